@@ -1,0 +1,27 @@
+"""The errors that bad input raises. The command prints each as one message."""
+
+
+class MassFitError(Exception):
+    """Base of every error that names a problem with the user's input."""
+
+
+class SettingsError(MassFitError):
+    """A setting or an argument is unknown or impossible."""
+
+
+class InputError(MassFitError):
+    """A file or an array cannot be read, written or used."""
+
+
+class FitError(MassFitError):
+    """The sample cannot be fitted as asked."""
+
+
+class MassFitWarning(UserWarning):
+    """The run goes on, but the input looks suspicious."""
+
+
+def first_line(error: BaseException) -> str:
+    """A library's error, cut down to fit inside one of our messages."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:200] if lines else type(error).__name__

@@ -1,0 +1,1 @@
+"""From ntuples to samples. Only this part imports coffea."""

@@ -1,0 +1,107 @@
+"""The work done on one file or one chunk, wherever it runs."""
+
+import hashlib
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from coffea.nanoevents import BaseSchema, NanoAODSchema
+
+from coffea_massfit.errors import InputError
+from coffea_massfit.events.branch_map import map_branches
+from coffea_massfit.events.formats import is_remote, open_input
+from coffea_massfit.events.inputs import Input
+from coffea_massfit.events.sanity import check_values
+from coffea_massfit.events.selector import Selector
+from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.provenance import History
+from coffea_massfit.version import __version__
+
+_PROBED_ENTRIES = 2000
+
+
+@dataclass(frozen=True)
+class ProbedFile:
+    """``stamp`` changes whenever the file does."""
+
+    input: Input
+    n_entries: int
+    is_splittable: bool
+    identity: str
+    stamp: str
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    file: ProbedFile
+    start: int
+    stop: int
+    batch_size: int
+
+
+def probe(selector: Selector, item: Input) -> ProbedFile:
+    """Find what is wrong with a file before any time is spent on the others."""
+    recipe = selector.recipe
+    with open_input(item.path, item.tree or recipe.ntuple.tree) as file:
+        found: list[str] = []
+        if selector.hook is None:  # a hook may create or repair branches
+            branches = file.branches(0, min(file.n_entries, _PROBED_ENTRIES), {})
+            branch_map = map_branches(branches, recipe)
+            found = check_values(branches, branch_map, recipe.ntuple.unit) if len(branches) else []
+        stamp = str(file.n_entries)
+        if not is_remote(item.path):
+            status = Path(item.path).stat()
+            stamp += f":{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+        return ProbedFile(item, file.n_entries, file.is_splittable, file.identity, stamp, tuple(found))
+
+
+def split(file: ProbedFile, size: int) -> list[Chunk]:
+    """An empty file gives one empty chunk, so that it still has a cutflow."""
+    step = size if file.is_splittable else max(file.n_entries, 1)
+    starts = range(0, max(file.n_entries, 1), step)
+    return [Chunk(file, start, min(start + step, file.n_entries), size) for start in starts]
+
+
+def process_batches(selector: Selector, chunk: Chunk, work: Any) -> list[Any]:
+    """``work(events)`` for each batch: NanoEvents if there is a hook, else the bare branches."""
+    item, ntuple = chunk.file.input, selector.recipe.ntuple
+
+    def batches(file: Any) -> Iterator[Any]:
+        for start in range(chunk.start, max(chunk.stop, 1), chunk.batch_size):
+            stop = min(start + chunk.batch_size, chunk.stop)
+            metadata = {**item.metadata, "dataset": item.dataset, "filename": item.path, "fileuuid": file.identity}
+            metadata |= {"entrystart": start, "entrystop": stop}
+            if selector.hook is None:
+                yield file.branches(start, stop, metadata)
+                continue
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Missing cross-reference")
+                events = file.nanoevents(start, stop, metadata, BaseSchema if ntuple.jet else NanoAODSchema)
+            yield events
+
+    with open_input(item.path, item.tree or ntuple.tree) as file:
+        if file.identity != chunk.file.identity:
+            raise InputError("the file changed while it was being read")
+        return [work(events) for events in batches(file)]
+
+
+def _checkpoint(folder: Path, selector: Selector, chunk: Chunk) -> Path:
+    file = chunk.file
+    key = (__version__, selector.recipe.model_dump_json(), file.input, file.identity, file.stamp, chunk.start, chunk.stop)
+    return folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.parquet"
+
+
+def select_chunk(selector: Selector, checkpoints: Path | None, chunk: Chunk) -> Sample:
+    saved = _checkpoint(checkpoints, selector, chunk) if checkpoints else None
+    if saved is not None and saved.exists():
+        with suppress(InputError):  # a damaged checkpoint is just unfinished work
+            return Sample.load(saved)
+    samples = process_batches(selector, chunk, lambda events: selector(events, check=selector.hook is not None))
+    sample: Sample = sum(samples[1:], samples[0])._noting(History(warnings=chunk.file.warnings))
+    if saved is not None:
+        sample.save(saved)
+    return sample

@@ -1,0 +1,75 @@
+"""The event selection, in the order that reads least: flags, leptons, and only then jets."""
+
+from functools import reduce
+
+import numpy as np
+
+from coffea_massfit.events.lumi_mask import LumiMask
+from coffea_massfit.events.objects import ObjectReader, cleaned, distance_to_z, identified, split_z_boson
+from coffea_massfit.kinematics.fourvectors import transverse
+from coffea_massfit.sample.building import Survivors
+from coffea_massfit.sample.particles import Particles
+
+
+def cut_on_flags(events: Survivors, reader: ObjectReader, lumi_mask: LumiMask | None) -> None:
+    names = reader.branch_map
+    if lumi_mask is not None:
+        certified = np.ones(len(events.rows), bool)
+        if "weight" not in names.ids:  # simulation has no runs to certify
+            certified = lumi_mask(*(reader.scalar(names.ids[r], events.rows) for r in ("run", "luminosity_block")))
+        events.cut("luminosity mask", certified)
+    for step, flags, combine in (("trigger", names.triggers, np.any), ("MET filters", names.filters, np.all)):
+        if flags:
+            events.cut(step, combine([reader.scalar(flag, events.rows) != 0 for flag in flags], axis=0))
+
+
+def cut_on_leptons(events: Survivors, reader: ObjectReader) -> None:
+    if "muon" not in reader.branch_map.collections:
+        return
+    recipe, selection = reader.recipe, reader.recipe.selection
+    needs = recipe.topology.needs
+    stored = reader.count("electron") + reader.count("muon") if len(events.rows) else np.zeros(0)
+    events.cut("enough leptons", stored[events.rows] >= needs["lepton"] + 2 * needs["zboson"])
+    events.objects["lepton"] = reader.leptons(events.rows)
+    events.require_finite("finite leptons", ["lepton"])
+    leptons = identified(events.objects["lepton"])
+    leptons = events.objects["isolated"] = leptons.leading(leptons.count.max(initial=2))
+    bosons = []
+    for _ in range(needs["zboson"]):
+        boson, leptons = split_z_boson(leptons, selection.z_window)
+        bosons.append(boson)
+    if bosons:
+        events.objects["zboson"] = reduce(Particles.beside, bosons)
+    events.objects["lepton"] = leptons
+    events.require_dileptons(recipe)
+    if selection.z_veto is not None:
+        events.cut("Z veto", distance_to_z(events.objects["lepton"])[2] > selection.z_veto)
+
+
+def cut_on_jets_and_met(events: Survivors, reader: ObjectReader) -> None:
+    selection, names = reader.recipe.selection, reader.branch_map
+    kinds = [kind for kind in ("photon", "jet") if kind in names.collections]
+    events.objects |= {kind: reader.particles(kind, events.rows) for kind in kinds}
+    events.values |= reader.met(events.rows)
+    events.values |= {role: reader.scalar(branch, events.rows) for role, branch in names.ids.items()}
+    is_data = {"run", "event"} <= names.ids.keys() and "weight" not in names.ids
+    events.values["is_data"] = np.full(len(events.rows), is_data)
+    events.require_finite("finite jets and MET", kinds)
+    for kind in kinds:
+        particles = identified(events.objects[kind])
+        for other in {"isolated", "photon"} & events.objects.keys() - {kind}:
+            particles = cleaned(particles, events.objects[other], selection.cleaning)
+        events.objects[kind] = particles
+
+    jets = events.objects.get("jet")
+    if jets is not None and "btag" in jets.values:
+        tagged = jets["btag"] > selection.btag_threshold
+        events.objects["bjet"] = jets.where(tagged)
+        if "bjet" in reader.recipe.topology.needs:
+            events.objects["jet"] = jets.where(~tagged)
+    events.require_others(reader.recipe)
+    if selection.btag is not None and jets is not None and "bjet" not in reader.recipe.topology.needs:
+        tags = events.objects["bjet"].count if "bjet" in events.objects else np.zeros(len(events.rows))
+        events.cut("b veto", tags == 0)
+    if selection.min_met is not None:
+        events.cut("MET", transverse(events.values["met"]) > selection.min_met)

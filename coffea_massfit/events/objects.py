@@ -1,0 +1,128 @@
+"""Reading and identifying the objects of the events that are still in the running."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from coffea_massfit.events.branch_map import BranchMap
+from coffea_massfit.events.branches import Branches
+from coffea_massfit.errors import InputError
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import azimuth, invariant_mass, pseudorapidity
+from coffea_massfit.sample.particles import ELECTRON, MOMENTUM_ROLES, MUON, Particles, flatten, padded
+from coffea_massfit.sample.provenance import Recipe
+from coffea_massfit.sample.user_objects import met_values
+
+Z_MASS = 91.19
+_FLAVOURS = {"electron": ELECTRON, "muon": MUON}
+
+
+@dataclass(frozen=True)
+class ObjectReader:
+    """Values in GeV and float64, for chosen rows of a chunk."""
+
+    branches: Branches
+    branch_map: BranchMap
+    recipe: Recipe
+
+    @property
+    def _to_gev(self) -> float:
+        return 1e-3 if self.recipe.ntuple.unit == "MeV" else 1.0
+
+    def _padded(self, names: dict[str, str], rows: Array) -> tuple[dict[str, Array], Array]:
+        if len(rows) == 0:  # then nothing needs decompressing
+            return {role: np.zeros((0, 1)) for role in names}, np.zeros((0, 1), bool)
+        read = {role: padded(self.branches[name], rows) for role, name in names.items()}
+        first, (_, present) = next(iter(read.items()))
+        for role, (_, other) in read.items():
+            if not np.array_equal(present, other):
+                raise InputError(f"the branches {names[first]} and {names[role]} differ in length")
+        return {role: values for role, (values, _) in read.items()}, present
+
+    def count(self, name: str) -> Array:
+        """The number of stored objects in every event of the chunk."""
+        names = self.branch_map.collections[name]
+        return flatten(self.branches[names.get("pt") or names["px"]])[1]
+
+    def scalar(self, branch: str, rows: Array) -> Array:
+        if len(rows) == 0:
+            return np.zeros(0)
+        starts, counts, content = flatten(self.branches[branch])
+        if not counts[rows].all():
+            raise InputError(f"the branch {branch} has no value in some events")
+        return np.asarray(content[starts[rows]])
+
+    def met(self, rows: Array) -> dict[str, Array]:
+        found = met_values(*self._padded(self.branch_map.met, rows))
+        return {key: array * self._to_gev ** (1 if key == "met" else 2) for key, array in found.items()}
+
+    def particles(self, name: str, rows: Array) -> Particles:
+        values, present = self._padded(self.branch_map.collections[name], rows)
+        values |= {role: values[role] * self._to_gev for role in MOMENTUM_ROLES if role in values}
+        if "pdg_id" in values and name in _FLAVOURS:
+            present = present & (abs(values["pdg_id"]) == _FLAVOURS[name])
+        found = Particles.from_values(values, present, _FLAVOURS.get(name, 0))
+        found.values["identified"] = self._identified(name, found)
+        return found
+
+    def leptons(self, rows: Array) -> Particles:
+        return self.particles("electron", rows).beside(self.particles("muon", rows))
+
+    def _identified(self, name: str, found: Particles) -> Array:
+        cuts = {cut: getattr(self.recipe.selection, f"{name}_{cut}", None) for cut in ("pt", "eta", "id", "iso")}
+        passes = np.ones(found.present.shape, bool)
+        if cuts["pt"] is not None:
+            passes &= found["pt"] > cuts["pt"]
+        if cuts["eta"] is not None:
+            with np.errstate(all="ignore"):
+                passes &= abs(found["eta"] if "eta" in found.values else pseudorapidity(found["p4"])) < cuts["eta"]
+        if "id" in found.values:
+            passes &= found["id"] >= (1 if isinstance(cuts["id"], str) else cuts["id"])
+        if "iso" in found.values:
+            passes &= found["iso"] < cuts["iso"]
+        return passes
+
+
+def identified(particles: Particles) -> Particles:
+    return particles.where(particles["identified"])
+
+
+def cleaned(particles: Particles, others: Particles, cone: float | None) -> Particles:
+    """Without those within ΔR = ``cone`` of one of ``others``: every isolated lepton is also a jet."""
+    if cone is None:
+        return particles
+    eta, phi = pseudorapidity(particles["p4"]), azimuth(particles["p4"])
+    apart = np.ones(particles.present.shape, bool)
+    for other, present in zip(others["p4"].swapaxes(0, 1), others.present.T):
+        turn = (phi - azimuth(other)[:, None] + np.pi) % (2 * np.pi) - np.pi
+        apart &= (np.hypot(eta - pseudorapidity(other)[:, None], turn) > cone) | ~present[:, None]
+    return particles.where(apart)
+
+
+def opposite_sign_pairs(leptons: Particles) -> tuple[Array, Array, Array, Array]:
+    """The two places of each pair; and per event and pair, its mass (NaN if none) and if of one flavour."""
+    places = range(max(leptons.present.shape[1], 2))
+    a, b = np.minimum(np.array(list(combinations(places, 2))).T, leptons.present.shape[1] - 1)
+    exists = leptons.present[:, a] & leptons.present[:, b] & (leptons["charge"][:, a] * leptons["charge"][:, b] < 0)
+    mass = np.where(exists, invariant_mass(leptons["p4"][:, a] + leptons["p4"][:, b]), np.nan)
+    return a, b, mass, leptons["flavour"][:, a] == leptons["flavour"][:, b]
+
+
+def distance_to_z(leptons: Particles) -> tuple[Array, Array, Array]:
+    """Per event, the places of the e⁺e⁻ or μ⁺μ⁻ pair nearest the Z mass, and how near it is."""
+    a, b, mass, same_flavour = opposite_sign_pairs(leptons)
+    distance = np.where(same_flavour & np.isfinite(mass), abs(mass - Z_MASS), np.inf)
+    best = distance.argmin(axis=1)
+    return a[best], b[best], distance.min(axis=1)
+
+
+def split_z_boson(leptons: Particles, window: float) -> tuple[Particles, Particles]:
+    """The best Z → ℓℓ candidate, and the leptons that remain."""
+    a, b, distance = distance_to_z(leptons)
+    rows, found = np.arange(len(a)), distance < window
+    p4 = (leptons["p4"][rows, a] + leptons["p4"][rows, b])[:, None]
+    values = dict(zip(("px", "py", "pz", "energy"), np.moveaxis(p4, -1, 0)))
+    places = np.arange(leptons.present.shape[1])
+    used = found[:, None] & ((places == a[:, None]) | (places == b[:, None]))
+    return Particles.from_values(values, found[:, None]), leptons.where(~used)

@@ -1,0 +1,68 @@
+"""The coffea processor."""
+
+import warnings
+from typing import Any
+
+import hist
+from coffea.processor import ProcessorABC
+
+from coffea_massfit.errors import MassFitWarning
+from coffea_massfit.events.hooks import Hook
+from coffea_massfit.events.selector import Selector
+from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.merging import without_duplicates
+from coffea_massfit.sample.spectra import spectra
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.ntuple import Ntuple
+from coffea_massfit.settings.selection import Selection
+from coffea_massfit.settings.topology import Topology
+
+_AXES = {
+    "m_ll": hist.axis.Regular(300, 0, 600, name="m_ll", label=r"$m_{\ell\ell}$ [GeV]"),
+    "m_jll": hist.axis.Regular(250, 0, 2500, name="m_jll", label=r"$m_{j\ell\ell}$ [GeV]"),
+    "m_jl": hist.axis.Regular(200, 0, 2000, name="m_jl", label=r"$m_{j\ell}$ [GeV]"),
+    "met": hist.axis.Regular(200, 0, 2000, name="met", label=r"$p_T^\mathrm{miss}$ [GeV]"),
+    "n_jets": hist.axis.Integer(0, 16, name="n_jets", label="jets"),
+}
+
+
+def _output(sample: Sample) -> dict[str, Any]:
+    histograms = {
+        name: hist.Hist(_AXES[name], storage=hist.storage.Weight()).fill(values, weight=weights)
+        for name, (values, weights) in spectra(sample._columns).items()
+    }
+    return {"sample": sample, "cutflow": sample.cutflow, **histograms}
+
+
+class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
+    """Selects events and precomputes D and E.
+
+    Its output holds, per dataset, ``"sample"``, ``"cutflow"``, and the histograms ``"m_ll"``,
+    ``"m_jll"``, ``"m_jl"``, ``"met"`` and ``"n_jets"``. ``hook(events)`` runs first, and returns
+    corrected or fewer events, or a mask.
+    """
+
+    def __init__(
+        self,
+        selection: Selection | None = None,
+        detector: Detector | None = None,
+        *,
+        topology: Topology | None = None,
+        ntuple: Ntuple | None = None,
+        hook: Hook | None = None,
+    ) -> None:
+        self._selector = Selector(hook, selection=selection, detector=detector, topology=topology, ntuple=ntuple)
+
+    def process(self, events: Any) -> dict[str, dict[str, Any]]:
+        metadata = getattr(events, "metadata", None) or {}
+        return {metadata.get("dataset", "events"): _output(self._selector(events))}
+
+    def postprocess(self, accumulator: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        """Put each dataset's chunks in file order and drop its duplicates; ``merge`` does so across them."""
+        for output in accumulator.values():
+            sample = without_duplicates(output["sample"])
+            changed = len(sample) < len(output["sample"])
+            output.update(_output(sample) if changed else {"sample": sample, "cutflow": sample.cutflow})
+            for message in sample._history.warnings:
+                warnings.warn(message, MassFitWarning, stacklevel=2)
+        return accumulator

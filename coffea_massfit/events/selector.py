@@ -1,0 +1,55 @@
+"""The selection of one chunk, from its branches to its sample."""
+
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.events import cuts
+from coffea_massfit.events.branch_map import map_branches
+from coffea_massfit.events.branches import Branches
+from coffea_massfit.events.hooks import ENTRY, Hook, apply_hook, hook_digest
+from coffea_massfit.events.lumi_mask import LumiMask
+from coffea_massfit.events.objects import ObjectReader
+from coffea_massfit.events.sanity import check_values
+from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.building import Survivors, build_columns
+from coffea_massfit.sample.candidates import slot_layout
+from coffea_massfit.sample.provenance import History, Recipe
+
+
+class Selector:
+    """Holds everything that a worker needs, so that it opens no file but its input."""
+
+    def __init__(self, hook: Hook | None = None, **settings: Any) -> None:
+        recipe = Recipe.of(**settings)
+        slot_layout(recipe)  # refuses impossible settings before any file is opened
+        self.hook = hook
+        self.lumi_mask = LumiMask(recipe.selection.lumi_mask) if recipe.selection.lumi_mask else None
+        self.recipe = recipe.replace(
+            hook=hook_digest(hook) if hook else None, lumi_mask=self.lumi_mask.digest if self.lumi_mask else None
+        )
+
+    def start(self, chunk: Any) -> tuple[Survivors, ObjectReader]:
+        """Run the hook and the event flags on ``Branches`` or NanoEvents."""
+        events, metadata = Survivors.all(len(chunk)), getattr(chunk, "metadata", None) or {}
+        if self.hook is not None:
+            chunk = apply_hook(self.hook, chunk)
+            events.rows = np.arange(len(chunk))
+            events.values["entry"] = np.asarray(chunk[ENTRY])
+            events.steps["hook"] = len(chunk)
+        branches = chunk if isinstance(chunk, Branches) else Branches.of_events(chunk, metadata)
+        reader = ObjectReader(branches, map_branches(branches, self.recipe), self.recipe)
+        cuts.cut_on_flags(events, reader, self.lumi_mask)
+        return events, reader
+
+    def __call__(self, chunk: Any, *, check: bool = True) -> Sample:
+        """``check`` looks for dead taggers and wrong units; a caller may do that once per file instead."""
+        events, reader = self.start(chunk)
+        warnings = list(reader.branch_map.warnings)
+        if check and len(reader.branches):
+            warnings += check_values(reader.branches, reader.branch_map, self.recipe.ntuple.unit)
+        cuts.cut_on_leptons(events, reader)
+        cuts.cut_on_jets_and_met(events, reader)
+        columns, cutflow = build_columns(events, self.recipe)
+        history = History(cutflow, warnings=tuple(warnings))
+        return Sample._of_chunk(columns, self.recipe, history, reader.branches.metadata, **reader.branch_map.used)

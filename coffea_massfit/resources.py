@@ -1,0 +1,94 @@
+"""The machine's cores, memory and clusters."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import loky
+import psutil
+
+from coffea_massfit.errors import InputError, MassFitError, SettingsError, first_line
+
+Item = TypeVar("Item")
+Out = TypeVar("Out")
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+WORKER_DIED = "a worker process died, perhaps for lack of memory"
+
+
+def require_memory(n_bytes: int, purpose: str) -> None:
+    """Refuse at once what would otherwise end in swapping or a killed process."""
+    if n_bytes > 1e8 and n_bytes > (available := psutil.virtual_memory().available):
+        raise InputError(
+            f"{purpose} needs {n_bytes / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB is free; "
+            "use fewer events or a lower max_jets"
+        )
+
+
+def require_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise SettingsError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_in_ranges(work: Callable[[int, int], None], length: int, threads: int) -> None:
+    """Call ``work(start, stop)`` over ``range(length)``.
+
+    The threads end with the call, so a later fork inherits none.
+    """
+    if threads <= 1:
+        work(0, length)
+        return
+    bounds = [length * k // (4 * threads) for k in range(4 * threads + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, bounds, bounds[1:]))
+
+
+@contextmanager
+def process_pool(workers: int) -> Iterator[Any]:
+    """Fresh worker processes, which Ctrl-C or an error stops without waiting for queued work."""
+    pool = loky.ProcessPoolExecutor(max_workers=workers, env=_ONE_THREAD)
+    try:
+        yield pool
+    except loky.BrokenProcessPool as error:
+        raise MassFitError(WORKER_DIED) from error
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def dask_client(scheduler: Any) -> Iterator[Any]:
+    """A client for an address or a cluster; the user's own client passes through and stays open."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise SettingsError("a scheduler needs Dask: install the 'dask' extra of coffea-massfit") from error
+    if isinstance(scheduler, distributed.Client):
+        yield scheduler
+        return
+    try:
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler}: {first_line(error)}") from error
+    with client:
+        yield client
+
+
+def parallel_map(
+    function: Callable[[Item], Out], items: Sequence[Item], *, workers: int = 1, scheduler: Any = None
+) -> Iterator[Out]:
+    """Results in the order of ``items``, from this process, local workers or a Dask cluster."""
+    if scheduler is not None:
+        with dask_client(scheduler) as client:
+            yield from (future.result() for future in client.map(function, items, pure=False))
+    elif require_count(workers, "workers") > 1:
+        with process_pool(workers) as pool:
+            yield from pool.map(function, items)
+    else:
+        yield from map(function, items)

@@ -1,0 +1,1 @@
+"""Selected events and their candidates: building, merging and storing them."""

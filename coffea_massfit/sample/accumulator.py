@@ -1,0 +1,217 @@
+"""The accumulator that carries selected events from the processor to the fit."""
+
+import html
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from coffea_massfit.errors import InputError
+from coffea_massfit.files import PathLike
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.sample.columns import Columns, concatenate
+from coffea_massfit.sample.cutflow import Cutflow
+from coffea_massfit.sample.provenance import History, Recipe, Source, join_histories
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.selection import Selection
+from coffea_massfit.settings.topology import Topology
+
+Derived = TypeVar("Derived")
+
+
+@dataclass(frozen=True)
+class _Piece:
+    columns: Columns
+    history: History
+    is_chunk: bool  # chunks arrive in any order, and are sorted by their source
+
+
+class Sample:
+    """Selected events with their candidates' D and E. It is immutable, adds and slices.
+
+    Adding only links the two operands; the arrays are joined once, when first needed.
+    Make one with ``select``, ``MassFitProcessor``, ``from_objects`` or ``load``.
+    """
+
+    def __init__(self, columns: Columns, recipe: Recipe, history: History | None = None, is_chunk: bool = False):
+        self._recipe = recipe
+        self._length = len(columns)
+        self._parts: tuple[Any, ...] = (_Piece(columns, history or History(), is_chunk),)
+        self._joined: _Piece | None = None
+        self._derived: dict[str, Any] = {}
+
+    @classmethod
+    def from_objects(
+        cls,
+        *,
+        jets: Any = None,
+        electrons: Any = None,
+        muons: Any = None,
+        met: Any,
+        others: Mapping[str, Any] | None = None,
+        events: Any = None,
+        weights: Any = None,
+        selection: Selection | None = None,
+        detector: Detector | None = None,
+        topology: Topology | None = None,
+    ) -> "Sample":
+        """A sample from collections that you have selected and cleaned, in GeV.
+
+        Events that lack the topology's objects are dropped and counted; no other cut is applied, so
+        only ``max_jets``, ``jet_mass``, ``same_flavour`` and ``extra_lepton`` of ``selection`` matter.
+        ``events`` supplies the event numbers and ``genWeight``, and ``weights`` replaces the latter.
+        ``others`` holds further collections under the names that the topology gives them.
+        """
+        # Only building needs awkward, which a fit should not wait for.
+        from coffea_massfit.sample.building import build_columns
+        from coffea_massfit.sample.user_objects import chunk_metadata, gather
+
+        recipe = Recipe.of(selection=selection, detector=detector, topology=topology)
+        collections = {"jet": jets, "electron": electrons, "muon": muons}
+        collections.update({name.lower(): records for name, records in (others or {}).items()})
+        columns, cutflow = build_columns(gather(collections, met, events, weights, recipe), recipe)
+        metadata = chunk_metadata(events, met, *collections.values())
+        return cls._of_chunk(columns, recipe, History(cutflow), metadata)
+
+    @classmethod
+    def _of_chunk(
+        cls, columns: Columns, recipe: Recipe, history: History, metadata: Mapping[str, Any], **used: str
+    ) -> "Sample":
+        if "entrystart" not in metadata:
+            return cls(columns, recipe, history)
+        start, path = int(metadata["entrystart"]), str(metadata.get("filename", ""))
+        identity = str(metadata.get("fileuuid") or path)
+        source = Source(str(metadata.get("dataset", "")), path, identity, start, int(metadata["entrystop"]), **used)
+        return cls(replace(columns, entry=columns.entry + start), recipe, replace(history, sources=(source,)), True)
+
+    def _pieces(self) -> list[_Piece]:
+        pieces, pending = [], [self._parts]
+        while pending:  # no recursion: ten thousand additions nest that deep
+            node: Any = pending.pop()
+            if isinstance(node, _Piece):
+                pieces.append(node)
+            else:
+                pending.extend(reversed(node))
+        return pieces
+
+    def _whole(self) -> _Piece:
+        if self._joined is None:
+            pieces = self._pieces()
+            if all(piece.is_chunk for piece in pieces):
+                pieces.sort(key=lambda p: [(s.dataset, s.path, s.start) for s in p.history.sources])
+            history = join_histories(piece.history for piece in pieces)
+            self._joined = _Piece(concatenate([piece.columns for piece in pieces]), history, False)
+            if not any(piece.is_chunk for piece in pieces):
+                self._parts = (self._joined,)
+        return self._joined
+
+    def _settled(self) -> "Sample":
+        """The same events, in an order that later additions keep."""
+        return Sample(self._columns, self._recipe, self._history)
+
+    def _noting(self, more: History) -> "Sample":
+        return Sample(self._columns, self._recipe, join_histories([self._history, more]))
+
+    def _cached(self, name: str, compute: Callable[[], Derived]) -> Derived:
+        if name not in self._derived:
+            self._derived[name] = compute()
+        found: Derived = self._derived[name]
+        return found
+
+    def _with(self, **state: Any) -> "Sample":
+        other = object.__new__(Sample)
+        other.__dict__.update(self.__dict__, _joined=None, _derived={}, **state)
+        return other
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __add__(self, other: "Sample") -> "Sample":
+        if not isinstance(other, Sample):
+            return NotImplemented
+        self._recipe.require_same(other._recipe)
+        return self._with(_parts=(self._parts, other._parts), _length=len(self) + len(other))
+
+    def __radd__(self, other: int) -> "Sample":
+        return self if other == 0 else NotImplemented  # lets sum() start from 0
+
+    def __getitem__(self, which: Any) -> "Sample":
+        """The events at a slice, a mask or a list of positions. The cutflow stays behind."""
+        rows = np.atleast_1d(np.arange(len(self))[which if isinstance(which, slice | int) else np.asarray(which)])
+        return Sample(self._columns.take(rows), self._recipe, replace(self._history, cutflow=Cutflow()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._with(_parts=tuple(self._pieces())).__dict__
+
+    def __deepcopy__(self, memo: Any) -> "Sample":
+        return self
+
+    def save(self, path: PathLike) -> None:
+        """Write a Parquet file with the events, the cutflow and the settings that made them."""
+        from coffea_massfit.sample import storage
+
+        storage.write(path, self._columns, self._recipe, self._history)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Sample":
+        from coffea_massfit.sample import storage
+
+        return cls(*storage.read(path))
+
+    @property
+    def _columns(self) -> Columns:
+        return self._whole().columns
+
+    @property
+    def _history(self) -> History:
+        return self._whole().history
+
+    def column(self, name: str) -> Array:
+        """A read-only view of one of the arrays in docs/formats.md, such as ``"event"`` or ``"p4"``."""
+        arrays = self._columns.arrays()
+        if name not in arrays:
+            raise InputError(f"a sample has no column {name!r}; it has {', '.join(arrays)}")
+        view = arrays[name].view()
+        view.flags.writeable = False
+        return view
+
+    @property
+    def D(self) -> Array:
+        """Shaped (candidates, 8, 8)."""
+        return self.column("D")
+
+    @property
+    def E(self) -> Array:
+        """Shaped (candidates, 8)."""
+        return self.column("E")
+
+    @property
+    def cutflow(self) -> Cutflow:
+        return self._history.cutflow
+
+    @property
+    def skipped(self) -> tuple[str, ...]:
+        """Each input that was skipped, with the reason."""
+        return self._history.skipped
+
+    @property
+    def selection(self) -> Selection:
+        return self._recipe.selection
+
+    @property
+    def detector(self) -> Detector:
+        return self._recipe.detector
+
+    @property
+    def topology(self) -> Topology:
+        return self._recipe.topology
+
+    def __repr__(self) -> str:
+        chains = " + ".join("-".join(chain) for chain in self.topology.visible)
+        return f"Sample({len(self):,} events, {len(self._columns.slots):,} candidates, {chains})"
+
+    def _repr_html_(self) -> str:
+        counts = {**self.cutflow, **{f"dropped: {k}": v for k, v in self.cutflow.dropped.items()}}
+        rows = "".join(f"<tr><td>{html.escape(name)}</td><td>{n:,}</td></tr>" for name, n in counts.items())
+        return f"<table><caption>{html.escape(repr(self))}</caption>{rows}</table>"

@@ -1,0 +1,33 @@
+"""Event counts after each cut."""
+
+from collections.abc import Iterator, Mapping
+
+
+def _sum(a: Mapping[str, int], b: Mapping[str, int]) -> dict[str, int]:
+    return {name: a.get(name, 0) + b.get(name, 0) for name in {**a, **b}}
+
+
+class Cutflow(Mapping[str, int]):
+    """The events left after each named cut, in order.
+
+    ``dropped`` counts what was removed inside events: unusable objects and candidates.
+    """
+
+    def __init__(self, steps: Mapping[str, int] | None = None, dropped: Mapping[str, int] | None = None):
+        self._steps = {name: int(count) for name, count in (steps or {}).items()}
+        self.dropped = {name: int(count) for name, count in sorted((dropped or {}).items()) if count}
+
+    def __getitem__(self, name: str) -> int:
+        return self._steps[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._steps)
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def __add__(self, other: "Cutflow") -> "Cutflow":
+        return Cutflow(_sum(self._steps, other._steps), _sum(self.dropped, other.dropped))
+
+    def __repr__(self) -> str:
+        return f"Cutflow({self._steps}, dropped={self.dropped})"

@@ -1,0 +1,117 @@
+"""Collections of objects as padded arrays, for the few events that survive the first cuts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import transverse
+
+ELECTRON, MUON = 11, 13
+MOMENTUM_ROLES = ("pt", "mass", "px", "py", "pz", "energy", "pt_error", "energy_error")
+
+
+def flatten(jagged: Any) -> tuple[Array, Array, Array]:
+    """Each list's start and length in a flat content. A plain column counts as lists of one."""
+    layout = ak.to_layout(jagged)
+    if layout.is_numpy and layout.purelist_depth == 1:
+        return np.arange(len(jagged)), np.ones(len(jagged), np.int64), np.asarray(ak.to_numpy(layout))
+    if isinstance(layout, ak.contents.ListOffsetArray) and layout.content.is_numpy:
+        offsets = np.asarray(layout.offsets.data)
+        return offsets[:-1], np.diff(offsets), np.asarray(ak.to_numpy(layout.content))
+    array = ak.Array(layout)
+    if array.ndim == 1:
+        return flatten(ak.to_numpy(ak.fill_none(array, np.nan)))
+    array = ak.drop_none(ak.fill_none(array, [], axis=0))
+    counts = ak.to_numpy(ak.num(array))
+    return np.cumsum(counts) - counts, counts, np.asarray(ak.to_numpy(ak.flatten(array)))
+
+
+def padded(jagged: Any, rows: Array) -> tuple[Array, Array]:
+    """The lists at ``rows`` as a float64 rectangle, and which of its cells are real."""
+    starts, counts, content = flatten(jagged)
+    starts, counts = starts[rows], counts[rows]
+    places = np.arange(counts.max(initial=1))
+    present = places < counts[:, None]
+    values = np.zeros(present.shape)
+    values[present] = content[(starts[:, None] + places)[present]]
+    return values, present
+
+
+def _four_momenta(values: Mapping[str, Array]) -> Array:
+    if "px" in values and "pz" in values:
+        px, py, pz = values["px"], values["py"], values["pz"]
+    else:
+        pt, phi = values["pt"], values["phi"]
+        px, py, pz = pt * np.cos(phi), pt * np.sin(phi), pt * np.sinh(values["eta"])
+    p2 = px**2 + py**2 + pz**2
+    # Rounding leaves some stored masses negative, and some energies below |p|.
+    energy = np.sqrt(p2 + values["mass"] ** 2) if "mass" in values else values.get("energy", 0.0)
+    return np.stack([px, py, pz, np.maximum(energy, np.sqrt(p2))], axis=-1)
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Arrays shaped (events, objects, ...), by name; ``present`` marks the real objects."""
+
+    values: dict[str, Array]
+    present: Array
+
+    @classmethod
+    def from_values(cls, values: Mapping[str, Array], present: Array, flavour: int = 0) -> "Particles":
+        """From arrays named as in ``ObjectBranches``, in GeV."""
+        with np.errstate(all="ignore"):
+            p4 = _four_momenta(values)
+            pt = values["pt"] if "pt" in values else transverse(p4)
+            error = np.zeros(present.shape)
+            if "pt_error" in values:
+                error = values["pt_error"] / pt
+            elif "energy_error" in values:
+                error = values["energy_error"] / p4[..., 3]
+        derived = {
+            "p4": p4,
+            "pt": pt,
+            "charge": np.sign(np.nan_to_num(values.get("charge", np.zeros(present.shape)))).astype(np.int8),
+            "flavour": np.full(present.shape, flavour, np.int8),
+            "error": error,
+            "index": np.broadcast_to(np.arange(present.shape[1], dtype=np.int32), present.shape),
+        }
+        return cls({**{k: values[k] for k in ("eta", "id", "iso", "btag") if k in values}, **derived}, present)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.values[name]
+
+    @property
+    def count(self) -> Array:
+        count: Array = self.present.sum(axis=1)
+        return count
+
+    @property
+    def finite(self) -> Array:
+        """Per event, whether all its objects have finite momenta."""
+        return np.asarray((np.isfinite(self["p4"]).all(axis=-1) | ~self.present).all(axis=1))
+
+    def where(self, mask: Array) -> "Particles":
+        return Particles(self.values, self.present & mask)
+
+    def events(self, rows: Array) -> "Particles":
+        return Particles({name: array[rows] for name, array in self.values.items()}, self.present[rows])
+
+    def beside(self, other: "Particles") -> "Particles":
+        shared = [name for name in self.values if name in other.values]
+        values = {name: np.concatenate([self[name], other[name]], axis=1) for name in shared}
+        return Particles(values, np.concatenate([self.present, other.present], axis=1))
+
+    def leading(self, count: int) -> "Particles":
+        """Exactly ``count`` places, filled by flavour and then by falling pT; the rest hold zeros."""
+        order = np.lexsort((-self["pt"], self["flavour"], ~self.present), axis=1)
+        places = np.arange(count)
+        cells = np.arange(len(order))[:, None], order[:, np.minimum(places, order.shape[1] - 1)]
+        present = places < self.count[:, None]
+        values = {name: array[cells] for name, array in self.values.items()}
+        for array in values.values():
+            array[~present] = 0
+        return Particles(values, present)

@@ -1,0 +1,89 @@
+"""What made a sample: its settings and its inputs."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pydantic import Field
+
+from coffea_massfit.errors import InputError
+from coffea_massfit.sample.cutflow import Cutflow
+from coffea_massfit.settings.base import Settings
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.ntuple import Ntuple
+from coffea_massfit.settings.selection import Selection
+from coffea_massfit.settings.topology import Topology
+
+
+class Recipe(Settings):
+    """Everything that decides a sample's content. The hook and the mask stand as digests of theirs."""
+
+    selection: Selection = Field(default_factory=Selection)
+    detector: Detector = Field(default_factory=Detector)
+    topology: Topology = Field(default_factory=Topology)
+    ntuple: Ntuple = Field(default_factory=Ntuple)
+    hook: str | None = None
+    lumi_mask: str | None = None
+
+    @classmethod
+    def of(cls, **parts: Any) -> "Recipe":
+        """A recipe in which ``None`` means the default."""
+        return cls(**{name: part for name, part in parts.items() if part is not None})
+
+    def require_same(self, other: "Recipe") -> None:
+        if other is self or other.__dict__ == self.__dict__:
+            return
+        # Batch jobs see one mask under different paths; its digest is what counts.
+        mine, theirs = (r.model_dump(exclude={"selection": {"lumi_mask"}}) for r in (self, other))
+        if changes := list(_differences(mine, theirs)):
+            raise InputError(f"samples made with different settings cannot be joined: {'; '.join(changes)}")
+
+
+def _differences(a: Any, b: Any, key: str = "") -> Iterator[str]:
+    if isinstance(a, dict) and isinstance(b, dict):
+        for name in a:
+            yield from _differences(a[name], b[name], f"{key}.{name}" if key else name)
+    elif a != b:
+        yield f"{key} is {a!r} in one and {b!r} in the other"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A range of entries of one input file, and the branches that stood for its MET and b tag."""
+
+    dataset: str
+    path: str
+    identity: str
+    start: int
+    stop: int
+    met: str = ""
+    tagger: str = ""
+
+
+@dataclass(frozen=True)
+class History:
+    """The record of one piece of a sample."""
+
+    cutflow: Cutflow = field(default_factory=Cutflow)
+    sources: tuple[Source, ...] = ()
+    warnings: tuple[str, ...] = ()
+    skipped: tuple[str, ...] = ()
+
+
+def join_histories(histories: Iterable[History]) -> History:
+    """Adjacent ranges fuse, so that the outcome does not depend on the chunk size."""
+    cutflow = Cutflow()
+    sources: list[Source] = []
+    warnings: dict[str, None] = {}
+    skipped: dict[str, None] = {}
+    for history in histories:
+        cutflow += history.cutflow
+        warnings.update(dict.fromkeys(history.warnings))
+        skipped.update(dict.fromkeys(history.skipped))
+        for source in history.sources:
+            last = sources[-1] if sources else None
+            if last and (last.path, last.dataset, last.stop) == (source.path, source.dataset, source.start):
+                sources[-1] = replace(last, stop=source.stop)
+            else:
+                sources.append(source)
+    return History(cutflow, tuple(sources), tuple(warnings), tuple(skipped))

@@ -1,0 +1,45 @@
+"""The errors of objects and of the MET: the file's where it has them, else the detector model's."""
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.sample.candidates import JET_KINDS
+from coffea_massfit.sample.particles import ELECTRON
+from coffea_massfit.settings.detector import Detector
+
+_WORST = 0.5  # beyond this a relative error is no longer Gaussian
+
+
+def model_resolution(detector: Detector, kind: str, pt: Array, flavour: Array) -> Array:
+    if kind in JET_KINDS:
+        pt = np.maximum(pt, 1.0)
+        variance = (detector.jet_noise / pt) ** 2 + detector.jet_stochastic**2 / pt + detector.jet_constant**2
+        sigma = np.sqrt(variance)
+    elif kind == "lepton":
+        sigma = np.where(flavour == ELECTRON, detector.electron, np.hypot(detector.muon, detector.muon_slope * pt))
+    else:
+        sigma = np.full(pt.shape, detector.other)
+    return np.asarray(np.minimum(sigma, _WORST))
+
+
+def object_resolution(detector: Detector, kind: str, pt: Array, flavour: Array, stored: Array) -> Array:
+    usable = detector.use_file_errors & np.isfinite(stored) & (stored > 0)
+    return np.where(usable, np.minimum(stored, _WORST), model_resolution(detector, kind, pt, flavour))
+
+
+def scale_covariance(p: Array, sigma: Array | float) -> Array:
+    """(xx, xy, yy) of a transverse momentum whose only error is a relative one on its scale."""
+    x, y = sigma * p[..., 0], sigma * p[..., 1]
+    return np.stack([x * x, x * y, y * y], axis=-1)
+
+
+def met_covariance(detector: Detector, met: Array, p4: Array, resolution: Array, stored: Array | None) -> Array:
+    """(xx, xy, yy). A stored covariance already holds the objects' errors, so nothing is added to it."""
+    model: Array = scale_covariance(met, detector.met_scale) + detector.met_soft**2 * np.array([1.0, 0.0, 1.0])
+    if detector.met_follows_objects:
+        model += scale_covariance(p4, resolution).sum(axis=1)
+    if stored is None or not detector.use_file_errors:
+        return model
+    stored = np.where(np.isfinite(stored).all(axis=1, keepdims=True), stored, 0.0)
+    xx, xy, yy = stored.T
+    return np.where(((xx > 0) & (xx * yy > xy**2))[:, None], stored, model)

@@ -1,0 +1,1 @@
+"""Validated, immutable settings. Nothing here imports a numerical library."""

@@ -1,0 +1,72 @@
+"""Resolutions and the jet response."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, NonNegativeFloat, model_validator
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.settings.base import Settings
+
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Relative = Annotated[float, Field(ge=0, le=0.5)]
+
+
+class JetResponse(Settings):
+    """ln(jet / quark) before the detector: three Gaussians, for a core, a shoulder and a tail.
+
+    The low side is radiation that leaves the cone. The defaults describe anti-kT 0.4 quark jets;
+    docs/methods.md says how they were measured.
+    """
+
+    fractions: tuple[Fraction, Fraction, Fraction] = (0.55, 0.28, 0.17)
+    means: tuple[float, float, float] = (-0.01, -0.1, -0.4)
+    widths: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (0.015, 0.08, 0.3)
+
+    @model_validator(mode="after")
+    def _normalised(self) -> Self:
+        if abs(sum(self.fractions) - 1) > 1e-6:
+            raise SettingsError(f"the jet response's fractions must add up to 1, not {self.fractions}")
+        return self
+
+    @classmethod
+    def perfect(cls) -> Self:
+        """The jet is the quark. The fractions then only shape the parent's Breit-Wigner."""
+        return cls(fractions=(0.62, 0.28, 0.10), means=(0, 0, 0), widths=(0, 0, 0))
+
+
+class Detector(Settings):
+    """Relative momentum resolutions; the defaults suit CMS-like reconstructed objects.
+
+    A jet's is ``jet_noise / pT ⊕ jet_stochastic / √pT ⊕ jet_constant``, and a muon's is
+    ``muon ⊕ muon_slope · pT``. The MET has ``met_soft`` GeV of noise per axis, a scale error
+    ``met_scale``, and the objects' errors if it follows them. With ``use_file_errors``, the
+    file's own errors replace these wherever they are usable.
+    """
+
+    jet_noise: NonNegativeFloat = 3.0
+    jet_stochastic: NonNegativeFloat = 0.9
+    jet_constant: Relative = 0.04
+    electron: Relative = 0.02
+    muon: Relative = 0.015
+    muon_slope: NonNegativeFloat = 1e-4
+    other: Relative = 0.02
+    met_soft: NonNegativeFloat = 12.0
+    met_scale: Relative = 0.0
+    met_follows_objects: bool = True
+    use_file_errors: bool = True
+    jet_response: JetResponse = Field(default_factory=JetResponse)
+    lost_jet: Annotated[float, Field(gt=0, lt=1)] = 0.12
+    parent_width: Relative = 0.01
+
+    @classmethod
+    def uniform(cls, resolution: float, **changes: Any) -> Self:
+        """The paper's model: every object and the MET is scaled by its own N(1, ``resolution``)."""
+        scaled = dict.fromkeys(("jet_constant", "electron", "muon", "other", "met_scale"), resolution)
+        absent = dict.fromkeys(("jet_noise", "jet_stochastic", "muon_slope", "met_soft"), 0.0)
+        perfect = {
+            "met_follows_objects": False,
+            "use_file_errors": False,
+            "jet_response": JetResponse.perfect(),
+            "lost_jet": 0.005,
+        }
+        return cls(**{**scaled, **absent, **perfect, **changes})

@@ -1,0 +1,95 @@
+"""Where a file keeps its objects: the branch map."""
+
+from typing import Any, Literal, Self
+
+from pydantic import model_validator
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.settings.base import Settings
+
+
+class ObjectBranches(Settings):
+    """One collection's branches: pt, eta, phi with mass or energy, or px, py, pz, energy."""
+
+    pt: str | None = None
+    eta: str | None = None
+    phi: str | None = None
+    mass: str | None = None
+    px: str | None = None
+    py: str | None = None
+    pz: str | None = None
+    energy: str | None = None
+    charge: str | None = None
+    pdg_id: str | None = None
+    id: str | None = None
+    iso: str | None = None
+    btag: str | None = None
+    pt_error: str | None = None
+    energy_error: str | None = None
+
+    @model_validator(mode="after")
+    def _has_momentum(self) -> Self:
+        if not (all((self.pt, self.eta, self.phi)) or all((self.px, self.py, self.pz))):
+            raise SettingsError("a collection's branch map needs pt, eta and phi, or px, py and pz")
+        return self
+
+
+class MetBranches(Settings):
+    """The missing momentum's branches: pt and phi, or px and py, and optionally its covariance."""
+
+    pt: str | None = None
+    phi: str | None = None
+    px: str | None = None
+    py: str | None = None
+    cov_xx: str | None = None
+    cov_xy: str | None = None
+    cov_yy: str | None = None
+
+    @model_validator(mode="after")
+    def _has_momentum(self) -> Self:
+        if not ((self.pt and self.phi) or (self.px and self.py)):
+            raise SettingsError("the MET's branch map needs pt and phi, or px and py")
+        return self
+
+
+class Ntuple(Settings):
+    """The layout of the input files. Whatever is left out follows NanoAOD."""
+
+    tree: str | None = None
+    unit: Literal["GeV", "MeV"] = "GeV"
+    jet: ObjectBranches | None = None
+    electron: ObjectBranches | None = None
+    muon: ObjectBranches | None = None
+    photon: ObjectBranches | None = None
+    met: MetBranches | None = None
+    met_collection: str | None = None
+    run: str | None = None
+    luminosity_block: str | None = None
+    event: str | None = None
+    weight: str | None = None
+
+    @model_validator(mode="after")
+    def _leptons_have_charge(self) -> Self:
+        for name, branches in (("electron", self.electron), ("muon", self.muon)):
+            if branches is not None and branches.charge is None:
+                raise SettingsError(f"the {name} branch map needs a charge")
+        return self
+
+    @classmethod
+    def delphes(cls, **changes: Any) -> Self:
+        """Delphes output, whose leptons and photons are already identified and isolated."""
+
+        def collection(name: str, **extra: str) -> dict[str, str]:
+            leaves = {"pt": "PT", "eta": "Eta", "phi": "Phi", **extra}
+            return {role: f"{name}.{leaf}" for role, leaf in leaves.items()}
+
+        layout = {
+            "tree": "Delphes",
+            "jet": collection("Jet", mass="Mass", btag="BTag"),
+            "electron": collection("Electron", charge="Charge"),
+            "muon": collection("Muon", charge="Charge"),
+            "photon": collection("Photon"),
+            # Not pt or px: DelphesSchema derives those as if MET were a magnitude in three dimensions.
+            "met": {"pt": "MissingET.MET", "phi": "MissingET.Phi"},
+        }
+        return cls(**{**layout, **changes})

@@ -1,0 +1,91 @@
+"""The two decay chains: their visible particles, and which masses they share."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, Self
+
+from pydantic import model_validator
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.settings.base import Settings, choose
+
+DILEPTON_CHAIN = ("jet", "lepton", "lepton")
+_LONG_CHAIN = ("jet", *DILEPTON_CHAIN)
+_NAMES = ("G", "Z", "Y", "X", "N")
+_PRESETS: dict[str, dict[str, Any]] = {
+    "3+3": {},
+    "3+2": {"visible": (DILEPTON_CHAIN, ("jet", "jet")), "masses": (_NAMES[1:], ("G", "Q", "N"))},
+    "4+3": {"visible": (_LONG_CHAIN, DILEPTON_CHAIN)},
+    "4+4": {"visible": (_LONG_CHAIN, _LONG_CHAIN)},
+}
+_TWIN_SUFFIX = "2"
+
+
+class Topology(Settings):
+    """Two chains, each from its heaviest particle down. A mass named in both is shared.
+
+    >>> Topology.preset("3+2").names
+    ('Z', 'Y', 'X', 'N', 'G', 'Q')
+    >>> Topology().untied(keep=["N"]).names
+    ('Z', 'Y', 'X', 'N', 'Z2', 'Y2', 'X2')
+    """
+
+    visible: tuple[tuple[str, ...], tuple[str, ...]] = (DILEPTON_CHAIN, DILEPTON_CHAIN)
+    masses: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        visible = tuple(tuple(kind.lower() for kind in chain) for chain in self.visible)
+        if self.steps not in ((3, 3), (3, 2), (4, 3), (4, 4)):
+            raise SettingsError(
+                f"chains of {self.steps[0]} and {self.steps[1]} steps are not supported; "
+                f"the choices, longer chain first, are {', '.join(_PRESETS)}"
+            )
+        masses = self.masses
+        if not any(masses):
+            masses = (_NAMES[-self.steps[0] - 1 :], _NAMES[-self.steps[1] - 1 :])
+            if self.steps[1] == 2:
+                masses = _PRESETS["3+2"]["masses"]
+        for chain, names in zip(visible, masses):
+            if "lepton" in chain and (chain.count("lepton") != 2 or chain[-2:] != ("lepton", "lepton")):
+                raise SettingsError(f"leptons must be a chain's last two visible particles, not {chain}")
+            if len(names) != len(chain) + 1 or len(set(names)) != len(names):
+                raise SettingsError(f"the chain {chain} needs {len(chain) + 1} distinct masses, not {names}")
+            if not all(name.isidentifier() and name[0].isupper() and name.isalnum() for name in names):
+                raise SettingsError(f"a mass's name is a capital and then letters or digits, unlike {names}")
+        if [n for n in masses[0] if n in masses[1]] != [n for n in masses[1] if n in masses[0]]:
+            raise SettingsError("shared masses must come in the same order in both chains")
+        self.__dict__.update(visible=visible, masses=masses)
+        return self
+
+    @classmethod
+    def preset(cls, name: str) -> Self:
+        """``"3+3"`` (the paper's), ``"3+2"``, ``"4+3"`` or ``"4+4"``, by the chains' steps."""
+        return cls(**_PRESETS[choose("topology", name, _PRESETS)])
+
+    def untied(self, keep: Iterable[str] = ()) -> Self:
+        """Give the second chain its own masses, ``Z2`` and so on, except those in ``keep``."""
+        shared = [name for name in self.masses[1] if name in self.masses[0]]
+        kept = {choose("shared mass", name, shared) for name in keep}
+        second = tuple(n + _TWIN_SUFFIX if n in shared and n not in kept else n for n in self.masses[1])
+        return type(self)(visible=self.visible, masses=(self.masses[0], second))
+
+    @property
+    def steps(self) -> tuple[int, int]:
+        return len(self.visible[0]), len(self.visible[1])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The distinct masses, the first chain's first."""
+        return tuple(dict.fromkeys(self.masses[0] + self.masses[1]))
+
+    @property
+    def needs(self) -> Counter[str]:
+        """How many objects of each kind an event must have."""
+        return Counter(self.visible[0] + self.visible[1])
+
+    @property
+    def swappable(self) -> tuple[bool, bool]:
+        """Per chain, whether the near and far particles look alike."""
+        first, second = self.visible
+        return first[-1] == first[-2], second[-1] == second[-2]
