@@ -17,14 +17,14 @@ _EXPORTS = {
     "settings.topology": ("Topology",),
     "sample.accumulator": ("Sample",),
     "sample.merging": ("merge",),
-    "events.dileptons": ("select_dileptons",),
     "events.processor": ("MassFitProcessor",),
     "events.selecting": ("select",),
     "fitting.calibration": ("Calibration",),
     "fitting.constraints": ("Edge", "Edges", "Mass", "MassDifference", "endpoints"),
     "fitting.edge": ("measure_edge",),
     "fitting.endpoint_fit": ("fit_endpoints",),
-    "fitting.estimate": ("cost_function", "fit"),
+    "fitting.estimate": ("fit",),
+    "fitting.minuit_cost": ("cost_function",),
     "fitting.profiles": ("contour", "profile"),
     "fitting.result": ("Result",),
     "fitting.xi2": ("xi2",),
@@ -45,7 +45,6 @@ if TYPE_CHECKING:
     from coffea_massfit.errors import MassFitError as MassFitError
     from coffea_massfit.errors import MassFitWarning as MassFitWarning
     from coffea_massfit.errors import SettingsError as SettingsError
-    from coffea_massfit.events.dileptons import select_dileptons as select_dileptons
     from coffea_massfit.events.processor import MassFitProcessor as MassFitProcessor
     from coffea_massfit.events.selecting import select as select
     from coffea_massfit.fitting.calibration import Calibration as Calibration
@@ -56,8 +55,8 @@ if TYPE_CHECKING:
     from coffea_massfit.fitting.constraints import endpoints as endpoints
     from coffea_massfit.fitting.edge import measure_edge as measure_edge
     from coffea_massfit.fitting.endpoint_fit import fit_endpoints as fit_endpoints
-    from coffea_massfit.fitting.estimate import cost_function as cost_function
     from coffea_massfit.fitting.estimate import fit as fit
+    from coffea_massfit.fitting.minuit_cost import cost_function as cost_function
     from coffea_massfit.fitting.profiles import contour as contour
     from coffea_massfit.fitting.profiles import profile as profile
     from coffea_massfit.fitting.result import Result as Result

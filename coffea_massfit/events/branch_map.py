@@ -74,7 +74,9 @@ def _collection(branches: Branches, name: str, recipe: Recipe, warnings: list[st
                 raise InputError(f"selection.{setting} is set, but the {name} branch map has no {role!r}")
             warnings.append(f"The cut {setting} was not applied: the {name} branch map has no {role!r}.")
     for role, branch in found.items():
-        purpose = f"selection.{cuts[role][0]}" if role in cuts else f"the {name}s; other names need a branch map"
+        purpose = (
+            f"selection.{cuts[role][0]}" if role in cuts else f"the {name}s; other names need a branch map"
+        )
         _require(branches, branch, purpose)
     return found
 
@@ -100,7 +102,9 @@ def map_branches(branches: Branches, recipe: Recipe) -> BranchMap:
     selection, warnings = recipe.selection, list[str]()
     for kind in recipe.topology.needs:
         if kind not in _COLLECTIONS_FOR:
-            raise unknown_name("particle to select from files (Sample.from_objects takes any):", kind, _COLLECTIONS_FOR)
+            raise unknown_name(
+                "particle to select from files (Sample.from_objects takes any):", kind, _COLLECTIONS_FOR
+            )
     names = dict.fromkeys(name for kind in recipe.topology.needs for name in _COLLECTIONS_FOR[kind])
     if selection.cleaning is not None:
         names |= dict.fromkeys(("electron", "muon"))
@@ -124,5 +128,7 @@ def map_branches(branches: Branches, recipe: Recipe) -> BranchMap:
     if wanted and not triggers:
         _require(branches, wanted[0], "selection.triggers")
     warnings += [f"The trigger {name} is missing from some files." for name in wanted if name not in triggers]
-    filters = tuple(_require(branches, _flag(branches, f, "Flag_"), "selection.filters") for f in selection.filters)
+    filters = tuple(
+        _require(branches, _flag(branches, f, "Flag_"), "selection.filters") for f in selection.filters
+    )
     return BranchMap(collections, _met(branches, recipe), ids, triggers, filters, tuple(warnings))

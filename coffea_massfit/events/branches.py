@@ -10,7 +10,9 @@ import awkward as ak
 class Branches:
     """``Jet_pt``, ``Jet.pt`` and ``Jet/Jet.pt`` all name the same branch."""
 
-    def __init__(self, names: Iterable[str], read: Callable[[str], Any], length: int, metadata: Mapping[str, Any]):
+    def __init__(
+        self, names: Iterable[str], read: Callable[[str], Any], length: int, metadata: Mapping[str, Any]
+    ):
         self._stored = {_plain(name): name for name in names}
         self._read = read
         self._length = length

@@ -73,7 +73,12 @@ def process_batches(selector: Selector, chunk: Chunk, work: Any) -> list[Any]:
     def batches(file: Any) -> Iterator[Any]:
         for start in range(chunk.start, max(chunk.stop, 1), chunk.batch_size):
             stop = min(start + chunk.batch_size, chunk.stop)
-            metadata = {**item.metadata, "dataset": item.dataset, "filename": item.path, "fileuuid": file.identity}
+            metadata = {
+                **item.metadata,
+                "dataset": item.dataset,
+                "filename": item.path,
+                "fileuuid": file.identity,
+            }
             metadata |= {"entrystart": start, "entrystop": stop}
             if selector.hook is None:
                 yield file.branches(start, stop, metadata)
@@ -91,7 +96,15 @@ def process_batches(selector: Selector, chunk: Chunk, work: Any) -> list[Any]:
 
 def _checkpoint(folder: Path, selector: Selector, chunk: Chunk) -> Path:
     file = chunk.file
-    key = (__version__, selector.recipe.model_dump_json(), file.input, file.identity, file.stamp, chunk.start, chunk.stop)
+    key = (
+        __version__,
+        selector.recipe.model_dump_json(),
+        file.input,
+        file.identity,
+        file.stamp,
+        chunk.start,
+        chunk.stop,
+    )
     return folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.parquet"
 
 
@@ -100,7 +113,9 @@ def select_chunk(selector: Selector, checkpoints: Path | None, chunk: Chunk) -> 
     if saved is not None and saved.exists():
         with suppress(InputError):  # a damaged checkpoint is just unfinished work
             return Sample.load(saved)
-    samples = process_batches(selector, chunk, lambda events: selector(events, check=selector.hook is not None))
+    samples = process_batches(
+        selector, chunk, lambda events: selector(events, check=selector.hook is not None)
+    )
     sample: Sample = sum(samples[1:], samples[0])._noting(History(warnings=chunk.file.warnings))
     if saved is not None:
         sample.save(saved)

@@ -6,6 +6,7 @@ import numpy as np
 
 from coffea_massfit.events.lumi_mask import LumiMask
 from coffea_massfit.events.objects import ObjectReader, cleaned, distance_to_z, identified, split_z_boson
+from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.sample.building import Survivors
 from coffea_massfit.sample.particles import Particles
@@ -16,11 +17,18 @@ def cut_on_flags(events: Survivors, reader: ObjectReader, lumi_mask: LumiMask | 
     if lumi_mask is not None:
         certified = np.ones(len(events.rows), bool)
         if "weight" not in names.ids:  # simulation has no runs to certify
-            certified = lumi_mask(*(reader.scalar(names.ids[r], events.rows) for r in ("run", "luminosity_block")))
+            certified = lumi_mask(
+                *(reader.scalar(names.ids[r], events.rows) for r in ("run", "luminosity_block"))
+            )
         events.cut("luminosity mask", certified)
     for step, flags, combine in (("trigger", names.triggers, np.any), ("MET filters", names.filters, np.all)):
         if flags:
             events.cut(step, combine([reader.scalar(flag, events.rows) != 0 for flag in flags], axis=0))
+
+
+def stored_leptons(events: Survivors, reader: ObjectReader) -> Array:
+    """How many each event has before any cut, which takes two branches to tell."""
+    return (reader.count("electron") + reader.count("muon"))[events.rows] if len(events.rows) else events.rows
 
 
 def cut_on_leptons(events: Survivors, reader: ObjectReader) -> None:
@@ -28,8 +36,7 @@ def cut_on_leptons(events: Survivors, reader: ObjectReader) -> None:
         return
     recipe, selection = reader.recipe, reader.recipe.selection
     needs = recipe.topology.needs
-    stored = reader.count("electron") + reader.count("muon") if len(events.rows) else np.zeros(0)
-    events.cut("enough leptons", stored[events.rows] >= needs["lepton"] + 2 * needs["zboson"])
+    events.cut("enough leptons", stored_leptons(events, reader) >= needs["lepton"] + 2 * needs["zboson"])
     events.objects["lepton"] = reader.leptons(events.rows)
     events.require_finite("finite leptons", ["lepton"])
     leptons = identified(events.objects["lepton"])

@@ -34,7 +34,13 @@ def _numbered(function: Callable[[Any], Any], item: tuple[int, Any]) -> list[tup
 
 
 def execute(
-    executor: Any, function: Callable[[Any], Any], items: Sequence[Any], *, title: str, unit: str, progress: bool
+    executor: Any,
+    function: Callable[[Any], Any],
+    items: Sequence[Any],
+    *,
+    title: str,
+    unit: str,
+    progress: bool,
 ) -> list[Any]:
     """The results in the order of ``items``, in whatever order they arrive."""
     if not items:

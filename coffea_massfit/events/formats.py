@@ -61,7 +61,12 @@ class _RootFile(InputFile):
     def nanoevents(self, start: int, stop: int, metadata: Mapping[str, Any], schema: Any) -> Any:
         from coffea.nanoevents import NanoEventsFactory
 
-        options = {"entry_start": start, "entry_stop": stop, "schemaclass": schema, "metadata": dict(metadata)}
+        options = {
+            "entry_start": start,
+            "entry_stop": stop,
+            "schemaclass": schema,
+            "metadata": dict(metadata),
+        }
         return NanoEventsFactory.from_root(self._file, treepath=self.tree, mode="virtual", **options).events()
 
 
@@ -90,7 +95,12 @@ class _ParquetFile(InputFile):
     def nanoevents(self, start: int, stop: int, metadata: Mapping[str, Any], schema: Any) -> Any:
         from coffea.nanoevents import NanoEventsFactory
 
-        options = {"entry_start": start, "entry_stop": stop, "schemaclass": schema, "metadata": dict(metadata)}
+        options = {
+            "entry_start": start,
+            "entry_stop": stop,
+            "schemaclass": schema,
+            "metadata": dict(metadata),
+        }
         return NanoEventsFactory.from_parquet(self._path, mode="virtual", **options).events()
 
 
@@ -151,4 +161,6 @@ def open_input(path: str, tree: str | None = None) -> Iterator[InputFile]:
     except Exception as error:  # each decompressor and parser has error types of its own
         if isinstance(error, MassFitError | MemoryError):
             raise
-        raise InputError(f"{path}: truncated or damaged ({type(error).__name__}: {first_line(error)})") from error
+        raise InputError(
+            f"{path}: truncated or damaged ({type(error).__name__}: {first_line(error)})"
+        ) from error

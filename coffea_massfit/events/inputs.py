@@ -69,7 +69,9 @@ def _paths(entry: PathLike, folder: Path | None = None, lists: tuple[Path, ...] 
 
 
 def _fileset(fileset: Any, origin: str, folder: Path | None) -> Iterator[Input]:
-    shape = f'{origin}: a fileset looks like {{"dataset": ["file.root", ...]}} or {{"dataset": {{"files": ...}}}}'
+    shape = (
+        f'{origin}: a fileset looks like {{"dataset": ["file.root", ...]}} or {{"dataset": {{"files": ...}}}}'
+    )
     if not isinstance(fileset, Mapping):
         raise InputError(shape)
     for dataset, content in fileset.items():
@@ -81,7 +83,9 @@ def _fileset(fileset: Any, origin: str, folder: Path | None) -> Iterator[Input]:
             tree = files[name] if isinstance(files, Mapping) else None
             tree = tree.get("object_path") if isinstance(tree, Mapping) else tree
             for found in _paths(name, folder):
-                yield Input(found.path, dataset, tree or described.get("treename"), described.get("metadata") or {})
+                yield Input(
+                    found.path, dataset, tree or described.get("treename"), described.get("metadata") or {}
+                )
 
 
 def expand(files: Files) -> list[Input]:
@@ -94,7 +98,9 @@ def expand(files: Files) -> list[Input]:
     unique: dict[tuple[str, str | None], Input] = {}
     for item in found:
         if unique.setdefault((item.path, item.tree), item) is not item:
-            warnings.warn(f"{item.path} is listed more than once, and is read once.", MassFitWarning, stacklevel=3)
+            warnings.warn(
+                f"{item.path} is listed more than once, and is read once.", MassFitWarning, stacklevel=3
+            )
     if not unique:
         raise InputError("no input files were given")
     return list(unique.values())

@@ -18,7 +18,9 @@ def open_events(path: str) -> tuple[int, Iterator[Any]]:
     try:
         import pylhe
     except ImportError as error:
-        raise SettingsError("Les Houches files need pylhe: install the 'lhe' extra of coffea-massfit") from error
+        raise SettingsError(
+            "Les Houches files need pylhe: install the 'lhe' extra of coffea-massfit"
+        ) from error
     return pylhe.LHEFile.count_events(path), iter(pylhe.LHEFile.fromfile(path, with_attributes=False).events)
 
 

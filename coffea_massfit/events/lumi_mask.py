@@ -19,7 +19,9 @@ class LumiMask:
                 for first, last in blocks
             ]
         except (AttributeError, TypeError, ValueError) as error:
-            raise InputError(f'{path}: a luminosity mask looks like {{"run": [[first, last], ...]}}') from error
+            raise InputError(
+                f'{path}: a luminosity mask looks like {{"run": [[first, last], ...]}}'
+            ) from error
         self._bounds = np.sort(np.array(ranges, np.int64).reshape(-1, 2), axis=0)
         self.digest = hashlib.sha256(self._bounds.tobytes()).hexdigest()[:16]
 

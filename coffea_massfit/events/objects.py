@@ -5,9 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
+from coffea_massfit.errors import InputError
 from coffea_massfit.events.branch_map import BranchMap
 from coffea_massfit.events.branches import Branches
-from coffea_massfit.errors import InputError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, invariant_mass, pseudorapidity
 from coffea_massfit.sample.particles import ELECTRON, MOMENTUM_ROLES, MUON, Particles, flatten, padded
@@ -70,13 +70,17 @@ class ObjectReader:
         return self.particles("electron", rows).beside(self.particles("muon", rows))
 
     def _identified(self, name: str, found: Particles) -> Array:
-        cuts = {cut: getattr(self.recipe.selection, f"{name}_{cut}", None) for cut in ("pt", "eta", "id", "iso")}
+        cuts = {
+            cut: getattr(self.recipe.selection, f"{name}_{cut}", None) for cut in ("pt", "eta", "id", "iso")
+        }
         passes = np.ones(found.present.shape, bool)
         if cuts["pt"] is not None:
             passes &= found["pt"] > cuts["pt"]
         if cuts["eta"] is not None:
             with np.errstate(all="ignore"):
-                passes &= abs(found["eta"] if "eta" in found.values else pseudorapidity(found["p4"])) < cuts["eta"]
+                passes &= (
+                    abs(found["eta"] if "eta" in found.values else pseudorapidity(found["p4"])) < cuts["eta"]
+                )
         if "id" in found.values:
             passes &= found["id"] >= (1 if isinstance(cuts["id"], str) else cuts["id"])
         if "iso" in found.values:
@@ -104,7 +108,11 @@ def opposite_sign_pairs(leptons: Particles) -> tuple[Array, Array, Array, Array]
     """The two places of each pair; and per event and pair, its mass (NaN if none) and if of one flavour."""
     places = range(max(leptons.present.shape[1], 2))
     a, b = np.minimum(np.array(list(combinations(places, 2))).T, leptons.present.shape[1] - 1)
-    exists = leptons.present[:, a] & leptons.present[:, b] & (leptons["charge"][:, a] * leptons["charge"][:, b] < 0)
+    exists = (
+        leptons.present[:, a]
+        & leptons.present[:, b]
+        & (leptons["charge"][:, a] * leptons["charge"][:, b] < 0)
+    )
     mass = np.where(exists, invariant_mass(leptons["p4"][:, a] + leptons["p4"][:, b]), np.nan)
     return a, b, mass, leptons["flavour"][:, a] == leptons["flavour"][:, b]
 

@@ -51,7 +51,9 @@ class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
         ntuple: Ntuple | None = None,
         hook: Hook | None = None,
     ) -> None:
-        self._selector = Selector(hook, selection=selection, detector=detector, topology=topology, ntuple=ntuple)
+        self._selector = Selector(
+            hook, selection=selection, detector=detector, topology=topology, ntuple=ntuple
+        )
 
     def process(self, events: Any) -> dict[str, dict[str, Any]]:
         metadata = getattr(events, "metadata", None) or {}

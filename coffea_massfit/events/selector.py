@@ -26,7 +26,8 @@ class Selector:
         self.hook = hook
         self.lumi_mask = LumiMask(recipe.selection.lumi_mask) if recipe.selection.lumi_mask else None
         self.recipe = recipe.replace(
-            hook=hook_digest(hook) if hook else None, lumi_mask=self.lumi_mask.digest if self.lumi_mask else None
+            hook=hook_digest(hook) if hook else None,
+            lumi_mask=self.lumi_mask.digest if self.lumi_mask else None,
         )
 
     def start(self, chunk: Any) -> tuple[Survivors, ObjectReader]:
@@ -52,4 +53,6 @@ class Selector:
         cuts.cut_on_jets_and_met(events, reader)
         columns, cutflow = build_columns(events, self.recipe)
         history = History(cutflow, warnings=tuple(warnings))
-        return Sample._of_chunk(columns, self.recipe, history, reader.branches.metadata, **reader.branch_map.used)
+        return Sample._of_chunk(
+            columns, self.recipe, history, reader.branches.metadata, **reader.branch_map.used
+        )

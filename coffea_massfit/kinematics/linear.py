@@ -138,9 +138,11 @@ def solve_candidates(p4: Array, met: Array, owner: Array, slots: Array) -> tuple
 
 
 @kernel
-def invert_candidates(p4: Array, owner: Array, slots: Array) -> Array:
-    """A⁻¹ per candidate. Propagating errors needs its MET columns, which D lacks."""
-    inverse = np.empty((len(owner), 8, 8))
+def met_columns(p4: Array, owner: Array, slots: Array) -> Array:
+    """The two columns of A⁻¹ that D lacks: the response of P to the MET, shaped (candidates, 8, 2)."""
+    inverse, columns = np.empty((8, 8)), np.empty((len(owner), 8, 2))
     for n in range(len(owner)):
-        _invert(_chain(p4[owner[n]], slots[n], 0), _chain(p4[owner[n]], slots[n], 1), inverse[n])
-    return inverse
+        _invert(_chain(p4[owner[n]], slots[n], 0), _chain(p4[owner[n]], slots[n], 1), inverse)
+        for row in range(8):
+            columns[n, row, 0], columns[n, row, 1] = inverse[row, 3], inverse[row, 7]
+    return columns

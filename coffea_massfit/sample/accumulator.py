@@ -34,7 +34,9 @@ class Sample:
     Make one with ``select``, ``MassFitProcessor``, ``from_objects`` or ``load``.
     """
 
-    def __init__(self, columns: Columns, recipe: Recipe, history: History | None = None, is_chunk: bool = False):
+    def __init__(
+        self, columns: Columns, recipe: Recipe, history: History | None = None, is_chunk: bool = False
+    ):
         self._recipe = recipe
         self._length = len(columns)
         self._parts: tuple[Any, ...] = (_Piece(columns, history or History(), is_chunk),)
@@ -82,8 +84,12 @@ class Sample:
             return cls(columns, recipe, history)
         start, path = int(metadata["entrystart"]), str(metadata.get("filename", ""))
         identity = str(metadata.get("fileuuid") or path)
-        source = Source(str(metadata.get("dataset", "")), path, identity, start, int(metadata["entrystop"]), **used)
-        return cls(replace(columns, entry=columns.entry + start), recipe, replace(history, sources=(source,)), True)
+        source = Source(
+            str(metadata.get("dataset", "")), path, identity, start, int(metadata["entrystop"]), **used
+        )
+        return cls(
+            replace(columns, entry=columns.entry + start), recipe, replace(history, sources=(source,)), True
+        )
 
     def _pieces(self) -> list[_Piece]:
         pieces, pending = [], [self._parts]
@@ -138,7 +144,9 @@ class Sample:
 
     def __getitem__(self, which: Any) -> "Sample":
         """The events at a slice, a mask or a list of positions. The cutflow stays behind."""
-        rows = np.atleast_1d(np.arange(len(self))[which if isinstance(which, slice | int) else np.asarray(which)])
+        rows = np.atleast_1d(
+            np.arange(len(self))[which if isinstance(which, slice | int) else np.asarray(which)]
+        )
         return Sample(self._columns.take(rows), self._recipe, replace(self._history, cutflow=Cutflow()))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -58,7 +58,9 @@ class Survivors:
         for kind in kinds:
             particles = self.objects[kind]
             self.objects[kind] = particles.where(particles["pt"] > 0)
-            self.dropped["objects without momentum"] += int((particles.count - self.objects[kind].count).sum())
+            self.dropped["objects without momentum"] += int(
+                (particles.count - self.objects[kind].count).sum()
+            )
 
     def require_dileptons(self, recipe: Recipe) -> None:
         needed = recipe.topology.needs["lepton"]
@@ -112,7 +114,9 @@ def build_columns(events: Survivors, recipe: Recipe) -> tuple[Columns, Cutflow]:
         entry=values.get("entry", events.rows).astype(np.int64),
         n_jets=(np.zeros(n_events) if jets is None else jets.count).astype(np.int32),
         met=met,
-        met_covariance=met_covariance(recipe.detector, met, p4, objects["resolution"], values.get("met_covariance")),
+        met_covariance=met_covariance(
+            recipe.detector, met, p4, objects["resolution"], values.get("met_covariance")
+        ),
         p4=p4,
         charge=objects["charge"],
         flavour=objects["flavour"],

@@ -57,7 +57,9 @@ class Columns:
         counts = self.n_candidates[rows]
         candidates = np.repeat(self.offsets[rows] - np.cumsum(counts) + counts, counts)
         candidates += np.arange(len(candidates))
-        return Columns(**{k: v[candidates if k in CANDIDATE_FIELDS else rows] for k, v in self.arrays().items()})
+        return Columns(
+            **{k: v[candidates if k in CANDIDATE_FIELDS else rows] for k, v in self.arrays().items()}
+        )
 
     def solved(self) -> "Columns":
         """With D and E computed from the present momenta, less the candidates that have none."""

@@ -79,7 +79,9 @@ class Particles:
             "error": error,
             "index": np.broadcast_to(np.arange(present.shape[1], dtype=np.int32), present.shape),
         }
-        return cls({**{k: values[k] for k in ("eta", "id", "iso", "btag") if k in values}, **derived}, present)
+        return cls(
+            {**{k: values[k] for k in ("eta", "id", "iso", "btag") if k in values}, **derived}, present
+        )
 
     def __getitem__(self, name: str) -> Array:
         return self.values[name]

@@ -35,14 +35,14 @@ class Recipe(Settings):
             return
         # Batch jobs see one mask under different paths; its digest is what counts.
         mine, theirs = (r.model_dump(exclude={"selection": {"lumi_mask"}}) for r in (self, other))
-        if changes := list(_differences(mine, theirs)):
+        if changes := list(differences(mine, theirs)):
             raise InputError(f"samples made with different settings cannot be joined: {'; '.join(changes)}")
 
 
-def _differences(a: Any, b: Any, key: str = "") -> Iterator[str]:
+def differences(a: Any, b: Any, key: str = "") -> Iterator[str]:
     if isinstance(a, dict) and isinstance(b, dict):
         for name in a:
-            yield from _differences(a[name], b[name], f"{key}.{name}" if key else name)
+            yield from differences(a[name], b[name], f"{key}.{name}" if key else name)
     elif a != b:
         yield f"{key} is {a!r} in one and {b!r} in the other"
 

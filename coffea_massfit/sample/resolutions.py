@@ -4,6 +4,7 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.sample.candidates import JET_KINDS
+from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.particles import ELECTRON
 from coffea_massfit.settings.detector import Detector
 
@@ -16,7 +17,9 @@ def model_resolution(detector: Detector, kind: str, pt: Array, flavour: Array) -
         variance = (detector.jet_noise / pt) ** 2 + detector.jet_stochastic**2 / pt + detector.jet_constant**2
         sigma = np.sqrt(variance)
     elif kind == "lepton":
-        sigma = np.where(flavour == ELECTRON, detector.electron, np.hypot(detector.muon, detector.muon_slope * pt))
+        sigma = np.where(
+            flavour == ELECTRON, detector.electron, np.hypot(detector.muon, detector.muon_slope * pt)
+        )
     else:
         sigma = np.full(pt.shape, detector.other)
     return np.asarray(np.minimum(sigma, _WORST))
@@ -33,9 +36,13 @@ def scale_covariance(p: Array, sigma: Array | float) -> Array:
     return np.stack([x * x, x * y, y * y], axis=-1)
 
 
-def met_covariance(detector: Detector, met: Array, p4: Array, resolution: Array, stored: Array | None) -> Array:
+def met_covariance(
+    detector: Detector, met: Array, p4: Array, resolution: Array, stored: Array | None
+) -> Array:
     """(xx, xy, yy). A stored covariance already holds the objects' errors, so nothing is added to it."""
-    model: Array = scale_covariance(met, detector.met_scale) + detector.met_soft**2 * np.array([1.0, 0.0, 1.0])
+    model: Array = scale_covariance(met, detector.met_scale) + detector.met_soft**2 * np.array(
+        [1.0, 0.0, 1.0]
+    )
     if detector.met_follows_objects:
         model += scale_covariance(p4, resolution).sum(axis=1)
     if stored is None or not detector.use_file_errors:
@@ -43,3 +50,25 @@ def met_covariance(detector: Detector, met: Array, p4: Array, resolution: Array,
     stored = np.where(np.isfinite(stored).all(axis=1, keepdims=True), stored, 0.0)
     xx, xy, yy = stored.T
     return np.where(((xx > 0) & (xx * yy > xy**2))[:, None], stored, model)
+
+
+def met_remainder(columns: Columns, follows: bool, least: float) -> tuple[Array, Array]:
+    """The MET covariance without the stored objects' share, and its smaller eigenvalue.
+
+    A file's covariance and our resolutions need not agree, so the difference is raised to a
+    variance of at least ``least`` in every direction, and to a tenth of the whole's smallest.
+    """
+
+    def eigenvalues(covariance: Array) -> tuple[Array, Array]:
+        xx, xy, yy = covariance.T
+        centre, radius = 0.5 * (xx + yy), np.hypot(0.5 * (xx - yy), xy)
+        return centre - radius, centre + radius
+
+    whole = columns.met_covariance
+    rest = whole - follows * scale_covariance(columns.p4, columns.resolution).sum(axis=1)
+    low, high = eigenvalues(rest)
+    floor = np.maximum(least, 0.1 * eigenvalues(whole)[0])
+    new_low, new_high = np.maximum(low, floor), np.maximum(high, floor)
+    stretch = (new_high - new_low) / np.maximum(high - low, 1e-300)
+    identity = np.array([1.0, 0.0, 1.0])
+    return new_low[:, None] * identity + stretch[:, None] * (rest - low[:, None] * identity), new_low

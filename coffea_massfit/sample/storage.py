@@ -56,7 +56,9 @@ def write(path: PathLike, columns: Columns, recipe: Recipe, history: History) ->
         },
     }
     text = json.dumps(header).encode()
-    schema = _table(columns, 0, 0).schema.with_metadata({_HEADER: text, _HEADER_CHECKSUM: str(zlib.crc32(text))})
+    schema = _table(columns, 0, 0).schema.with_metadata(
+        {_HEADER: text, _HEADER_CHECKSUM: str(zlib.crc32(text))}
+    )
     with atomic(path) as scratch, pq.ParquetWriter(scratch, schema, use_dictionary=False) as writer:
         for start in range(0, len(columns), _EVENTS_PER_GROUP):
             writer.write_table(_table(columns, start, min(start + _EVENTS_PER_GROUP, len(columns))))

@@ -33,17 +33,23 @@ _FIELDS = {
 _IDS = {"run": "run", "luminosity_block": "luminosityBlock", "event": "event", "weight": "genWeight"}
 
 
-def _read(name: str, records: Any, n_events: int, needs: tuple[set[str], set[str]]) -> tuple[dict[str, Array], Array]:
+def _read(
+    name: str, records: Any, n_events: int, needs: tuple[set[str], set[str]]
+) -> tuple[dict[str, Array], Array]:
     if not isinstance(records, ak.Array):
         raise InputError(f"{name} must be an awkward array of records, not a {type(records).__name__}")
     if len(records) != n_events:
         raise InputError(f"{name} has {len(records)} events and met has {n_events}; apply one mask to all")
-    found = {role: field for role, names in _FIELDS.items() for field in names[::-1] if field in records.fields}
+    found = {
+        role: field for role, names in _FIELDS.items() for field in names[::-1] if field in records.fields
+    }
     polar, cartesian = needs
     if polar <= found.keys():
         found = {role: field for role, field in found.items() if role not in ("px", "py", "pz")}
     elif not cartesian <= found.keys():
-        raise InputError(f"{name} needs the fields {sorted(polar)} or {sorted(cartesian)}, and has {records.fields}")
+        raise InputError(
+            f"{name} needs the fields {sorted(polar)} or {sorted(cartesian)}, and has {records.fields}"
+        )
     read = {role: padded(records[field], np.arange(n_events)) for role, field in found.items()}
     return {role: values for role, (values, _) in read.items()}, next(iter(read.values()))[1]
 
@@ -87,7 +93,10 @@ def gather(collections: Mapping[str, Any], met: Any, events: Any, weights: Any, 
         names = ("electron", "muon") if kind == "lepton" else (kind,)
         if missing := [name for name in names if collections.get(name) is None]:
             raise InputError(f"the topology needs a {missing[0]} collection, and none was given")
-        read = [_particles(n, collections[n], n_events, {"electron": ELECTRON, "muon": MUON}.get(n, 0)) for n in names]
+        read = [
+            _particles(n, collections[n], n_events, {"electron": ELECTRON, "muon": MUON}.get(n, 0))
+            for n in names
+        ]
         found.objects[kind] = read[0].beside(read[1]) if kind == "lepton" else read[0]
     found.require_finite("finite momenta", list(found.objects))
     found.require_dileptons(recipe)

@@ -18,9 +18,9 @@ class JetResponse(Settings):
     docs/methods.md says how they were measured.
     """
 
-    fractions: tuple[Fraction, Fraction, Fraction] = (0.55, 0.28, 0.17)
-    means: tuple[float, float, float] = (-0.01, -0.1, -0.4)
-    widths: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (0.015, 0.08, 0.3)
+    fractions: tuple[Fraction, Fraction, Fraction] = (0.68, 0.20, 0.12)
+    means: tuple[float, float, float] = (-0.013, -0.125, -0.27)
+    widths: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (0.032, 0.13, 0.38)
 
     @model_validator(mode="after")
     def _normalised(self) -> Self:

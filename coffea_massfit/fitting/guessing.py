@@ -1,0 +1,55 @@
+"""Where a blind search starts: the edge and the jet scales, which the events fix almost alone."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from coffea_massfit.fitting.ring_inputs import falling_density, lepton_pairings, weighted_median
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, TOP_SCALE
+from coffea_massfit.kinematics.fourvectors import minkowski
+from coffea_massfit.sample.columns import Columns
+from coffea_massfit.settings.topology import Topology
+
+_TYPICAL_RATIO = 0.9
+
+
+def log_edge(m2: Array, sigma: Array, weights: Array) -> float:
+    """The best edge for pair masses whose square is flat below it, over any share of background."""
+    median = weighted_median(m2, weights)
+    log_m2, sigma = np.log(m2), np.maximum(sigma, 0.01)
+    background = falling_density(m2, median)
+
+    def best(grid: Array) -> float:
+        signal = ndtr((grid[:, None] - log_m2) / sigma) * np.exp(-grid[:, None])
+        scores = [np.log((1 - share) * signal + share * background) @ weights for share in (0.03, 0.25, 0.6)]
+        return float(grid[np.max(scores, axis=0).argmax()])
+
+    return best(best(np.log(median) + np.arange(-1, 3, 0.04)) + np.linspace(-0.04, 0.04, 17)) / 2
+
+
+def _log_median(a: Array, b: Array, weights: Array) -> float:
+    return float(np.log(weighted_median(np.maximum(2 * minkowski(a, b), 1e-12), weights))) / 2
+
+
+def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> Array:
+    """Five coordinates per chain. Chains with the same lowest masses share their guess."""
+    guess = np.full((2, 5), _TYPICAL_RATIO)
+    together = topology.masses[0][-3:] == topology.masses[1][-3:]
+    for chain in (0, 1):
+        pooled = [0, 1] if together else [chain]
+        owner, pairs = lepton_pairings(columns)
+        cells = owner[:, None, None], pairs[:, pooled]
+        p4, sigma = columns.p4[cells].reshape(-1, 2, 4), columns.resolution[cells].reshape(-1, 2)
+        shared = np.repeat(weights[owner] / np.bincount(owner)[owner], len(pooled))
+        if together and chain == 1:
+            guess[1, EDGE] = guess[0, EDGE]
+        elif "lepton" in topology.visible[chain]:
+            guess[chain, EDGE] = log_edge(2 * minkowski(p4[:, 0], p4[:, 1]), np.hypot(*sigma.T), shared)
+        else:  # most pairs are wrong, so the edge is not sharp
+            guess[chain, EDGE] = _log_median(p4[:, 0], p4[:, 1], shared) + 0.3
+
+        top, jet, a, b = columns.p4[columns.owner[:, None], columns.slots[:, chain]].swapaxes(0, 1)
+        harder = (weights / columns.n_candidates)[columns.owner] * np.hypot(jet[:, 0], jet[:, 1])
+        guess[chain, JET_SCALE] = _log_median(jet, a + b, harder) + 0.35
+        guess[chain, TOP_SCALE] = _log_median(top, jet, harder) + 0.2
+    return guess

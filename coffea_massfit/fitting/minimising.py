@@ -1,0 +1,95 @@
+"""Local and global minimisers over an objective."""
+
+from collections.abc import Callable
+
+import numpy as np
+from iminuit import Minuit
+
+from coffea_massfit.fitting.objective import FORBIDDEN, Minimum, Objective
+from coffea_massfit.kinematics.compiling import Array
+
+Batch = Callable[[Array], Array]
+_WIDEST = 0.5  # no coordinate is ever given a larger error
+
+
+def first_axes(objective: Objective) -> Array:
+    """Rough one-sigma steps, as columns: the ratios are far less well known than the scales."""
+    return np.diag(np.where(objective.space.is_ratio, 0.06, 0.015))
+
+
+def hessian(function: Batch, point: Array, axes: Array) -> Array:
+    """Second derivatives along the columns of ``axes``, from one batch of 1 + d + d² points."""
+    size = len(point)
+    first, second = np.triu_indices(size, 1)
+    steps = np.concatenate([axes.T, axes.T[first] + axes.T[second]])
+    values = function(np.concatenate([point[None], point + steps, point - steps]))
+    rises = np.minimum((values[1:] - values[0]).reshape(2, -1).sum(axis=0), 1e12)
+    matrix = np.diag(rises[:size])
+    matrix[first, second] = matrix[second, first] = 0.5 * (rises[size:] - rises[first] - rises[second])
+    return matrix
+
+
+def error_axes(objective: Objective, point: Array, axes: Array) -> Array:
+    """Better steps along which the objective rises by 1, found with the steps ``axes``."""
+    curvature, turn = np.linalg.eigh(hessian(objective, point, axes))
+    better = axes @ turn / np.sqrt(np.maximum(0.5 * abs(curvature), 0.04))
+    return np.asarray(better / np.maximum(np.linalg.norm(better, axis=0) / _WIDEST, 1))
+
+
+def _minuit(objective: Objective, point: Array, axes: Array, unit: float = 1.0) -> Minuit:
+    minuit = Minuit(lambda steps: objective.value(point + axes @ steps) / unit, np.zeros(len(point)))
+    minuit.errors, minuit.strategy = 1.0, 0
+    return minuit
+
+
+def migrad(objective: Objective, point: Array, axes: Array, within: float) -> Minimum:
+    """MIGRAD in the frame of ``axes``, until about ``within`` of the minimum."""
+    minuit = _minuit(objective, point, axes)
+    minuit.tol = within / 0.002
+    minuit.print_level = -1  # a failed start is routine here, and Minuit would print it on standard output
+    try:
+        minuit.migrad(ncall=60 * len(point) + 10 * len(point) ** 2, iterate=1, use_simplex=False)
+    finally:
+        minuit.print_level = 0  # the level is global
+    near = minuit.valid or minuit.fmin.edm < 0.1
+    return Minimum(float(minuit.fval), point + axes @ np.array(minuit.values), bool(near))
+
+
+def simplex(objective: Objective, start: Minimum, axes: Array, restarts: int = 6) -> Minimum:
+    """SIMPLEX, restarted while it still gains: it stalls on the creases between combinations."""
+    best = start
+    for _ in range(restarts):
+        minuit = _minuit(objective, best.point, axes, unit=abs(best.value) + 1e-20)
+        minuit.tol = 1e-6
+        minuit.simplex(ncall=100 * len(best.point))
+        value = objective.value(point := best.point + axes @ np.array(minuit.values))
+        if not value < best.value - 1e-5 * abs(best.value) or value < 1e-12:
+            return min(best, Minimum(value, point), key=lambda m: m.value)
+        best, axes = Minimum(value, point), axes / 2
+    return best
+
+
+def evolve(function: Batch, islands: Array, generations: int, seed: int = 0) -> tuple[Array, Array]:
+    """Differential evolution of separate populations, (islands, members, d); their points and values.
+
+    All islands advance in one batch per generation. scipy's version spends longer on each
+    member in Python than our kernels take to evaluate it.
+    """
+    n_islands, members, size = islands.shape
+    rng, points = np.random.default_rng(seed), islands.reshape(-1, size).copy()
+    values, first = function(points), np.repeat(np.arange(n_islands) * members, members)
+    for _ in range(generations):
+        a, b, c, d = first + rng.integers(members, size=(4, len(points)))
+        pull, spread = rng.random((2, len(points), 1))
+        leader = np.where(values[c] < values[d], c, d)
+        trials = points + pull * (points[leader] - points) + (0.3 + 0.6 * spread) * (points[a] - points[b])
+        trial_values = function(trials)
+        better = (trial_values < values) | (values >= FORBIDDEN)
+        points[better], values[better] = trials[better], trial_values[better]
+    return points.reshape(islands.shape), values.reshape(n_islands, members)
+
+
+def spread_axes(points: Array) -> Array:
+    """Steps that span a cloud of points, as columns."""
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+    return np.asarray(directions * np.sqrt(np.maximum(variances, 1e-6 * variances.max() + 1e-16)))

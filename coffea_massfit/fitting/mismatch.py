@@ -1,0 +1,69 @@
+"""The part that ξ² and χ² share: each event's least mismatch over its combinations."""
+
+import numpy as np
+
+from coffea_massfit.fitting.cost import Cost, EventFits
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.shells import Candidates, mismatch
+from coffea_massfit.resources import run_in_ranges
+from coffea_massfit.sample.columns import Columns
+from coffea_massfit.settings.topology import Topology
+
+_NO_DETAILS = np.zeros((0, 11))
+_VALUES_AT_ONCE = 1 << 22
+
+
+def bare_candidates(columns: Columns, topology: Topology) -> Candidates:
+    """Without the errors, which only χ² reads."""
+    first, second = topology.swappable
+    return Candidates(
+        columns.D,
+        columns.E,
+        columns.p4,
+        columns.slots,
+        columns.offsets,
+        topology.steps,
+        (1 + first, 1 + second),
+        met_columns=np.zeros((0, 8, 2)),
+        sigma=columns.resolution,
+        extra_sigma=columns.resolution,
+        met_covariance=columns.met_covariance,
+        follows=0.0,
+        parent_sigma=0.0,
+    )
+
+
+class MismatchCost(Cost):
+    candidates: Candidates
+    kind: int
+    threads: int
+
+    def loss(self, mismatches: Array) -> Array:
+        raise NotImplementedError
+
+    def mismatches(self, chains: Array, details: Array = _NO_DETAILS) -> Array:
+        out = np.empty((len(chains), len(self.columns)))
+
+        def work(start: int, stop: int) -> None:
+            mismatch(self.candidates, chains, self.kind, start, stop, out, details)
+
+        run_in_ranges(work, len(self.columns), self.worth_threads(self.threads, len(chains)))
+        return out
+
+    def __call__(self, chains: Array) -> Array:
+        step = max(_VALUES_AT_ONCE // len(self.columns), 1)
+        batches = (chains[start : start + step] for start in range(0, len(chains), step))
+        return np.concatenate(
+            [(self.loss(self.mismatches(batch)) * self.weights).sum(axis=1) for batch in batches]
+        )
+
+    def per_event(self, chains: Array) -> Array:
+        return self.loss(self.mismatches(chains[None])[0])
+
+    def events(self, chains: Array) -> EventFits:
+        best = np.full((len(self.columns), 11), np.nan)
+        best[:, 0] = self.columns.offsets[:-1]
+        values = self.mismatches(chains[None], best)[0]
+        slots = self.columns.slots[best[:, 0].astype(int)]
+        slots = np.where(best[:, 1:3, None] == 1, slots[:, :, [0, 1, 3, 2]], slots)
+        return EventFits(values, slots, best[:, 3:].reshape(-1, 2, 4))

@@ -1,0 +1,113 @@
+"""The blind search of the likelihood: a scan of a blurred copy, then MIGRAD on ever sharper ones."""
+
+from itertools import product
+
+import numpy as np
+
+from coffea_massfit.fitting.likelihood import BLURRED, SHARP, SHARPEST, USUAL, Likelihood, Sharpness
+from coffea_massfit.fitting.minimising import error_axes, first_axes, migrad
+from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Minimum, Objective, distinct
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, UPPER_RATIO
+
+_RATIO_GRID = np.array([0.15, 0.35, 0.55, 0.75, 0.95, 1.15, 1.35, 1.6, 1.85, 2.2])
+_STARTS = 3
+_COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
+
+
+def _with_sharpness(objective: Objective, sharpness: Sharpness) -> Objective:
+    assert isinstance(objective.cost, Likelihood)
+    return objective.changed(cost=objective.cost.changed(sharpness))
+
+
+def _best_scale(objective: Objective, point: Array, scale: int, ratios: list[int]) -> Array:
+    """A line search at a few unlike ratios: at a badly wrong pair, no scale stands out."""
+    anchors = np.unique(np.array([[0.5, 0.5], [1.4, 0.5], [0.5, 1.4], [1.2, 1.2]])[:, : len(ratios)], axis=0)
+    offsets = np.linspace(-0.5, 0.5, 11)
+    points = np.tile(point, (len(anchors) * len(offsets), 1))
+    points[:, ratios] = np.repeat(anchors, len(offsets), axis=0)
+    points[:, scale] += np.tile(offsets, len(anchors))
+    points = np.tile(points[objective(points).argmin()], (3, 1))
+    points[:, scale] += [-0.035, 0, 0.035]
+    return np.asarray(points[objective(points).argmin()])
+
+
+def _scan_chain(objective: Objective, point: Array, chain: int) -> list[Minimum]:
+    """A line search in the jet scale, then a grid over the two ratios."""
+    place = objective.space.place[chain]
+    ratios, scale = [axis for axis in place[[UPPER_RATIO, LOWER_RATIO]] if axis >= 0], place[JET_SCALE]
+    if scale >= 0:
+        point = _best_scale(objective, point, scale, ratios)
+    # A known mass makes the valley narrower, and leaves fewer coordinates to scan.
+    is_narrow = scale < 0 or place[EDGE] < 0
+    grid = (
+        _RATIO_GRID
+        if len(ratios) == 2 and not is_narrow
+        else np.linspace(0.05, 2.6, 24 if len(ratios) == 2 else 80)
+    )
+    points = np.tile(point, (len(grid) ** len(ratios), 1))
+    points[:, ratios] = list(product(grid, repeat=len(ratios)))
+    values = objective(points)
+    if scale >= 0:  # the best third also tries the neighbouring scales
+        promising = np.argsort(values)[: max(len(values) // 3, 1)]
+        for offset in (-0.05, 0.05):
+            moved = points[promising]
+            moved[:, scale] = point[scale] + offset
+            moved_values = objective(moved)
+            better = moved_values < values[promising]
+            points[promising[better]], values[promising[better]] = moved[better], moved_values[better]
+    return distinct([Minimum(values[k], points[k]) for k in np.argsort(values)[:30]], objective.space, 0.3)
+
+
+def _scan(objective: Objective) -> list[Minimum]:
+    space = objective.space
+    chains = [chain for chain in (0, 1) if (space.place[chain] >= 0).any()]
+    found = [Minimum(0.0, space.centre)]
+    if len(chains) == 1:
+        return _scan_chain(objective, space.centre, chains[0])[:_STARTS]
+    seen = []
+    for chain in chains * 2:  # each chain in turn, with the other at its best so far
+        found = _scan_chain(objective, found[0].point, chain)
+        seen += found[:_STARTS]
+    return distinct(seen, space, 0.15)[: 2 * _STARTS]
+
+
+def _polish(objective: Objective, minima: list[Minimum], within: float) -> list[Minimum]:
+    polished = []
+    for minimum in minima:
+        axes = error_axes(
+            objective, minimum.point, first_axes(objective) * min(1, 5 / len(objective.cost.columns) ** 0.5)
+        )
+        polished.append(migrad(objective, minimum.point, axes, within))
+    polished = distinct(polished, objective.space, 0.04)
+    margin = _COMPETITIVE * max(len(objective.cost.columns) / 25, 1) ** 0.5
+    return [minimum for minimum in polished if minimum.value < polished[0].value + margin]
+
+
+def _narrower_parent(objective: Objective, best: Minimum) -> Objective | None:
+    """With a perfect detector, the assumed width of Z can be all that blurs the fit. Test it."""
+    cost = objective.cost
+    assert isinstance(cost, Likelihood)
+    narrow = objective.changed(cost=cost.changed(parent_width=cost.recipe.detector.parent_width / 20))
+    if narrow.value(best.point) > best.value + 1e-9:
+        return None
+    return _with_sharpness(narrow, SHARPEST)
+
+
+def search_likelihood(objective: Objective) -> tuple[Objective, list[Minimum]]:
+    """The objective as finally resolved, and its minima, deepest first."""
+    cost = objective.cost
+    assert isinstance(cost, Likelihood)
+    soft = objective.changed(softness=SOFTNESS_STEPS[0])
+    blurred = _with_sharpness(soft.on_at_most(30 * len(objective.space)), BLURRED)
+    minima = _polish(blurred, _scan(blurred), within=0.3)
+    stages = [soft.on_at_most(1000)] if len(cost.columns) > 2000 else []
+    if cost.sharpness == SHARP:
+        stages.insert(0, _with_sharpness(soft.on_at_most(300), USUAL))
+    for stage in stages:
+        minima = _polish(stage, minima, within=0.1)
+    for stage in objective.stiffening():
+        minima = _polish(stage, minima, within=0.002 if stage is objective else 0.05)
+    if cost.sharpness == SHARP and (narrow := _narrower_parent(objective, minima[0])):
+        return narrow, _polish(narrow, minima[:1], within=0.002)
+    return objective, minima
