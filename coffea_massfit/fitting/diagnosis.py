@@ -10,8 +10,8 @@ from coffea_massfit.fitting.result import Result
 from coffea_massfit.kinematics.coordinates import LOWER_RATIO
 
 # The fit itself makes any events look a little better than mixed ones; docs/accuracy.md has the rates.
-LEAST_SIGNIFICANCE = 5.0
-_MODEL_BIAS = 0.02  # of the second chain mass, as found in large samples of real jets
+LEAST_SIGNIFICANCE, CLEAR_SIGNIFICANCE = 4.0, 5.0
+_MODEL_BIAS = 0.03  # of the second chain mass, as found in large samples of real jets
 UNCALIBRATED = (
     "The intervals are uncalibrated: they assume the default model of the detector and of the jets. "
     "Before you quote them, calibrate on your own simulation (massfit calibrate)."
@@ -80,6 +80,11 @@ def diagnose(result: Result, objective: Objective, best: Minimum, xi2_max: float
             f"than the same objects mixed between events, and {LEAST_SIGNIFICANCE:g}σ is required. Do not quote the "
             "masses. Check the selection and the detector settings, or add events.",
             is_fatal=True,
+        )
+    elif result.goodness is not None and result.goodness.significance < CLEAR_SIGNIFICANCE:
+        yield Finding(
+            f"The evidence for a cascade is weak ({result.goodness.significance:.1f}σ): events without one "
+            "reach this about once in fifty fits. Add events before you rely on the masses."
         )
     if not best.converged:
         yield Finding("The minimiser did not converge. Check the constraints, or add events.", is_fatal=True)

@@ -15,7 +15,7 @@ from coffea_massfit.kinematics.endpoints import dilepton_edge
 from coffea_massfit.kinematics.fourvectors import minkowski
 from coffea_massfit.sample.columns import Columns
 
-_MIXED_EVENTS = 300
+_MIXED_EVENTS = 200
 _TESTED_EVENTS = 1000
 
 
@@ -40,7 +40,7 @@ def _merit(cost: Cost, chains: Array) -> Array:
 
 
 def _significance(cost: Cost, chains: Array) -> float:
-    """A rank test of the events against mixed ones, in which the best quarter counts the most."""
+    """A rank test of the events against mixed ones, in which the best-fitting ones count most."""
     columns, weights = some_events(cost.columns, cost.weights, _TESTED_EVENTS)
     mixed = mixed_events(columns)
     if len(mixed) == 0:

@@ -1,6 +1,7 @@
 """The ring likelihood as a cost: −2 ln L relative to pure background, with its fractions fitted."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +29,7 @@ from coffea_massfit.settings.topology import Topology
 # A Breit-Wigner as three Gaussians: their widths in half-widths, matched to the response's components.
 _BREIT_WIGNER = (0.9, 3.0, 12.0)
 _PRIOR_EVENTS = 4.0
-_RECONSTRUCTION_POINTS = 64
+_RECONSTRUCTION_POINTS = 48
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ class Likelihood(Cost):
             ring_turns(sharpness.points),
         )
         self._expected = 0.03, 0.02, float(detector.lost_jet), 0.04
-        self.seconds = len(self._events.owner) * (3e-6 + 5e-9 * sharpness.points**2)
+        self.seconds = len(self._events.owner) * (6e-6 + 1.2e-8 * sharpness.points**2)
 
     def on(self, columns: Columns, weights: Array) -> "Likelihood":
         return Likelihood(columns, weights, self.recipe, self.sharpness, self._threads)
@@ -112,6 +113,12 @@ class Likelihood(Cost):
             else self.recipe
         )
         return Likelihood(self.columns, self.weights, recipe, sharpness or self.sharpness, self._threads)
+
+    def for_integration(self) -> "Likelihood":
+        """Half the ring points, which widens the intervals by about a tenth."""
+        other = copy(self)
+        other._model = self._model._replace(turn=ring_turns(self.sharpness.points // 2))
+        return other
 
     def with_response(self, response: JetResponse, chains: Array) -> float:
         """The cost at one point under another jet response."""

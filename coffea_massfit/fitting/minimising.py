@@ -42,9 +42,9 @@ def _minuit(objective: Objective, point: Array, axes: Array, unit: float = 1.0) 
     return minuit
 
 
-def migrad(objective: Objective, point: Array, axes: Array, within: float) -> Minimum:
-    """MIGRAD in the frame of ``axes``, until about ``within`` of the minimum."""
-    minuit = _minuit(objective, point, axes)
+def migrad(objective: Objective, point: Array, axes: Array, within: float, unit: float = 1.0) -> Minimum:
+    """MIGRAD in the frame of ``axes``, until about ``within`` units of the minimum."""
+    minuit = _minuit(objective, point, axes, unit)
     minuit.tol = within / 0.002
     minuit.print_level = -1  # a failed start is routine here, and Minuit would print it on standard output
     try:
@@ -52,7 +52,7 @@ def migrad(objective: Objective, point: Array, axes: Array, within: float) -> Mi
     finally:
         minuit.print_level = 0  # the level is global
     near = minuit.valid or minuit.fmin.edm < 0.1
-    return Minimum(float(minuit.fval), point + axes @ np.array(minuit.values), bool(near))
+    return Minimum(float(minuit.fval) * unit, point + axes @ np.array(minuit.values), bool(near))
 
 
 def simplex(objective: Objective, start: Minimum, axes: Array, restarts: int = 6) -> Minimum:

@@ -4,7 +4,7 @@ import numpy as np
 
 from coffea_massfit.fitting.cost import Cost, EventFits
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.shells import Candidates, mismatch
+from coffea_massfit.kinematics.shells import WORK_SHAPE, Candidates, mismatch
 from coffea_massfit.resources import run_in_ranges
 from coffea_massfit.sample.columns import Columns
 from coffea_massfit.settings.topology import Topology
@@ -45,7 +45,7 @@ class MismatchCost(Cost):
         out = np.empty((len(chains), len(self.columns)))
 
         def work(start: int, stop: int) -> None:
-            mismatch(self.candidates, chains, self.kind, start, stop, out, details)
+            mismatch(self.candidates, chains, self.kind, start, stop, np.zeros(WORK_SHAPE), out, details)
 
         run_in_ranges(work, len(self.columns), self.worth_threads(self.threads, len(chains)))
         return out

@@ -10,7 +10,7 @@ from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Minimum, Objective,
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, UPPER_RATIO
 
-_RATIO_GRID = np.array([0.15, 0.35, 0.55, 0.75, 0.95, 1.15, 1.35, 1.6, 1.85, 2.2])
+_RATIO_GRID = np.array([0.2, 0.45, 0.68, 0.9, 1.12, 1.36, 1.65, 2.0])
 _STARTS = 3
 _COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
 
@@ -48,8 +48,8 @@ def _scan_chain(objective: Objective, point: Array, chain: int) -> list[Minimum]
     points = np.tile(point, (len(grid) ** len(ratios), 1))
     points[:, ratios] = list(product(grid, repeat=len(ratios)))
     values = objective(points)
-    if scale >= 0:  # the best third also tries the neighbouring scales
-        promising = np.argsort(values)[: max(len(values) // 3, 1)]
+    if scale >= 0:  # the best quarter also tries the neighbouring scales
+        promising = np.argsort(values)[: max(len(values) // 4, 1)]
         for offset in (-0.05, 0.05):
             moved = points[promising]
             moved[:, scale] = point[scale] + offset
@@ -94,13 +94,19 @@ def _narrower_parent(objective: Objective, best: Minimum) -> Objective | None:
     return _with_sharpness(narrow, SHARPEST)
 
 
+def rough_minima(objective: Objective) -> list[Minimum]:
+    """The basins of a blurred likelihood on a part of the events."""
+    soft = objective.changed(softness=SOFTNESS_STEPS[0])
+    blurred = _with_sharpness(soft.on_at_most(25 * len(objective.space)), BLURRED)
+    return _polish(blurred, _scan(blurred), within=0.3)
+
+
 def search_likelihood(objective: Objective) -> tuple[Objective, list[Minimum]]:
     """The objective as finally resolved, and its minima, deepest first."""
     cost = objective.cost
     assert isinstance(cost, Likelihood)
     soft = objective.changed(softness=SOFTNESS_STEPS[0])
-    blurred = _with_sharpness(soft.on_at_most(30 * len(objective.space)), BLURRED)
-    minima = _polish(blurred, _scan(blurred), within=0.3)
+    minima = rough_minima(objective)
     stages = [soft.on_at_most(1000)] if len(cost.columns) > 2000 else []
     if cost.sharpness == SHARP:
         stages.insert(0, _with_sharpness(soft.on_at_most(300), USUAL))

@@ -3,7 +3,7 @@
 import numpy as np
 from iminuit import Minuit
 
-from coffea_massfit.fitting.minimising import evolve, first_axes, simplex, spread_axes
+from coffea_massfit.fitting.minimising import evolve, first_axes, migrad, simplex, spread_axes
 from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Minimum, Objective, distinct
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, LOWER_RATIO
@@ -38,32 +38,37 @@ def settle(objective: Objective, point: Array, axes: Array, generations: int = 4
     cloud = point + np.random.default_rng(0).normal(size=(4 * size + 4, size)) @ axes.T
     cloud[0] = point
     points, values = evolve(objective, cloud[None], generations)
-    return simplex(objective, _bests(points, values)[0], spread_axes(points[0]))
-
-
-def search_mismatch(objective: Objective, seeds: list[Array] | None = None) -> list[Minimum]:
-    """The minima, deepest first. ``seeds`` are blind guesses from elsewhere."""
-    size = len(objective.space)
-    soft = objective.changed(softness=SOFTNESS_STEPS[0])
-    is_cheap = objective.cost.seconds < 2e-5
-    rough = soft if is_cheap else soft.on_at_most(_EVENTS_PER_MASS * size)
-    n_islands = 40 if rough.cost.seconds < 5e-6 else 16 if size > 4 else 6
-    islands = _first_points(rough, n_islands, 4 * size + 4, seed=0)
-    points, values = evolve(rough, islands, 4 * size**2 + 10)
-    minima = distinct(
-        _bests(points, values) + [Minimum(rough.value(s), s) for s in seeds or []], objective.space, 0.05
-    )
-    axes = first_axes(objective)
-    generations = 2 * size**2 + 8
-    if rough is not soft:
-        minima = [settle(rough, m.point, axes / 3, generations) for m in minima[:3]]
-        minima = distinct([Minimum(soft.value(m.point), m.point) for m in minima], objective.space, 0.05)
-    for stage in objective.stiffening():
-        kept = minima[: 3 if objective.cost.seconds < 1e-3 else 1]
-        minima = distinct(
-            [settle(stage, m.point, axes / 3, generations) for m in kept], objective.space, 0.02
+    best, axes = _bests(points, values)[0], spread_axes(points[0])
+    for _ in range(6 if size > 4 else 0):  # in many dimensions, only gradients get along the valley
+        unit = min(best.value / 50, 1) + 1e-20
+        stepped = migrad(objective, best.point, axes, within=1e-3, unit=unit)
+        best, gain = (
+            min(best, stepped._replace(converged=True), key=lambda m: m.value),
+            best.value - stepped.value,
         )
-        axes = axes / 3
+        if gain < unit or best.value < 1e-12:
+            break
+    return simplex(objective, best, axes, restarts=6 if size <= 4 else 1)
+
+
+def _explore(objective: Objective) -> list[Minimum]:
+    size = len(objective.space)
+    n_islands = 40 if objective.cost.seconds < 5e-6 else 12 if size > 4 else 4
+    islands = _first_points(objective, n_islands, 4 * size + 4, seed=0)
+    return _bests(*evolve(objective, islands, 15 * size + 10))
+
+
+def search_mismatch(objective: Objective, seeds: list[Array]) -> list[Minimum]:
+    """The minima, deepest first. ``seeds`` are blind guesses that make exploring unnecessary."""
+    space, axes = objective.space, first_axes(objective) / 3
+    soft = objective.changed(softness=SOFTNESS_STEPS[0])
+    rough = soft if objective.cost.seconds < 2e-5 else soft.on_at_most(_EVENTS_PER_MASS * len(space))
+    minima = distinct([Minimum(rough.value(seed), seed) for seed in seeds] or _explore(rough), space, 0.05)
+    for stage in [rough] * (rough is not soft) + objective.stiffening():
+        if stage.cost.seconds > 1e-3:  # then only the best is worth following
+            minima = [min(minima[:3], key=lambda minimum: stage.value(minimum.point))]
+        minima = distinct([settle(stage, minimum.point, axes) for minimum in minima[:3]], space, 0.02)
+        axes = axes / 2
     return minima
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.fitting.likelihood import Likelihood
+from coffea_massfit.fitting.chi2 import Chi2
+from coffea_massfit.fitting.likelihood import BLURRED, Likelihood, why_not_applicable
 from coffea_massfit.fitting.minimising import error_axes, first_axes, migrad
 from coffea_massfit.fitting.objective import FORBIDDEN, Minimum, Objective
-from coffea_massfit.fitting.search_likelihood import search_likelihood
+from coffea_massfit.fitting.search_likelihood import rough_minima, search_likelihood
 from coffea_massfit.fitting.search_mismatch import search_mismatch, settle
 from coffea_massfit.fitting.xi2 import Xi2
 from coffea_massfit.kinematics.compiling import Array
@@ -27,6 +28,15 @@ def descend(objective: Objective, point: Array) -> Minimum:
     return best._replace(point=objective.space.inside(best.point))
 
 
+def _seeds(objective: Objective) -> list[Array]:
+    """χ² has a narrow minimum, which the likelihood's smoother basins point to."""
+    cost = objective.cost
+    if not isinstance(cost, Chi2) or why_not_applicable(cost.recipe.topology):
+        return []
+    guide = objective.changed(cost=Likelihood(cost.columns, cost.weights, cost.recipe, BLURRED, cost.threads))
+    return [minimum.point for minimum in rough_minima(guide)]
+
+
 def search(objective: Objective, start: Array | None) -> tuple[Objective, list[Minimum]]:
     """The objective as finally resolved, and its minima, deepest first. Blind unless given masses to ``start`` at."""
     if start is not None or len(objective.space) == 0:
@@ -36,7 +46,7 @@ def search(objective: Objective, start: Array | None) -> tuple[Objective, list[M
     elif isinstance(objective.cost, Likelihood):
         objective, minima = search_likelihood(objective)
     else:
-        minima = search_mismatch(objective)
+        minima = search_mismatch(objective, _seeds(objective))
     if not minima[0].value < FORBIDDEN:
         raise FitError("no masses in order give a finite cost; check the fixed masses and the constraints")
     return objective, minima

@@ -105,7 +105,7 @@ def _importance_sample(objective: Objective, minima: list[Minimum], axes: Array)
         weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))  # one lucky point must not rule
         weights /= weights.sum()
         effective = 1 / (weights**2).sum()
-        if round_ >= 2 and effective > 15 * size:
+        if round_ >= 1 and effective > 15 * size:
             break
         centre = weights @ points
         spread = (points - centre).T * weights @ (points - centre)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -14,7 +15,7 @@ _VECTOR_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    options.update(error_model="numpy", nogil=True)
+    options.update(error_model="numpy", nogil=True, no_cfunc_wrapper=True)
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder, as on CVMFS
@@ -26,6 +27,19 @@ def kernel(function: Function) -> Function:
     return _compile(function, fastmath=_VECTOR_MATH)
 
 
+def leaf(function: Function) -> Function:
+    """A kernel that allocates nothing, so that it need not count references to the arrays it slices."""
+    return _compile(function, fastmath=_VECTOR_MATH, _nrt=False)
+
+
 def inline(function: Function) -> Function:
-    """Compile a small function into its callers, whose loops can then be vectorised."""
-    return _compile(function, fastmath=_VECTOR_MATH, forceinline=True)
+    """Compile a small function into its callers, whose loops can then be vectorised.
+
+    Called from Python, it stays plain Python.
+    """
+    # Without wrappers for Python, which take longer to compile than the function itself.
+    options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(
+        Function,
+        numba.extending.register_jitable(fastmath=_VECTOR_MATH, error_model="numpy", **options)(function),
+    )

@@ -98,7 +98,7 @@ def unfold(points: Array, bounds: Array, place: Array, name: Array, known: Array
                 chains[point, c, k] = masses[name[c, k]] = mass
             ordered &= (name[c, G] < 0 or g > z) and (name[c, Z] < 0 or z > y) and y > x > n >= 0
         if not ordered:
-            chains[point] = np.nan
+            chains[point].fill(np.nan)
     return chains
 
 

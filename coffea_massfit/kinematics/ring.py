@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, kernel
+from coffea_massfit.kinematics.compiling import Array, inline, leaf
 from coffea_massfit.kinematics.elementary import exp_minus
 from coffea_massfit.kinematics.fourvectors import Vector, add, combine, load, minkowski, scale
 
@@ -48,7 +48,7 @@ def dilepton_density(m2: float, edge2: float, variance: float) -> float:
     return math.exp(variance) * 0.5 * math.erfc(-pull / math.sqrt(2.0)) / edge2
 
 
-@kernel
+@leaf
 def radial_moments(room: float, variance: float) -> tuple[float, float, float, float]:
     """Mean and deviation of x = ln(true m² / measured m²), and of r / X, given x < ``room``.
 
@@ -93,7 +93,7 @@ def _put(nodes: Array, row: int, met_row: int, i: int, value: Vector, leptons: V
     _put_pair(nodes, met_row, i, value[0] - leptons[0], value[1] - leptons[1])
 
 
-@kernel
+@leaf
 def place_nodes(
     masses: Array,
     leptons: Array,

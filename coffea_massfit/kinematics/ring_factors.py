@@ -2,7 +2,7 @@
 
 import math
 
-from coffea_massfit.kinematics.compiling import Array, inline, kernel
+from coffea_massfit.kinematics.compiling import Array, inline, leaf
 from coffea_massfit.kinematics.elementary import exp_minus, log_ratio
 from coffea_massfit.kinematics.fourvectors import Vector, dot
 from coffea_massfit.kinematics.ring import (
@@ -53,7 +53,7 @@ def production_prior(inverse_gamma: float) -> float:
     return square * square * inverse_gamma
 
 
-@kernel
+@leaf
 def weigh_jet(
     masses: Array,
     jet: Vector,
@@ -114,7 +114,7 @@ def weigh_jet(
     return norm * density / count, weighted / count
 
 
-@kernel
+@leaf
 def weigh_lost_jet(masses: Array, nodes: Array, count: int, out: Array) -> float:
     """The production prior at each node, averaged over the directions of an unseen jet; and its mean."""
     recoil, light = (masses[0] ** 2 + masses[1] ** 2) / (2 * masses[0] * masses[1]), masses[1]
@@ -128,7 +128,7 @@ def weigh_lost_jet(masses: Array, nodes: Array, count: int, out: Array) -> float
     return total / count
 
 
-@kernel
+@leaf
 def add_met_moments(jet_rows: Array, share: float, count: int, moments: Array) -> None:
     for i in range(count):
         weight = share * jet_rows[WEIGHT * STRIDE + i]
@@ -137,7 +137,7 @@ def add_met_moments(jet_rows: Array, share: float, count: int, moments: Array) -
             moments[row * STRIDE + i] += weight * jet_rows[row * STRIDE + i]
 
 
-@kernel
+@leaf
 def finish_met_moments(nodes: Array, count: int, moments: Array) -> None:
     """Turn the sums over jets into each node's share of the MET and its covariance."""
     for i in range(count):
@@ -171,7 +171,7 @@ def met_density(x: float, y: float, xx: float, xy: float, yy: float, floor: floa
     return (ratio * ratio) * (ratio * ratio) * math.sqrt(inverse) / (2 * math.pi)
 
 
-@kernel
+@leaf
 def pair_densities(
     first: Array, second: Array, met: Array, covariance: Array, floor: float, out: Array
 ) -> None:
@@ -193,7 +193,7 @@ def pair_densities(
             )
 
 
-@kernel
+@leaf
 def mean_met_share(nodes: Array, jet_rows: Array, count: int, out: Array) -> None:
     """Mean and covariance of a chain's share of the MET over the whole ring, for one jet."""
     total = sum_x = sum_y = xx = xy = yy = 0.0

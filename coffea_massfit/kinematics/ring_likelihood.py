@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, kernel
+from coffea_massfit.kinematics.compiling import Array, inline, kernel, leaf
 from coffea_massfit.kinematics.fourvectors import load
 from coffea_massfit.kinematics.ring import MEAN, NODE_ROWS, STRIDE, dilepton_density, place_nodes
 from coffea_massfit.kinematics.ring_factors import (
@@ -153,7 +153,7 @@ def _met_moments(events: RingEvents, model: RingModel, n: int, c: int, work: _Wo
     finish_met_moments(work.nodes[c], count, moments)
 
 
-@kernel
+@leaf
 def _evaluate(events: RingEvents, model: RingModel, masses: Array, n: int, work: _Workspace) -> None:
     for c in range(2):
         _weigh_chain(events, model, masses[c], n, c, work)
@@ -190,36 +190,42 @@ def _without_met(events: RingEvents, n: int, j: int, k: int, work: _Workspace) -
     return float(work.prior[0, j] * work.prior[1, k]) * recoil_density(x, y, xx, xy, yy, events.recoil)
 
 
+@leaf
+def _sum_hypotheses(events: RingEvents, masses: Array, n: int, work: _Workspace, out: Array) -> None:
+    lost = events.jets.shape[1]
+    dileptons = _dilepton_ratio(events, masses, n, 0), _dilepton_ratio(events, masses, n, 1)
+    out[n, ONE_CHAIN] = out[n, ONE_CHAIN + 1] = 0.0
+    for n_lost in range(3):
+        jets = with_met = without_met = 0.0
+        for j in range(lost + 1):
+            for k in range(lost + 1):
+                share = events.assignment_share[n, j, k]
+                if share > 0 and (j == lost) + (k == lost) == n_lost:
+                    jets += share * work.density[0, j] * work.density[1, k]
+                    with_met += share * work.met[j, k] * events.recoil_ratio[n, j, k]
+                    without_met += share * _without_met(events, n, j, k, work)
+        both = events.pairing_share[n] * dileptons[0] * dileptons[1] * jets
+        out[n, CASCADE_WITHOUT_MET + n_lost] = both
+        out[n, CASCADE + n_lost] = both * with_met / (without_met + 1e-200)
+    for c in range(2):
+        one = 0.5 * events.pairing_share[n] * dileptons[c]
+        out[n, ONE_CHAIN + 1] += one
+        for j in range(events.n_jets[n]):
+            out[n, ONE_CHAIN] += one * events.jet_share[n, j] * work.density[c, j]
+
+
 @kernel
 def hypothesis_ratios(
     events: RingEvents, model: RingModel, masses: Array, start: int, stop: int, out: Array
 ) -> None:
     """Fill ``out[row, hypothesis]`` for the rows from ``start`` to ``stop``. ``masses`` is (2, 4)."""
-    lost = events.jets.shape[1]
-    work = _workspace(lost, model.turn.shape[1])
+    work = _workspace(events.jets.shape[1], model.turn.shape[1])
+    first, second = work.weights[0], work.weights[1].T
     for n in range(start, stop):
         _evaluate(events, model, masses, n, work)
-        np.dot(work.weights[0], work.pairs, work.half)
-        np.dot(work.half, work.weights[1].T, work.met)
-        dileptons = _dilepton_ratio(events, masses, n, 0), _dilepton_ratio(events, masses, n, 1)
-        out[n] = 0.0
-        for n_lost in range(3):
-            jets = with_met = without_met = 0.0
-            for j in range(lost + 1):
-                for k in range(lost + 1):
-                    share = events.assignment_share[n, j, k]
-                    if share > 0 and (j == lost) + (k == lost) == n_lost:
-                        jets += share * work.density[0, j] * work.density[1, k]
-                        with_met += share * work.met[j, k] * events.recoil_ratio[n, j, k]
-                        without_met += share * _without_met(events, n, j, k, work)
-            both = events.pairing_share[n] * dileptons[0] * dileptons[1] * jets
-            out[n, CASCADE_WITHOUT_MET + n_lost] = both
-            out[n, CASCADE + n_lost] = both * with_met / (without_met + 1e-200)
-        for c in range(2):
-            one = 0.5 * events.pairing_share[n] * dileptons[c]
-            out[n, ONE_CHAIN + 1] += one
-            for j in range(events.n_jets[n]):
-                out[n, ONE_CHAIN] += one * events.jet_share[n, j] * work.density[c, j]
+        np.dot(first, work.pairs, work.half)
+        np.dot(work.half, second, work.met)
+        _sum_hypotheses(events, masses, n, work, out)
 
 
 @kernel
@@ -237,8 +243,12 @@ def best_reconstructions(events: RingEvents, model: RingModel, masses: Array) ->
         _evaluate(events, model, masses, n, work)
         best, first, second = -1.0, 0, 0
         for a in range(2):
-            near = slice(a * points, (a + 1) * points)
-            half = np.ascontiguousarray(work.weights[0, :, near]) @ work.pairs[near]
+            half = np.zeros((lost + 1, count))
+            for j in range(lost + 1):
+                for i in range(a * points, (a + 1) * points):
+                    weight = work.weights[0, j, i]
+                    for k in range(count):
+                        half[j, k] += weight * work.pairs[i, k]
             for b in range(2):
                 for j in range(lost + 1):
                     for k in range(lost + 1):

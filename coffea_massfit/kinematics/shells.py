@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, kernel
+from coffea_massfit.kinematics.compiling import Array, inline, leaf
 from coffea_massfit.kinematics.fourvectors import Vector, add, combine, dot, scale
 from coffea_massfit.kinematics.linear import ABSENT
 from coffea_massfit.kinematics.xi2 import UNIT
 
 LEAST_XI2, SUMMED_XI2, LEAST_CHI2 = 0, 1, 2
 _ZERO = (0.0, 0.0, 0.0, 0.0)
+WORK_SHAPE = (4, 28)
 _FREE_RANGE = 4.0  # how many errors of the quadratic its curvature may take up near a double root
 
 
@@ -147,7 +148,7 @@ def _respond(
     return _Response(direct, scale(found.follows, through_met), jet_row, own_top)
 
 
-@kernel
+@leaf
 def chi2(
     found: Candidates,
     masses: Array,
@@ -257,16 +258,16 @@ def _xi2(found: Candidates, masses: Array, event: int, n: int, c: int, p: Vector
     return float(value) / UNIT
 
 
-@kernel
+@leaf
 def mismatch(
-    found: Candidates, points: Array, kind: int, start: int, stop: int, out: Array, best: Array
+    found: Candidates, points: Array, kind: int, start: int, stop: int, work: Array, out: Array, best: Array
 ) -> None:
     """Fill ``out[point, event]``. ``points`` is (points, 2, 5): G, Z, Y, X, N per chain, 0 if absent.
 
     If ``best`` has rows, each gets the best combination at the last point: its candidate, whether
     either chain is swapped, and P.
     """
-    work, is_short = np.zeros((4, 28)), found.steps[1] == 2
+    is_short = found.steps[1] == 2
     for point in range(len(points)):
         masses = points[point]
         for event in range(start, stop):

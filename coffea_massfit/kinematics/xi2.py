@@ -99,7 +99,8 @@ def _tile(
     first, second = _factors(masses[0]), _factors(masses[1])
     n2_first, n2_second = masses[0, 4] ** 2, masses[1, 4] ** 2
     repeats = (2 - swaps[0]) * (2 - swaps[1])
-    out[:] = 0.0 if summed else np.inf
+    for lane in range(len(out)):
+        out[lane] = 0.0 if summed else np.inf
     for index in range(tiles.first_block[tile], tiles.first_block[tile + 1]):
         block = tiles.blocks[index]
         for lane in range(len(out)):

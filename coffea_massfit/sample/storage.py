@@ -106,3 +106,11 @@ def read(path: PathLike) -> tuple[Columns, Recipe, History]:
             return _read_columns(file, header["columns"]), Recipe(**header["settings"]), history
     except (OSError, ValueError, KeyError, TypeError, pa.ArrowException, SettingsError) as error:
         raise InputError(f"{path}: damaged, or not a saved sample: {first_line(error)}") from error
+
+
+def is_sample(path: PathLike) -> bool:
+    """Tells a saved sample from an ntuple, which may be Parquet too."""
+    try:
+        return Path(path).is_file() and _HEADER in (pq.read_metadata(path).metadata or {})
+    except (OSError, pa.ArrowException):
+        return False

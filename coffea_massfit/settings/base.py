@@ -79,4 +79,6 @@ class Settings(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some values changed."""
         given = {key: getattr(self, key) for key in self.model_fields_set}
-        return type(self)(**{**given, **changes})
+        return type(self)(
+            **{**given, **{choose("setting", key, type(self).model_fields): v for key, v in changes.items()}}
+        )

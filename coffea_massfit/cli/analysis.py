@@ -1,0 +1,142 @@
+"""``massfit run``, its two halves, and ``merge``."""
+
+import re
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import coffea_massfit as mf
+from coffea_massfit.cli.options import display_names, fit_arguments, load_settings, selection_arguments
+from coffea_massfit.errors import InputError
+from coffea_massfit.files import write_json, write_text
+from coffea_massfit.report import terminal
+from coffea_massfit.report.names import Labels
+from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.settings.file import SettingsFile
+
+SAMPLE_FILE = "sample.parquet"
+_RESULT_FILES = ("result.json", "result.tex", "report.html", "events.parquet", "events.root")
+_OWN_PLOTS = re.compile(
+    r"(spectrum|methods|profile_\w+|contour_\w+|mll|mjll|mjl_low|mjl_high|pulls|edge|event_weights|cutflow|cos_theta_[XY]|phi)\.pdf"
+)
+
+
+def sample_path(name: str) -> Path:
+    """A path without a suffix is a folder that holds the sample."""
+    path = Path(name).expanduser()
+    return path / SAMPLE_FILE if path.is_dir() or not (path.suffix or path.exists()) else path
+
+
+@contextmanager
+def _selected(settings: SettingsFile, target: Path) -> Iterator[Sample]:
+    """Select, save and show. The finished chunks stay until the whole command has succeeded."""
+    chunks = target.parent / f".{target.name}.chunks"
+    sample = mf.select(**selection_arguments(settings), checkpoints=chunks)
+    sample.save(target)
+    terminal.show_cutflow(sample)
+    yield sample
+    with suppress(OSError):
+        for chunk in list(chunks.iterdir()):
+            chunk.unlink()
+        chunks.rmdir()
+
+
+def _clear_results(folder: Path) -> None:
+    """An earlier run's masses must not stand beside this run's sample."""
+    try:
+        for path in [
+            *(folder / name for name in _RESULT_FILES),
+            *(p for p in folder.glob("plots/*.pdf") if _OWN_PLOTS.fullmatch(p.name)),
+        ]:
+            path.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror}") from error
+
+
+def _fit_and_write(
+    sample: Sample,
+    settings: SettingsFile,
+    fits: dict[str, dict[str, Any]],
+    arguments: Namespace,
+    already_said: Sequence[str] = (),
+) -> None:
+    folder, names, results = Path(arguments.output).expanduser(), display_names(settings), list[mf.Result]()
+    with terminal.progress_bar("Fitting") as update:
+        for options in fits.values():
+            update(len(results), len(fits))
+            jet_scale = None if results or options["method"] == "xi2" else settings.fit.jet_scale_uncertainty
+            results.append(mf.fit(sample, **options, jet_scale_uncertainty=jet_scale))
+    terminal.show_results(results, Labels(names), already_said)
+    _clear_results(folder)
+    write_json(
+        folder / "result.json", {**results[0].to_dict(), "methods": {r.method: r.to_dict() for r in results}}
+    )
+    write_text(folder / "result.tex", mf.to_latex(*results, names=names))
+    for name in ("events.parquet", "events.root"):
+        mf.export_events(results[0], folder / name)
+    if not arguments.no_report:
+        with terminal.progress_bar("Drawing"):
+            mf.write_report(results, folder, names=names, title=settings.report.title)
+    terminal.say(
+        f"Wrote {folder / 'result.json'}" + ("" if arguments.no_report else f" and {folder / 'report.html'}")
+    )
+
+
+def run(arguments: Namespace) -> None:
+    settings, folder = load_settings(arguments), Path(arguments.output).expanduser()
+    fits = fit_arguments(settings.fit, settings.topology)
+    with _selected(settings, folder / SAMPLE_FILE) as sample:
+        _clear_results(folder)
+        if settings.fit.measure_edge and len(sample):
+            edge = mf.measure_edge(**selection_arguments(settings))
+            terminal.say(f"From the events with one dilepton: {edge.labels()[0]} GeV")
+            for options in fits.values():
+                options["constraints"].append(edge)
+        _fit_and_write(sample, settings, fits, arguments, sample._history.warnings)
+
+
+def select(arguments: Namespace) -> None:
+    target = sample_path(arguments.output)
+    with _selected(load_settings(arguments), target) as sample:
+        terminal.say(
+            f"Wrote {len(sample):,} events to {target}"
+            if len(sample)
+            else f"No events were selected; wrote the empty sample to {target}"
+        )
+
+
+def fit(arguments: Namespace) -> None:
+    settings, sample = load_settings(arguments), Sample.load(sample_path(arguments.sample))
+    if settings.fit.measure_edge:
+        raise mf.SettingsError(
+            "measure_edge needs the input files: use massfit run, or give the edge with --edge"
+        )
+    for group in ("selection", "detector", "topology"):
+        asked, stored = getattr(settings, group), getattr(sample._recipe, group)
+        changed = [
+            key
+            for key in asked.model_fields_set - {"lumi_mask"}
+            if getattr(asked, key) != getattr(stored, key)
+        ]
+        if changed:
+            raise mf.SettingsError(
+                f"{group}.{min(changed)} differs from the value that made this sample; select again to change it"
+            )
+    terminal.show_cutflow(sample)
+    _fit_and_write(sample, settings, fit_arguments(settings.fit, sample.topology), arguments)
+
+
+def merge(arguments: Namespace) -> None:
+    paths = [sample_path(name) for name in arguments.samples]
+    samples = [Sample.load(path) for path in paths]
+    for path, sample in zip(paths, samples):
+        try:
+            samples[0]._recipe.require_same(sample._recipe)
+        except InputError as error:
+            raise InputError(f"{paths[0]} and {path}: {error}") from error
+    merged, target = mf.merge(samples), sample_path(arguments.output)
+    merged.save(target)
+    terminal.show_cutflow(merged)
+    terminal.say(f"Wrote {len(merged):,} events to {target}")

@@ -1,0 +1,126 @@
+"""From flags and the settings file to the arguments of the library."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.fitting.calibration import Calibration
+from coffea_massfit.fitting.constraints import Constraint, Edge, Edges, Mass, MassDifference
+from coffea_massfit.fitting.problem import METHODS, choose_method, read_fixed
+from coffea_massfit.kinematics.endpoints import ENDPOINTS
+from coffea_massfit.settings.base import choose
+from coffea_massfit.settings.file import FitSettings, SettingsFile, read_measurement
+from coffea_massfit.settings.topology import Topology
+
+_FOR_XI2 = ("cap", "combinations", "xi2_max", "constraint_scale")
+
+
+def numbers(text: str, flag: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(part) for part in text.split(","))
+    except ValueError:
+        raise SettingsError(
+            f"{flag} takes numbers with commas between, such as 540,177,143,96; not {text!r}"
+        ) from None
+
+
+def _assignments(items: Sequence[str], flag: str, example: str) -> dict[str, str]:
+    pairs = [item.split("=", 1) for item in items]
+    if any(len(pair) != 2 for pair in pairs):
+        raise SettingsError(f"{flag} is written like {example}")
+    found = {name.strip(): value for name, value in pairs}
+    if len(found) < len(pairs):
+        raise SettingsError(f"{flag} names the same quantity twice")
+    return found
+
+
+def _overridden(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in old.items() if key.lower() not in map(str.lower, new)} | new
+
+
+def load_settings(arguments: Namespace) -> SettingsFile:
+    """The settings file with the flags applied."""
+    settings = SettingsFile.load(arguments.settings) if arguments.settings else SettingsFile()
+    flags = {name: value for name, value in vars(arguments).items() if value is not None and value != []}
+    run = {
+        name: flags[name]
+        for name in ("files", "workers", "scheduler", "chunksize", "skip_bad_files")
+        if name in flags
+    }
+    if "scheduler" in run:
+        run.setdefault("workers", 1)
+    elif "workers" in run:
+        run["scheduler"] = None
+    fit = {name: flags[name] for name in ("calibration", "cap", "xi2_max", "measure_edge") if name in flags}
+    fit["constraints"] = _overridden(
+        settings.fit.constraints, _assignments(flags.get("edge", ()), "--edge", "mll=77.0+-0.5")
+    )
+    fit["fixed"] = _overridden(settings.fit.fixed, _assignments(flags.get("fix", ()), "--fix", "N=96"))
+    fit["use_weights"] = settings.fit.use_weights and not flags.get("ignore_weights")
+    if "method" in flags:
+        fit["methods"] = flags["method"]
+    if "start" in flags:
+        fit["start"] = numbers(flags["start"], "--start")
+    return settings.replace(run=settings.run.replace(**run), fit=settings.fit.replace(**fit))
+
+
+def selection_arguments(settings: SettingsFile) -> dict[str, Any]:
+    """For ``select`` and ``measure_edge``."""
+    from coffea_massfit.events.hooks import load_hook
+
+    run = settings.run
+    if not run.files:
+        raise SettingsError(
+            "no input files: name them on the command line, or as files under [run] in the settings"
+        )
+    groups = {name: getattr(settings, name) for name in ("selection", "detector", "topology", "ntuple")}
+    return {**dict(run), **groups, "hook": run.hook and load_hook(run.hook), "progress": sys.stdout.isatty()}
+
+
+def _constraint(name: str, text: str, topology: Topology) -> Constraint:
+    value, error = read_measurement(text)
+    if "-" in name and "mj" not in name.lower():
+        heavier, lighter = (choose("mass", part, topology.names) for part in name.split("-", 1))
+        return MassDifference(heavier, lighter, value, error)
+    name = choose(
+        "endpoint or mass", name, [*ENDPOINTS, *(f"{kind}2" for kind in ENDPOINTS), *topology.names]
+    )
+    return (
+        Mass(name, value, error)
+        if name in topology.names
+        else Edge(name.removesuffix("2"), value, error, int(name.endswith("2")))
+    )
+
+
+def fit_arguments(settings: FitSettings, topology: Topology) -> dict[str, dict[str, Any]]:
+    """The arguments of ``fit`` by method, the one to quote first. An option goes to the methods that have it."""
+    fitted = topology if settings.identical else topology.untied(settings.tie)
+    calibration = Calibration.load(settings.calibration) if settings.calibration else None
+    usual = calibration.method if calibration else choose_method(None, topology)
+    named = {choose_method(method, topology) for method in settings.methods} or {usual, "xi2"}
+    if calibration is not None and calibration.method not in named:
+        raise SettingsError(f"the calibration is for the method {calibration.method}, which is not being run")
+    constraints = [_constraint(name, text, fitted) for name, text in settings.constraints.items()]
+    if settings.correlated_edges is not None:
+        constraints.append(Edges(settings.correlated_edges.values, settings.correlated_edges.covariance))
+    shared = {name: getattr(settings, name) for name in ("identical", "tie", "start", "use_weights")}
+    arguments: dict[str, dict[str, Any]] = {}
+    for method in (method for method in METHODS if method in named):
+        own = {
+            **shared,
+            "method": method,
+            "constraints": list(constraints),
+            "fixed": read_fixed(settings.fixed, fitted),
+        }
+        if method == "xi2" or "xi2" not in named:  # without ξ², fit takes the cap or refuses by name
+            own |= {name: getattr(settings, name) for name in _FOR_XI2}
+        if calibration is not None and calibration.method == method:
+            own["calibration"] = calibration
+        arguments[method] = own
+    return arguments
+
+
+def display_names(settings: SettingsFile) -> dict[str, str]:
+    return {**settings.report.labels, "preset": settings.report.names}

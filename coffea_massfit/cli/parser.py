@@ -1,0 +1,148 @@
+"""The command line's grammar. It imports nothing heavy, so that ``--help`` is instant."""
+
+import argparse
+from typing import Any
+
+from coffea_massfit.version import __version__
+
+_FILES = "ROOT, Parquet or LHE files, URLs, globs, folders, text lists or a fileset JSON"
+
+
+def _common(parser: argparse.ArgumentParser, default: str, output: str) -> None:
+    parser.add_argument(
+        "-o", "--output", default=default, metavar="PATH", help=f"{output} (default: {default})"
+    )
+    parser.add_argument(
+        "-s", "-c", "--settings", "--config", metavar="FILE", help="a TOML settings file; flags override it"
+    )
+
+
+def _running(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("running")
+    group.add_argument("--workers", type=int, metavar="N", help="local processes")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://host:8786")
+    group.add_argument("--chunksize", type=int, metavar="N", help="events read at a time (default: 100000)")
+    group.add_argument(
+        "--skip-bad-files",
+        action="store_true",
+        default=None,
+        help="go on without unreadable files, and list them",
+    )
+
+
+def _fitting(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("fitting")
+    group.add_argument(
+        "--method", action="append", metavar="NAME", help="likelihood, chi2 or xi2; repeat it for several"
+    )
+    group.add_argument(
+        "--edge",
+        "--constraint",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE+-ERROR",
+        help="an endpoint (mll, mjll, mjl_low, mjl_high, mjll_threshold), a mass or a difference: mll=77.0+-0.5, N=96+8-5, Y-N=80+-2",
+    )
+    group.add_argument(
+        "--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a mass, such as N=96"
+    )
+    group.add_argument("--calibration", metavar="FILE", help="from massfit calibrate")
+    group.add_argument("--start", metavar="Z,Y,X,N", help="fit from these masses instead of searching blind")
+    group.add_argument("--cap", type=float, help="the most that one event adds to xi2 or chi2")
+    group.add_argument(
+        "--xi2-max", type=float, help="the paper's cut on a sample's total xi2, in (100 GeV)^4"
+    )
+    group.add_argument("--ignore-weights", action="store_true", help="count every event once")
+    return group
+
+
+def _reporting(group: Any) -> None:
+    group.add_argument("--no-report", action="store_true", help="write the results, but no page and no plots")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="massfit",
+        description="Masses of new particles from events with two decay chains (arXiv:0907.5307).",
+    )
+    parser.add_argument("--version", action="version", version=f"coffea-massfit {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, handler: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(handler=handler)
+        return added
+
+    run = command("run", "analysis:run", "select events, fit them and write the report")
+    run.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
+    _common(run, "massfit-output", "the folder for the results")
+    _running(run)
+    group = _fitting(run)
+    group.add_argument(
+        "--measure-edge",
+        action="store_true",
+        default=None,
+        help="constrain mll by the events with one dilepton",
+    )
+    _reporting(group)
+
+    select = command("select", "analysis:select", "select events and save them as a sample")
+    select.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
+    _common(select, "sample.parquet", "the sample's file, or a folder for it")
+    _running(select)
+
+    fit = command("fit", "analysis:fit", "fit a saved sample and write the report")
+    fit.add_argument("sample", metavar="SAMPLE", help="from massfit select or massfit merge")
+    _common(fit, "massfit-output", "the folder for the results")
+    _reporting(_fitting(fit))
+
+    merge = command("merge", "analysis:merge", "join the samples of several jobs")
+    merge.add_argument("samples", nargs="+", metavar="SAMPLE")
+    merge.add_argument("-o", "--output", required=True, metavar="PATH", help="the joined sample's file")
+
+    calibrate = command("calibrate", "studies:calibrate", "calibrate the fit on simulation with known masses")
+    calibrate.add_argument(
+        "files", nargs="+", metavar="FILE", help="one sample, ntuple, list or folder per mass point"
+    )
+    calibrate.add_argument(
+        "--masses",
+        action="append",
+        required=True,
+        metavar="Z,Y,X,N",
+        help="the true masses; repeat it for each point",
+    )
+    calibrate.add_argument(
+        "--samples", type=int, default=200, metavar="N", help="fits per point (default: 200)"
+    )
+    calibrate.add_argument("--method", action="append", metavar="NAME", help="likelihood (default) or chi2")
+    calibrate.add_argument("--ignore-weights", action="store_true", help="count every event once")
+    _common(calibrate, "calibration.json", "the calibration's file")
+
+    ensemble = command("ensemble", "studies:ensemble", "fit many pseudo-experiments and score them")
+    ensemble.add_argument(
+        "files", nargs="*", metavar="FILE", help="a sample or ntuples; toys if there is none"
+    )
+    ensemble.add_argument(
+        "--masses", required=True, metavar="Z,Y,X,N", help="the true masses, for scoring and for toys"
+    )
+    ensemble.add_argument(
+        "--samples", type=int, metavar="N", help="how many (default: every disjoint one, or 100 toys)"
+    )
+    ensemble.add_argument(
+        "--smearing", type=float, metavar="FRACTION", help="smear parton-level events, uncut, as in the paper"
+    )
+    _common(ensemble, "massfit-ensemble", "the folder for the figures")
+    _fitting(ensemble)
+    for study in (calibrate, ensemble):
+        study.add_argument("--size", type=int, default=25, metavar="N", help="events per fit (default: 25)")
+        study.add_argument("--seed", type=int, default=0)
+        _running(study)
+
+    init = command("init", "template:init", "inspect an ntuple and write a settings file for it")
+    init.add_argument("file", metavar="FILE")
+    init.add_argument(
+        "-o", "--output", default="massfit.toml", metavar="PATH", help="(default: massfit.toml)"
+    )
+    init.add_argument("--tree", help="which tree, if the file has several")
+    init.add_argument("--force", action="store_true", help="overwrite an existing settings file")
+    return parser

@@ -1,0 +1,104 @@
+"""``massfit init``: a commented settings file for an ntuple."""
+
+import json
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from coffea_massfit.errors import InputError
+from coffea_massfit.events.formats import is_remote
+from coffea_massfit.events.inputs import expand
+from coffea_massfit.events.inspecting import Layout, inspect_file
+from coffea_massfit.files import write_text
+from coffea_massfit.settings.selection import Selection
+
+_CUTS = {
+    "electron_pt": "GeV",
+    "electron_eta": "the largest |eta|",
+    "muon_pt": "GeV",
+    "muon_eta": "the largest |eta|",
+    "jet_pt": "GeV",
+    "jet_eta": "the largest |eta|",
+    "cleaning": "drop jets within this Delta R of a lepton",
+    "max_jets": "how many leading jets are tried",
+    "same_flavour": "also keep 4e and 4mu events",
+}
+_REST = """
+[fit]
+# methods = ["likelihood", "xi2"]
+# constraints = { mll = "77.0 +- 0.5" }  # an endpoint measured on other events
+# calibration = "calibration.json"  # from massfit calibrate
+
+[report]
+names = "plain"  # or "SUSY" or "UED"
+"""
+
+
+def _line(key: str, value: Any, comment: str = "") -> str:
+    return f"{key} = {json.dumps(value, ensure_ascii=False)}" + (f"  # {comment}" if comment else "")
+
+
+def _ntuple(layout: Layout) -> Iterator[str]:
+    yield "\n[ntuple]  # whatever is not named here follows NanoAOD"
+    yield from (_line(key, value) for key, value in layout.ntuple.items() if not isinstance(value, dict))
+    if layout.met_collections:
+        yield _line(
+            "met_collection", layout.met_collections[0], f"the file has {', '.join(layout.met_collections)}"
+        )
+    for kind, branches in layout.ntuple.items():
+        if isinstance(branches, dict):
+            yield f"\n[ntuple.{kind}]  # guessed from the names: check them"
+            yield from (_line(role, name) for role, name in branches.items())
+            if kind == "jet":
+                yield from (
+                    "# " + _line("btag", name, "for a b veto; set btag_threshold too")
+                    for name in layout.taggers
+                )
+            elif kind != "met":
+                yield '# iso = "..."  # a relative isolation; id = "..." names an identification level'
+    for kind in layout.missing:
+        yield f'\n# No {kind} branches were recognised. Name them:\n# [ntuple.{kind}]\n# pt = "..."\n# phi = "..."'
+
+
+def _tagging(layout: Layout) -> Iterator[str]:
+    default = Selection()
+    if "preset" in layout.ntuple:
+        return
+    if "jet" in layout.ntuple or "jet" in layout.missing:
+        yield _line("btag", "none", "remove this line once the jets have a btag branch above")
+    elif default.btag in layout.taggers:
+        yield _line("btag", default.btag, f"the file has {', '.join(layout.taggers)}")
+        yield _line(
+            "btag_threshold", default.btag_threshold, 'or replace both lines by an era, such as era = "2018"'
+        )
+    else:
+        yield f"# NO b VETO YET: {default.btag} is missing or empty. Choose a tagger and its threshold."
+        yield _line("btag", "none", f"the file has {', '.join(layout.taggers) or 'no working tagger'}")
+        yield "# btag_threshold = ..."
+
+
+def init(arguments: Namespace) -> None:
+    target = Path(arguments.output).expanduser()
+    if target.exists() and not arguments.force:
+        raise InputError(f"{target} exists; use --force to overwrite it, or -o for another name")
+    first = expand(arguments.file)[0]
+    layout = inspect_file(first.path, arguments.tree or first.tree)
+    keeps_its_name = is_remote(arguments.file) or Path(arguments.file).is_absolute()
+    source = arguments.file if keeps_its_name else os.path.relpath(arguments.file, target.parent)
+    lines = [
+        '# Settings for massfit. Paths count from this folder, and "none" turns a cut off.',
+        "\n[run]",
+        _line("files", [source], f"the first has {layout.n_entries:,} events"),
+        _line("workers", 1, "local processes"),
+        *_ntuple(layout),
+        "\n[selection]",
+        *(_line(key, getattr(Selection(), key), comment) for key, comment in _CUTS.items()),
+        *_tagging(layout),
+        '# triggers = ["HLT_..."]  # any one of them',
+        '# filters = ["Flag_goodVertices"]  # all of them',
+        '# lumi_mask = "golden.json"  # for collision data',
+    ]
+    write_text(target, "\n".join(lines) + "\n" + _REST)
+    print(f"Wrote {target}. Check it, and then: massfit run --settings {target}")

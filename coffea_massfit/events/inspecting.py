@@ -1,0 +1,103 @@
+"""Guessing a file's layout, as the first draft of its settings."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from coffea_massfit.errors import InputError
+from coffea_massfit.events.branch_map import MET_COLLECTIONS
+from coffea_massfit.events.branches import Branches
+from coffea_massfit.events.formats import open_input
+from coffea_massfit.events.sanity import looks_like_mev, typical_pt, working_taggers
+from coffea_massfit.settings.ntuple import Ntuple
+
+_ENTRIES = 2000
+_PREFIXES = {
+    "jet": ("jet", "jets"),
+    "electron": ("electron", "electrons", "ele", "el", "lep", "lepton"),
+    "muon": ("muon", "muons", "mu", "lep", "lepton"),
+    "met": ("met", "missinget", "pfmet", "etmiss"),
+}
+_POLAR = {"pt": ("pt",), "eta": ("eta",), "phi": ("phi",)}
+_CARTESIAN = {"px": ("px",), "py": ("py",), "pz": ("pz",)}
+_OPTIONAL = {"mass": ("mass", "m"), "energy": ("e", "energy")}
+_LEPTON = {"charge": ("charge", "q"), "pdg_id": ("type", "pdgid")}
+_MET_FORMS = (
+    {"pt": ("pt", "et", "met", ""), "phi": ("phi",)},
+    {"px": ("px", "x", "mpx"), "py": ("py", "y", "mpy")},
+)
+_IDS = {
+    "run": ("run", "runnumber"),
+    "luminosity_block": ("luminosityblock", "lumi", "lumiblock"),
+    "event": ("event", "eventnumber"),
+    "weight": ("genweight", "mcweight", "eventweight", "weight"),
+}
+
+
+@dataclass
+class Layout:
+    """``ntuple`` holds the settings that differ from NanoAOD's; ``missing`` the collections not found."""
+
+    n_entries: int
+    ntuple: dict[str, Any] = field(default_factory=dict)
+    missing: list[str] = field(default_factory=list)
+    taggers: list[str] = field(default_factory=list)
+    met_collections: list[str] = field(default_factory=list)
+
+
+def _find(names: dict[str, str], prefix: str, roles: dict[str, tuple[str, ...]]) -> dict[str, str]:
+    return {
+        role: names[prefix + end]
+        for role, ends in roles.items()
+        for end in ends[::-1]
+        if prefix + end in names
+    }
+
+
+def _collection(names: dict[str, str], kind: str) -> dict[str, str] | None:
+    for prefix in _PREFIXES[kind]:
+        for form in _MET_FORMS if kind == "met" else (_POLAR, _CARTESIAN):
+            found = _find(names, prefix, form)
+            if len(found) < len(form):
+                continue
+            if kind != "met":
+                found |= _find(names, prefix, _OPTIONAL | (_LEPTON if kind != "jet" else {}))
+            shared_by_flavours = prefix.startswith("lep")
+            if kind in ("jet", "met") or (
+                "charge" in found and ("pdg_id" in found or not shared_by_flavours)
+            ):
+                return found
+    return None
+
+
+def _flat_layout(branches: Branches, layout: Layout) -> None:
+    names = {re.sub("[^a-z0-9]", "", name.lower()): name for name in branches}
+    layout.ntuple |= _find(names, "", _IDS)
+    for kind in _PREFIXES:
+        if (found := _collection(names, kind)) is None:
+            layout.missing.append(kind)
+        else:
+            layout.ntuple[kind] = found
+    layout.taggers = [name for key, name in names.items() if re.match("jets?.*(btag|mv2|dl1|gn2|csv)", key)]
+    collections = {kind: layout.ntuple[kind] for kind in ("electron", "muon", "jet") if kind in layout.ntuple}
+    if len(branches) and looks_like_mev(typical_pt(branches, collections)):
+        layout.ntuple["unit"] = "MeV"
+
+
+def inspect_file(path: str, tree: str | None = None) -> Layout:
+    with open_input(path, tree) as file:
+        branches, layout = file.branches(0, min(file.n_entries, _ENTRIES), {}), Layout(file.n_entries)
+        if file.tree not in (None, "Events"):
+            layout.ntuple["tree"] = file.tree
+        if all(name in branches for name in ("Jet_pt", "Muon_pfRelIso04_all", "Electron_cutBased")):
+            layout.taggers = working_taggers(branches) if len(branches) else ["btagDeepFlavB"]
+            layout.met_collections = [name for name in MET_COLLECTIONS if f"{name}_pt" in branches]
+        elif file.tree == Ntuple.delphes().tree and "Jet.PT" in branches:
+            layout.ntuple = {"preset": "delphes"}
+        else:
+            _flat_layout(branches, layout)
+        if len(layout.missing) == len(_PREFIXES):
+            raise InputError(
+                f"no jets, leptons or MET were recognised among {', '.join(list(branches)[:20])}"
+            )
+        return layout

@@ -1,0 +1,1 @@
+"""Tables, plots, exports and the HTML page. They show results and fit nothing themselves."""

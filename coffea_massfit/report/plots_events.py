@@ -1,0 +1,173 @@
+"""Figures of the events. Each draws on ``ax``, or on a new figure, and returns the axes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.errors import FitError
+from coffea_massfit.fitting.display import with_errors
+from coffea_massfit.fitting.edge import MeasuredEdge
+from coffea_massfit.fitting.result import Result
+from coffea_massfit.fitting.spectrum import by_chain
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints
+from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.report.export import chosen_momenta, decay_angles
+from coffea_massfit.report.names import figure_text
+from coffea_massfit.report.style import BLUE, GREY, RED, axes, category_rows, legend_above, styled
+from coffea_massfit.settings.base import choose
+
+MASS_LABELS = {
+    "mll": r"$m_{\ell\ell}$",
+    "mjll": r"$m_{j\ell\ell}$",
+    "mjl_low": r"lower $m_{j\ell}$",
+    "mjl_high": r"higher $m_{j\ell}$",
+}
+ANGLES = {
+    "cos_theta_Y": (r"$\cos\theta_Y$ (jet, near lepton)", -1.0, 1.0),
+    "cos_theta_X": (r"$\cos\theta_X$ (near, far lepton)", -1.0, 1.0),
+    "phi": (r"$\phi$ between the decay planes", 0.0, np.pi),
+}
+
+
+def endpoint_chains(result: Result) -> list[int]:
+    """The chains to which the endpoint formulae apply."""
+    return [
+        c
+        for c, kinds in enumerate(result.topology.visible)
+        if kinds[-2:] == ("lepton", "lepton") and kinds[-3:-2] in (("jet",), ("bjet",), ("photon",))
+    ]
+
+
+def _weights(result: Result) -> tuple[Array, Array]:
+    """Each event's weight, and the same times its signal probability."""
+    objective, events = result._live()
+    weights = objective.cost.weights / objective.cost.weights.mean()
+    return weights, weights if events.signal_probability is None else weights * events.signal_probability
+
+
+def _histogram(values: Array, weights: Array, edges: Array) -> Array:
+    """Of values by (event, chain), with weights by event."""
+    found = np.isfinite(values)
+    return np.histogram(values[found], edges, weights=np.broadcast_to(weights[:, None], values.shape)[found])[
+        0
+    ]
+
+
+@styled
+def cutflow(counts: Mapping[str, int], *, ax: Any = None) -> Any:
+    """The events left after each cut."""
+    ax = axes(ax)
+    bars = ax.barh(range(len(counts)), list(counts.values()), color=BLUE, height=0.7)
+    ax.bar_label(bars, [f"{count:,}" for count in counts.values()], padding=4, fontsize=11)
+    category_rows(ax, [figure_text(name) for name in counts])
+    most = max([*counts.values(), 1])
+    if most > 100 * max(min(counts.values(), default=1), 1):
+        ax.set_xscale("symlog")
+    ax.set(xlabel="events left", xlim=(0, 1.25 * most if ax.get_xscale() == "linear" else most**1.3))
+    return ax
+
+
+@styled
+def distribution(result: Result, kind: str = "mll", *, ax: Any = None) -> Any:
+    """``"mll"``, ``"mjll"``, ``"mjl_low"`` or ``"mjl_high"`` of the best combinations, with the fitted endpoint."""
+    kind, chains = choose("invariant mass", kind, MASS_LABELS), endpoint_chains(result)
+    if not chains:
+        raise FitError("this topology has no jet-lepton-lepton chain")
+    ax = axes(ax)
+    _, jet, near, far = np.moveaxis(chosen_momenta(result)[:, chains], 2, 0)
+    jl = invariant_mass(jet + near), invariant_mass(jet + far)
+    values = {
+        "mll": invariant_mass(near + far),
+        "mjll": invariant_mass(jet + near + far),
+        "mjl_low": np.minimum(*jl),
+        "mjl_high": np.maximum(*jl),
+    }[kind]
+    ends = np.unique(
+        chain_endpoints(by_chain(np.array(result.masses), result.topology)[chains, 1:])[
+            :, ENDPOINTS.index(kind)
+        ]
+    )
+    edges = np.arange(0, 1.6, 1 / int(np.clip(np.sqrt(values.size), 8, 30))) * ends.max()
+    everything, signal = (_histogram(values, weights, edges) for weights in _weights(result))
+    if result.method == "likelihood":
+        ax.stairs(signal, edges, fill=True, color=BLUE, alpha=0.45, label="signal-like")
+    ax.stairs(everything, edges, color="black", linewidth=1.3, label="all events")
+    ax.vlines(
+        ends,
+        0,
+        1,
+        transform=ax.get_xaxis_transform(),
+        color=RED,
+        linestyle="--",
+        label=f"fitted endpoint {', '.join(f'{end:.1f}' for end in ends)}",
+    )
+    ax.set(
+        xlabel=f"{MASS_LABELS[kind]} [GeV]",
+        ylabel=f"chains / {edges[1]:.2g} GeV",
+        xlim=(0, edges[-1]),
+        ylim=(0, 1.15 * everything.max() + 0.1),
+    )
+    legend_above(ax)
+    return ax
+
+
+@styled
+def event_weights(result: Result, *, ax: Any = None) -> Any:
+    """The likelihood's signal probabilities; for the other methods, each event's mismatch, largest first."""
+    ax, events = axes(ax), result._live()[1]
+    if events.signal_probability is not None:
+        ax.hist(events.signal_probability, np.linspace(0, 1, 21), color=BLUE)
+        ax.set(xlabel="probability that the event holds both chains", ylabel="events", xlim=(0, 1))
+    else:
+        ax.plot(np.arange(1, result.n_events + 1), np.sort(events.cost)[::-1].clip(1e-30), ".", color=BLUE)
+        ax.set(
+            xlabel="events, worst first",
+            ylabel=r"$\chi^2$" if result.method == "chi2" else r"$\xi^2$ / (100 GeV)$^4$",
+            yscale="log",
+        )
+    return ax
+
+
+@styled
+def angle(result: Result, name: str = "cos_theta_Y", *, ax: Any = None) -> Any:
+    """A decay angle against the flat distribution of phase space, which cuts and wrong pairings also bend."""
+    ax, name = axes(ax), choose("angle", name, ANGLES)
+    label, low, high = ANGLES[name]
+    values, weights, edges = decay_angles(result)[name], _weights(result)[1], np.linspace(low, high, 9)
+    counts = _histogram(values, weights, edges)
+    errors = np.sqrt(_histogram(values, weights**2, edges))
+    ax.errorbar(
+        edges[:-1] + np.diff(edges) / 2, counts, errors, fmt="o", color="black", label="reconstructed"
+    )
+    ax.axhline(counts.mean(), color=RED, linestyle="--", label="phase space")
+    ax.set(xlabel=label, ylabel="chains", xlim=(low, high), ylim=(0, 1.3 * (counts + errors).max() + 0.1))
+    legend_above(ax)
+    return ax
+
+
+@styled
+def edge(measured: MeasuredEdge, *, ax: Any = None) -> Any:
+    """The spectrum behind ``measure_edge``."""
+    ax, edges = axes(ax), measured.bin_edges
+    centres, (down, up) = edges[:-1] + np.diff(edges) / 2, measured._sides()
+    ax.stairs(measured.opposite_flavour, edges, fill=True, color=GREY, alpha=0.6, label=r"$e\mu$")
+    ax.errorbar(
+        centres,
+        measured.same_flavour,
+        np.sqrt(measured.same_flavour),
+        fmt=".",
+        color="black",
+        linewidth=0.8,
+        label=r"$ee + \mu\mu$",
+    )
+    ax.plot(
+        centres,
+        measured.model,
+        color=RED,
+        label=f"edge {with_errors(measured.value, measured.value - down, measured.value + up)} GeV",
+    )
+    ax.set(xlabel=f"{MASS_LABELS['mll']} [GeV]", ylabel="pairs", xlim=(edges[0], edges[-1]), ylim=(0, None))
+    legend_above(ax)
+    return ax

@@ -1,0 +1,62 @@
+"""Tables for a terminal. Nothing that is printed here is read as markup."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from coffea_massfit.fitting.result import Result
+from coffea_massfit.report import wording
+from coffea_massfit.report.names import Labels
+from coffea_massfit.sample.accumulator import Sample
+
+
+def say(text: object, style: str | None = None) -> None:
+    Console(markup=False, emoji=False, highlight=False).print(str(text), style=style, soft_wrap=True)
+
+
+def _show_table(headings: Sequence[str], rows: Sequence[Sequence[str]], rule_after: int = 0) -> None:
+    table = Table(box=box.HORIZONTALS)
+    for k, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if k else "left", overflow="fold")
+    for k, row in enumerate(rows, start=1):
+        table.add_row(*row, end_section=k == rule_after)
+    console = Console(markup=False, emoji=False, highlight=False)
+    console.width = console.width if console.is_terminal else 160
+    console.print(table)
+
+
+def show_cutflow(sample: Sample) -> None:
+    if sample.cutflow:
+        _show_table(["cut", "events"], [[name, f"{count:,}"] for name, count in sample.cutflow.items()])
+    for name, count in sample.cutflow.dropped.items():
+        say(f"Dropped: {count:,} {name}.")
+    for met, tagger in dict.fromkeys(
+        (source.met, source.tagger) for source in sample._history.sources if source.met
+    ):
+        say(f"MET: {met}. b tagger: {tagger}.")
+
+
+def show_results(results: Sequence[Result], labels: Labels, already_said: Sequence[str] = ()) -> None:
+    _show_table(*wording.mass_table(results, labels), rule_after=len(results[0].masses))
+    for line in wording.fit_quality(results[0]):
+        say(line)
+    for method, warning in wording.all_warnings(results):
+        if warning not in already_said:
+            say(f"Warning{f' ({method} only)' if method else ''}: {warning}", "yellow")
+    say(wording.verdict(results), "bold green" if results[0].valid else "bold red")
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields ``update(done, total)``. The bar shows on a terminal only."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda done, total: None
+        return
+    with Progress(console=console, transient=True) as progress:
+        task = progress.add_task(title, total=None)
+        yield lambda done, total: progress.update(task, completed=done, total=total)

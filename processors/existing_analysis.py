@@ -1,0 +1,43 @@
+"""An analysis with its own cuts, and the plugin added: python processors/existing_analysis.py FILE..."""
+
+import sys
+from typing import Any
+
+import awkward as ak
+import hist
+from coffea import processor
+from coffea.nanoevents import NanoAODSchema
+
+import coffea_massfit as mf
+
+
+class FourLeptonAnalysis(processor.ProcessorABC):
+    def process(self, events: Any) -> dict[str, Any]:
+        electrons, muons, jets = events.Electron, events.Muon, events.Jet
+        electrons = electrons[(electrons.pt > 10) & (abs(electrons.eta) < 2.5) & (electrons.cutBased >= 2)]
+        muons = muons[(muons.pt > 10) & (abs(muons.eta) < 2.4) & (muons.pfRelIso04_all < 0.25)]
+        jets = jets[(jets.pt > 30) & (abs(jets.eta) < 2.5)]
+        for leptons in (electrons, muons):  # every isolated lepton is also a jet
+            jets = jets[ak.all(jets.metric_table(leptons) > 0.4, axis=2)]
+        keep = ~ak.any(jets.btagDeepFlavB > 0.4, axis=1)
+        ht = hist.Hist.new.Reg(50, 0, 2500, name="ht").Double().fill(ak.sum(jets.pt[keep], axis=1))
+
+        # The plugin: one call, and one more entry in the output.
+        sample = mf.Sample.from_objects(
+            jets=jets[keep],
+            electrons=electrons[keep],
+            muons=muons[keep],
+            met=events.MET[keep],
+            events=events[keep],
+        )
+        return {events.metadata["dataset"]: {"ht": ht, "sample": sample}}
+
+    def postprocess(self, accumulator: dict[str, Any]) -> dict[str, Any]:
+        return accumulator
+
+
+if __name__ == "__main__":
+    NanoAODSchema.warn_missing_crossrefs = False
+    runner = processor.Runner(processor.IterativeExecutor(), schema=NanoAODSchema, metadata_cache={})
+    output = runner({"signal": sys.argv[1:]}, FourLeptonAnalysis(), treename="Events")["signal"]
+    print(mf.fit(output["sample"]))
