@@ -29,7 +29,7 @@ class Chi2(MismatchCost):
         self, columns: Columns, weights: Array, recipe: Recipe, cap: float | None, threads: int
     ) -> None:
         self.columns, self.weights, self.threads = columns, weights, threads
-        self.recipe, self._cap = recipe, cap
+        self._recipe, self._cap = recipe, cap
         self.residuals = sum(recipe.topology.steps) - 4
         self._floor = np.exp(-0.5 * (_DEFAULT_CAP if cap is None else cap))
         self.seconds = len(columns.slots) * (6e-7 if recipe.topology.steps[1] == 2 else 3e-7)
@@ -56,7 +56,7 @@ class Chi2(MismatchCost):
         )
 
     def on(self, columns: Columns, weights: Array) -> "Chi2":
-        return Chi2(columns, weights, self.recipe, self._cap, self.threads)
+        return Chi2(columns, weights, self._recipe, self._cap, self.threads)
 
     def loss(self, mismatches: Array) -> Array:
         student = (1 + mismatches / _DEGREES) ** (-0.5 * (_DEGREES + self.residuals))

@@ -13,6 +13,8 @@ def rounded(value: float, low: float | None, high: float | None) -> tuple[str, s
     if low is None or high is None or high - low <= 1e-9 * abs(value):
         return f"{value:.1f}", None, None
     down, up = value - low, high - value
+    if abs(up - down) < 0.1 * max(up, down):
+        down = up = max(up, down)
     digits = min(max(1 - math.floor(math.log10(max(down, up))), 0), 4)
     return f"{value:.{digits}f}", f"{down:.{digits}f}", f"{up:.{digits}f}"
 

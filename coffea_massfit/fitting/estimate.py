@@ -104,12 +104,12 @@ def fit(
 
     objective = problem.objective(constraints, fixed)
     if method == "xi2" and objective.constraints:
-        constraint_scale = constraint_scale or natural_constraint_scale(objective)
+        constraint_scale = constraint_scale or natural_constraint_scale(objective, problem.recipe)
         objective = objective.changed(constraint_scale=constraint_scale)
     if method == "xi2" and start is not None and len(objective.space):
         minima = [paper_simplex(objective, start)]
     else:
-        objective, minima = search(objective, start)
+        objective, minima = search(objective, problem.recipe, start)
     correction, cloud = None, None
     if calibration is not None:
         objective, minima, correction = _calibrated(objective, minima, calibration)

@@ -143,11 +143,11 @@ class Likelihood(Cost):
     def fractions(self, chains: Array) -> dict[str, float]:
         one_chain, no_chain, lost_jet, unrelated_met = self._fit(self._rows(chains))[1]
         return {
-            "signal": 1 - one_chain - no_chain,
+            "signal": (1 - one_chain - no_chain) * (1 - unrelated_met),
             "one_chain": one_chain,
             "no_chain": no_chain,
             "lost_jet": lost_jet,
-            "unrelated_met": unrelated_met,
+            "unrelated_met": (1 - one_chain - no_chain) * unrelated_met,
         }
 
     def per_event(self, chains: Array) -> Array:

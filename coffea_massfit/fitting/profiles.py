@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from coffea_massfit.errors import FitError, SettingsError
-from coffea_massfit.fitting.likelihood import Likelihood
-from coffea_massfit.fitting.minimising import first_axes, migrad, simplex
-from coffea_massfit.fitting.objective import FORBIDDEN, Minimum
+from coffea_massfit.fitting.minimising import migrad
+from coffea_massfit.fitting.objective import FORBIDDEN
 from coffea_massfit.fitting.result import Result
 from coffea_massfit.fitting.searching import descend
 from coffea_massfit.kinematics.compiling import Array
@@ -50,9 +49,8 @@ def _rise(result: Result, held: list[int], values: Array) -> float:
     names, best = result.topology.names, np.array(result.masses)
     free = np.array([name not in result.fixed for name in names], float)
     covariance = np.outer(free, free) if result.covariance is None else result.covariance
-    start = np.maximum(
-        best + covariance[:, held] @ np.linalg.pinv(covariance[np.ix_(held, held)]) @ (values - best[held]), 0
-    )
+    regression = covariance[:, held] @ np.linalg.pinv(covariance[np.ix_(held, held)])
+    start = np.maximum(best + regression @ (values - best[held]), 0)
     straight = objective.at_masses(start)
     if straight >= FORBIDDEN or (result.covariance is not None and result.n_events > _GAUSSIAN_EVENTS):
         return straight - result.cost  # a large sample's valley is straight
@@ -61,14 +59,15 @@ def _rise(result: Result, held: list[int], values: Array) -> float:
         space=objective.space.with_values({**objective.space.fixed, **{names[k]: raw[k] for k in held}})
     )
     point = objective.space.point(raw)
-    if objective.constraints or len(point) == 0:
+    if len(point) == 0:
+        return straight - result.cost
+    if result.covariance is None:
         found = descend(objective, point)
-    elif isinstance(objective.cost, Likelihood):
-        found = migrad(objective, point, first_axes(objective), within=0.02)
-    else:
-        found = simplex(
-            objective, Minimum(objective.value(point), point), first_axes(objective) / 2, restarts=2
-        )
+    else:  # the covariance at fixed ``held`` gives the minimiser its first steps
+        variances, turn = np.linalg.eigh(covariance - regression @ covariance[held])
+        steps = (turn * np.sqrt(np.maximum(variances, 1e-12))).T[-len(point) :]
+        axes = np.array([objective.space.point(abs(raw + 0.01 * step)) - point for step in steps]).T / 0.01
+        found = migrad(objective, point, axes + 1e-6 * np.eye(len(point)), within=0.05)
     return min(found.value, straight) - result.cost
 
 
@@ -99,7 +98,7 @@ def contour(result: Result, first: str, second: str, points: int = 16) -> Contou
     variances, turn = np.linalg.eigh(result.covariance[np.ix_(held, held)])
     angles = np.linspace(0, 2 * np.pi, require_count(points, "points", 4), endpoint=False)
     rays = np.stack([np.cos(angles), np.sin(angles)], axis=1) @ (turn * np.sqrt(np.maximum(variances, 0))).T
-    radii, reached = np.array([0.0, 1.0, 2.0, 3.0, 5.0]), []
+    radii, reached = np.array([0.0, 1.6, 3.0, 5.0]), []
     for ray in rays:
         depths = [0.0]
         for radius in radii[1:]:

@@ -64,10 +64,12 @@ def unrelated_jet_density(jets: Array, share: Array, leptons: Array, m2: Array, 
 
 
 def unrelated_dilepton_density(leptons: Array, m2: Array, weights: Array) -> Array:
-    """Half on the scale of the pairs themselves, half on that of leptons from different chains."""
+    """Equal parts: soft pairs, as from taus; pairs like the sample's; and leptons from different chains."""
     crossed = 2 * minkowski(leptons[:, 0, :, None], leptons[:, 1, None, :])
     scales = weighted_median(m2, weights[:, None]), weighted_median(crossed, weights[:, None, None])
-    return 0.5 * (falling_density(m2, scales[0]) + falling_density(m2, scales[1]))
+    return (
+        falling_density(m2, scales[0] / 6) + falling_density(m2, scales[0]) + falling_density(m2, scales[1])
+    ) / 3
 
 
 def _peak(radius2: Array, variance: Array) -> Array:

@@ -9,7 +9,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, LOWER_RATIO
 
 _PAPER_STEP = 0.1  # GeV
-_EVENTS_PER_MASS = 25
+_EVENTS_PER_MASS = 20
 
 
 def _first_points(objective: Objective, n_islands: int, members: int, seed: int) -> Array:
@@ -39,7 +39,7 @@ def settle(objective: Objective, point: Array, axes: Array, generations: int = 4
     cloud[0] = point
     points, values = evolve(objective, cloud[None], generations)
     best, axes = _bests(points, values)[0], spread_axes(points[0])
-    for _ in range(6 if size > 4 else 0):  # in many dimensions, only gradients get along the valley
+    for _ in range(4 if size > 4 else 0):  # in many dimensions, only gradients get along the valley
         unit = min(best.value / 50, 1) + 1e-20
         stepped = migrad(objective, best.point, axes, within=1e-3, unit=unit)
         best, gain = (
@@ -51,20 +51,26 @@ def settle(objective: Objective, point: Array, axes: Array, generations: int = 4
     return simplex(objective, best, axes, restarts=6 if size <= 4 else 1)
 
 
-def _explore(objective: Objective) -> list[Minimum]:
+def explore(objective: Objective) -> list[Minimum]:
+    """The best point of each of many islands that evolve from random ones."""
     size = len(objective.space)
-    n_islands = 40 if objective.cost.seconds < 5e-6 else 12 if size > 4 else 4
+    n_islands = 40 if objective.cost.seconds < 5e-6 else 8 if size > 4 else 4
     islands = _first_points(objective, n_islands, 4 * size + 4, seed=0)
     return _bests(*evolve(objective, islands, 15 * size + 10))
 
 
-def search_mismatch(objective: Objective, seeds: list[Array]) -> list[Minimum]:
-    """The minima, deepest first. ``seeds`` are blind guesses that make exploring unnecessary."""
+def search_mismatch(objective: Objective, seeds: list[Array], *, explores: bool) -> list[Minimum]:
+    """The minima, deepest first. ``seeds`` are blind guesses from another cost."""
     space, axes = objective.space, first_axes(objective) / 3
     soft = objective.changed(softness=SOFTNESS_STEPS[0])
     rough = soft if objective.cost.seconds < 2e-5 else soft.on_at_most(_EVENTS_PER_MASS * len(space))
-    minima = distinct([Minimum(rough.value(seed), seed) for seed in seeds] or _explore(rough), space, 0.05)
-    for stage in [rough] * (rough is not soft) + objective.stiffening():
+    # A seed can lie on the wall of the deepest basin, so it is settled before it has to compete.
+    minima = [settle(rough, seed, axes) for seed in seeds[: 3 if len(space) <= 4 else 2]] + (
+        explore(rough) if explores else []
+    )
+    minima = distinct(minima, space, 0.05)
+    stages = [rough] * (explores and rough is not soft) + objective.stiffening()
+    for stage in stages if explores or rough is not soft or objective.constraints else []:
         if stage.cost.seconds > 1e-3:  # then only the best is worth following
             minima = [min(minima[:3], key=lambda minimum: stage.value(minimum.point))]
         minima = distinct([settle(stage, minimum.point, axes) for minimum in minima[:3]], space, 0.02)

@@ -3,15 +3,16 @@
 import numpy as np
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.fitting.chi2 import Chi2
-from coffea_massfit.fitting.likelihood import BLURRED, Likelihood, why_not_applicable
+from coffea_massfit.fitting.likelihood import Likelihood
 from coffea_massfit.fitting.minimising import error_axes, first_axes, migrad
 from coffea_massfit.fitting.objective import FORBIDDEN, Minimum, Objective
-from coffea_massfit.fitting.search_likelihood import rough_minima, search_likelihood
+from coffea_massfit.fitting.search_likelihood import search_likelihood
 from coffea_massfit.fitting.search_mismatch import search_mismatch, settle
+from coffea_massfit.fitting.seeding import first_guesses
 from coffea_massfit.fitting.xi2 import Xi2
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.xi2 import UNIT
+from coffea_massfit.sample.provenance import Recipe
 
 
 def descend(objective: Objective, point: Array) -> Minimum:
@@ -28,16 +29,7 @@ def descend(objective: Objective, point: Array) -> Minimum:
     return best._replace(point=objective.space.inside(best.point))
 
 
-def _seeds(objective: Objective) -> list[Array]:
-    """χ² has a narrow minimum, which the likelihood's smoother basins point to."""
-    cost = objective.cost
-    if not isinstance(cost, Chi2) or why_not_applicable(cost.recipe.topology):
-        return []
-    guide = objective.changed(cost=Likelihood(cost.columns, cost.weights, cost.recipe, BLURRED, cost.threads))
-    return [minimum.point for minimum in rough_minima(guide)]
-
-
-def search(objective: Objective, start: Array | None) -> tuple[Objective, list[Minimum]]:
+def search(objective: Objective, recipe: Recipe, start: Array | None) -> tuple[Objective, list[Minimum]]:
     """The objective as finally resolved, and its minima, deepest first. Blind unless given masses to ``start`` at."""
     if start is not None or len(objective.space) == 0:
         minima = [
@@ -46,19 +38,24 @@ def search(objective: Objective, start: Array | None) -> tuple[Objective, list[M
     elif isinstance(objective.cost, Likelihood):
         objective, minima = search_likelihood(objective)
     else:
-        minima = search_mismatch(objective, _seeds(objective))
+        # ξ² is cheap enough to explore by itself, and its deepest minimum is often far from the others'.
+        is_xi2 = isinstance(objective.cost, Xi2)
+        is_paper = is_xi2 and objective.space.topology.steps == (3, 3)
+        minima = search_mismatch(
+            objective, [] if is_paper else first_guesses(objective, recipe), explores=is_xi2
+        )
     if not minima[0].value < FORBIDDEN:
         raise FitError("no masses in order give a finite cost; check the fixed masses and the constraints")
     return objective, minima
 
 
-def natural_constraint_scale(objective: Objective) -> float:
+def natural_constraint_scale(objective: Objective, recipe: Recipe) -> float:
     """The ξ² that counts as one unit of χ²: its unconstrained minimum per degree of freedom.
 
     Exact events would make that zero, so a residual is taken as no better than 1% of Y².
     """
     assert isinstance(objective.cost, Xi2)
-    _, minima = search(objective.changed(constraints=()), None)
+    _, minima = search(objective.changed(constraints=()), recipe, None)
     freedom = (sum(objective.space.topology.steps) - 4) * objective.cost.weights.sum() - len(objective.space)
     y = objective.space.chains(minima[0].point[None])[0, 0, 2]
     return float(np.maximum(minima[0].value / max(freedom, 1), (0.01 * y**2) ** 2 / UNIT))

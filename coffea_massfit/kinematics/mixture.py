@@ -11,7 +11,7 @@ from coffea_massfit.kinematics.ring_likelihood import CASCADE, CASCADE_WITHOUT_M
 # cascades whose MET is unrelated.
 Fractions = tuple[float, float, float, float]
 
-_STEPS = 12  # fixed, so that the cost stays a smooth function of the masses
+_STEPS = 30  # fixed, so that the cost stays a smooth function of the masses
 
 
 @inline
@@ -83,9 +83,9 @@ def by_event(rows: Array, owner: Array, n_events: int) -> Array:
 
 @kernel
 def event_probabilities(ratios: Array, fractions: Fractions) -> tuple[Array, Array]:
-    """Each event's −2 ln of its likelihood ratio, and its probability to hold both chains."""
+    """Each event's −2 ln of its likelihood ratio, and its probability to hold both chains and their MET."""
     cost, signal = np.empty(ratios.shape[1]), np.empty(ratios.shape[1])
     for n in range(len(cost)):
-        total, both, _, _, _ = event_terms(ratios, n, fractions)
-        cost[n], signal[n] = -2 * math.log(total), both / total
+        total, both, _, _, unrelated = event_terms(ratios, n, fractions)
+        cost[n], signal[n] = -2 * math.log(total), (both - unrelated) / total
     return cost, signal

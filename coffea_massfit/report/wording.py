@@ -49,8 +49,9 @@ def fit_quality(result: Result) -> list[str]:
     lines = []
     if share := result.fractions:
         lines.append(
-            f"The fit finds both chains in {share['signal']:.0%} of the {result.n_events:,} events, one in "
-            f"{share['one_chain']:.0%} and none in {share['no_chain']:.0%}; {share['lost_jet']:.0%} of the chains have lost their jet."
+            f"Of the {result.n_events:,} events, the fit takes {share['signal']:.0%} as signal, {share['unrelated_met']:.0%} as "
+            f"two chains whose missing momentum does not fit, {share['one_chain']:.0%} as one chain and {share['no_chain']:.0%} as none. "
+            f"It finds no jet for {share['lost_jet']:.0%} of the chains."
         )
     if result.goodness is not None:
         lines.append(
@@ -60,8 +61,9 @@ def fit_quality(result: Result) -> list[str]:
             "The shape of the dilepton mass below its edge" if share else "The share of events that fit well"
         )
         if (p_value := result.goodness.p_value) is not None:
-            note = " A large sample resolves the effect of the lepton cuts on that shape." * (
-                p_value < 0.01 and bool(share)
+            note = (
+                " Lepton cuts and soft background bend that shape, which a large sample can see; look at its plot."
+                * (p_value < 0.01 and bool(share))
             )
             lines.append(
                 f"{tested} has a p-value {'below 0.001' if p_value < 1e-3 else f'of {p_value:.2g}'}.{note}"
