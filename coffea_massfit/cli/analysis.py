@@ -122,7 +122,8 @@ def fit(arguments: Namespace) -> None:
         ]
         if changed:
             raise mf.SettingsError(
-                f"{group}.{min(changed)} differs from the value that made this sample; select again to change it"
+                f"{group}.{min(changed)} differs from the value that made this sample; select again to "
+                "change it"
             )
     terminal.show_cutflow(sample)
     _fit_and_write(sample, settings, fit_arguments(settings.fit, sample.topology), arguments)

@@ -53,7 +53,9 @@ def load_settings(arguments: Namespace) -> SettingsFile:
         run.setdefault("workers", 1)
     elif "workers" in run:
         run["scheduler"] = None
-    fit = {name: flags[name] for name in ("calibration", "cap", "xi2_max", "measure_edge") if name in flags}
+    fit: dict[str, Any] = {
+        name: flags[name] for name in ("calibration", "cap", "xi2_max", "measure_edge") if name in flags
+    }
     fit["constraints"] = _overridden(
         settings.fit.constraints, _assignments(flags.get("edge", ()), "--edge", "mll=77.0+-0.5")
     )

@@ -41,7 +41,10 @@ def _fitting(parser: argparse.ArgumentParser) -> Any:
         action="append",
         default=[],
         metavar="NAME=VALUE+-ERROR",
-        help="an endpoint (mll, mjll, mjl_low, mjl_high, mjll_threshold), a mass or a difference: mll=77.0+-0.5, N=96+8-5, Y-N=80+-2",
+        help=(
+            "an endpoint (mll, mjll, mjl_low, mjl_high, mjll_threshold), a mass or a difference: "
+            "mll=77.0+-0.5, N=96+8-5, Y-N=80+-2"
+        ),
     )
     group.add_argument(
         "--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a mass, such as N=96"

@@ -69,7 +69,8 @@ def calibrate(arguments: Namespace) -> None:
     for point in calibration.points:
         for name, mass, bias in zip(calibration.topology.names, point.masses, point.bias):
             terminal.say(
-                f"{name} = {mass:g}: bias {bias:+.1%} ± {point.error[name]:.1%}, interval scale {point.scale[name]:.2f}"
+                f"{name} = {mass:g}: bias {bias:+.1%} ± {point.error[name]:.1%}, interval scale "
+                f"{point.scale[name]:.2f}"
             )
     terminal.say(f"Wrote {arguments.output}")
 

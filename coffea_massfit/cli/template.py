@@ -59,7 +59,8 @@ def _ntuple(layout: Layout) -> Iterator[str]:
             elif kind != "met":
                 yield '# iso = "..."  # a relative isolation; id = "..." names an identification level'
     for kind in layout.missing:
-        yield f'\n# No {kind} branches were recognised. Name them:\n# [ntuple.{kind}]\n# pt = "..."\n# phi = "..."'
+        yield f"\n# No {kind} branches were recognised. Name them:"
+        yield f'# [ntuple.{kind}]\n# pt = "..."\n# phi = "..."'
 
 
 def _tagging(layout: Layout) -> Iterator[str]:

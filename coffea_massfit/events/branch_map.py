@@ -58,7 +58,7 @@ def _require(branches: Branches, name: str, purpose: str) -> str:
 def _collection(branches: Branches, name: str, recipe: Recipe, warnings: list[str]) -> dict[str, str]:
     mapped, cuts, prefix = getattr(recipe.ntuple, name), _cuts(name, recipe.selection), name.capitalize()
     if mapped is None:
-        roles = ["pt", "eta", "phi"] + {"jet": ["mass"], "photon": []}.get(name, ["mass", "charge"])
+        roles = ["pt", "eta", "phi", *{"jet": ["mass"], "photon": []}.get(name, ["mass", "charge"])]
         found = {role: f"{prefix}_{role}" for role in roles}
         optional = _ERRORS.get(name, {}) if recipe.detector.use_file_errors else {}
         found |= {role: branch for role, branch in optional.items() if branch in branches}

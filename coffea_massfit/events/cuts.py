@@ -55,7 +55,7 @@ def cut_on_leptons(events: Survivors, reader: ObjectReader) -> None:
 
 def cut_on_jets_and_met(events: Survivors, reader: ObjectReader) -> None:
     selection, names = reader.recipe.selection, reader.branch_map
-    kinds = [kind for kind in ("photon", "jet") if kind in names.collections]
+    kinds: list[str] = [kind for kind in ("photon", "jet") if kind in names.collections]
     events.objects |= {kind: reader.particles(kind, events.rows) for kind in kinds}
     events.values |= reader.met(events.rows)
     events.values |= {role: reader.scalar(branch, events.rows) for role, branch in names.ids.items()}

@@ -58,6 +58,6 @@ def select_dileptons(files: Files, selector: Selector, **running: Any) -> Dilept
     results, history = run_over_files(files, selector, partial(_chunk_pairs, selector), **running)
     announce(history)
     pairs = Dileptons(*map(np.concatenate, zip(*(batch for batches in results for batch in batches))))
-    keep = ~pairs.identity.any(axis=1) | (not selector.recipe.selection.remove_duplicates)
+    keep = (pairs.identity[:, -1] == 0) | (not selector.recipe.selection.remove_duplicates)
     keep[np.unique(pairs.identity, axis=0, return_index=True)[1]] = True
     return Dileptons(*(column[keep] for column in pairs))

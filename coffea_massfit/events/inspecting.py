@@ -12,21 +12,23 @@ from coffea_massfit.events.sanity import looks_like_mev, typical_pt, working_tag
 from coffea_massfit.settings.ntuple import Ntuple
 
 _ENTRIES = 2000
-_PREFIXES = {
+Roles = dict[str, tuple[str, ...]]
+
+_PREFIXES: Roles = {
     "jet": ("jet", "jets"),
     "electron": ("electron", "electrons", "ele", "el", "lep", "lepton"),
     "muon": ("muon", "muons", "mu", "lep", "lepton"),
     "met": ("met", "missinget", "pfmet", "etmiss"),
 }
-_POLAR = {"pt": ("pt",), "eta": ("eta",), "phi": ("phi",)}
-_CARTESIAN = {"px": ("px",), "py": ("py",), "pz": ("pz",)}
-_OPTIONAL = {"mass": ("mass", "m"), "energy": ("e", "energy")}
-_LEPTON = {"charge": ("charge", "q"), "pdg_id": ("type", "pdgid")}
-_MET_FORMS = (
+_POLAR: Roles = {"pt": ("pt",), "eta": ("eta",), "phi": ("phi",)}
+_CARTESIAN: Roles = {"px": ("px",), "py": ("py",), "pz": ("pz",)}
+_OPTIONAL: Roles = {"mass": ("mass", "m"), "energy": ("e", "energy")}
+_LEPTON: Roles = {"charge": ("charge", "q"), "pdg_id": ("type", "pdgid")}
+_MET_FORMS: tuple[Roles, Roles] = (
     {"pt": ("pt", "et", "met", ""), "phi": ("phi",)},
     {"px": ("px", "x", "mpx"), "py": ("py", "y", "mpy")},
 )
-_IDS = {
+_IDS: Roles = {
     "run": ("run", "runnumber"),
     "luminosity_block": ("luminosityblock", "lumi", "lumiblock"),
     "event": ("event", "eventnumber"),
@@ -45,7 +47,7 @@ class Layout:
     met_collections: list[str] = field(default_factory=list)
 
 
-def _find(names: dict[str, str], prefix: str, roles: dict[str, tuple[str, ...]]) -> dict[str, str]:
+def _find(names: dict[str, str], prefix: str, roles: Roles) -> dict[str, str]:
     return {
         role: names[prefix + end]
         for role, ends in roles.items()
@@ -79,7 +81,9 @@ def _flat_layout(branches: Branches, layout: Layout) -> None:
         else:
             layout.ntuple[kind] = found
     layout.taggers = [name for key, name in names.items() if re.match("jets?.*(btag|mv2|dl1|gn2|csv)", key)]
-    collections = {kind: layout.ntuple[kind] for kind in ("electron", "muon", "jet") if kind in layout.ntuple}
+    collections: dict[str, Any] = {
+        kind: layout.ntuple[kind] for kind in ("electron", "muon", "jet") if kind in layout.ntuple
+    }
     if len(branches) and looks_like_mev(typical_pt(branches, collections)):
         layout.ntuple["unit"] = "MeV"
 

@@ -107,7 +107,8 @@ class Calibration(Settings):
         )
         if changes := list(differences(mine, theirs)):
             found.append(
-                f"The calibration and the sample have different settings ({changes[0]}). Use the same for both."
+                f"The calibration and the sample have different settings ({changes[0]}). Use the same for "
+                "both."
             )
         if is_constrained:
             found.append(

@@ -205,7 +205,7 @@ class _Function(Constraint):
             raise SettingsError(
                 f"the constraint {self.labels()[0]} must return a χ², which is never negative"
             )
-        return np.sqrt(values)[:, None]
+        return np.asarray(np.sqrt(values))[:, None]
 
     def labels(self) -> list[str]:
         return [getattr(self.function, "__name__", "function")]

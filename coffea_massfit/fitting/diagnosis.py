@@ -34,8 +34,8 @@ def _at_bounds(objective: Objective, best: Minimum) -> Iterator[Finding]:
             )
         elif min(value - low, high - value) < 0.02:
             yield Finding(
-                f"The masses {', '.join(names)} ran to a bound of the search, so these events do not determine "
-                "them. Add events or constraints, or fix a mass.",
+                f"The masses {', '.join(names)} ran to a bound of the search, so these events do not "
+                "determine them. Add events or constraints, or fix a mass.",
                 is_fatal=True,
             )
 
@@ -59,7 +59,8 @@ def _precision(result: Result) -> Iterator[Finding]:
         return
     if high - low > 0.5 * value:
         yield Finding(
-            "The overall mass scale is only loosely determined. Rely on the mass differences, or add events or constraints."
+            "The overall mass scale is only loosely determined. Rely on the mass differences, or add "
+            "events or constraints."
         )
     if not result.calibrated:
         yield Finding(UNCALIBRATED)
@@ -68,17 +69,18 @@ def _precision(result: Result) -> Iterator[Finding]:
             and result.provenance["settings"]["detector"]["met_follows_objects"]
         ):
             yield Finding(
-                f"These intervals are statistical only, and narrower than the method's own bias on real jets, which "
-                f"can reach {_MODEL_BIAS:.0%} of {scale} in every mass. Calibrate to remove it."
+                "These intervals are statistical only, and narrower than the method's own bias on real "
+                f"jets, which can reach {_MODEL_BIAS:.0%} of {scale} in every mass. Calibrate to remove it."
             )
 
 
 def diagnose(result: Result, objective: Objective, best: Minimum, xi2_max: float | None) -> Iterator[Finding]:
     if result.goodness is not None and result.goodness.significance < LEAST_SIGNIFICANCE:
         yield Finding(
-            f"No cascade is evident: at these masses the events fit only {max(result.goodness.significance, 0):.1f}σ better "
-            f"than the same objects mixed between events, and {LEAST_SIGNIFICANCE:g}σ is required. Do not quote the "
-            "masses. Check the selection and the detector settings, or add events.",
+            "No cascade is evident: at these masses the events fit only "
+            f"{max(result.goodness.significance, 0):.1f}σ better than the same objects mixed between "
+            f"events, and {LEAST_SIGNIFICANCE:g}σ is required. Do not quote the masses. Check the selection "
+            "and the detector settings, or add events.",
             is_fatal=True,
         )
     elif result.goodness is not None and result.goodness.significance < CLEAR_SIGNIFICANCE:
@@ -97,15 +99,15 @@ def diagnose(result: Result, objective: Objective, best: Minimum, xi2_max: float
     for other in result.alternatives[:1]:
         masses = ", ".join(f"{name} = {mass:.1f}" for name, mass in other.masses._asdict().items())
         yield Finding(
-            f"A second minimum competes, at {masses} GeV, with a cost higher by {other.cost - result.cost:.3g}. "
-            "Report both, or separate them with endpoint constraints."
+            f"A second minimum competes, at {masses} GeV, with a cost higher by "
+            f"{other.cost - result.cost:.3g}. Report both, or separate them with endpoint constraints."
         )
     if result.method == "xi2":
         yield from _dominating(objective, best)
     if result.fractions.get("signal", 1) < 0.25:
         yield Finding(
-            f"Only {result.fractions['signal']:.0%} of the events look like signal, so the masses lean on the "
-            "background model. Tighten the selection."
+            f"Only {result.fractions['signal']:.0%} of the events look like signal, so the masses lean on "
+            "the background model. Tighten the selection."
         )
     for label, pull in result.pulls.items():
         if abs(pull) > 3:

@@ -69,10 +69,8 @@ def fit_edge(mass: Array, same_flavour: Array, weight: Array, resolution: float)
             * ndtr(np.log(edge / m) / (resolution * np.exp(log_blur)))
         )
         background = bernstein @ values[6:]
-        return (
-            np.array([height * shape.mean(axis=1) + ratio * background + z_events * z_peak, background])
-            + 1e-2
-        )
+        same = height * shape.mean(axis=1) + ratio * background + z_events * z_peak
+        return np.asarray(np.stack([same, background]) + 1e-2)
 
     def cost(values: Array) -> float:
         model = expected(values)
@@ -88,7 +86,7 @@ def fit_edge(mass: Array, same_flavour: Array, weight: Array, resolution: float)
     best = min(
         (minimised(rough * k, counts[0].max()) for k in (0.97, 1.0, 1.04)), key=lambda minuit: minuit.fval
     )
-    edge = best.values[0]
+    edge = float(best.values[0])
     if minimised(rough, 0).fval - best.fval < _LEAST_GAIN or not 0.81 < edge / rough < 1.29:
         raise FitError("the dilepton spectrum shows no significant edge over the opposite-flavour background")
 

@@ -42,7 +42,8 @@ def fit_endpoints(
     n_terms, n_free = sum(len(term.labels()) for term in terms), len(topology.names) - len(known)
     if not edges or not 0 < n_free <= n_terms:
         raise FitError(
-            f"{n_free} free masses need at least as many measurements, with an endpoint among them; got {n_terms}"
+            f"{n_free} free masses need at least as many measurements, with an endpoint among them; got "
+            f"{n_terms}"
         )
     guess = np.zeros((2, 5))
     guess[:, EDGE], guess[:, JET_SCALE] = (

@@ -95,7 +95,8 @@ def fit(
     if calibration is not None and (calibration.method, calibration.topology) != (method, topology):
         raise SettingsError(
             f"the calibration is for the method {calibration.method} and the masses "
-            f"{', '.join(calibration.topology.names)}; this fit is of {method} and {', '.join(topology.names)}"
+            f"{', '.join(calibration.topology.names)}; this fit is of {method} and "
+            f"{', '.join(topology.names)}"
         )
     fixed = read_fixed(fixed, topology)
     start = None if start is None else read_masses(start, topology, "start")

@@ -42,7 +42,7 @@ class Objective:
         values = self.cost(chains)
         if self.constraints:
             values += self.constraint_scale * self.penalty(chains)
-        return np.fmin(values + 0 * chains[:, 0, 4], FORBIDDEN)  # masses out of order are NaN
+        return np.asarray(np.fmin(values + 0 * chains[:, 0, 4], FORBIDDEN))  # masses out of order are NaN
 
     def at_masses(self, masses: Array) -> float:
         """At masses by name, of which only the size counts."""

@@ -135,7 +135,10 @@ class Result:
 
     def _caption(self) -> str:
         state = "valid" if self.valid else "NOT VALID"
-        return f"{display.METHOD_NAMES[self.method]} fit to {self.n_events:,} events: {state}, cost {self.cost:.5g}"
+        return (
+            f"{display.METHOD_NAMES[self.method]} fit to {self.n_events:,} events: {state}, cost "
+            f"{self.cost:.5g}"
+        )
 
     def _rows(self) -> list[tuple[str, str]]:
         return [

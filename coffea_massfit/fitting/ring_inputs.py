@@ -67,9 +67,7 @@ def unrelated_dilepton_density(leptons: Array, m2: Array, weights: Array) -> Arr
     """Equal parts: soft pairs, as from taus; pairs like the sample's; and leptons from different chains."""
     crossed = 2 * minkowski(leptons[:, 0, :, None], leptons[:, 1, None, :])
     scales = weighted_median(m2, weights[:, None]), weighted_median(crossed, weights[:, None, None])
-    return (
-        falling_density(m2, scales[0] / 6) + falling_density(m2, scales[0]) + falling_density(m2, scales[1])
-    ) / 3
+    return np.asarray(np.mean([falling_density(m2, s) for s in (scales[0] / 6, *scales)], axis=0))
 
 
 def _peak(radius2: Array, variance: Array) -> Array:

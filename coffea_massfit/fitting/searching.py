@@ -30,7 +30,7 @@ def descend(objective: Objective, point: Array) -> Minimum:
 
 
 def search(objective: Objective, recipe: Recipe, start: Array | None) -> tuple[Objective, list[Minimum]]:
-    """The objective as finally resolved, and its minima, deepest first. Blind unless given masses to ``start`` at."""
+    """The objective as finally resolved, and its minima, deepest first. Blind without a ``start``."""
     if start is not None or len(objective.space) == 0:
         minima = [
             descend(objective, objective.space.centre if start is None else objective.space.point(start))

@@ -69,7 +69,7 @@ class Space:
         folded = [
             fold(chain, known) for chain, known in zip(by_chain(masses, self.topology), self._lower_known)
         ]
-        return np.array([folded[chain][kind] for chain, kind in self.axes]).clip(*self.bounds.T)
+        return np.asarray(np.clip([folded[chain][kind] for chain, kind in self.axes], *self.bounds.T))
 
     def inside(self, points: Array) -> Array:
         """The points reflected into the bounds, as ``chains`` sees them."""

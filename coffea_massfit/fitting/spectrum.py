@@ -15,8 +15,8 @@ from coffea_massfit.settings.topology import Topology
 
 @cache
 def _record(kind: str, names: tuple[str, ...]) -> Any:
-    record = namedtuple(kind, names)  # type: ignore[misc]
-    record.__reduce__ = lambda self: (named, (names, tuple(self), kind))  # type: ignore[method-assign,assignment,misc]
+    record: Any = namedtuple(kind, names)  # type: ignore[misc]
+    record.__reduce__ = lambda self: (named, (names, tuple(self), kind))  # pickle cannot import the class
     return record
 
 

@@ -53,7 +53,7 @@ class _Chain(NamedTuple):
 
 
 class _Response(NamedTuple):
-    """A residual's derivatives by one chain's four scales: directly, and through the MET; and by its parents' widths."""
+    """A residual's derivatives by a chain's four scales, directly and through the MET, and by Z² and G²."""
 
     direct: Vector
     through_met: Vector

@@ -99,7 +99,7 @@ def _flat(records: Any, prefix: str = "") -> dict[str, Array]:
 
 
 def export_events(result: Result, path: PathLike) -> None:
-    """Write ``reconstruct(result)`` as Parquet, or as a flat ROOT TTree named Events, by the path's ending."""
+    """Write ``reconstruct(result)`` as .parquet, or as a flat TTree named Events in a .root file."""
     import awkward as ak
 
     suffix = Path(path).suffix.lower()

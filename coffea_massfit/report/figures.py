@@ -57,15 +57,19 @@ def _scans(result: Result, names: Names) -> Section:
             )
     return Section(
         "Profiles and contours",
-        "How much worse the fit gets when one mass is held away from its best value and the others are refitted. "
-        "One smooth valley is what you want; a second dip means a second solution. Long, thin contours show that the "
-        "masses move together: their differences are known much better than their overall scale.",
+        "How much worse the fit gets when one mass is held away from its best value and the others are "
+        "refitted. One smooth valley is what you want; a second dip means a second solution. Long, thin "
+        "contours show that the masses move together: their differences are known much better than their "
+        "overall scale.",
         panels,
     )
 
 
 def _masses(results: Sequence[Result], names: Names) -> Section:
-    caption = "Each level is a mass with its 68% interval; each arrow is a decay, marked with the particle that is seen."
+    caption = (
+        "Each level is a mass with its 68% interval; each arrow is a decay, marked with the particle that "
+        "is seen."
+    )
     panels = [Panel("spectrum", partial(plots_masses.spectrum, results[0], names=names), caption)]
     if len(results) > 1:
         caption = (
@@ -83,9 +87,9 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
     if plots_events.endpoint_chains(result):
         yield Section(
             "Invariant masses",
-            "Masses of the visible particles of one chain, in each event's best combination. A true cascade cannot "
-            "pass the dashed endpoint, which is computed from the fitted masses; only background and mismeasured "
-            "jets should lie beyond it.",
+            "Masses of the visible particles of one chain, in each event's best combination. A true "
+            "cascade cannot pass the dashed endpoint, which is computed from the fitted masses; only "
+            "background and mismeasured jets should lie beyond it.",
             [
                 Panel(kind, partial(plots_events.distribution, result, kind))
                 for kind in plots_events.MASS_LABELS
@@ -96,7 +100,8 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
         caption = "The dilepton edge, measured on events that the fit does not use."
         yield Section(
             "Constraints",
-            "How far the fit lies from each outside measurement. Points beyond the bands (1σ and 2σ) are in tension with the events.",
+            "How far the fit lies from each outside measurement. Points beyond the bands (1σ and 2σ) are "
+            "in tension with the events.",
             [Panel("pulls", partial(plots_masses.pulls, result))]
             + [Panel("edge", partial(plots_events.edge, e), caption) for e in edges[:1]],
         )
@@ -112,7 +117,8 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
     _, y, x, _ = (("", *result.topology.masses[0]))[-4:]
     yield Section(
         "Decay angles",
-        f"Angles in the rest frames of {label(y)} and {label(x)}, from the reconstructed invisible momenta. They are "
-        "flat without spin correlations, but cuts and wrong pairings bend them too: compare with simulation before you conclude.",
+        f"Angles in the rest frames of {label(y)} and {label(x)}, from the reconstructed invisible momenta. "
+        "They are flat without spin correlations, but cuts and wrong pairings bend them too: compare with "
+        "simulation before you conclude.",
         [Panel(name, partial(plots_events.angle, result, name)) for name in plots_events.ANGLES],
     )

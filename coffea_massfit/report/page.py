@@ -33,7 +33,7 @@ def _chains(result: Result, labels: Labels) -> list[str]:
 def write_report(
     results: Result | Sequence[Result], folder: PathLike, *, names: Names = "plain", title: str = "Mass fit"
 ) -> Path:
-    """Write ``report.html`` and ``plots/*.pdf`` for one or several fits of one sample; return the page's path."""
+    """Write ``report.html`` and ``plots/*.pdf`` for fits of one sample; return the page's path."""
     ranked, labels = wording.by_trust([results] if isinstance(results, Result) else results), Labels(names)
     if len({result.topology for result in ranked}) != 1:
         raise SettingsError("a report needs one or more results with the same masses")

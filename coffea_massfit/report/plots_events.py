@@ -71,7 +71,7 @@ def cutflow(counts: Mapping[str, int], *, ax: Any = None) -> Any:
 
 @styled
 def distribution(result: Result, kind: str = "mll", *, ax: Any = None) -> Any:
-    """``"mll"``, ``"mjll"``, ``"mjl_low"`` or ``"mjl_high"`` of the best combinations, with the fitted endpoint."""
+    """``"mll"``, ``"mjll"``, ``"mjl_low"`` or ``"mjl_high"`` with its fitted endpoint."""
     kind, chains = choose("invariant mass", kind, MASS_LABELS), endpoint_chains(result)
     if not chains:
         raise FitError("this topology has no jet-lepton-lepton chain")

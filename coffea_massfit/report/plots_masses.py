@@ -64,7 +64,10 @@ def spectrum(result: Result, *, names: Names = "plain", ax: Any = None) -> Any:
                 linewidth=0.6,
                 linestyle=":",
             )
-            text = f"{labels.figure(name)}  {with_errors(value, low, high) if len(chains) == 1 else f'{value:.0f}'}"
+            text = (
+                f"{labels.figure(name)}  "
+                f"{with_errors(value, low, high) if len(chains) == 1 else f'{value:.0f}'}"
+            )
             ax.text(c + 0.61, height, text, va="center", fontsize=12)
         for k, (kind, (upper, lower)) in enumerate(zip(visible, pairwise(estimates))):
             x = c + 0.04 + (k + 1) * width
@@ -154,8 +157,8 @@ def contour(found: Contour, *, names: Names = "plain", ax: Any = None) -> Any:
 def pulls(result: Result, *, ax: Any = None) -> Any:
     """How far the fit lies from each constraint, in that constraint's errors."""
     ax, values = axes(ax), list(result.pulls.values())
-    for reach, alpha in ((2, 0.1), (1, 0.2)):
-        ax.axvspan(-reach, reach, color=BLUE, alpha=alpha, linewidth=0)
+    for band, alpha in ((2, 0.1), (1, 0.2)):
+        ax.axvspan(-band, band, color=BLUE, alpha=alpha, linewidth=0)
     ax.plot(values, range(len(values)), "o", color="black")
     category_rows(ax, [figure_text(label) for label in result.pulls])
     reach = 1.1 * max([3, *map(abs, values)])

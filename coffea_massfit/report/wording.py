@@ -20,8 +20,14 @@ def verdict(results: Sequence[Result]) -> str:
     if not best.valid:
         return f"Do not quote these masses: the {name} fit is not valid. The warnings say why."
     if best.method == "xi2":
-        return "ξ² has no intervals and is biased on realistic events. Run the likelihood or χ² for masses to quote."
-    text = f"Quote the {name} result. Its 68% intervals are {'calibrated' if best.calibrated else 'not calibrated'}."
+        return (
+            "ξ² has no intervals and is biased on realistic events. Run the likelihood or χ² for masses "
+            "to quote."
+        )
+    text = (
+        f"Quote the {name} result. Its 68% intervals are "
+        f"{'calibrated' if best.calibrated else 'not calibrated'}."
+    )
     if any(result.method == "xi2" for result in results):
         text += " ξ², the original method, is for comparison only: it is biased on realistic events."
     return text
@@ -49,21 +55,23 @@ def fit_quality(result: Result) -> list[str]:
     lines = []
     if share := result.fractions:
         lines.append(
-            f"Of the {result.n_events:,} events, the fit takes {share['signal']:.0%} as signal, {share['unrelated_met']:.0%} as "
-            f"two chains whose missing momentum does not fit, {share['one_chain']:.0%} as one chain and {share['no_chain']:.0%} as none. "
-            f"It finds no jet for {share['lost_jet']:.0%} of the chains."
+            f"Of the {result.n_events:,} events, the fit takes {share['signal']:.0%} as signal, "
+            f"{share['unrelated_met']:.0%} as two chains whose missing momentum does not fit, "
+            f"{share['one_chain']:.0%} as one chain and {share['no_chain']:.0%} as none. It finds no jet "
+            f"for {share['lost_jet']:.0%} of the chains."
         )
     if result.goodness is not None:
         lines.append(
-            f"The events fit a cascade {result.goodness.significance:.1f}σ better than the same objects mixed between events."
+            f"The events fit a cascade {result.goodness.significance:.1f}σ better than the same objects "
+            "mixed between events."
         )
         tested = (
             "The shape of the dilepton mass below its edge" if share else "The share of events that fit well"
         )
         if (p_value := result.goodness.p_value) is not None:
             note = (
-                " Lepton cuts and soft background bend that shape, which a large sample can see; look at its plot."
-                * (p_value < 0.01 and bool(share))
+                " Lepton cuts and soft background bend that shape, which a large sample can see; look at "
+                "its plot." * (p_value < 0.01 and bool(share))
             )
             lines.append(
                 f"{tested} has a p-value {'below 0.001' if p_value < 1e-3 else f'of {p_value:.2g}'}.{note}"

@@ -125,7 +125,8 @@ def calibrate(
         samples[0]._recipe.require_same(sample._recipe)
         if len(sample) < _LEAST_DISJOINT * require_count(size, "size"):
             raise FitError(
-                f"calibrating for {size} events needs at least {_LEAST_DISJOINT * size} simulated ones, not {len(sample)}"
+                f"calibrating for {size} events needs at least {_LEAST_DISJOINT * size} simulated ones, not "
+                f"{len(sample)}"
             )
 
     problems = [Problem(sample, method, topology, use_weights=use_weights) for sample in samples]

@@ -101,7 +101,10 @@ class Ensemble:
         ]
         first, f_cor = self.results[0], "unknown" if self.f_cor is None else f"{self.f_cor:.0%}"
         start = "blind" if first.provenance["options"]["start"] is None else "from a given start"
-        caption = f"{len(self.results)} {display.METHOD_NAMES[first.method]} fits of {first.n_events} events, {start}"
+        caption = (
+            f"{len(self.results)} {display.METHOD_NAMES[first.method]} fits of {first.n_events} events, "
+            f"{start}"
+        )
         return display.as_text(
             f"{caption}: f_cor {f_cor}, f_ξ {self.f_xi:.0%}, valid {self.f_valid:.0%}", rows, ()
         )

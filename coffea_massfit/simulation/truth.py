@@ -27,7 +27,7 @@ def _by_slot(sample: Sample, jagged: Mapping[str, Any]) -> Array:
                 & (columns.index >= 0)
                 & np.isin(np.arange(roles.shape[1]), slots)
             )
-            roles[own] = values[np.nonzero(own)[0], columns.index[own]]
+            roles[own] = values[np.argwhere(own)[:, 0], columns.index[own]]
     return roles
 
 
@@ -38,7 +38,7 @@ def toy_roles(toy: Toy, sample: Sample) -> Array:
 
 
 def file_roles(sample: Sample) -> Array | None:
-    """From the ``*_truthRole`` branches, if the sample came from one file that is still there and has them."""
+    """From the ``*_truthRole`` branches, if the sample came from one file that still has them."""
     sources = sample._history.sources
     if len(sources) != 1 or not sample.topology.needs.keys() <= {"jet", "lepton"}:
         return None
