@@ -97,7 +97,7 @@ def _constraint(name: str, text: str, topology: Topology) -> Constraint:
 
 
 def fit_arguments(settings: FitSettings, topology: Topology) -> dict[str, dict[str, Any]]:
-    """The arguments of ``fit`` by method, the one to quote first. An option goes to the methods that have it."""
+    """The arguments of ``fit`` by method, the one to quote first."""
     fitted = topology if settings.identical else topology.untied(settings.tie)
     calibration = Calibration.load(settings.calibration) if settings.calibration else None
     usual = calibration.method if calibration else choose_method(None, topology)

@@ -107,7 +107,7 @@ class _Measurement(Constraint):
 
 @dataclass(frozen=True)
 class Edge(_Measurement):
-    """A measured endpoint in GeV: ``"mll"``, ``"mjll"``, ``"mjl_low"``, ``"mjl_high"`` or ``"mjll_threshold"``.
+    """A measured endpoint in GeV: mll, mjll, mjl_low, mjl_high or mjll_threshold.
 
     Measure it on other events than those in the fit. ``chain`` matters only if the chains differ.
     """

@@ -32,15 +32,18 @@ class MeasuredEdge(Edge):
     model: Any = field(default=None, repr=False, compare=False)
 
 
-def _rough_edge(mass: Array, signed: Array) -> float:
-    """Where the subtracted spectrum drops most significantly, past any narrow peak."""
+def _rough_edges(mass: Array, signed: Array) -> list[float]:
+    """Where the subtracted spectrum drops most significantly, and where else: the first may be the Z peak."""
     trials = np.geomspace(np.quantile(mass, 0.05) + 1e-3, mass.max() * 1.01, 400)
     order = np.argsort(mass)
     sums, squares = (np.concatenate([[0], np.cumsum(w[order])]) for w in (signed, signed**2))
     places = np.searchsorted(mass[order], trials * np.array([[0.7], [0.85], [1.0], [1.15]]))
     (far, near, above), variances = np.diff(sums[places], axis=0), np.diff(squares[places], axis=0)
     drop = np.minimum(near, 1.6 * far) - abs(above)
-    return float(trials[(drop / np.sqrt(variances[1:].sum(axis=0) + 1)).argmax()])
+    significance = drop / np.sqrt(variances[1:].sum(axis=0) + 1)
+    away_from_z = (trials < _Z_MASS - 8) | (trials > 1.25 * _Z_MASS)
+    peaks = significance.argmax(), np.where(away_from_z, significance, -np.inf).argmax()
+    return [float(trials[place]) for place in dict.fromkeys(peaks)]
 
 
 def fit_edge(mass: Array, same_flavour: Array, weight: Array, resolution: float) -> MeasuredEdge:
@@ -50,7 +53,15 @@ def fit_edge(mass: Array, same_flavour: Array, weight: Array, resolution: float)
             f"too few dileptons to measure an edge: {same_flavour.sum()}, and {_LEAST_PAIRS} are needed"
         )
     weight = weight * weight.sum() / (weight**2).sum()
-    rough = _rough_edge(mass, np.where(same_flavour, weight, -weight))
+    for rough in _rough_edges(mass, np.where(same_flavour, weight, -weight)):
+        if (found := _fit_near(rough, mass, same_flavour, weight, resolution)) is not None:
+            return found
+    raise FitError("the dilepton spectrum shows no significant edge over the opposite-flavour background")
+
+
+def _fit_near(
+    rough: float, mass: Array, same_flavour: Array, weight: Array, resolution: float
+) -> MeasuredEdge | None:
     bin_edges = rough * np.linspace(*_WINDOW, _BINS + 1)
     counts = np.array(
         [np.histogram(mass[k], bin_edges, weights=weight[k])[0] for k in (same_flavour, ~same_flavour)]
@@ -88,7 +99,7 @@ def fit_edge(mass: Array, same_flavour: Array, weight: Array, resolution: float)
     )
     edge = float(best.values[0])
     if minimised(rough, 0).fval - best.fval < _LEAST_GAIN or not 0.81 < edge / rough < 1.29:
-        raise FitError("the dilepton spectrum shows no significant edge over the opposite-flavour background")
+        return None
 
     def side(sign: int) -> float:
         """How far the edge moves before the refitted cost rises by 1."""

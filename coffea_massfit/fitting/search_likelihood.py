@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 
+from coffea_massfit.fitting.guessing import RIVAL_EDGE, SOFTER_JETS
 from coffea_massfit.fitting.likelihood import BLURRED, SHARP, SHARPEST, USUAL, Likelihood, Sharpness
 from coffea_massfit.fitting.minimising import error_axes, first_axes, migrad
 from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Minimum, Objective, distinct
@@ -20,24 +21,45 @@ def _with_sharpness(objective: Objective, sharpness: Sharpness) -> Objective:
     return objective.changed(cost=objective.cost.changed(sharpness))
 
 
-def _best_scale(objective: Objective, point: Array, scale: int, ratios: list[int]) -> Array:
-    """A line search at a few unlike ratios: at a badly wrong pair, no scale stands out."""
+def _best_scales(
+    objective: Objective, point: Array, chain: int, ratios: list[int], thorough: bool
+) -> list[Array]:
+    """A line search at a few unlike ratios: at a badly wrong pair, no scale stands out.
+
+    A second scale, well apart, is followed too if it does nearly as well.
+    """
+    scale = objective.space.place[chain, JET_SCALE]
+    if scale < 0:
+        return [point]
     anchors = np.unique(np.array([[0.5, 0.5], [1.4, 0.5], [0.5, 1.4], [1.2, 1.2]])[:, : len(ratios)], axis=0)
-    offsets = np.linspace(-0.5, 0.5, 11)
+    offsets = np.linspace(-SOFTER_JETS - 0.33, 0.36, 13)
     points = np.tile(point, (len(anchors) * len(offsets), 1))
     points[:, ratios] = np.repeat(anchors, len(offsets), axis=0)
-    points[:, scale] += np.tile(offsets, len(anchors))
-    points = np.tile(points[objective(points).argmin()], (3, 1))
-    points[:, scale] += [-0.035, 0, 0.035]
-    return np.asarray(points[objective(points).argmin()])
+    points[:, scale] = objective.space.centre[scale] + np.tile(offsets, len(anchors))
+    values = objective(points)
+    rivals = np.where(abs(points[:, scale] - points[values.argmin(), scale]) > 0.4, values, np.inf)
+    found = []
+    for k in [values.argmin()] + [rivals.argmin()] * int(thorough or rivals.min() < values.min() + 5):
+        near = np.tile(points[k], (3, 1))
+        near[:, scale] += [-0.04, 0, 0.04]
+        found.append(near[objective(near).argmin()])
+    return found
 
 
-def _scan_chain(objective: Objective, point: Array, chain: int) -> list[Minimum]:
-    """A line search in the jet scale, then a grid over the two ratios."""
+def _scan_chain(objective: Objective, point: Array, chain: int, thorough: bool) -> list[Minimum]:
+    """For each likely edge, a line search in the jet scale and then a grid over the two ratios."""
+    space = objective.space
+    ratios = [axis for axis in space.place[chain, [UPPER_RATIO, LOWER_RATIO]] if axis >= 0]
+    starts = [point]
+    if space.place[chain, EDGE] >= 0 and np.isfinite(rival := space.guess[chain, RIVAL_EDGE]):
+        starts.append(np.where(np.arange(len(point)) == space.place[chain, EDGE], rival, point))
+    scaled = [p for start in starts for p in _best_scales(objective, start, chain, ratios, thorough)]
+    return distinct([m for p in scaled for m in _scan_ratios(objective, p, chain, ratios)], space, 0.3)
+
+
+def _scan_ratios(objective: Objective, point: Array, chain: int, ratios: list[int]) -> list[Minimum]:
     place = objective.space.place[chain]
-    ratios, scale = [axis for axis in place[[UPPER_RATIO, LOWER_RATIO]] if axis >= 0], place[JET_SCALE]
-    if scale >= 0:
-        point = _best_scale(objective, point, scale, ratios)
+    scale = place[JET_SCALE]
     # A known mass makes the valley narrower, and leaves fewer coordinates to scan.
     is_narrow = scale < 0 or place[EDGE] < 0
     grid = (
@@ -56,18 +78,18 @@ def _scan_chain(objective: Objective, point: Array, chain: int) -> list[Minimum]
             moved_values = objective(moved)
             better = moved_values < values[promising]
             points[promising[better]], values[promising[better]] = moved[better], moved_values[better]
-    return distinct([Minimum(values[k], points[k]) for k in np.argsort(values)[:30]], objective.space, 0.3)
+    return [Minimum(values[k], points[k]) for k in np.argsort(values)[:30]]
 
 
-def _scan(objective: Objective) -> list[Minimum]:
+def _scan(objective: Objective, thorough: bool) -> list[Minimum]:
     space = objective.space
     chains = [chain for chain in (0, 1) if (space.place[chain] >= 0).any()]
     found = [Minimum(0.0, space.centre)]
     if len(chains) == 1:
-        return _scan_chain(objective, space.centre, chains[0])[:_STARTS]
+        return _scan_chain(objective, space.centre, chains[0], thorough)[: _STARTS + thorough]
     seen = []
     for chain in chains * 2:  # each chain in turn, with the other at its best so far
-        found = _scan_chain(objective, found[0].point, chain)
+        found = _scan_chain(objective, found[0].point, chain, thorough=False)
         seen += found[:_STARTS]
     return distinct(seen, space, 0.15)[: 2 * _STARTS]
 
@@ -94,11 +116,11 @@ def _narrower_parent(objective: Objective, best: Minimum) -> Objective | None:
     return _with_sharpness(narrow, SHARPEST)
 
 
-def rough_minima(objective: Objective) -> list[Minimum]:
+def rough_minima(objective: Objective, *, thorough: bool = False) -> list[Minimum]:
     """The basins of a blurred likelihood on a part of the events."""
     soft = objective.changed(softness=SOFTNESS_STEPS[0])
     blurred = _with_sharpness(soft.on_at_most(25 * len(objective.space)), BLURRED)
-    return _polish(blurred, _scan(blurred), within=0.3)
+    return _polish(blurred, _scan(blurred, thorough), within=0.3)
 
 
 def search_likelihood(objective: Objective) -> tuple[Objective, list[Minimum]]:

@@ -1,31 +1,45 @@
 """The blind search of ξ² and χ², whose surfaces are creased: differential evolution, then SIMPLEX."""
 
+from itertools import product
+
 import numpy as np
 from iminuit import Minuit
 
+from coffea_massfit.fitting.guessing import SOFTER_JETS
 from coffea_massfit.fitting.minimising import evolve, first_axes, migrad, simplex, spread_axes
 from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Minimum, Objective, distinct
+from coffea_massfit.fitting.space import Space
+from coffea_massfit.fitting.xi2 import Xi2
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import EDGE, LOWER_RATIO
+from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO
 
 _PAPER_STEP = 0.1  # GeV
 _EVENTS_PER_MASS = 20
 
 
-def _first_points(objective: Objective, n_islands: int, members: int, seed: int) -> Array:
-    """Each island starts at the best of many random points; two in three keep to the guessed edge."""
-    space, rng = objective.space, np.random.default_rng(seed)
-    shape = n_islands, 6 * members, len(space)
+def _random_points(space: Space, n_islands: int, count: int) -> Array:
+    """Around the guess; every third island strays further, and every fourth expects softer jets."""
+    rng, island = np.random.default_rng(0), np.arange(n_islands)[:, None, None]
+    shape, kinds = (n_islands, count, len(space)), np.array([kind for _, kind in space.axes])
     is_sharp = [kind == EDGE and "lepton" in space.topology.visible[chain] for chain, kind in space.axes]
-    narrow = np.where(is_sharp, 0.02, 0.15 if space.topology.steps == (3, 3) else 0.25)
-    spread = np.where(np.arange(n_islands)[:, None, None] % 3 == 2, 0.3, narrow)
-    points = np.where(
-        space.is_ratio, rng.uniform(0.05, 2.1, shape), space.centre + spread * rng.normal(size=shape)
-    )
-    if n_islands > 16:  # ξ² often has its deepest minimum on the boundary N = 0
-        points[::4, :, [kind == LOWER_RATIO for _, kind in space.axes]] = 0
-    values = objective(points.reshape(-1, len(space))).reshape(shape[:2])
+    spread = np.where(island % 3 == 2, 0.3, np.where(is_sharp, 0.02, 0.15 if len(space) <= 4 else 0.25))
+    centre = space.centre - SOFTER_JETS * (kinds == JET_SCALE) * (island % (4 if len(space) <= 4 else 2) == 1)
+    return np.where(space.is_ratio, rng.uniform(0.05, 2.1, shape), centre + spread * rng.normal(size=shape))
+
+
+def _fittest(objective: Objective, points: Array, members: int) -> Array:
+    values = objective(points.reshape(-1, points.shape[-1])).reshape(points.shape[:2])
     return np.take_along_axis(points, np.argsort(values, axis=1)[:, :members, None], axis=1)
+
+
+def _scouted(objective: Objective, members: int) -> Array:
+    """Islands in the basins of the softened ξ², one started in each cell of a grid over the ratios."""
+    assert isinstance(objective.cost, Xi2)
+    space, guide = objective.space, objective.changed(cost=objective.cost.softened(), constraints=())
+    cells = np.array(list(product(np.linspace(0.3, 2.0, 5), repeat=2)))[:, None, : space.is_ratio.sum()]
+    points = _random_points(space, len(cells), 3 * members)
+    points[..., space.is_ratio] = cells + (points[..., space.is_ratio] - 1.07) / 5
+    return evolve(guide, _fittest(guide, points, members), 25)[0]
 
 
 def _bests(points: Array, values: Array) -> list[Minimum]:
@@ -53,10 +67,16 @@ def settle(objective: Objective, point: Array, axes: Array, generations: int = 4
 
 def explore(objective: Objective) -> list[Minimum]:
     """The best point of each of many islands that evolve from random ones."""
-    size = len(objective.space)
-    n_islands = 40 if objective.cost.seconds < 5e-6 else 8 if size > 4 else 4
-    islands = _first_points(objective, n_islands, 4 * size + 4, seed=0)
-    return _bests(*evolve(objective, islands, 15 * size + 10))
+    space, size = objective.space, len(objective.space)
+    members, is_xi2 = 4 * size + 4, isinstance(objective.cost, Xi2)
+    n_islands = 24 if is_xi2 and objective.cost.seconds < 2e-5 else 8
+    points = _random_points(space, n_islands, 6 * members)
+    if is_xi2:  # its deepest minimum often lies on the boundary N = 0
+        points[::4, :, [kind == LOWER_RATIO for _, kind in space.axes]] = 0
+    islands = _fittest(objective, points, members)
+    if is_xi2 and size <= 4:
+        islands = np.concatenate([islands, _scouted(objective, members)])
+    return _bests(*evolve(objective, islands, 15 * size + 5))
 
 
 def search_mismatch(objective: Objective, seeds: list[Array], *, explores: bool) -> list[Minimum]:
@@ -70,7 +90,7 @@ def search_mismatch(objective: Objective, seeds: list[Array], *, explores: bool)
     )
     minima = distinct(minima, space, 0.05)
     stages = [rough] * (explores and rough is not soft) + objective.stiffening()
-    for stage in stages if explores or rough is not soft or objective.constraints else []:
+    for stage in stages:
         if stage.cost.seconds > 1e-3:  # then only the best is worth following
             minima = [min(minima[:3], key=lambda minimum: stage.value(minimum.point))]
         minima = distinct([settle(stage, minimum.point, axes) for minimum in minima[:3]], space, 0.02)

@@ -40,7 +40,7 @@ def search(objective: Objective, recipe: Recipe, start: Array | None) -> tuple[O
     else:
         # ξ² is cheap enough to explore by itself, and its deepest minimum is often far from the others'.
         is_xi2 = isinstance(objective.cost, Xi2)
-        is_paper = is_xi2 and objective.space.topology.steps == (3, 3)
+        is_paper = is_xi2 and objective.space.topology.steps == (3, 3) and len(objective.space) <= 4
         minima = search_mismatch(
             objective, [] if is_paper else first_guesses(objective, recipe), explores=is_xi2
         )

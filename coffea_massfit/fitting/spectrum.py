@@ -15,9 +15,10 @@ from coffea_massfit.settings.topology import Topology
 
 @cache
 def _record(kind: str, names: tuple[str, ...]) -> Any:
-    record: Any = namedtuple(kind, names)  # type: ignore[misc]
-    record.__reduce__ = lambda self: (named, (names, tuple(self), kind))  # pickle cannot import the class
-    return record
+    def reduce(self: Any) -> Any:  # pickle cannot import a class that is made on the fly
+        return named, (names, tuple(self), kind)
+
+    return type(kind, (namedtuple(kind, names),), {"__slots__": (), "__reduce__": reduce})
 
 
 def named(names: tuple[str, ...], values: Iterable[Any], kind: str = "Masses") -> Any:

@@ -1,5 +1,6 @@
 """The paper's ξ²."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +33,7 @@ class Xi2(MismatchCost):
         self.columns, self.weights, self.threads = columns, weights, threads
         self._options = topology, summed, cap, threads
         self._summed, self._cap = summed, np.inf if cap is None else float(cap)
+        self._softened = False
         self._is_tiled = topology.steps == (3, 3)
         self._swaps = float(topology.swappable[0]), float(topology.swappable[1])
         self.candidates = bare_candidates(columns, topology)
@@ -41,8 +43,14 @@ class Xi2(MismatchCost):
     def on(self, columns: Columns, weights: Array) -> "Xi2":
         return Xi2(columns, weights, *self._options)
 
+    def softened(self) -> "Xi2":
+        """Σ ξ^½, in which no single event can narrow a basin to a needle."""
+        other = copy(self)
+        other._softened, other._cap = True, np.inf
+        return other
+
     def loss(self, mismatches: Array) -> Array:
-        return np.minimum(mismatches, self._cap)
+        return np.minimum(mismatches**0.25 if self._softened else mismatches, self._cap)
 
     @cached_property
     def _tiles(self) -> Tiles:
@@ -61,7 +69,9 @@ class Xi2(MismatchCost):
         out = np.empty((len(weights), len(chains)))
 
         def work(start: int, stop: int) -> None:
-            xi2_totals(tiles, chains, self._swaps, self._summed, weights, self._cap, start, stop, out)
+            xi2_totals(
+                tiles, chains, self._swaps, self._summed, weights, self._cap, self._softened, start, stop, out
+            )
 
         run_in_ranges(work, len(weights), self.worth_threads(self.threads, len(chains)))
         return np.asarray(out[0] if len(out) == 1 else out.sum(axis=0))

@@ -135,16 +135,23 @@ def xi2_totals(
     summed: bool,
     weights: Array,
     cap: float,
+    softened: bool,
     start: int,
     stop: int,
     out: Array,
 ) -> None:
-    """Fill ``out[tile, point]``. A tile stays in the cache for all the points; ``weights`` is by lane."""
+    """Fill ``out[tile, point]``. A tile stays in the cache for all the points; ``weights`` is by lane.
+
+    ``softened`` takes the fourth root of each event's ξ².
+    """
     lanes = np.empty(LANES)
     for tile in range(start, stop):
         for point in range(len(points)):
             _tile(tiles, tile, points[point], swaps, summed, lanes)
             total = 0.0
+            if softened:
+                for lane in range(len(lanes)):
+                    lanes[lane] = np.sqrt(np.sqrt(lanes[lane]))
             for lane in range(len(lanes)):
                 total += weights[tile, lane] * min(lanes[lane], cap)
             out[tile, point] = total

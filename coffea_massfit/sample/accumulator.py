@@ -144,9 +144,7 @@ class Sample:
 
     def __getitem__(self, which: Any) -> "Sample":
         """The events at a slice, a mask or a list of positions. The cutflow stays behind."""
-        rows = np.atleast_1d(
-            np.arange(len(self))[which if isinstance(which, slice | int) else np.asarray(which)]
-        )
+        rows = np.atleast_1d(np.arange(len(self))[which])
         return Sample(self._columns.take(rows), self._recipe, replace(self._history, cutflow=Cutflow()))
 
     def __getstate__(self) -> dict[str, Any]:

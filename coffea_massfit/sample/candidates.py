@@ -23,7 +23,7 @@ def slot_layout(recipe: Recipe) -> dict[str, range]:
         if kind == "lepton":
             size = needed + selection.extra_lepton
         else:
-            size = selection.max_jets if kind in JET_KINDS else needed + 1
+            size = selection.max_jets if kind in JET_KINDS else needed + (kind != "zboson")
             if size < needed:
                 raise SettingsError(f"this topology needs max_jets of at least {needed}, not {size}")
             assignments *= math.perm(size, needed)

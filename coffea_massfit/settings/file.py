@@ -109,6 +109,10 @@ class SettingsFile(Settings):
     @model_validator(mode="before")
     @classmethod
     def _presets(cls, tables: Any) -> Any:
+        for key in tables.keys() - cls.model_fields.keys():
+            for name, field in cls.model_fields.items():
+                if key.lower() in getattr(field.annotation, "model_fields", ()):
+                    raise SettingsError(f"the setting {key!r} belongs under [{name}]")
         return {name: _with_preset(name.strip().lower(), table) for name, table in tables.items()}
 
     @classmethod

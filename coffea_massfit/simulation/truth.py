@@ -25,7 +25,7 @@ def _by_slot(sample: Sample, jagged: Mapping[str, Any]) -> Array:
             own = (
                 (columns.flavour == flavour)
                 & (columns.index >= 0)
-                & np.isin(np.arange(roles.shape[1]), slots)
+                & np.isin(np.arange(columns.index.shape[-1]), slots)
             )
             roles[own] = values[np.argwhere(own)[:, 0], columns.index[own]]
     return roles

@@ -1,0 +1,57 @@
+from pathlib import Path
+
+import pytest
+
+import coffea_massfit as mf
+from coffea_massfit.settings.file import SettingsFile
+
+CLEAN = '[selection]\njet_pt = 40.0\njet_mass = ("rescale_energy")\nera = "2022EE"\n[fit]\nconstraints = { mll = "77+-0.5" }\n'
+SLOPPY = '\n\n[Selection]\n\nJet_PT = 40\nJET-MASS = ("Rescale Energy")\nera = "2022ee"\n[FIT]\nConstraints = { mll = "77+-0.5" }'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_settings_as_people_save_them(tmp_path, encoding):
+    (tmp_path / "clean.toml").write_text(CLEAN)
+    (tmp_path / "sloppy.toml").write_bytes(SLOPPY.replace("\n", "\r\n").encode(encoding))
+    clean, sloppy = (SettingsFile.load(tmp_path / name) for name in ("clean.toml", "sloppy.toml"))
+    assert sloppy.model_dump_json() == clean.model_dump_json()
+    assert clean.selection.btag_threshold == 0.3196
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[selection]\njet_tp = 3", "unknown setting 'jet_tp'; did you mean 'jet_pt'"),
+        ("[selecton]", "did you mean 'selection'"),
+        ("jet_pt = 3", r"jet_pt.*\[selection\]"),
+        ("[selection]\njet_pt = -3", "selection.jet_pt"),
+        ("[selection]\njet_pt = nan", "selection.jet_pt"),
+        ("[selection]\njet_pt = true", "cannot be true"),
+        ("[selection]\nmax_jets = 1", "max_jets"),
+        ("[selection]\njet_pt = 1\nJET_PT = 2", "given twice"),
+        ('[selection]\nera = "2018"\nbtag_threshold = 0.5', "either the era or"),
+        ('[selection]\nera = "1999"', "unknown era"),
+        ("[detector]\nuniform = -1", "detector"),
+        ('[ntuple.jet]\npt = "a"', "needs pt, eta and phi"),
+        ("[selection", "not valid TOML"),
+    ],
+)
+def test_impossible_settings_name_the_file_and_the_cause(tmp_path, text, message):
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.raises(mf.SettingsError, match=rf"s\.toml.*{message}"):
+        SettingsFile.load(tmp_path / "s.toml")
+
+
+def test_a_legacy_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "s.toml").write_bytes('[report]\ntitle = "Mélanie"'.encode("cp1252"))
+    with pytest.raises(mf.InputError, match="line 2 is not UTF-8"):
+        SettingsFile.load(tmp_path / "s.toml")
+
+
+def test_a_settings_file_of_version_1_opens_whole():
+    settings = SettingsFile.load(Path(__file__).parent / "stored" / "settings-v1.toml")
+    assert settings.selection.model_dump() == mf.Selection.uncut(max_jets=5, jet_pt=20).model_dump()
+    assert settings.detector.model_dump() == mf.Detector.uniform(0.05, parent_width=0.02).model_dump()
+    assert settings.topology.names == ("G", "Z", "Y", "X", "N")
+    assert (settings.ntuple.tree, settings.ntuple.unit, settings.run.workers) == ("Delphes", "MeV", 2)
+    assert (settings.fit.fixed, settings.report.names) == ({"N": 96.0}, "UED")

@@ -1,0 +1,116 @@
+"""Unequal, shorter and longer chains, other particles, and more lepton pairings."""
+
+import awkward as ak
+import numpy as np
+import pytest
+from helpers import SPS1A
+
+import coffea_massfit as mf
+
+UNEQUAL = (*SPS1A, 600.0, 220.0, 160.0, 110.0)
+EXOTIC = mf.Topology(visible=[("bjet", "zboson", "photon")] * 2)
+
+
+@pytest.mark.parametrize(
+    ("topology", "masses", "method"),
+    [
+        (mf.Topology.preset("3+2"), (*SPS1A, 700, 500), None),
+        (mf.Topology.preset("4+3"), (650, *SPS1A), "xi2"),
+        (mf.Topology.preset("4+4"), (650, *SPS1A), "chi2"),
+        (EXOTIC, (900, 500, 300, 120), "xi2"),
+    ],
+)
+def test_exact_events_give_every_mass_blind(topology, masses, method):
+    result = mf.fit(mf.generate(masses, 30, seed=1, topology=topology).sample(), method)
+    np.testing.assert_allclose(result.masses, masses, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["xi2", "chi2", "likelihood"])
+def test_unequal_chains_give_eight_masses_electrons_first(method):
+    sample = mf.generate(UNEQUAL, 40, seed=2).sample()
+    sample = mf.Sample(sample._columns, sample._recipe.replace(topology=mf.Topology()))
+    result = mf.fit(sample, method, identical=False)
+    assert result.masses._fields == ("Z", "Y", "X", "N", "Z2", "Y2", "X2", "N2")
+    np.testing.assert_allclose(result.masses, UNEQUAL, rtol=2e-3)
+
+
+def test_any_subset_can_be_tied():
+    sample = mf.generate((*SPS1A, 600), 40, topology=mf.Topology().untied("YXN"), smearing=0.02).sample()
+    sample = mf.Sample(sample._columns, sample._recipe.replace(topology=mf.Topology()))
+    result = mf.fit(sample, identical=False, tie=["Y", "X", "N"])
+    assert pytest.approx(60, abs=8) == result.masses.Z2 - result.masses.Z
+
+
+def test_the_likelihood_refuses_what_it_does_not_model():
+    sample = mf.generate((900, 500, 300, 120), 10, topology=EXOTIC).sample()
+    with pytest.raises(mf.FitError, match="massless leptons"):
+        mf.fit(sample, "likelihood")
+    with pytest.raises(mf.SettingsError, match="does not hold"):
+        mf.fit(sample, "xi2", constraints=[mf.Edge("mll", 100, 1)])
+
+
+def test_same_flavour_events_double_the_sample(tmp_path):
+    mf.generate(SPS1A, 100, same_flavour=True).write(tmp_path / "toy.root")
+    usual, more = (
+        mf.select(tmp_path / "toy.root", mf.Selection.uncut(same_flavour=flag), mf.Detector.uniform(0.02))
+        for flag in (False, True)
+    )
+    assert 35 < len(usual) < 65
+    assert len(more) == 100
+    assert set(more.column("n_candidates")) == {2, 4}
+    assert mf.xi2(more, SPS1A).max() < 1e-2
+    only_same = more[more.column("n_candidates") == 4]
+    np.testing.assert_allclose(mf.fit(only_same).masses, SPS1A, atol=4)
+    with pytest.raises(mf.SettingsError, match="same_flavour"):
+        mf.fit(more, identical=False)
+
+
+def test_a_fifth_lepton_can_be_kept(exact):
+    objects = {name + "s": exact.collection(name) for name in ("jet", "electron", "muon")}
+    stray = mf.generate(SPS1A, 60, seed=9).collection("muon")[:, :1]
+    objects["muons"] = ak.concatenate([objects["muons"], stray], axis=1)
+    met = ak.zip({"px": exact.met[:, 0], "py": exact.met[:, 1]})
+    assert len(mf.Sample.from_objects(**objects, met=met)) == 0
+    sample = mf.Sample.from_objects(**objects, met=met, selection=mf.Selection(extra_lepton=True))
+    assert set(sample.column("n_candidates")) == {4}
+    assert mf.xi2(sample, SPS1A).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("topology", "masses"),
+    [
+        (mf.Topology.preset("3+2"), (*SPS1A, 700, 500)),
+        (mf.Topology.preset("4+4"), (650, *SPS1A)),
+        (mf.Topology(visible=[("bjet", "lepton", "lepton"), ("jet", "jet", "photon")]), SPS1A),
+    ],
+)
+def test_other_topologies_are_selected_from_files(tmp_path, topology, masses):
+    mf.generate(masses, 50, topology=topology).write(tmp_path / "toy.root")
+    sample = mf.select(tmp_path / "toy.root", mf.Selection.uncut(btag="btagDeepFlavB"), topology=topology)
+    assert len(sample) == 50
+    assert np.median(mf.xi2(sample, masses)) < 1e-6
+
+
+def test_z_bosons_are_built_from_leptons(tmp_path):
+    # An on-shell X → N ℓ after Y → X ℓ is no Z, but the pairs near 91 GeV pass as one.
+    topology = mf.Topology(visible=[("jet", "jet", "zboson")] * 2)
+    mf.generate((700, 540, 190, 143, 96), 400, topology=mf.Topology.preset("4+4")).write(
+        tmp_path / "toy.root"
+    )
+    sample = mf.select(tmp_path / "toy.root", mf.Selection.uncut(), topology=topology)
+    bosons = sample.column("p4")[:, 4:6]
+    assert len(sample) > 10
+    assert (abs(np.sqrt(bosons[..., 3] ** 2 - (bosons[..., :3] ** 2).sum(-1)) - 91.19) < 15).all()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"visible": [("jet", "jet")] * 2},
+        {"visible": [("lepton", "jet", "lepton")] * 2},
+        {"masses": [("Z", "Y", "X", "N"), ("Y", "Z", "X", "N")]},
+    ],
+)
+def test_impossible_topologies(settings):
+    with pytest.raises(mf.SettingsError):
+        mf.Topology(**settings)
