@@ -5,8 +5,22 @@ import pytest
 import coffea_massfit as mf
 from coffea_massfit.settings.file import SettingsFile
 
-CLEAN = '[selection]\njet_pt = 40.0\njet_mass = ("rescale_energy")\nera = "2022EE"\n[fit]\nconstraints = { mll = "77+-0.5" }\n'
-SLOPPY = '\n\n[Selection]\n\nJet_PT = 40\nJET-MASS = ("Rescale Energy")\nera = "2022ee"\n[FIT]\nConstraints = { mll = "77+-0.5" }'
+CLEAN = """[selection]
+jet_pt = 40.0
+jet_mass = "rescale_energy"
+era = "2022EE"
+[fit]
+constraints = { mll = "77+-0.5" }
+"""
+SLOPPY = """
+
+[Selection]
+
+Jet_PT = 40
+JET-MASS = "Rescale Energy"
+era = "2022ee"
+[FIT]
+Constraints = { mll = "77+-0.5" }"""
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])

@@ -29,7 +29,7 @@ def linear_system(visible, met):
 
 
 def residuals(chains, met, masses):
-    """The shell residuals. ``chains`` holds each chain's three or four visible momenta, ``masses`` its masses."""
+    """The shell residuals, from each chain's three or four visible momenta and its masses."""
     A, C = linear_system(np.array([chain[-3:] for chain in chains]), met)
     invisible = np.linalg.solve(A, B @ np.square([*masses[0][-4:], *masses[1][-4:]]) + C).reshape(2, 4)
     found = [dot(p, p) - m[-1] ** 2 for p, m in zip(invisible, masses)]

@@ -44,7 +44,10 @@ def _log_median(a: Array, b: Array, weights: Array) -> float:
 
 
 def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> Array:
-    """Five coordinates per chain, and a ``RIVAL_EDGE``. Chains with the same lowest masses share their guess."""
+    """Per chain, five coordinates and a ``RIVAL_EDGE``.
+
+    Chains with the same lowest masses share an edge.
+    """
     guess = np.full((2, 6), _TYPICAL_RATIO)
     guess[:, RIVAL_EDGE] = np.nan
     together = topology.masses[0][-3:] == topology.masses[1][-3:]

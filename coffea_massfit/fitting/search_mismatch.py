@@ -6,7 +6,7 @@ import numpy as np
 from iminuit import Minuit
 
 from coffea_massfit.fitting.guessing import SOFTER_JETS
-from coffea_massfit.fitting.minimising import evolve, first_axes, migrad, simplex, spread_axes
+from coffea_massfit.fitting.minimising import Batch, evolve, first_axes, migrad, simplex, spread_axes
 from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Minimum, Objective, distinct
 from coffea_massfit.fitting.space import Space
 from coffea_massfit.fitting.xi2 import Xi2
@@ -27,7 +27,7 @@ def _random_points(space: Space, n_islands: int, count: int) -> Array:
     return np.where(space.is_ratio, rng.uniform(0.05, 2.1, shape), centre + spread * rng.normal(size=shape))
 
 
-def _fittest(objective: Objective, points: Array, members: int) -> Array:
+def _fittest(objective: Batch, points: Array, members: int) -> Array:
     values = objective(points.reshape(-1, points.shape[-1])).reshape(points.shape[:2])
     return np.take_along_axis(points, np.argsort(values, axis=1)[:, :members, None], axis=1)
 
@@ -39,7 +39,24 @@ def _scouted(objective: Objective, members: int) -> Array:
     cells = np.array(list(product(np.linspace(0.3, 2.0, 5), repeat=2)))[:, None, : space.is_ratio.sum()]
     points = _random_points(space, len(cells), 3 * members)
     points[..., space.is_ratio] = cells + (points[..., space.is_ratio] - 1.07) / 5
-    return evolve(guide, _fittest(guide, points, members), 25)[0]
+    homes = np.tile(space.centre, (len(cells), 1, 1))
+    homes[..., space.is_ratio] = cells
+    slack = np.where(space.is_ratio, 0.6, [0.15 if kind == EDGE else 1.0 for _, kind in space.axes])
+
+    def tethered(trials: Array) -> Array:
+        """Left free, every island would drift to small masses, where all residuals are small."""
+        strain = (((trials.reshape(len(cells), -1, len(space)) - homes) / slack) ** 2).sum(axis=-1)
+        return np.asarray(guide(trials) * (1 + np.maximum(strain.ravel() - 0.25, 0)))
+
+    islands, values = evolve(tethered, _fittest(tethered, points, members), 45)
+    ranked = np.argsort(values.min(axis=1))
+    # The best few go on to the bottom, and seed clouds of several sizes for the needle that may lie there.
+    bottoms = distinct(_bests(*evolve(guide, islands[ranked[:10]], 60)), space, 0.05)[:2]
+    bottoms = [settle(guide, bottom.point, first_axes(guide) / 10) for bottom in bottoms]
+    offsets = np.random.default_rng(0).normal(size=(members, len(space))) @ first_axes(objective)
+    offsets[0] = 0
+    clouds = [bottom.point + size * offsets for bottom in bottoms for size in (0.05, 0.2, 0.5, 1.5)]
+    return np.concatenate([islands[ranked[:14]], clouds])
 
 
 def _bests(points: Array, values: Array) -> list[Minimum]:
@@ -69,7 +86,7 @@ def explore(objective: Objective) -> list[Minimum]:
     """The best point of each of many islands that evolve from random ones."""
     space, size = objective.space, len(objective.space)
     members, is_xi2 = 4 * size + 4, isinstance(objective.cost, Xi2)
-    n_islands = 24 if is_xi2 and objective.cost.seconds < 2e-5 else 8
+    n_islands = 16 if is_xi2 and objective.cost.seconds < 2e-5 else 8
     points = _random_points(space, n_islands, 6 * members)
     if is_xi2:  # its deepest minimum often lies on the boundary N = 0
         points[::4, :, [kind == LOWER_RATIO for _, kind in space.axes]] = 0

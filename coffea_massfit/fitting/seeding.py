@@ -36,9 +36,8 @@ def _from_likelihood(objective: Objective, recipe: Recipe, lower: Topology) -> l
         objective.constraints if lower == space.topology else (),
     )
     seeds, few = [], objective.on_at_most(100).changed(softness=SOFTNESS_STEPS[0])
-    for point in (
-        [minimum.point for minimum in rough_minima(guide)] if len(guide.space) else [guide.space.centre]
-    ):
+    rough = rough_minima(guide, thorough=lower != space.topology) if len(guide.space) else []
+    for point in [minimum.point for minimum in rough] or [guide.space.centre]:
         known = dict(zip(lower.names, guide.masses(point)))
         seed = space.point(
             np.array([known.get(name, 1.2 * max(known.values())) for name in space.topology.names])
@@ -55,10 +54,12 @@ def first_guesses(objective: Objective, recipe: Recipe) -> list[Array]:
     """For χ², or for ξ² beyond two three-step chains."""
     space, cost = objective.space, objective.cost
     lower = _lowest_three_steps(space.topology)
-    if not why_not_applicable(lower):
-        return _from_likelihood(objective, recipe, lower)
     chi2 = Chi2(*some_events(cost.columns, cost.weights, _EVENTS_PER_MASS * len(space)), recipe, None, 1)
     guide = objective.changed(cost=chi2, constraint_scale=1.0, softness=SOFTNESS_STEPS[0])
-    return [
-        settle(guide, m.point, first_axes(guide) / 3).point for m in distinct(explore(guide), space, 0.05)[:2]
-    ]
+    if why_not_applicable(lower):
+        seeds = [minimum.point for minimum in distinct(explore(guide), space, 0.05)[:2]]
+    else:
+        seeds = _from_likelihood(objective if isinstance(cost, Chi2) else guide, recipe, lower)
+        if isinstance(cost, Chi2):
+            return seeds
+    return [settle(guide, seed, first_axes(guide) / 3).point for seed in seeds[:2]]

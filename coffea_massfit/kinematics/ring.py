@@ -75,15 +75,20 @@ def radial_moments(room: float, variance: float) -> tuple[float, float, float, f
 
 
 @inline
+def cell(row: int, i: int) -> np.uint64:
+    """Unsigned, or the check for negative indices turns vector loads into gathers."""
+    return np.uint64(row * STRIDE + i)
+
+
+@inline
 def node_vector(nodes: Array, row: int, i: int) -> Vector:
-    at = row * STRIDE + i
-    return nodes[at], nodes[at + STRIDE], nodes[at + 2 * STRIDE], nodes[at + 3 * STRIDE]
+    return nodes[cell(row, i)], nodes[cell(row + 1, i)], nodes[cell(row + 2, i)], nodes[cell(row + 3, i)]
 
 
 @inline
 def _put_pair(nodes: Array, row: int, i: int, x: float, y: float) -> None:
-    nodes[row * STRIDE + i] = x
-    nodes[(row + 1) * STRIDE + i] = y
+    nodes[cell(row, i)] = x
+    nodes[cell(row + 1, i)] = y
 
 
 @inline

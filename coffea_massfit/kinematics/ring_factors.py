@@ -14,7 +14,7 @@ from coffea_massfit.kinematics.ring import (
     MET_RATIO,
     RADIAL,
     RATIO,
-    STRIDE,
+    cell,
     node_vector,
 )
 
@@ -98,19 +98,19 @@ def weigh_jet(
         inverse_gamma = parent * (d + root) / (p_y[3] * (d + root) + jet[3] * gap)
         weight = norm * total * production_prior(min(inverse_gamma, 1.0))
         weighted += weight
-        out[WEIGHT * STRIDE + i] = weight
+        out[cell(WEIGHT, i)] = weight
 
         # The covariance of ln k with the MET turns the jet's misfit into a shift of the MET.
         x, y = follow_x, follow_y
         for gradient, row in ((along, MET_ALONG), (radial, MET_RADIAL), (ratio, MET_RATIO)):
-            x += gradient * nodes[row * STRIDE + i]
-            y += gradient * nodes[(row + 1) * STRIDE + i]
+            x += gradient * nodes[cell(row, i)]
+            y += gradient * nodes[cell(row + 1, i)]
         shift_x, shift_y = -slope * x, -slope * y
-        out[SHIFT * STRIDE + i] = shift_x
-        out[(SHIFT + 1) * STRIDE + i] = shift_y
-        out[COVARIANCE * STRIDE + i] = curve * x * x + shift_x * shift_x
-        out[(COVARIANCE + 1) * STRIDE + i] = curve * x * y + shift_x * shift_y
-        out[(COVARIANCE + 2) * STRIDE + i] = curve * y * y + shift_y * shift_y
+        out[cell(SHIFT, i)] = shift_x
+        out[cell(SHIFT + 1, i)] = shift_y
+        out[cell(COVARIANCE, i)] = curve * x * x + shift_x * shift_x
+        out[cell(COVARIANCE + 1, i)] = curve * x * y + shift_x * shift_y
+        out[cell(COVARIANCE + 2, i)] = curve * y * y + shift_y * shift_y
     return norm * density / count, weighted / count
 
 
@@ -120,7 +120,7 @@ def weigh_lost_jet(masses: Array, nodes: Array, count: int, out: Array) -> float
     recoil, light = (masses[0] ** 2 + masses[1] ** 2) / (2 * masses[0] * masses[1]), masses[1]
     total = 0.0
     for i in range(count):
-        gamma = max(nodes[(MEAN + 3) * STRIDE + i] / light, 1.0)
+        gamma = max(nodes[cell(MEAN + 3, i)] / light, 1.0)
         # γ_Z is uniform between two ends, which have this sum and product.
         ends, product = 2 * gamma * recoil, gamma**2 + recoil**2 - 1
         out[i] = ends * (ends**2 - 2 * product) / (4 * product**4)
@@ -131,31 +131,31 @@ def weigh_lost_jet(masses: Array, nodes: Array, count: int, out: Array) -> float
 @leaf
 def add_met_moments(jet_rows: Array, share: float, count: int, moments: Array) -> None:
     for i in range(count):
-        weight = share * jet_rows[WEIGHT * STRIDE + i]
-        moments[WEIGHT * STRIDE + i] += weight
+        weight = share * jet_rows[cell(WEIGHT, i)]
+        moments[cell(WEIGHT, i)] += weight
         for row in range(SHIFT, JET_ROWS):
-            moments[row * STRIDE + i] += weight * jet_rows[row * STRIDE + i]
+            moments[cell(row, i)] += weight * jet_rows[cell(row, i)]
 
 
 @leaf
 def finish_met_moments(nodes: Array, count: int, moments: Array) -> None:
     """Turn the sums over jets into each node's share of the MET and its covariance."""
     for i in range(count):
-        inverse = 1 / (moments[WEIGHT * STRIDE + i] + 1e-200)
-        shift_x, shift_y = moments[SHIFT * STRIDE + i] * inverse, moments[(SHIFT + 1) * STRIDE + i] * inverse
-        xx = moments[COVARIANCE * STRIDE + i] * inverse - shift_x * shift_x
-        xy = moments[(COVARIANCE + 1) * STRIDE + i] * inverse - shift_x * shift_y
-        yy = moments[(COVARIANCE + 2) * STRIDE + i] * inverse - shift_y * shift_y
+        inverse = 1 / (moments[cell(WEIGHT, i)] + 1e-200)
+        shift_x, shift_y = moments[cell(SHIFT, i)] * inverse, moments[cell(SHIFT + 1, i)] * inverse
+        xx = moments[cell(COVARIANCE, i)] * inverse - shift_x * shift_x
+        xy = moments[cell(COVARIANCE + 1, i)] * inverse - shift_x * shift_y
+        yy = moments[cell(COVARIANCE + 2, i)] * inverse - shift_y * shift_y
         for row in (MET_ALONG, MET_RADIAL, MET_RATIO):
-            x, y = nodes[row * STRIDE + i], nodes[(row + 1) * STRIDE + i]
+            x, y = nodes[cell(row, i)], nodes[cell(row + 1, i)]
             xx += x * x
             xy += x * y
             yy += y * y
-        moments[SHIFT * STRIDE + i] = nodes[MET_MEAN * STRIDE + i] + shift_x
-        moments[(SHIFT + 1) * STRIDE + i] = nodes[(MET_MEAN + 1) * STRIDE + i] + shift_y
-        moments[COVARIANCE * STRIDE + i] = xx
-        moments[(COVARIANCE + 1) * STRIDE + i] = xy
-        moments[(COVARIANCE + 2) * STRIDE + i] = yy
+        moments[cell(SHIFT, i)] = nodes[cell(MET_MEAN, i)] + shift_x
+        moments[cell(SHIFT + 1, i)] = nodes[cell(MET_MEAN + 1, i)] + shift_y
+        moments[cell(COVARIANCE, i)] = xx
+        moments[cell(COVARIANCE + 1, i)] = xy
+        moments[cell(COVARIANCE + 2, i)] = yy
 
 
 @inline
@@ -178,17 +178,17 @@ def pair_densities(
     """The density of the measured MET for every pair of nodes."""
     count = len(out)
     for i in range(count):
-        x, y = met[0] - first[SHIFT * STRIDE + i], met[1] - first[(SHIFT + 1) * STRIDE + i]
-        xx = covariance[0] + first[COVARIANCE * STRIDE + i]
-        xy = covariance[1] + first[(COVARIANCE + 1) * STRIDE + i]
-        yy = covariance[2] + first[(COVARIANCE + 2) * STRIDE + i]
+        x, y = met[0] - first[cell(SHIFT, i)], met[1] - first[cell(SHIFT + 1, i)]
+        xx = covariance[0] + first[cell(COVARIANCE, i)]
+        xy = covariance[1] + first[cell(COVARIANCE + 1, i)]
+        yy = covariance[2] + first[cell(COVARIANCE + 2, i)]
         for k in range(count):
             out[i, k] = met_density(
-                x - second[SHIFT * STRIDE + k],
-                y - second[(SHIFT + 1) * STRIDE + k],
-                xx + second[COVARIANCE * STRIDE + k],
-                xy + second[(COVARIANCE + 1) * STRIDE + k],
-                yy + second[(COVARIANCE + 2) * STRIDE + k],
+                x - second[cell(SHIFT, k)],
+                y - second[cell(SHIFT + 1, k)],
+                xx + second[cell(COVARIANCE, k)],
+                xy + second[cell(COVARIANCE + 1, k)],
+                yy + second[cell(COVARIANCE + 2, k)],
                 floor,
             )
 
@@ -198,14 +198,14 @@ def mean_met_share(nodes: Array, jet_rows: Array, count: int, out: Array) -> Non
     """Mean and covariance of a chain's share of the MET over the whole ring, for one jet."""
     total = sum_x = sum_y = xx = xy = yy = 0.0
     for i in range(count):
-        weight = jet_rows[WEIGHT * STRIDE + i]
-        x, y = nodes[MET_MEAN * STRIDE + i], nodes[(MET_MEAN + 1) * STRIDE + i]
-        shift_x, shift_y = jet_rows[SHIFT * STRIDE + i], jet_rows[(SHIFT + 1) * STRIDE + i]
-        node_xx = jet_rows[COVARIANCE * STRIDE + i] + x * (x + 2 * shift_x)
-        node_xy = jet_rows[(COVARIANCE + 1) * STRIDE + i] + x * (y + shift_y) + y * shift_x
-        node_yy = jet_rows[(COVARIANCE + 2) * STRIDE + i] + y * (y + 2 * shift_y)
+        weight = jet_rows[cell(WEIGHT, i)]
+        x, y = nodes[cell(MET_MEAN, i)], nodes[cell(MET_MEAN + 1, i)]
+        shift_x, shift_y = jet_rows[cell(SHIFT, i)], jet_rows[cell(SHIFT + 1, i)]
+        node_xx = jet_rows[cell(COVARIANCE, i)] + x * (x + 2 * shift_x)
+        node_xy = jet_rows[cell(COVARIANCE + 1, i)] + x * (y + shift_y) + y * shift_x
+        node_yy = jet_rows[cell(COVARIANCE + 2, i)] + y * (y + 2 * shift_y)
         for row in (MET_ALONG, MET_RADIAL, MET_RATIO):
-            dx, dy = nodes[row * STRIDE + i], nodes[(row + 1) * STRIDE + i]
+            dx, dy = nodes[cell(row, i)], nodes[cell(row + 1, i)]
             node_xx += dx * dx
             node_xy += dx * dy
             node_yy += dy * dy

@@ -6,7 +6,7 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array, inline, kernel, leaf
 from coffea_massfit.kinematics.fourvectors import load
-from coffea_massfit.kinematics.ring import MEAN, NODE_ROWS, STRIDE, dilepton_density, place_nodes
+from coffea_massfit.kinematics.ring import MEAN, NODE_ROWS, STRIDE, cell, dilepton_density, place_nodes
 from coffea_massfit.kinematics.ring_factors import (
     JET_ROWS,
     add_met_moments,
@@ -145,7 +145,7 @@ def _met_moments(events: RingEvents, model: RingModel, n: int, c: int, work: _Wo
         moments[i] = model.lost_jet * count * work.weights[c, lost, i]
     for row in range(1, JET_ROWS):
         for i in range(count):
-            moments[row * STRIDE + i] = 0.0
+            moments[cell(row, i)] = 0.0
     for j in range(events.n_jets[n]):
         free = max(1 - found * events.jet_share[n, j] * work.prior[1 - c, j] / other, 0.0)
         share = found * free * events.jet_share[n, j] / events.unrelated_jet[n, c, j]
@@ -267,7 +267,7 @@ def best_reconstructions(events: RingEvents, model: RingModel, masses: Array) ->
                 if weight > best:
                     best = weight
                     for x in range(4):
-                        parents[n, 0, x] = work.nodes[0, (MEAN + x) * STRIDE + i]
-                        parents[n, 1, x] = work.nodes[1, (MEAN + x) * STRIDE + k]
+                        parents[n, 0, x] = work.nodes[0, cell(MEAN + x, i)]
+                        parents[n, 1, x] = work.nodes[1, cell(MEAN + x, k)]
         jets[n, 0], jets[n, 1] = (-1 if first == lost else first), (-1 if second == lost else second)
     return jets, swapped, parents

@@ -35,12 +35,12 @@ def _fill(D: Array, E: Array, p4: Array, slots: Array, offsets: Array, tiles: Ti
                 present = offsets[event] + k < offsets[event + 1]
                 n = offsets[event] + (k if present else 0)  # a repeat leaves the minimum alone
                 block = tiles.blocks[tiles.first_block[tile] + k]
-                block[_PRESENT * LANES + lane] = present
+                block[_cell(_PRESENT, lane)] = present
                 for c in range(2):
                     a, b = load(p4[event], slots[n, c, 2]), load(p4[event], slots[n, c, 3])
-                    block[(_PAIRS + c) * LANES + lane] = 2 * dot(a, b)
+                    block[_cell(_PAIRS + c, lane)] = 2 * dot(a, b)
                 for row in range(8):
-                    block[(_E + row) * LANES + lane] = E[n, row]
+                    block[_cell(_E + row, lane)] = E[n, row]
                     for c in range(2):
                         at = (_COLUMNS + 24 * c + row) * LANES + lane
                         block[at] = -D[n, row, 4 * c]
@@ -62,9 +62,26 @@ def make_tiles(D: Array, E: Array, p4: Array, slots: Array, offsets: Array) -> T
 
 
 @inline
+def _cell(row: int, lane: int) -> np.uint64:
+    """Unsigned, or the check for negative indices turns vector loads into gathers."""
+    return np.uint64(row * LANES + lane)
+
+
+@inline
 def _vector(block: Array, row: int, lane: int) -> Vector:
-    at = row * LANES + lane
-    return block[at], block[at + LANES], block[at + 2 * LANES], block[at + 3 * LANES]
+    return (
+        block[_cell(row, lane)],
+        block[_cell(row + 1, lane)],
+        block[_cell(row + 2, lane)],
+        block[_cell(row + 3, lane)],
+    )
+
+
+@inline
+def _chain_part(block: Array, row: int, lane: int, x: Vector) -> Vector:
+    """One chain's three columns times their mass factors."""
+    lower = combine(x[1], _vector(block, row + 8, lane), x[2], _vector(block, row + 16, lane))
+    return add(scale(x[0], _vector(block, row, lane)), lower)
 
 
 @inline
@@ -72,13 +89,8 @@ def _shells(
     block: Array, half: int, lane: int, first: Vector, second: Vector, u: float, v: float, n2: float
 ) -> Vector:
     """(p² − N²)² of one invisible particle for the four near/far orders."""
-    p = _vector(block, _E + half, lane)
-    for row, x in ((_COLUMNS, first), (_COLUMNS + 24, second)):
-        p = add(p, scale(x[0], _vector(block, row + half, lane)))
-        p = add(
-            p,
-            combine(x[1], _vector(block, row + 8 + half, lane), x[2], _vector(block, row + 16 + half, lane)),
-        )
+    p = add(_vector(block, _E + half, lane), _chain_part(block, _COLUMNS + half, lane, first))
+    p = add(p, _chain_part(block, _COLUMNS + 24 + half, lane, second))
     by_first = scale(-u, _vector(block, _COLUMNS + 8 + half, lane))
     q = add(p, scale(-v, _vector(block, _COLUMNS + 32 + half, lane)))
     r, s = add(p, by_first), add(q, by_first)
@@ -104,13 +116,13 @@ def _tile(
     for index in range(tiles.first_block[tile], tiles.first_block[tile + 1]):
         block = tiles.blocks[index]
         for lane in range(len(out)):
-            u = swaps[0] * (first[3] + block[_PAIRS * LANES + lane])
-            v = swaps[1] * (second[3] + block[(_PAIRS + 1) * LANES + lane])
+            u = swaps[0] * (first[3] + block[_cell(_PAIRS, lane)])
+            v = swaps[1] * (second[3] + block[_cell(_PAIRS + 1, lane)])
             a, b, c, d = add(
                 _shells(block, 0, lane, first, second, u, v, n2_first),
                 _shells(block, 4, lane, first, second, u, v, n2_second),
             )
-            total = out[lane] + block[_PRESENT * LANES + lane] * (a + b + c + d) / (repeats * UNIT)
+            total = out[lane] + block[_cell(_PRESENT, lane)] * (a + b + c + d) / (repeats * UNIT)
             least = min(out[lane], min(min(a, b), min(c, d)) / UNIT)
             out[lane] = total if summed else least
 
