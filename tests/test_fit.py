@@ -118,7 +118,7 @@ def test_a_mass_at_its_bound_is_reported():
 def test_a_competing_minimum_is_reported():
     other = (640.0, 276.8, 243.0, 199.0)
     both = mf.generate(SPS1A, 15, seed=1).sample() + mf.generate(other, 15, seed=2).sample()
-    result = mf.fit(both, "xi2", cap=0.5)
+    result = mf.fit(both, "xi2", cap=0.05)
     assert any("second minimum" in warning for warning in result.warnings)
     found = sorted([result.masses.Y, result.alternatives[0].masses.Y])
     np.testing.assert_allclose(found, [SPS1A[1], other[1]], rtol=0.03)
