@@ -14,6 +14,7 @@ import fsspec
 import numpy as np
 import pyarrow.parquet as pq
 import uproot
+from coffea.nanoevents import NanoEventsFactory
 
 from coffea_massfit.errors import InputError, MassFitError, first_line
 from coffea_massfit.events import lhe
@@ -35,6 +36,15 @@ class InputFile(ABC):
 
     def nanoevents(self, start: int, stop: int, metadata: Mapping[str, Any], schema: Any) -> Any:
         """The form that a user's hook expects."""
+        options = {
+            "entry_start": start,
+            "entry_stop": stop,
+            "schemaclass": schema,
+            "metadata": dict(metadata),
+        }
+        return self._factory(mode="virtual", **options).events()
+
+    def _factory(self, **options: Any) -> Any:
         raise InputError("a hook needs ROOT or Parquet input")
 
 
@@ -58,16 +68,8 @@ class _RootFile(InputFile):
 
         return Branches(self._tree.keys(), read, stop - start, metadata)
 
-    def nanoevents(self, start: int, stop: int, metadata: Mapping[str, Any], schema: Any) -> Any:
-        from coffea.nanoevents import NanoEventsFactory
-
-        options = {
-            "entry_start": start,
-            "entry_stop": stop,
-            "schemaclass": schema,
-            "metadata": dict(metadata),
-        }
-        return NanoEventsFactory.from_root(self._file, treepath=self.tree, mode="virtual", **options).events()
+    def _factory(self, **options: Any) -> Any:
+        return NanoEventsFactory.from_root(self._file, treepath=self.tree, **options)
 
 
 class _ParquetFile(InputFile):
@@ -92,16 +94,8 @@ class _ParquetFile(InputFile):
         paths = {path.replace(".list.item", "").replace(".list.element", ""): path for path in leaves}
         return Branches(paths, lambda name: self._read(start, stop, paths[name]), stop - start, metadata)
 
-    def nanoevents(self, start: int, stop: int, metadata: Mapping[str, Any], schema: Any) -> Any:
-        from coffea.nanoevents import NanoEventsFactory
-
-        options = {
-            "entry_start": start,
-            "entry_stop": stop,
-            "schemaclass": schema,
-            "metadata": dict(metadata),
-        }
-        return NanoEventsFactory.from_parquet(self._path, mode="virtual", **options).events()
+    def _factory(self, **options: Any) -> Any:
+        return NanoEventsFactory.from_parquet(self._path, **options)
 
 
 class _LesHouchesFile(InputFile):

@@ -8,6 +8,7 @@ from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.fitting.minimising import migrad
 from coffea_massfit.fitting.objective import FORBIDDEN
 from coffea_massfit.fitting.result import Result
+from coffea_massfit.fitting.search_mismatch import search_mismatch
 from coffea_massfit.fitting.searching import descend
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.resources import require_count
@@ -62,7 +63,10 @@ def _rise(result: Result, held: list[int], values: Array) -> float:
     if len(point) == 0:
         return straight - result.cost
     if result.covariance is None:
-        found = descend(objective, point)
+        is_quick = objective.cost.seconds < 2e-5  # then search properly: ξ² has many dips
+        found = (
+            search_mismatch(objective, [point], explores=True)[0] if is_quick else descend(objective, point)
+        )
     else:  # the covariance at fixed ``held`` gives the minimiser its first steps
         variances, turn = np.linalg.eigh(covariance - regression @ covariance[held])
         steps = (turn * np.sqrt(np.maximum(variances, 1e-12))).T[-len(point) :]

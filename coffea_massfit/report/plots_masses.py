@@ -50,7 +50,7 @@ def spectrum(result: Result, *, names: Names = "plain", ax: Any = None) -> Any:
     top = 1.15 * max(result.masses)
     for c, (masses, visible) in enumerate(chains):
         estimates, width = [result.estimates[name] for name in masses], 0.52 / len(masses)
-        heights = _spread_out([e.value for e in estimates], 0.07 * top)
+        heights = _spread_out([e.value for e in estimates], 0.09 * top)
         for k, (name, (value, low, high), height) in enumerate(zip(masses, estimates, heights)):
             left = c + 0.04 + k * width
             ax.fill_between(

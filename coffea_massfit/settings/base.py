@@ -14,6 +14,8 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> SettingsError
     by_lower = {option.lower(): option for option in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0)
     hint = f"; did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+    if 1 < len(by_lower) <= 8:
+        hint += f" The choices are {', '.join(by_lower.values())}."
     return SettingsError(f"unknown {kind} {name!r}{hint}")
 
 
