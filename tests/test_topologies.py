@@ -49,6 +49,13 @@ def test_the_likelihood_refuses_what_it_does_not_model():
         mf.fit(sample, "xi2", constraints=[mf.Edge("mll", 100, 1)])
 
 
+def test_heavy_leptons_are_left_to_chi2():
+    sample = mf.generate(SPS1A, 25, visible_masses={"lepton": 15}).sample()
+    with pytest.raises(mf.FitError, match="these are heavy"):
+        mf.fit(sample, "likelihood")
+    np.testing.assert_allclose(mf.fit(sample).masses, SPS1A, rtol=1e-3)
+
+
 def test_same_flavour_events_double_the_sample(tmp_path):
     mf.generate(SPS1A, 100, same_flavour=True).write(tmp_path / "toy.root")
     usual, more = (

@@ -56,6 +56,7 @@ def _leaves(layout: Any) -> Iterator[str]:
 
 
 def _leaf(events: Any, name: str) -> Any:
+    layout = ak.to_layout(events)
     for field in name.split(_NESTED):
-        events = events[field]
-    return events
+        layout = layout[field]  # on layouts: wrapping each step as an array would cost more than the cut
+    return layout

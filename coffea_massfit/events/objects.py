@@ -48,10 +48,10 @@ class ObjectReader:
     def scalar(self, branch: str, rows: Array) -> Array:
         if len(rows) == 0:
             return np.zeros(0)
-        starts, counts, content = flatten(self.branches[branch])
-        if not counts[rows].all():
+        starts, counts, content = flatten(self.branches[branch], rows)
+        if not counts.all():
             raise InputError(f"the branch {branch} has no value in some events")
-        return np.asarray(content[starts[rows]])
+        return np.asarray(content[starts])
 
     def met(self, rows: Array) -> dict[str, Array]:
         found = met_values(*self._padded(self.branch_map.met, rows))

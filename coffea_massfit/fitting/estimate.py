@@ -81,7 +81,7 @@ def fit(
     """
     if not isinstance(sample, Sample):
         raise SettingsError(f"fit needs a Sample, not a {type(sample).__name__}; select or load one first")
-    method, topology = choose_method(method, sample.topology), fitted_topology(sample, identical, tie)
+    method, topology = choose_method(method, sample.topology, sample), fitted_topology(sample, identical, tie)
     for name, value in {"xi2_max": xi2_max, "constraint_scale": constraint_scale}.items():
         positive(value, name)
         if value is not None and method != "xi2":

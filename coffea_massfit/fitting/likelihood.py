@@ -9,6 +9,7 @@ import numpy as np
 from coffea_massfit.fitting.cost import Cost, EventFits
 from coffea_massfit.fitting.ring_inputs import ring_events
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.kinematics.mixture import Fractions, by_event, event_probabilities, fit_fractions
 from coffea_massfit.kinematics.ring import ring_turns
 from coffea_massfit.kinematics.ring_likelihood import (
@@ -56,13 +57,19 @@ def _response_table(response: JetResponse) -> Array:
     return np.array([response.fractions, response.means, response.widths, _BREIT_WIGNER], float).T.copy()
 
 
-def why_not_applicable(topology: Topology) -> str | None:
+def why_not_applicable(topology: Topology, columns: Columns | None) -> str | None:
     if topology.steps != (3, 3):
         return "it is derived for two three-step chains"
     if any(chain[1:] != ("lepton", "lepton") for chain in topology.visible):
         return "its ring needs two massless leptons at the end of each chain"
     if topology.visible[0][0] != topology.visible[1][0] or topology.visible[0][0] not in ("jet", "bjet"):
         return "its response model needs the same kind of jet at the head of each chain"
+    if columns is None:
+        return None
+    first = columns.offsets[:-1][:100]
+    ends = columns.p4[np.arange(len(first))[:, None, None], columns.slots[first, :, 2:]]
+    if (invariant_mass(ends).max(axis=-1) > 0.1 * invariant_mass(ends.sum(axis=2))).sum() > len(first):
+        return "its ring needs massless leptons, and most of these are heavy"
     return None
 
 

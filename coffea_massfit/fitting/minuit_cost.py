@@ -48,7 +48,7 @@ def cost_function(
     """
     problem = Problem(
         sample,
-        choose_method(method, sample.topology),
+        choose_method(method, sample.topology, sample),
         fitted_topology(sample, identical, tie),
         combinations,
         cap,

@@ -1,5 +1,7 @@
 """The part that ξ² and χ² share: each event's least mismatch over its combinations."""
 
+from abc import abstractmethod
+
 import numpy as np
 
 from coffea_massfit.fitting.cost import Cost, EventFits
@@ -38,8 +40,9 @@ class MismatchCost(Cost):
     kind: int
     threads: int
 
+    @abstractmethod
     def loss(self, mismatches: Array) -> Array:
-        raise NotImplementedError
+        """What an event with this mismatch adds to the cost."""
 
     def mismatches(self, chains: Array, details: Array = _NO_DETAILS) -> Array:
         out = np.empty((len(chains), len(self.columns)))

@@ -28,13 +28,13 @@ METHODS = ("likelihood", "chi2", "xi2")
 _EVENTS_TO_GUESS_FROM = 500
 
 
-def choose_method(method: str | None, topology: Topology) -> str:
-    reason = why_not_applicable(topology)
+def choose_method(method: str | None, topology: Topology, sample: Sample | None = None) -> str:
+    reason = why_not_applicable(topology, None if sample is None else sample._columns)
     if method is None:
         return "chi2" if reason else "likelihood"
     method = choose("method", method, METHODS)
     if method == "likelihood" and reason:
-        raise FitError(f"the ring likelihood does not apply to this topology: {reason}. Use the method chi2.")
+        raise FitError(f"the ring likelihood does not apply here: {reason}. Use the method chi2.")
     return method
 
 

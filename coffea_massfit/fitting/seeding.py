@@ -56,7 +56,7 @@ def first_guesses(objective: Objective, recipe: Recipe) -> list[Array]:
     lower = _lowest_three_steps(space.topology)
     chi2 = Chi2(*some_events(cost.columns, cost.weights, _EVENTS_PER_MASS * len(space)), recipe, None, 1)
     guide = objective.changed(cost=chi2, constraint_scale=1.0, softness=SOFTNESS_STEPS[0])
-    if why_not_applicable(lower):
+    if why_not_applicable(lower, cost.columns):
         seeds = [minimum.point for minimum in distinct(explore(guide), space, 0.05)[:2]]
     else:
         seeds = _from_likelihood(objective if isinstance(cost, Chi2) else guide, recipe, lower)

@@ -14,6 +14,7 @@ from coffea_massfit.sample.provenance import Recipe
 
 JET_KINDS = ("jet", "bjet")
 MAX_ASSIGNMENTS = 360
+_KNOWN: dict[Any, dict[bytes, Array]] = {}
 
 
 def slot_layout(recipe: Recipe) -> dict[str, range]:
@@ -95,15 +96,9 @@ def _pair_leptons(found: _Assignments, objects: Particles, recipe: Recipe, optio
             found.keep(found.look_up(flavour, 0, 2) != found.look_up(flavour, 1, 2))
 
 
-def find_candidates(objects: Particles, recipe: Recipe) -> tuple[Array, Array]:
-    """Each event's number of candidates, and their ``slots[candidate, chain, place]``.
-
-    A near/far swap is not a new candidate: it only permutes two columns of A⁻¹.
-    """
+def _enumerate(objects: Particles, recipe: Recipe) -> list[Array]:
     n_events = len(objects.present)
     found = _Assignments(n_events)
-    if n_events == 0:
-        return np.zeros(0, np.int32), found.slots
     options = {}
     for kind, slots in slot_layout(recipe).items():
         present = objects.present[:, slots.start : slots.stop]
@@ -116,4 +111,25 @@ def find_candidates(objects: Particles, recipe: Recipe) -> tuple[Array, Array]:
                 found.extend(chain, place, options[kind])
         if recipe.topology.swappable[chain]:
             found.keep(found.slots[:, chain, 2] < found.slots[:, chain, 3])
-    return np.bincount(found.owner, minlength=n_events).astype(np.int32), found.slots
+    return np.split(found.slots, np.cumsum(np.bincount(found.owner, minlength=n_events))[:-1])
+
+
+def find_candidates(objects: Particles, recipe: Recipe) -> tuple[Array, Array]:
+    """Each event's number of candidates, and their ``slots[candidate, chain, place]``.
+
+    A near/far swap is not a new candidate: it only permutes two columns of A⁻¹. The candidates
+    depend only on which slots are filled with which charge and flavour, and few such patterns
+    occur, so each is enumerated once per process.
+    """
+    if len(objects.present) == 0:
+        return np.zeros(0, np.int32), np.zeros((0, 2, 4), np.int8)
+    codes = (objects.present * (4 * objects["flavour"] + objects["charge"] + 2)).astype(np.uint8, order="C")
+    patterns, first, which = np.unique(
+        codes.view(f"V{codes.shape[1]}").ravel(), return_index=True, return_inverse=True
+    )
+    kind = recipe.topology.visible, recipe.selection.same_flavour, tuple(slot_layout(recipe).values())
+    known, keys = _KNOWN.setdefault(kind, {}), [pattern.tobytes() for pattern in patterns]
+    if new := [k for k, key in enumerate(keys) if key not in known]:
+        known.update(zip((keys[k] for k in new), _enumerate(objects.events(first[new]), recipe)))
+    slots = [known[keys[k]] for k in which]
+    return np.array([len(own) for own in slots], np.int32), np.concatenate(slots)

@@ -14,26 +14,26 @@ ELECTRON, MUON = 11, 13
 MOMENTUM_ROLES = ("pt", "mass", "px", "py", "pz", "energy", "pt_error", "energy_error")
 
 
-def flatten(jagged: Any) -> tuple[Array, Array, Array]:
-    """Each list's start and length in a flat content. A plain column counts as lists of one."""
+def flatten(jagged: Any, rows: Array | slice = slice(None)) -> tuple[Array, Array, Array]:
+    """The start and length of the lists at ``rows``, and the flat content. Scalars are lists of one."""
     layout = ak.to_layout(jagged)
     if layout.is_numpy and layout.purelist_depth == 1:
-        return np.arange(len(jagged)), np.ones(len(jagged), np.int64), np.asarray(ak.to_numpy(layout))
+        starts = np.arange(len(layout))[rows] if isinstance(rows, slice) else rows
+        return starts, np.ones(len(starts), np.int64), np.asarray(layout.data)
     if isinstance(layout, ak.contents.ListOffsetArray) and layout.content.is_numpy:
         offsets = np.asarray(layout.offsets.data)
-        return offsets[:-1], np.diff(offsets), np.asarray(ak.to_numpy(layout.content))
+        return offsets[:-1][rows], offsets[1:][rows] - offsets[:-1][rows], np.asarray(layout.content.data)
     array = ak.Array(layout)
     if array.ndim == 1:
-        return flatten(ak.to_numpy(ak.fill_none(array, np.nan)))
+        return flatten(ak.to_numpy(ak.fill_none(array, np.nan)), rows)
     array = ak.drop_none(ak.fill_none(array, [], axis=0))
     counts = ak.to_numpy(ak.num(array))
-    return np.cumsum(counts) - counts, counts, np.asarray(ak.to_numpy(ak.flatten(array)))
+    return (np.cumsum(counts) - counts)[rows], counts[rows], np.asarray(ak.to_numpy(ak.flatten(array)))
 
 
 def padded(jagged: Any, rows: Array) -> tuple[Array, Array]:
     """The lists at ``rows`` as a float64 rectangle, and which of its cells are real."""
-    starts, counts, content = flatten(jagged)
-    starts, counts = starts[rows], counts[rows]
+    starts, counts, content = flatten(jagged, rows)
     places = np.arange(counts.max(initial=1))
     present = places < counts[:, None]
     values = np.zeros(present.shape)

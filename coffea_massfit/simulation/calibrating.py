@@ -116,7 +116,10 @@ def calibrate(
         raise SettingsError(
             f"each simulated sample needs its true masses; got {len(samples)} and {len(masses)}"
         )
-    topology, method = fitted_topology(samples[0], identical, tie), choose_method(method, samples[0].topology)
+    topology, method = (
+        fitted_topology(samples[0], identical, tie),
+        choose_method(method, samples[0].topology, samples[0]),
+    )
     if method == "xi2":
         raise SettingsError("ξ² has no intervals to calibrate; use the likelihood or chi2")
     require_count(n_samples, "n_samples", 10)
