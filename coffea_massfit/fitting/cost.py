@@ -48,10 +48,6 @@ class Cost(ABC):
     def on(self, columns: Columns, weights: Array) -> "Cost":
         """The same cost for other events."""
 
-    def for_integration(self) -> "Cost":
-        """A cheaper stand-in, where there is one, for the many points that the intervals need."""
-        return self
-
     def worth_threads(self, threads: int, n_points: int) -> int:
         return threads if self.seconds * n_points > _SECONDS_WORTH_THREADS else 1
 

@@ -64,10 +64,19 @@ def _precision(result: Result) -> Iterator[Finding]:
         )
     if not result.calibrated:
         yield Finding(UNCALIBRATED)
-        if (
-            high - low < 2 * _MODEL_BIAS * value
-            and result.provenance["settings"]["detector"]["met_follows_objects"]
-        ):
+        has_real_jets = result.provenance["settings"]["detector"]["met_follows_objects"]
+        if result.topology.steps == (3, 2):
+            yield Finding(
+                "With a two-step chain each event gives one constraint and has many combinations, so "
+                "mismeasured events can fit wrong masses well. Measure the real spread with an ensemble, "
+                "and add endpoint constraints."
+            )
+        elif result.method == "chi2" and has_real_jets:
+            yield Finding(
+                "On real jets χ² can be off by a tenth of the masses, which its intervals do not include. "
+                "Calibrate it, or use the likelihood where it applies."
+            )
+        elif has_real_jets and high - low < 2 * _MODEL_BIAS * value:
             yield Finding(
                 "These intervals are statistical only, and narrower than the method's own bias on real "
                 f"jets, which can reach {_MODEL_BIAS:.0%} of {scale} in every mass. Calibrate to remove it."

@@ -1,7 +1,6 @@
 """The ring likelihood as a cost: −2 ln L relative to pure background, with its fractions fitted."""
 
 import math
-from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -120,12 +119,6 @@ class Likelihood(Cost):
             else self.recipe
         )
         return Likelihood(self.columns, self.weights, recipe, sharpness or self.sharpness, self._threads)
-
-    def for_integration(self) -> "Likelihood":
-        """Half the ring points, which widens the intervals by about a tenth."""
-        other = copy(self)
-        other._model = self._model._replace(turn=ring_turns(self.sharpness.points // 2))
-        return other
 
     def with_response(self, response: JetResponse, chains: Array) -> float:
         """The cost at one point under another jet response."""
