@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -80,6 +80,27 @@ def dask_client(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
+def _share_with(
+    pool: Any, function: Callable[[Item], Out], items: Sequence[Item], workers: int
+) -> Iterator[Out]:
+    """This process works too, since it has already imported and compiled everything."""
+    results: list[Future[Out]] = []
+    sent: list[Future[Out]] = []
+    given = 0
+    for item in items:
+        sent = [future for future in sent if not future.done()]
+        if len(sent) < 3 * workers:  # enough that none runs dry while this process is busy
+            sent.append(pool.submit(function, item))
+            results.append(sent[-1])
+        else:
+            results.append(Future())
+            results[-1].set_result(function(item))
+        while given < len(results) and results[given].done():
+            yield results[given].result()
+            given += 1
+    yield from (future.result() for future in results[given:])
+
+
 def parallel_map(
     function: Callable[[Item], Out], items: Sequence[Item], *, workers: int = 1, scheduler: Any = None
 ) -> Iterator[Out]:
@@ -88,7 +109,7 @@ def parallel_map(
         with dask_client(scheduler) as client:
             yield from (future.result() for future in client.map(function, items, pure=False))
     elif require_count(workers, "workers") > 1:
-        with process_pool(workers) as pool:
-            yield from pool.map(function, items)
+        with process_pool(workers - 1) as pool:
+            yield from _share_with(pool, function, items, workers - 1)
     else:
         yield from map(function, items)

@@ -60,6 +60,11 @@ def test_a_dask_cluster_selects_and_fits(ntuple, selected, tmp_path):
     )
 
 
+def test_an_ensemble_does_not_depend_on_the_number_of_workers(selected):
+    one, two = (mf.ensemble(selected[:60], SPS1A, size=10, method="xi2", workers=n).masses for n in (1, 2))
+    np.testing.assert_array_equal(one, two)
+
+
 @pytest.fixture
 def processed(monkeypatch):
     """The first entries of the chunks that were really read."""

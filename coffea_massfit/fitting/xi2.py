@@ -1,5 +1,6 @@
 """The paper's ξ²."""
 
+from collections.abc import Sized
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.fitting.mismatch import MismatchCost, bare_candidates
-from coffea_massfit.fitting.spectrum import by_chain, read_masses
+from coffea_massfit.fitting.spectrum import mass_index, read_masses
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.shells import LEAST_XI2, SUMMED_XI2
 from coffea_massfit.kinematics.xi2 import BLOCK, LANES, Tiles, make_tiles, xi2_per_event, xi2_totals
@@ -97,15 +98,12 @@ def xi2(sample: Sample, masses: Any, *, combinations: str = "best") -> Array:
     >>> bool(mf.xi2(sample, (540, 177, 143, 96)).max() < 1e-10)
     True
     """
-    topology = sample.topology
-    if np.size(masses) > len(topology.names) or (
-        isinstance(masses, dict) and len(masses) > len(topology.names)
-    ):
-        topology = topology.untied()
-    chains = by_chain(read_masses(masses, topology, ordered=False), topology)
-    summed = choose("combinations", combinations, ("best", "sum")) == "sum"
+    summed = combinations != "best" and choose("combinations", combinations, ("best", "sum")) == "sum"
 
-    def prepare() -> Xi2:
-        return Xi2(sample._columns, np.ones(len(sample)), topology, summed, None, threads=1)
+    def prepare() -> tuple[Xi2, list[tuple[Topology, int, Array]]]:
+        readings = [(t, len(t.names), mass_index(t)) for t in (sample.topology, sample.topology.untied())]
+        return Xi2(sample._columns, np.ones(len(sample)), sample.topology, summed, None, threads=1), readings
 
-    return sample._cached(f"xi2 {summed}", prepare).per_event(chains)
+    cost, (tied, untied) = sample._cached(f"xi2 {summed}", prepare)
+    topology, _, index = untied if isinstance(masses, Sized) and len(masses) > tied[1] else tied
+    return cost.per_event(np.append(read_masses(masses, topology, ordered=False), 0.0)[index])
