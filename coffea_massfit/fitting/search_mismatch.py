@@ -86,7 +86,7 @@ def explore(objective: Objective) -> list[Minimum]:
     """The best point of each of many islands that evolve from random ones."""
     space, size = objective.space, len(objective.space)
     members, is_xi2 = 4 * size + 4, isinstance(objective.cost, Xi2)
-    n_islands = 16 if is_xi2 and objective.cost.seconds < 2e-5 else 8
+    n_islands = int(np.clip(1e-3 / objective.cost.seconds, 8, 16))
     points = _random_points(space, n_islands, 6 * members)
     if is_xi2:  # its deepest minimum often lies on the boundary N = 0
         points[::4, :, [kind == LOWER_RATIO for _, kind in space.axes]] = 0

@@ -4,8 +4,8 @@ import numpy as np
 
 from coffea_massfit.fitting.chi2 import Chi2
 from coffea_massfit.fitting.likelihood import BLURRED, Likelihood, why_not_applicable
-from coffea_massfit.fitting.minimising import first_axes
-from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Objective, distinct, some_events
+from coffea_massfit.fitting.minimising import evolve, first_axes
+from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Minimum, Objective, distinct, some_events
 from coffea_massfit.fitting.search_likelihood import rough_minima
 from coffea_massfit.fitting.search_mismatch import explore, settle
 from coffea_massfit.fitting.space import Space
@@ -50,6 +50,18 @@ def _from_likelihood(objective: Objective, recipe: Recipe, lower: Topology) -> l
     return seeds
 
 
+def _along_the_valley(guide: Objective, minima: list[Minimum]) -> list[Minimum]:
+    """Islands often end at the right mass differences and the wrong scale, so try others from there."""
+    space, rng = guide.space, np.random.default_rng(0)
+    minima = distinct(minima, space, 0.05)
+    best = space.masses(minima[0].point)
+    shifts = np.linspace(-0.9 * best.min(), 0.5 * np.median(best), 8)
+    centres = np.array([space.point(best + shift) for shift in shifts])
+    steps = rng.normal(size=(len(centres), 4 * len(space) + 4, len(space)))
+    points, values = evolve(guide, centres[:, None] + steps * np.where(space.is_ratio, 0.15, 0.1), 70)
+    return distinct(minima + [Minimum(v.min(), p[v.argmin()]) for p, v in zip(points, values)], space, 0.05)
+
+
 def first_guesses(objective: Objective, recipe: Recipe) -> list[Array]:
     """For χ², or for ξ² beyond two three-step chains."""
     space, cost = objective.space, objective.cost
@@ -57,7 +69,7 @@ def first_guesses(objective: Objective, recipe: Recipe) -> list[Array]:
     chi2 = Chi2(*some_events(cost.columns, cost.weights, _EVENTS_PER_MASS * len(space)), recipe, None, 1)
     guide = objective.changed(cost=chi2, constraint_scale=1.0, softness=SOFTNESS_STEPS[0])
     if why_not_applicable(lower, cost.columns):
-        seeds = [minimum.point for minimum in distinct(explore(guide), space, 0.05)[:2]]
+        seeds = [minimum.point for minimum in _along_the_valley(guide, explore(guide))[:2]]
     else:
         seeds = _from_likelihood(objective if isinstance(cost, Chi2) else guide, recipe, lower)
         if isinstance(cost, Chi2):
