@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.branches import Branches
 from coffea_massfit.sample.provenance import Recipe
+from coffea_massfit.sample.user_objects import NANOAOD_IDS
 from coffea_massfit.settings.base import unknown_name
 from coffea_massfit.settings.selection import Selection
 
@@ -16,7 +17,6 @@ _COLLECTIONS_FOR = {
     "bjet": ("jet",),
     "photon": ("photon",),
 }
-_IDS = {"run": "run", "luminosity_block": "luminosityBlock", "event": "event", "weight": "genWeight"}
 _ERRORS = {"muon": {"pt_error": "Muon_ptErr"}, "electron": {"energy_error": "Electron_energyErr"}}
 
 
@@ -113,14 +113,14 @@ def map_branches(branches: Branches, recipe: Recipe) -> BranchMap:
         raise InputError("the topology has b jets, so it needs a b tagger")
 
     ids = {}
-    for role, default in _IDS.items():
+    for role, default in NANOAOD_IDS.items():
         if chosen := getattr(recipe.ntuple, role):
             ids[role] = _require(branches, chosen, f"ntuple.{role}")
         elif default in branches:
             ids[role] = default
     if selection.lumi_mask and "weight" not in ids:
         for role in ("run", "luminosity_block"):
-            _require(branches, ids.get(role, _IDS[role]), "the luminosity mask")
+            _require(branches, ids.get(role, NANOAOD_IDS[role]), "the luminosity mask")
 
     # Trigger menus change between runs, so a file needs only one of the paths.
     wanted = [_flag(branches, name, "HLT_") for name in selection.triggers]

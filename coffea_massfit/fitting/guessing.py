@@ -34,8 +34,9 @@ def log_edges(m2: Array, sigma: Array, weights: Array) -> tuple[float, float]:
     values = scores(grid)
     best = values.argmax()
     is_peak = (values >= np.roll(values, 1)) & (values >= np.roll(values, -1))
-    rivals = np.where(is_peak & (abs(grid - grid[best]) > 0.3), values - np.log(background) @ weights, 0)
-    has_rival = rivals.max() > max(0.3 * (values[best] - np.log(background) @ weights), 4)
+    gains = values - np.log(background) @ weights
+    rivals = np.where(is_peak & (abs(grid - grid[best]) > 0.3), gains, 0)
+    has_rival = rivals.max() > max(0.3 * gains[best], 4)
     return refined(grid[best]), refined(grid[rivals.argmax()]) if has_rival else np.nan
 
 
@@ -51,9 +52,9 @@ def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> A
     guess = np.full((2, 6), _TYPICAL_RATIO)
     guess[:, RIVAL_EDGE] = np.nan
     together = topology.masses[0][-3:] == topology.masses[1][-3:]
+    owner, pairs = lepton_pairings(columns)
     for chain in (0, 1):
         pooled = [0, 1] if together else [chain]
-        owner, pairs = lepton_pairings(columns)
         cells = owner[:, None, None], pairs[:, pooled]
         p4, sigma = columns.p4[cells].reshape(-1, 2, 4), columns.resolution[cells].reshape(-1, 2)
         shared = np.repeat(weights[owner] / np.bincount(owner)[owner], len(pooled))

@@ -51,7 +51,7 @@ def _scouted(objective: Objective, members: int) -> Array:
     islands, values = evolve(tethered, _fittest(tethered, points, members), 45)
     ranked = np.argsort(values.min(axis=1))
     # The best few go on to the bottom, and seed clouds of several sizes for the needle that may lie there.
-    bottoms = distinct(_bests(*evolve(guide, islands[ranked[:10]], 60)), space, 0.05)[:2]
+    bottoms = distinct(island_bests(*evolve(guide, islands[ranked[:10]], 60)), space, 0.05)[:2]
     bottoms = [settle(guide, bottom.point, first_axes(guide) / 10) for bottom in bottoms]
     offsets = np.random.default_rng(0).normal(size=(members, len(space))) @ first_axes(objective)
     offsets[0] = 0
@@ -59,7 +59,7 @@ def _scouted(objective: Objective, members: int) -> Array:
     return np.concatenate([islands[ranked[:14]], clouds])
 
 
-def _bests(points: Array, values: Array) -> list[Minimum]:
+def island_bests(points: Array, values: Array) -> list[Minimum]:
     return [Minimum(float(v.min()), p[v.argmin()]) for p, v in zip(points, values)]
 
 
@@ -69,7 +69,7 @@ def settle(objective: Objective, point: Array, axes: Array, generations: int = 4
     cloud = point + np.random.default_rng(0).normal(size=(4 * size + 4, size)) @ axes.T
     cloud[0] = point
     points, values = evolve(objective, cloud[None], generations)
-    best, axes = _bests(points, values)[0], spread_axes(points[0])
+    best, axes = island_bests(points, values)[0], spread_axes(points[0])
     for _ in range(4 if size > 4 else 0):  # in many dimensions, only gradients get along the valley
         unit = min(best.value / 50, 1) + 1e-20
         stepped = migrad(objective, best.point, axes, within=1e-3, unit=unit)
@@ -93,7 +93,7 @@ def explore(objective: Objective) -> list[Minimum]:
     islands = _fittest(objective, points, members)
     if is_xi2 and size <= 4:
         islands = np.concatenate([islands, _scouted(objective, members)])
-    return _bests(*evolve(objective, islands, 15 * size + 5))
+    return island_bests(*evolve(objective, islands, 15 * size + 5))
 
 
 def search_mismatch(objective: Objective, seeds: list[Array], *, explores: bool) -> list[Minimum]:

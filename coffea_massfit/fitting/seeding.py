@@ -7,7 +7,7 @@ from coffea_massfit.fitting.likelihood import BLURRED, Likelihood, why_not_appli
 from coffea_massfit.fitting.minimising import evolve, first_axes
 from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Minimum, Objective, distinct, some_events
 from coffea_massfit.fitting.search_likelihood import rough_minima
-from coffea_massfit.fitting.search_mismatch import explore, settle
+from coffea_massfit.fitting.search_mismatch import explore, island_bests, settle
 from coffea_massfit.fitting.space import Space
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import TOP_SCALE
@@ -59,7 +59,7 @@ def _along_the_valley(guide: Objective, minima: list[Minimum]) -> list[Minimum]:
     centres = np.array([space.point(best + shift) for shift in shifts])
     steps = rng.normal(size=(len(centres), 4 * len(space) + 4, len(space)))
     points, values = evolve(guide, centres[:, None] + steps * np.where(space.is_ratio, 0.15, 0.1), 70)
-    return distinct(minima + [Minimum(v.min(), p[v.argmin()]) for p, v in zip(points, values)], space, 0.05)
+    return distinct(minima + island_bests(points, values), space, 0.05)
 
 
 def first_guesses(objective: Objective, recipe: Recipe) -> list[Array]:

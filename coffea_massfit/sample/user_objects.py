@@ -30,7 +30,12 @@ _FIELDS = {
     "cov_xy": ("covXY",),
     "cov_yy": ("covYY",),
 }
-_IDS = {"run": "run", "luminosity_block": "luminosityBlock", "event": "event", "weight": "genWeight"}
+NANOAOD_IDS = {
+    "run": "run",
+    "luminosity_block": "luminosityBlock",
+    "event": "event",
+    "weight": "genWeight",
+}
 
 
 def _read(
@@ -74,7 +79,7 @@ def met_values(values: Mapping[str, Array], present: Array) -> dict[str, Array]:
 
 def _event_values(events: Any, weights: Any, n_events: int) -> dict[str, Array]:
     fields = [] if events is None else events.fields
-    values = {name: ak.to_numpy(events[field]) for name, field in _IDS.items() if field in fields}
+    values = {name: ak.to_numpy(events[field]) for name, field in NANOAOD_IDS.items() if field in fields}
     values["is_data"] = np.full(n_events, "event" in values and "weight" not in values)
     if weights is not None:
         values["weight"] = np.asarray(weights, dtype=float)
