@@ -1,15 +1,20 @@
 """File formats, branch maps, lists of files, and bad files."""
 
+import codecs
+import gc
+import gzip
 import json
 
 import awkward as ak
 import numpy as np
+import psutil
 import pytest
 import uproot
 from helpers import SPS1A, assert_same_events, flat_branches, write_tree
 
 import coffea_massfit as mf
 from coffea_massfit.cli import main
+from coffea_massfit.events.inspecting import inspect_file
 from coffea_massfit.settings.file import SettingsFile
 
 UNCUT = mf.Selection.uncut()
@@ -107,7 +112,8 @@ def test_delphes(exact, tmp_path):
     assert np.median(mf.xi2(sample, SPS1A)) < 1e-6
 
 
-def test_les_houches(exact, tmp_path):
+@pytest.fixture(scope="module")
+def les_houches(exact):
     lines = [
         '<LesHouchesEvents version="1.0">',
         "<init>",
@@ -116,18 +122,54 @@ def test_les_houches(exact, tmp_path):
         "</init>",
     ]
     for n in range(60):
-        rows = [(-o.charge[n] * o.flavour[n] or 2, o.p4[n], 0) for o in exact.objects] + [
-            (1000022, p, 96.1) for p in exact.invisible[n]
-        ]
-        lines += ["<event>", f"{len(rows)} 1 0.5 100 0.01 0.1"]
-        lines += [f"{pdg} 1 0 0 0 0 {' '.join(map(str, p))} {mass} 0 9" for pdg, p, mass in rows] + [
-            "</event>"
-        ]
-    (tmp_path / "events.lhe").write_text("\n".join([*lines, "</LesHouchesEvents>"]))
-    sample = mf.select(tmp_path / "events.lhe", UNCUT, chunksize=25)
+        rows = [(-o.charge[n] * o.flavour[n] or 2, o.p4[n], 0) for o in exact.objects]
+        rows += [(1000022, p, 96.1) for p in exact.invisible[n]]
+        particles = [f"{pdg} 1 0 0 0 0 {' '.join(map(str, p))} {mass} 0 9" for pdg, p, mass in rows]
+        lines += ["<event>", f"{len(rows)} 1 0.5 100 0.01 0.1", *particles, "</event>"]
+    return "\n".join([*lines, "</LesHouchesEvents>"]).encode()
+
+
+@pytest.mark.parametrize(
+    ("name", "saved"),
+    [
+        ("events.lhe", bytes),
+        ("events.lhe.gz", gzip.compress),
+        ("unpacked.lhe.gz", bytes),
+        ("WINDOWS.LHE", lambda text: codecs.BOM_UTF8 + text.replace(b"\n", b"\r\n")),
+    ],
+)
+def test_les_houches(les_houches, tmp_path, name, saved):
+    (tmp_path / name).write_bytes(saved(les_houches))
+    sample = mf.select(tmp_path / name, UNCUT, chunksize=25)
     np.testing.assert_array_equal(sample.column("event"), np.arange(1, 61))
     assert mf.xi2(sample, SPS1A).max() < 1e-6
-    assert len(mf.select(tmp_path / "events.lhe")) > 10
+    assert len(mf.select(tmp_path / name)) > 10
+
+
+@pytest.mark.filterwarnings("default")  # as a user runs it: pylhe only warns about a broken file
+def test_a_truncated_les_houches_file_is_refused(les_houches, tmp_path, recwarn):
+    (tmp_path / "cut.lhe").write_bytes(les_houches[: len(les_houches) // 2])
+    with pytest.raises(mf.InputError, match=r"cut\.lhe: truncated or damaged"):
+        mf.select(tmp_path / "cut.lhe")
+    assert not recwarn
+
+
+def test_no_input_is_left_for_the_garbage_collector_to_close(realistic, les_houches, tmp_path):
+    realistic.write(tmp_path / "a.root")
+    ak.to_parquet(ak.Array(flat_branches(realistic)), tmp_path / "a.parquet")
+    (tmp_path / "a.lhe").write_bytes(les_houches)
+    (tmp_path / "a.lhe.gz").write_bytes(gzip.compress(les_houches))
+    gc.disable()
+    try:
+        for path in tmp_path.iterdir():
+            mf.select(path)
+            inspect_file(str(path))
+            if "lhe" not in path.name:
+                mf.select(path, hook=lambda events: events)
+        still_open = [file.path for file in psutil.Process().open_files() if str(tmp_path) in file.path]
+    finally:
+        gc.enable()
+    assert not still_open
 
 
 @pytest.fixture(scope="module")

@@ -74,7 +74,6 @@ class _RootFile(InputFile):
 
 class _ParquetFile(InputFile):
     def __init__(self, path: str, stack: ExitStack) -> None:
-        self._path = path
         stream = stack.enter_context(fsspec.open(path).open() if is_remote(path) else Path(path).open("rb"))  # noqa: SIM115
         self.identity = _content_digest(stream)
         self._file = pq.ParquetFile(stream)
@@ -95,7 +94,7 @@ class _ParquetFile(InputFile):
         return Branches(paths, lambda name: self._read(start, stop, paths[name]), stop - start, metadata)
 
     def _factory(self, **options: Any) -> Any:
-        return NanoEventsFactory.from_parquet(self._path, **options)
+        return NanoEventsFactory.from_parquet(self._file, **options)
 
 
 class _LesHouchesFile(InputFile):
@@ -103,10 +102,10 @@ class _LesHouchesFile(InputFile):
 
     is_splittable = False
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, stack: ExitStack) -> None:
         with Path(path).open("rb") as stream:
             self.identity = _content_digest(stream)
-        self.n_entries, self._events = lhe.open_events(path)
+        self.n_entries, self._events = stack.enter_context(lhe.open_events(path))
 
     def branches(self, start: int, stop: int, metadata: Mapping[str, Any]) -> Branches:
         columns = lhe.as_nanoaod(islice(self._events, stop - start), start)
@@ -136,7 +135,7 @@ def _opener(path: str, tree: str | None, stack: ExitStack) -> Any:
     if head == b"PAR1" or (is_remote(path) and name.endswith(".parquet")):
         return partial(_ParquetFile, path, stack)
     if name.endswith((".lhe", ".lhe.gz")):
-        return partial(_LesHouchesFile, path)
+        return partial(_LesHouchesFile, path, stack)
     if head == b"root" or is_remote(path):
         return partial(_RootFile, path, tree, stack)
     raise InputError("not a ROOT, Parquet or Les Houches file" if head else "the file is empty (0 bytes)")

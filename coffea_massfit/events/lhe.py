@@ -1,12 +1,14 @@
 """Les Houches events under NanoAOD's branch names: each final quark or gluon is a jet."""
 
+import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 import awkward as ak
 import numpy as np
 
-from coffea_massfit.errors import SettingsError
+from coffea_massfit.errors import InputError, SettingsError
 from coffea_massfit.kinematics.fourvectors import azimuth, pseudorapidity, transverse
 
 _COLLECTIONS = {"Jet": (1, 2, 3, 4, 5, 21), "Electron": (11,), "Muon": (13,), "Photon": (22,)}
@@ -14,14 +16,26 @@ _OTHER_VISIBLE = (6, 15, 23, 24, 25)
 _FINAL = 1
 
 
-def open_events(path: str) -> tuple[int, Iterator[Any]]:
+@contextmanager
+def open_events(path: str) -> Iterator[tuple[int, Iterator[Any]]]:
+    """The number of events, and the events."""
     try:
         import pylhe
     except ImportError as error:
         raise SettingsError(
             "Les Houches files need pylhe: install the 'lhe' extra of coffea-massfit"
         ) from error
-    return pylhe.LHEFile.count_events(path), iter(pylhe.LHEFile.fromfile(path, with_attributes=False).events)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Parse Error", RuntimeWarning)  # pylhe only warns, and stops early
+        try:
+            count = pylhe.LHEFile.count_events(path)
+        except RuntimeWarning as error:
+            raise InputError(f"truncated or damaged ({error})") from error
+    if count < 0:
+        raise InputError("no <LesHouchesEvents> block")
+    # pylhe closes the file only when its generator ends.
+    with closing(pylhe.LHEFile.fromfile(path, with_attributes=False).events) as events:
+        yield count, events
 
 
 def as_nanoaod(events: Iterable[Any], first_entry: int) -> dict[str, Any]:
