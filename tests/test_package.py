@@ -4,6 +4,7 @@ import ast
 import doctest
 import importlib
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -86,9 +87,16 @@ print(sum(kernel.stats.cache_hits.values()), kernel.stats.cache_path)
 """
 
 
-def test_a_second_run_compiles_nothing(exact):
-    exact.sample()
-    assert subprocess.check_output([sys.executable, "-c", SOLVE], text=True).startswith("1 ")
+def test_a_second_run_compiles_nothing_unless_the_code_has_changed(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
+
+    def cache_hits():
+        return subprocess.check_output([sys.executable, "-c", SOLVE], text=True, cwd=tmp_path).split()[0]
+
+    assert [cache_hits(), cache_hits()] == ["0", "1"]
+    with (tmp_path / PACKAGE.name / "kinematics" / "fourvectors.py").open("a") as called_by_the_kernel:
+        called_by_the_kernel.write("# a new release\n")
+    assert cache_hits() == "0"
 
 
 def test_it_runs_without_any_writable_cache_folder(tmp_path):

@@ -1,6 +1,8 @@
 """How every kernel is compiled."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,8 +15,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Full fastmath would also drop the checks for NaN and infinity.
 _VECTOR_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
+# numba renews a cached kernel only when its own file changes, and would keep the old code of what it
+# calls after an upgrade. The cache files take their names from the kernel, so this goes into its name.
+_SOURCES_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:8]
+
 
 def _compile(function: Function, **options: Any) -> Function:
+    function.__qualname__ += f"_{_SOURCES_DIGEST}"
     options.update(error_model="numpy", nogil=True, no_cfunc_wrapper=True)
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
