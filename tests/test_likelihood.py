@@ -11,7 +11,7 @@ from coffea_massfit.fitting import ring_inputs
 from coffea_massfit.fitting.goodness import mixed_events
 from coffea_massfit.fitting.problem import Problem
 from coffea_massfit.fitting.spectrum import by_chain
-from coffea_massfit.kinematics import elementary, mixture, ring, ring_factors
+from coffea_massfit.kinematics import elementary, mixture, ring, ring_factors, ring_likelihood
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, invariant_mass, massless
 
 CHAINS = by_chain(np.array(SPS1A), mf.Topology())
@@ -110,19 +110,15 @@ def test_the_met_and_background_densities_are_normalised(selected):
     assert integrate.quad(ring_inputs.falling_density, 0, np.inf, args=(7.0,))[0] == pytest.approx(1)
 
 
-def test_the_met_factor_is_normalised_over_the_measured_met(smeared):
-    """Its numerator and denominator are computed in different ways, which must agree."""
-    cost = likelihood(smeared[:40])
-    events, totals = cost._events, []
-    for n in range(8):
-        one = events._replace(
-            **{
-                k: np.repeat(v[n : n + 1], 1600, 0)
-                for k, v in events._asdict().items()
-                if k not in ("recoil", "unseen_jet")
-            }
-        )
-        step = np.linspace(-390, 390, 40)
+def met_integrals(sample, recoil_stretch):
+    """Each event's MET factor, integrated over the measured MET."""
+    cost = likelihood(sample)
+    events = cost._events._replace(recoil=cost._events.recoil * [1, recoil_stretch**2])
+    step = 60 * np.sinh(np.linspace(-3.3, 3.3, 40))
+    area = np.outer(np.gradient(step), np.gradient(step)).ravel()
+    by_event = {k: v for k, v in events._asdict().items() if k not in ("recoil", "unseen_jet")}
+    for n in range(len(sample)):
+        one = events._replace(**{k: np.repeat(v[n : n + 1], len(area), 0) for k, v in by_event.items()})
         met = events.met[n] + np.stack(np.meshgrid(step, step), -1).reshape(-1, 2)
         recoil2 = ((met + events.leptons[n, ..., :2].sum((0, 1)) + events.jets[n, :, :2].sum(0)) ** 2).sum(1)
         recoil = sum(share * ring_inputs._peak(recoil2, variance) for share, variance in events.recoil)
@@ -132,8 +128,21 @@ def test_the_met_factor_is_normalised_over_the_measured_met(smeared):
             met_covariance=one.met_covariance + np.array([200, 0, 200]),
         )
         rows = cost._rows(CHAINS)
-        totals.append((rows[:, 0] / rows[:, 3]).sum() * 20**2)
-    assert np.median(totals) == pytest.approx(1, abs=0.15)
+        yield (rows[:, 0] / rows[:, 3]) @ area
+
+
+def test_the_met_factor_is_normalised_over_the_measured_met(smeared):
+    """Exactly under a flat recoil, and on average under a narrow one, which meets only a ring's moments."""
+    np.testing.assert_allclose(list(met_integrals(smeared[:40], 100)), 1, atol=0.03)
+    assert np.median(list(met_integrals(smeared[:40], 1))) == pytest.approx(1, abs=0.15)
+
+
+def test_the_production_prior_does_not_choose_between_jets(selected):
+    cost = likelihood(selected[:5])
+    work = ring_likelihood._workspace(cost._events.jets.shape[1], cost._model.turn.shape[1])
+    for n in range(5):
+        ring_likelihood._evaluate(cost._events, cost._model, CHAINS[:, 1:].copy(), n, work)
+        np.testing.assert_allclose(work.weights.sum(axis=-1), work.density, rtol=1e-9)
 
 
 @pytest.mark.parametrize("masses", SPECTRA)

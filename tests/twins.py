@@ -200,10 +200,8 @@ def hypothesis_ratios(events, model, masses, n):
         nodes = ring_nodes(masses, events.leptons[n, c], events.basis[n, c], sigma, model.follows, points)
         factors = [jet_factor(masses, events.jets[n, j], events.jet_sigma[n, j], model, nodes) for j in jets]
         density, weight, shift, second = map(np.array, zip(*factors, lost_jet_factor(masses, nodes)))
-        unrelated = np.append(events.unrelated_jet[n, c, jets], 1)[:, None]
-        chains.append(
-            (nodes, (density / unrelated).mean(1), weight / unrelated / (2 * points), shift, second)
-        )
+        ratio = density.mean(1) / np.append(events.unrelated_jet[n, c, jets], 1)
+        chains.append((nodes, ratio, weight * (ratio / weight.sum(1))[:, None], shift, second))
         edge2, variance = (
             (masses[1] ** 2 - masses[2] ** 2) * (1 - (masses[3] / masses[2]) ** 2),
             (sigma**2).sum(),

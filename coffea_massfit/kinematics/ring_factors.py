@@ -129,9 +129,9 @@ def weigh_lost_jet(masses: Array, nodes: Array, count: int, out: Array) -> float
 
 
 @leaf
-def add_met_moments(jet_rows: Array, share: float, count: int, moments: Array) -> None:
-    for i in range(count):
-        weight = share * jet_rows[cell(WEIGHT, i)]
+def add_met_moments(jet_rows: Array, weights: Array, share: float, moments: Array) -> None:
+    for i in range(len(weights)):
+        weight = share * weights[i]
         moments[cell(WEIGHT, i)] += weight
         for row in range(SHIFT, JET_ROWS):
             moments[cell(row, i)] += weight * jet_rows[cell(row, i)]

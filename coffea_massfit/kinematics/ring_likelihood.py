@@ -57,14 +57,16 @@ class RingModel(NamedTuple):
 
 
 class _Workspace(NamedTuple):
-    """The index after the jets' stands for a lost jet."""
+    """The index after the jets' stands for a lost jet.
+
+    A jet's ``weights`` add up to its ``density``, so the production prior cannot choose between jets.
+    """
 
     nodes: Array
     jet_rows: Array
     moments: Array
     weights: Array
     density: Array
-    prior: Array
     pairs: Array
     half: Array
     parents: Array
@@ -78,7 +80,6 @@ def _workspace(places: int, count: int) -> _Workspace:
         np.zeros((2, places + 1, JET_ROWS * STRIDE)),
         np.empty((2, JET_ROWS * STRIDE)),
         np.zeros((2, places + 1, count)),
-        np.zeros((2, places + 1)),
         np.zeros((2, places + 1)),
         np.empty((count, count)),
         np.empty((places + 1, count)),
@@ -117,17 +118,16 @@ def _weigh_chain(
             rows,
         )
         work.density[c, j] = density / events.unrelated_jet[n, c, j]
-        work.prior[c, j] = prior / events.unrelated_jet[n, c, j]
-        factor = 1 / (events.unrelated_jet[n, c, j] * count)
+        factor = work.density[c, j] / (prior * count + 1e-300)
         for i in range(count):
             work.weights[c, j, i] = factor * rows[i]
         mean_met_share(nodes, rows, count, work.parents[c, j])
         work.parents[c, j, 0] += jet[0]
         work.parents[c, j, 1] += jet[1]
     work.density[c, lost] = 1.0
-    work.prior[c, lost] = weigh_lost_jet(masses, nodes, count, work.jet_rows[c, lost])
+    factor = 1 / (weigh_lost_jet(masses, nodes, count, work.jet_rows[c, lost]) * count + 1e-300)
     for i in range(count):
-        work.weights[c, lost, i] = work.jet_rows[c, lost, i] / count
+        work.weights[c, lost, i] = factor * work.jet_rows[c, lost, i]
     mean_met_share(nodes, work.jet_rows[c, lost], count, work.parents[c, lost])
     work.parents[c, lost, 2] += events.unseen_jet
     work.parents[c, lost, 4] += events.unseen_jet
@@ -138,18 +138,18 @@ def _met_moments(events: RingEvents, model: RingModel, n: int, c: int, work: _Wo
     """Average each node's MET over the jets, less likely those that the other chain wants."""
     count, lost, moments = model.turn.shape[1], events.jets.shape[1], work.moments[c]
     found = 1 - model.lost_jet
-    other = model.lost_jet * work.prior[1 - c, lost]
+    other = model.lost_jet
     for j in range(events.n_jets[n]):
-        other += found * events.jet_share[n, j] * work.prior[1 - c, j]
+        other += found * events.jet_share[n, j] * work.density[1 - c, j]
     for i in range(count):
-        moments[i] = model.lost_jet * count * work.weights[c, lost, i]
+        moments[i] = model.lost_jet * work.weights[c, lost, i]
     for row in range(1, JET_ROWS):
         for i in range(count):
             moments[cell(row, i)] = 0.0
     for j in range(events.n_jets[n]):
-        free = max(1 - found * events.jet_share[n, j] * work.prior[1 - c, j] / other, 0.0)
-        share = found * free * events.jet_share[n, j] / events.unrelated_jet[n, c, j]
-        add_met_moments(work.jet_rows[c, j], share, count, moments)
+        free = max(1 - found * events.jet_share[n, j] * work.density[1 - c, j] / other, 0.0)
+        share = found * free * events.jet_share[n, j]
+        add_met_moments(work.jet_rows[c, j], work.weights[c, j], share, moments)
     finish_met_moments(work.nodes[c], count, moments)
 
 
@@ -187,7 +187,7 @@ def _without_met(events: RingEvents, n: int, j: int, k: int, work: _Workspace) -
     xx = events.met_covariance[n, 0] + work.parents[0, j, 2] + work.parents[1, k, 2]
     xy = events.met_covariance[n, 1] + work.parents[0, j, 3] + work.parents[1, k, 3]
     yy = events.met_covariance[n, 2] + work.parents[0, j, 4] + work.parents[1, k, 4]
-    return float(work.prior[0, j] * work.prior[1, k]) * recoil_density(x, y, xx, xy, yy, events.recoil)
+    return recoil_density(x, y, xx, xy, yy, events.recoil)
 
 
 @leaf
@@ -201,9 +201,10 @@ def _sum_hypotheses(events: RingEvents, masses: Array, n: int, work: _Workspace,
             for k in range(lost + 1):
                 share = events.assignment_share[n, j, k]
                 if share > 0 and (j == lost) + (k == lost) == n_lost:
-                    jets += share * work.density[0, j] * work.density[1, k]
+                    pair = share * work.density[0, j] * work.density[1, k]
+                    jets += pair
                     with_met += share * work.met[j, k] * events.recoil_ratio[n, j, k]
-                    without_met += share * _without_met(events, n, j, k, work)
+                    without_met += pair * _without_met(events, n, j, k, work)
         both = events.pairing_share[n] * dileptons[0] * dileptons[1] * jets
         out[n, CASCADE_WITHOUT_MET + n_lost] = both
         out[n, CASCADE + n_lost] = both * with_met / (without_met + 1e-200)
