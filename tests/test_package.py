@@ -82,21 +82,23 @@ def test_docstring_examples(path):
 SOLVE = """
 import coffea_massfit as mf
 from coffea_massfit.kinematics.linear import _fill_solutions as kernel
-assert len(mf.generate((540, 177, 143, 96), 5).sample()) == 5
-print(sum(kernel.stats.cache_hits.values()), kernel.stats.cache_path)
+solutions = mf.generate((540, 177, 143, 96), 5).sample().D
+print(sum(kernel.stats.cache_hits.values()), kernel.stats.cache_path is not None, solutions.tobytes().hex())
 """
 
 
 def test_a_second_run_compiles_nothing_unless_the_code_has_changed(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
 
-    def cache_hits():
-        return subprocess.check_output([sys.executable, "-c", SOLVE], text=True, cwd=tmp_path).split()[0]
+    def run():
+        return subprocess.check_output([sys.executable, "-c", SOLVE], text=True, cwd=tmp_path).split()
 
-    assert [cache_hits(), cache_hits()] == ["0", "1"]
+    (first_hits, _, compiled), (second_hits, _, cached) = run(), run()
+    assert (first_hits, second_hits) == ("0", "1")
+    assert cached == compiled  # to the last bit
     with (tmp_path / PACKAGE.name / "kinematics" / "fourvectors.py").open("a") as called_by_the_kernel:
         called_by_the_kernel.write("# a new release\n")
-    assert cache_hits() == "0"
+    assert run()[0] == "0"
 
 
 def test_it_runs_without_any_writable_cache_folder(tmp_path):
@@ -106,4 +108,4 @@ def test_it_runs_without_any_writable_cache_folder(tmp_path):
     only_there = "from numba.core import caching as c; c.CacheImpl._locator_classes[1:] = []\n"
     assert subprocess.check_output(
         [sys.executable, "-c", only_there + SOLVE], text=True, env=environment
-    ).split() == ["0", "None"]
+    ).split()[:2] == ["0", "False"]

@@ -60,8 +60,9 @@ def test_a_dask_cluster_selects_and_fits(ntuple, selected, tmp_path):
     )
 
 
-def test_an_ensemble_does_not_depend_on_the_number_of_workers(selected):
-    one, two = (mf.ensemble(selected[:60], SPS1A, size=10, method="xi2", workers=n).masses for n in (1, 2))
+@pytest.mark.parametrize("method", ["xi2", "chi2", "likelihood"])
+def test_an_ensemble_does_not_depend_on_the_number_of_workers(selected, method):
+    one, two = (mf.ensemble(selected[:60], SPS1A, size=10, method=method, workers=n).masses for n in (1, 2))
     np.testing.assert_array_equal(one, two)
 
 

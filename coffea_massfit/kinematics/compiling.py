@@ -37,8 +37,12 @@ def kernel(function: Function) -> Function:
 
 
 def leaf(function: Function) -> Function:
-    """A kernel that allocates nothing, so that it need not count references to the arrays it slices."""
-    return _compile(function, fastmath=_VECTOR_MATH, _nrt=False)
+    """A kernel for other kernels to call. It allocates nothing, so it need not count references to arrays.
+
+    It is inlined. Otherwise the process that compiles a caller would run this copy, and one that
+    loads the caller from the cache another, and the two round differently.
+    """
+    return _compile(function, fastmath=_VECTOR_MATH, _nrt=False, forceinline=True)
 
 
 def inline(function: Function) -> Function:
