@@ -38,8 +38,10 @@ print(time.perf_counter() - start, open("/proc/self/status").read().split("VmHWM
 """
 
 
-def best_time(work, number=1, repeat=3):
-    return min(timeit.repeat(work, number=number, repeat=repeat)) / number
+def best_times(*works, numbers=None, repeat=3):
+    """The works take turns, so that a slow spell of the machine meets them all."""
+    timed = list(zip(works, numbers or [1] * len(works)))
+    return np.min([[timeit.timeit(work, number=n) / n for work, n in timed] for _ in range(repeat)], axis=0)
 
 
 def compare(label, baseline, ours, floor, aim):
@@ -60,18 +62,23 @@ def xi2_rows():
     options = sample.topology, False, None, 1
     plain = baselines.NumpyXi2(columns, np.ones(len(sample)), *options)
     np.testing.assert_allclose(mf.xi2(sample, MASSES), plain.per_event(chains), rtol=1e-5)
-    times = best_time(lambda: plain.per_event(chains), 50), best_time(lambda: mf.xi2(sample, MASSES), 1000)
+    times = best_times(
+        lambda: plain.per_event(chains), lambda: mf.xi2(sample, MASSES), numbers=(20, 1000), repeat=15
+    )
     compare("`mf.xi2`, 2,500 two-jet events", *times, "30×", "100×")
-    ours = best_time(lambda: solve_candidates(columns.p4, columns.met, columns.owner, columns.slots), 50)
-    compare("D and E, 5,000 candidates", best_time(lambda: baselines.solve(columns), 5), ours, "10×", "30×")
+    times = best_times(
+        lambda: baselines.solve(columns),
+        lambda: solve_candidates(columns.p4, columns.met, columns.owner, columns.slots),
+        numbers=(4, 100),
+        repeat=15,
+    )
+    compare("D and E, 5,000 candidates", *times, "10×", "30×")
 
     problem = Problem(sample[:25], "xi2", sample.topology)
     objective = problem.objective((), {})
     on_numpy = objective.changed(cost=baselines.NumpyXi2(problem.sample._columns, np.ones(25), *options))
-    baseline = best_time(lambda: search(on_numpy, problem.recipe, None), repeat=1)
-    compare(
-        "Blind ξ² fit, 25 events", baseline, best_time(lambda: mf.fit(problem.sample, "xi2")), "10×", "30×"
-    )
+    times = best_times(lambda: search(on_numpy, problem.recipe, None), lambda: mf.fit(problem.sample, "xi2"))
+    compare("Blind ξ² fit, 25 events", *times, "10×", "30×")
 
 
 def likelihood_rows(prototype, reco):
@@ -83,18 +90,16 @@ def likelihood_rows(prototype, reco):
     ring.fit(events.rows(theirs, slice(5)), ring.RECO)
     mf.fit(ours[:5])
     for size, fits in ((25, 12), (1000, 1)):
-        parts = [slice(k * size, (k + 1) * size) for k in range(fits)]
-        baseline = sum(
-            best_time(lambda p=p: ring.fit(events.rows(theirs, p), ring.RECO), repeat=1) for p in parts
-        )
-        mine = sum(best_time(lambda p=p: mf.fit(ours[p], threads=1), repeat=1) for p in parts)
-        compare(
-            f"Blind likelihood fit with intervals, {size:,} events, one core",
-            baseline / fits,
-            mine / fits,
-            "2×",
-            "10×",
-        )
+        times = [
+            best_times(
+                lambda p=part: ring.fit(events.rows(theirs, p), ring.RECO),
+                lambda p=part: mf.fit(ours[p], threads=1),
+                repeat=2,
+            )
+            for part in (slice(k * size, (k + 1) * size) for k in range(fits))
+        ]
+        label = f"Blind likelihood fit with intervals, {size:,} events, one core"
+        compare(label, *np.mean(times, axis=0), "2×", "10×")
 
 
 def write_mostly_background(path, n_blocks):
@@ -119,22 +124,23 @@ def processor_row(path):
         return runner({"toy": [str(path)]}, instance, treename="Events")
 
     passing = len(run(mf.MassFitProcessor())["toy"]["sample"]) / 1e6
-    baseline = best_time(lambda: run(baselines.LoadOnly()))
-    compare(
-        f"Processor, 10⁶ events, {passing:.2%} pass",
-        baseline,
-        best_time(lambda: run(mf.MassFitProcessor())),
-        "0.83×",
-        "1×",
+    baseline, ours, direct = best_times(
+        lambda: run(baselines.LoadOnly()),
+        lambda: run(mf.MassFitProcessor()),
+        lambda: mf.select(path),
+        repeat=5,
     )
-    compare("`mf.select` on the same", baseline, best_time(lambda: mf.select(path)), "0.83×", "1×")
+    compare(f"Processor, 10⁶ events, {passing:.2%} pass", baseline, ours, "0.83×", "1×")
+    compare("`mf.select` on the same", baseline, direct, "0.83×", "1×")
 
 
 def ensemble_row():
     sample = mf.generate(MASSES, 5000, smearing=mf.Detector(), extra_jets=1).sample()
     mf.fit(sample[:25])
-    one, two = (best_time(lambda n=n: mf.ensemble(sample, MASSES, workers=n), repeat=1) for n in (1, 2))
-    compare("Ensemble of 200 fits, two cores", one, two, "1.7×", "1.9×")
+    times = best_times(
+        lambda: mf.ensemble(sample, MASSES), lambda: mf.ensemble(sample, MASSES, workers=2), repeat=2
+    )
+    compare("Ensemble of 200 fits, two cores", *times, "1.7×", "1.9×")
 
 
 def growth_row(label, sizes, measured):

@@ -28,10 +28,10 @@ def test_d_and_e_are_the_papers(selected):
 
 
 @pytest.mark.parametrize(("combinations", "reduce"), [("best", min), ("sum", sum)])
-@pytest.mark.parametrize("second", [WRONG, OTHER])
+@pytest.mark.parametrize("second", [(), WRONG, OTHER])
 def test_xi2_equals_one_inversion_per_combination(selected, combinations, reduce, second):
     sample = selected[:40]
-    expected = [reduce(values) for values in twins.xi2_table(sample._columns, (WRONG, second))]
+    expected = [reduce(values) for values in twins.xi2_table(sample._columns, (WRONG, second or WRONG))]
     np.testing.assert_allclose(mf.xi2(sample, WRONG + second, combinations=combinations), expected, rtol=1e-6)
 
 

@@ -1,5 +1,6 @@
 """Masses by name, and their arrangement by chain."""
 
+import math
 from collections import namedtuple
 from collections.abc import Iterable, Mapping
 from functools import cache
@@ -50,7 +51,7 @@ def read_masses(masses: Any, topology: Topology, what: str = "masses", *, ordere
         values = np.array([masses[name] for name in names] if isinstance(masses, Mapping) else masses, float)
     except (KeyError, TypeError, ValueError):
         values = np.zeros(0)
-    if values.shape != (len(names),) or not np.isfinite(values).all():
+    if values.shape != (len(names),) or not all(map(math.isfinite, values.tolist())):
         raise SettingsError(
             f"{what} must be {len(names)} numbers in GeV, for {', '.join(names)}; not {masses!r}"
         )

@@ -10,8 +10,9 @@ import numpy as np
 from coffea_massfit.fitting.mismatch import MismatchCost, bare_candidates
 from coffea_massfit.fitting.spectrum import mass_index, read_masses
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.lanes import LANES
 from coffea_massfit.kinematics.shells import LEAST_XI2, SUMMED_XI2
-from coffea_massfit.kinematics.xi2 import BLOCK, LANES, Tiles, make_tiles, xi2_per_event, xi2_totals
+from coffea_massfit.kinematics.xi2 import MOST_ROWS, Tiles, make_tiles, xi2_per_event, xi2_totals
 from coffea_massfit.resources import require_memory, run_in_ranges
 from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.sample.columns import Columns
@@ -36,6 +37,7 @@ class Xi2(MismatchCost):
         self._summed, self._cap = summed, np.inf if cap is None else float(cap)
         self._softened = False
         self._is_tiled = topology.steps == (3, 3)
+        self._identical = topology.masses[0] == topology.masses[1]
         self._swaps = float(topology.swappable[0]), float(topology.swappable[1])
         self.candidates = bare_candidates(columns, topology)
         self.kind = SUMMED_XI2 if summed else LEAST_XI2
@@ -56,8 +58,10 @@ class Xi2(MismatchCost):
     @cached_property
     def _tiles(self) -> Tiles:
         columns = self.columns
-        require_memory(len(columns.slots) * BLOCK // LANES * 8, "ξ² on this sample")
-        return make_tiles(columns.D, columns.E, columns.p4, columns.slots, columns.offsets)
+        require_memory(len(columns.slots) * MOST_ROWS * 8, "ξ² on this sample")
+        return make_tiles(
+            columns.D, columns.E, columns.p4, columns.met, columns.slots, columns.offsets, self._identical
+        )
 
     @cached_property
     def _lane_weights(self) -> Array:
@@ -80,10 +84,7 @@ class Xi2(MismatchCost):
     def per_event(self, chains: Array) -> Array:
         if not self._is_tiled:
             return super().per_event(chains)
-        out = np.empty(len(self.columns))
-        xi2_per_event(
-            self._tiles, chains, self._swaps, self._summed, 0, len(self._tiles.first_block) - 1, out
-        )
+        out = xi2_per_event(*self._tiles, chains, self._swaps, self._summed)
         return out if self._cap == np.inf else self.loss(out)
 
 
@@ -100,10 +101,15 @@ def xi2(sample: Sample, masses: Any, *, combinations: str = "best") -> Array:
     """
     summed = combinations != "best" and choose("combinations", combinations, ("best", "sum")) == "sum"
 
-    def prepare() -> tuple[Xi2, list[tuple[Topology, int, Array]]]:
-        readings = [(t, len(t.names), mass_index(t)) for t in (sample.topology, sample.topology.untied())]
-        return Xi2(sample._columns, np.ones(len(sample)), sample.topology, summed, None, threads=1), readings
+    def prepare() -> list[tuple[Topology, int, Array, Xi2]]:
+        weights = np.ones(len(sample))
+        return [
+            (t, len(t.names), mass_index(t), Xi2(sample._columns, weights, t, summed, None, threads=1))
+            for t in (sample.topology, sample.topology.untied())
+        ]
 
-    cost, (tied, untied) = sample._cached(f"xi2 {summed}", prepare)
-    topology, _, index = untied if isinstance(masses, Sized) and len(masses) > tied[1] else tied
-    return cost.per_event(np.append(read_masses(masses, topology, ordered=False), 0.0)[index])
+    tied, untied = sample._cached("summed xi2" if summed else "xi2", prepare)
+    topology, size, index, cost = untied if isinstance(masses, Sized) and len(masses) > tied[1] else tied
+    padded = np.zeros(size + 1)  # index −1 stands for an absent mass
+    padded[:size] = read_masses(masses, topology, ordered=False)
+    return cost.per_event(padded.take(index))

@@ -10,12 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array, inline, kernel
-from coffea_massfit.kinematics.fourvectors import Vector, add, combine, dot, load, scale
+from coffea_massfit.kinematics.fourvectors import Vector, add, dot, load, scale
+from coffea_massfit.kinematics.lanes import LANES, at
 
 UNIT = 100.0**4  # the paper quotes ξ² in (100 GeV)⁴
-LANES = 32
-_E, _COLUMNS, _PAIRS, _PRESENT, _ROWS = 0, 8, 56, 58, 59
-BLOCK = _ROWS * LANES
+
+# The rows of P that are stored; the second chain's transverse momentum is the MET less the first's.
+_COMPONENTS = (0, 1, 2, 3, 6, 7)
+# First rows of a block: E, and columns of D. Identical chains share one Z and one N column, which
+# then hold the sums, and their blocks end there.
+_E, _X, _SECOND_X, _Z, _N, _PAIRS, _MET, _PRESENT, _SECOND_Z, _SECOND_N = 0, 6, 12, 18, 24, 30, 32, 34, 35, 41
+MOST_ROWS = 47
 
 
 class Tiles(NamedTuple):
@@ -27,7 +32,8 @@ class Tiles(NamedTuple):
 
 
 @kernel
-def _fill(D: Array, E: Array, p4: Array, slots: Array, offsets: Array, tiles: Tiles) -> None:
+def _fill(D: Array, E: Array, p4: Array, met: Array, slots: Array, offsets: Array, tiles: Tiles) -> None:
+    identical = _is_for_identical_chains(tiles.blocks)
     for tile in range(len(tiles.first_block) - 1):
         for lane in range(LANES):
             event = tiles.order[min(tile * LANES + lane, len(tiles.order) - 1)]
@@ -35,108 +41,123 @@ def _fill(D: Array, E: Array, p4: Array, slots: Array, offsets: Array, tiles: Ti
                 present = offsets[event] + k < offsets[event + 1]
                 n = offsets[event] + (k if present else 0)  # a repeat leaves the minimum alone
                 block = tiles.blocks[tiles.first_block[tile] + k]
-                block[_cell(_PRESENT, lane)] = present
+                block[at(_PRESENT, lane)] = present
                 for c in range(2):
                     a, b = load(p4[event], slots[n, c, 2]), load(p4[event], slots[n, c, 3])
-                    block[_cell(_PAIRS + c, lane)] = 2 * dot(a, b)
-                for row in range(8):
-                    block[_cell(_E + row, lane)] = E[n, row]
-                    for c in range(2):
-                        at = (_COLUMNS + 24 * c + row) * LANES + lane
-                        block[at] = -D[n, row, 4 * c]
-                        block[at + 8 * LANES] = D[n, row, 4 * c + 2]
-                        block[at + 16 * LANES] = D[n, row, 4 * c + 3]
+                    block[at(_PAIRS + c, lane)] = 2 * dot(a, b)
+                    block[at(_MET + c, lane)] = met[event, c]
+                for row, component in enumerate(_COMPONENTS):
+                    d = D[n, component]
+                    block[at(_E + row, lane)] = E[n, component]
+                    block[at(_X + row, lane)], block[at(_SECOND_X + row, lane)] = d[2], d[6]
+                    block[at(_Z + row, lane)] = d[0] + identical * d[4]
+                    block[at(_N + row, lane)] = d[3] + identical * d[7]
+                    if not identical:
+                        block[at(_SECOND_Z + row, lane)], block[at(_SECOND_N + row, lane)] = d[4], d[7]
 
 
-def make_tiles(D: Array, E: Array, p4: Array, slots: Array, offsets: Array) -> Tiles:
+def make_tiles(
+    D: Array, E: Array, p4: Array, met: Array, slots: Array, offsets: Array, identical: bool
+) -> Tiles:
     counts = np.diff(offsets)
     order = np.argsort(-counts, kind="stable")
     first_block = np.concatenate([[0], np.cumsum(counts[order[::LANES]])])
-    raw = np.empty(first_block[-1] * BLOCK + 8)
-    aligned = raw[-raw.ctypes.data % 64 // 8 :][
-        : first_block[-1] * BLOCK
-    ]  # no load then spans two cache lines
-    tiles = Tiles(aligned.reshape(-1, BLOCK), first_block, order)
-    _fill(D, E, p4, slots, offsets, tiles)
+    width = (_SECOND_Z if identical else MOST_ROWS) * LANES
+    raw = np.empty(first_block[-1] * width + 8)
+    aligned = raw[-raw.ctypes.data % 64 // 8 :]  # no load then spans two cache lines
+    tiles = Tiles(aligned[: first_block[-1] * width].reshape(-1, width), first_block, order)
+    _fill(D, E, p4, met, slots, offsets, tiles)
     return tiles
 
 
 @inline
-def _cell(row: int, lane: int) -> np.uint64:
-    """Unsigned, or the check for negative indices turns vector loads into gathers."""
-    return np.uint64(row * LANES + lane)
+def _is_for_identical_chains(blocks: Array) -> bool:
+    return bool(blocks.shape[1] < MOST_ROWS * LANES)
 
 
 @inline
-def _vector(block: Array, row: int, lane: int) -> Vector:
-    return (
-        block[_cell(row, lane)],
-        block[_cell(row + 1, lane)],
-        block[_cell(row + 2, lane)],
-        block[_cell(row + 3, lane)],
-    )
-
-
-@inline
-def _chain_part(block: Array, row: int, lane: int, x: Vector) -> Vector:
-    """One chain's three columns times their mass factors."""
-    lower = combine(x[1], _vector(block, row + 8, lane), x[2], _vector(block, row + 16, lane))
-    return add(scale(x[0], _vector(block, row, lane)), lower)
-
-
-@inline
-def _shells(
-    block: Array, half: int, lane: int, first: Vector, second: Vector, u: float, v: float, n2: float
+def _by_order(
+    block: Array, row: int, lane: int, first: Vector, second: Vector, u: float, v: float, identical: bool
 ) -> Vector:
-    """(p² − N²)² of one invisible particle for the four near/far orders."""
-    p = add(_vector(block, _E + half, lane), _chain_part(block, _COLUMNS + half, lane, first))
-    p = add(p, _chain_part(block, _COLUMNS + 24 + half, lane, second))
-    by_first = scale(-u, _vector(block, _COLUMNS + 8 + half, lane))
-    q = add(p, scale(-v, _vector(block, _COLUMNS + 32 + half, lane)))
-    r, s = add(p, by_first), add(q, by_first)
-    return (dot(p, p) - n2) ** 2, (dot(q, q) - n2) ** 2, (dot(r, r) - n2) ** 2, (dot(s, s) - n2) ** 2
+    """One component of P for the four near/far orders."""
+    a, b = block[at(_X + row, lane)], block[at(_SECOND_X + row, lane)]
+    p = block[at(_E + row, lane)] + first[1] * a + second[1] * b
+    p += first[0] * block[at(_Z + row, lane)] + first[2] * block[at(_N + row, lane)]
+    if not identical:
+        p += second[0] * block[at(_SECOND_Z + row, lane)] + second[2] * block[at(_SECOND_N + row, lane)]
+    q = p - v * b
+    return p, q, p - u * a, q - u * a
+
+
+@inline
+def _squares(a: Vector, origin: float) -> Vector:
+    return (a[0] - origin) ** 2, (a[1] - origin) ** 2, (a[2] - origin) ** 2, (a[3] - origin) ** 2
+
+
+@inline
+def _mismatch(x: Vector, y: Vector, z: Vector, e: Vector, x0: float, y0: float, n2: float) -> Vector:
+    """(p² − N²)² by order, for a transverse momentum of ±(x − x0, y − y0)."""
+    momentum2 = add(add(_squares(x, x0), _squares(y, y0)), _squares(z, 0.0))
+    return _squares(add(_squares(e, 0.0), scale(-1.0, momentum2)), n2)
 
 
 @inline
 def _factors(masses: Array) -> Vector:
-    """What multiplies the three stored columns, and the masses' part of the swap."""
+    """What multiplies the Z, X and N columns, and the masses' part of the swap."""
     z, y, x, n = masses[1] ** 2, masses[2] ** 2, masses[3] ** 2, masses[4] ** 2
-    return y - z, x - y, n - y, 2 * x - y - n
+    return z - y, x - y, n - y, 2 * x - y - n
+
+
+@inline
+def _add_block(
+    block: Array, masses: Array, swaps: tuple[float, float], summed: bool, identical: bool, out: Array
+) -> None:
+    first, second = _factors(masses[0]), _factors(masses[1])
+    n2_first, n2_second = masses[0, 4] ** 2, masses[1, 4] ** 2
+    repeats = (2 - swaps[0]) * (2 - swaps[1])
+    for lane in range(len(out)):
+        u = swaps[0] * (first[3] + block[at(_PAIRS, lane)])
+        v = swaps[1] * (second[3] + block[at(_PAIRS + 1, lane)])
+        where = lane, first, second, u, v, identical
+        x, y = _by_order(block, 0, *where), _by_order(block, 1, *where)
+        met_x, met_y = block[at(_MET, lane)], block[at(_MET + 1, lane)]
+        a, b, c, d = add(
+            _mismatch(x, y, _by_order(block, 2, *where), _by_order(block, 3, *where), 0.0, 0.0, n2_first),
+            _mismatch(
+                x, y, _by_order(block, 4, *where), _by_order(block, 5, *where), met_x, met_y, n2_second
+            ),
+        )
+        total = out[lane] + block[at(_PRESENT, lane)] * (a + b + c + d) / (repeats * UNIT)
+        least = min(out[lane], min(min(a, b), min(c, d)) / UNIT)
+        out[lane] = total if summed else least
 
 
 @inline
 def _tile(
     tiles: Tiles, tile: int, masses: Array, swaps: tuple[float, float], summed: bool, out: Array
 ) -> None:
-    first, second = _factors(masses[0]), _factors(masses[1])
-    n2_first, n2_second = masses[0, 4] ** 2, masses[1, 4] ** 2
-    repeats = (2 - swaps[0]) * (2 - swaps[1])
     for lane in range(len(out)):
         out[lane] = 0.0 if summed else np.inf
     for index in range(tiles.first_block[tile], tiles.first_block[tile + 1]):
-        block = tiles.blocks[index]
-        for lane in range(len(out)):
-            u = swaps[0] * (first[3] + block[_cell(_PAIRS, lane)])
-            v = swaps[1] * (second[3] + block[_cell(_PAIRS + 1, lane)])
-            a, b, c, d = add(
-                _shells(block, 0, lane, first, second, u, v, n2_first),
-                _shells(block, 4, lane, first, second, u, v, n2_second),
-            )
-            total = out[lane] + block[_cell(_PRESENT, lane)] * (a + b + c + d) / (repeats * UNIT)
-            least = min(out[lane], min(min(a, b), min(c, d)) / UNIT)
-            out[lane] = total if summed else least
+        if _is_for_identical_chains(
+            tiles.blocks
+        ):  # two calls, so that each loop is compiled without the test
+            _add_block(tiles.blocks[index], masses, swaps, summed, True, out)
+        else:
+            _add_block(tiles.blocks[index], masses, swaps, summed, False, out)
 
 
 @kernel
 def xi2_per_event(
-    tiles: Tiles, masses: Array, swaps: tuple[float, float], summed: bool, start: int, stop: int, out: Array
-) -> None:
-    """Fill ``out`` for the events of a range of tiles. ``masses`` is (2, 5): G, Z, Y, X, N per chain."""
-    lanes = np.empty(LANES)
-    for tile in range(start, stop):
+    blocks: Array, first_block: Array, order: Array, masses: Array, swaps: tuple[float, float], summed: bool
+) -> Array:
+    """``masses`` is (2, 5): G, Z, Y, X, N per chain. The tiles come unpacked, which numba reads faster."""
+    tiles, lanes, out = Tiles(blocks, first_block, order), np.empty(LANES), np.empty(len(order))
+    for tile in range(len(first_block) - 1):
         _tile(tiles, tile, masses, swaps, summed, lanes)
-        for lane in range(min(LANES, len(tiles.order) - tile * LANES)):
-            out[tiles.order[tile * LANES + lane]] = lanes[lane]
+        for lane in range(min(LANES, len(order) - tile * LANES)):
+            out[order[tile * LANES + lane]] = lanes[lane]
+    return out
 
 
 @kernel
