@@ -37,3 +37,15 @@ def test_the_fits_own_events_are_left_out(tmp_path):
     assert edge.value == pytest.approx(mf.endpoints(SPS1A)["mll"], rel=0.01)
     assert isinstance(edge, mf.Edge)
     assert len(select_dileptons(path, Selector(topology=topology)).mass) == 0  # now the fit uses them all
+
+
+def test_the_hook_runs_once_per_chunk(ntuple):
+    """A hook that smears at random would otherwise show the two selections different events."""
+    calls = []
+
+    def hook(events):
+        calls.append(len(events))
+        return events
+
+    select_dileptons(ntuple, Selector(hook), chunksize=250)
+    assert calls == [250, 150]

@@ -1,5 +1,6 @@
 """Opposite-sign lepton pairs from the events that have one dilepton and are not in the mass fit."""
 
+from copy import deepcopy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,8 +26,10 @@ class Dileptons(NamedTuple):
 
 
 def _pairs(selector: Selector, chunk: Any) -> Dileptons:
-    used = selector(chunk, check=False)._columns.entry - chunk.metadata["entrystart"]
     events, reader = selector.start(chunk)
+    used = (
+        selector.finish(deepcopy(events), reader, check=False)._columns.entry - chunk.metadata["entrystart"]
+    )
     events.cut("not in the fit", ~np.isin(events.values.get("entry", events.rows), used))
     events.cut("two leptons", cuts.stored_leptons(events, reader) >= 2)
     events.objects["lepton"] = reader.leptons(events.rows)

@@ -45,7 +45,10 @@ class Selector:
 
     def __call__(self, chunk: Any, *, check: bool = True) -> Sample:
         """``check`` looks for dead taggers and wrong units; a caller may do that once per file instead."""
-        events, reader = self.start(chunk)
+        return self.finish(*self.start(chunk), check=check)
+
+    def finish(self, events: Survivors, reader: ObjectReader, *, check: bool) -> Sample:
+        """Apply the remaining cuts to ``events``, in place."""
         warnings = list(reader.branch_map.warnings)
         if check and len(reader.branches):
             warnings += check_values(reader.branches, reader.branch_map, self.recipe.ntuple.unit)
