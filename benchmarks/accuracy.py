@@ -78,6 +78,9 @@ class Study:
         for name in ("medium_reco", "wide_reco", "split_reco", "compressed_reco"):
             if (self.data / f"{name}.root").exists():
                 self._score(name, self.ensemble(name, None, 25, "likelihood"))
+        if seeds := sorted(self.data.glob("sps1a_inclusive_*.root")):
+            found = mf.ensemble(mf.select(seeds), SPS1A, size=100, workers=self.workers)
+            self._score(f"sps1a_inclusive, {len(seeds)} other seeds", found)
 
     def large_samples(self) -> None:
         heading("Whole files", "Sample", "Events", "Fit − truth", "Error of Y", "Bias of Y")
@@ -95,6 +98,16 @@ class Study:
                 f"{np.ptp(result.intervals.Y) / 2:.1f}",
                 f"{bias[1] / truth(name)[1]:+.1%}",
             )
+
+    def large_intervals(self) -> None:
+        heading("Intervals of 200 events", "Fits", "Coverage (%)", "Largest miss, in errors")
+        covered, pulls = [], []
+        for path in sorted(self.data.glob("*_reco.root")):
+            found = self.ensemble(path.stem, None, 200, "likelihood")
+            low, high = np.moveaxis(np.array([result.intervals for result in found.results]), -1, 0)
+            covered += list((low <= found.true_masses) & (found.true_masses <= high))
+            pulls += list(2 * (found.masses - found.true_masses) / (high - low))
+        row(len(covered), slashed(100 * np.mean(covered, axis=0), ".0f"), slashed(np.abs(pulls).max(axis=0)))
 
     def paper(self) -> None:
         heading("Table 1", "δp/p", "ξ²max", "Start", "f_ξ", "f_cor", "Z", "Y", "X", "N")
