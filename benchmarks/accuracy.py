@@ -69,7 +69,7 @@ class Study:
             f"{len(found.results)} × {first.n_events}",
             first.method,
             *figures,
-            f"{found.f_cor:.0%}",
+            "" if found.f_cor is None else f"{found.f_cor:.0%}",
             f"{found.f_valid:.0%}",
         )
 

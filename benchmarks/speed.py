@@ -15,6 +15,7 @@ from pathlib import Path
 import awkward as ak
 import baselines
 import numpy as np
+import psutil
 import uproot
 from coffea import processor
 from coffea.nanoevents import NanoAODSchema
@@ -45,7 +46,8 @@ def best_times(*works, numbers=None, repeat=3):
 
 
 def compare(label, baseline, ours, floor, aim):
-    row(label, f"{baseline * 1e3:.3g} ms", f"{ours * 1e3:.3g} ms", f"{baseline / ours:.3g}×", floor, aim)
+    times = (f"{t:.3g} s" if t >= 1 else f"{t * 1e3:.3g} ms" for t in (baseline, ours))
+    row(label, *times, f"{baseline / ours:.3g}×", floor, aim)
 
 
 def in_child(work, prepare=""):
@@ -137,10 +139,13 @@ def processor_row(path):
 def ensemble_row():
     sample = mf.generate(MASSES, 5000, smearing=mf.Detector(), extra_jets=1).sample()
     mf.fit(sample[:25])
+    psutil.cpu_times_percent()
     times = best_times(
         lambda: mf.ensemble(sample, MASSES), lambda: mf.ensemble(sample, MASSES, workers=2), repeat=2
     )
     compare("Ensemble of 200 fits, two cores", *times, "1.7×", "1.9×")
+    stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
+    print(f"\nDuring the ensembles, a hypervisor took {stolen:.1f}% of the cores' time.")
 
 
 def growth_row(label, sizes, measured):

@@ -11,7 +11,7 @@ from coffea_massfit.kinematics.coordinates import LOWER_RATIO
 
 # The fit itself makes any events look a little better than mixed ones; docs/accuracy.md has the rates.
 LEAST_SIGNIFICANCE, CLEAR_SIGNIFICANCE = 4.0, 5.0
-_MODEL_BIAS = 0.03  # of the second chain mass, as found in large samples of real jets
+_MODEL_BIAS = 0.03  # of the second chain mass: above the largest seen in large samples of real jets
 UNCALIBRATED = (
     "The intervals are uncalibrated: they assume the default model of the detector and of the jets. "
     "Before you quote them, calibrate on your own simulation (massfit calibrate)."
