@@ -22,6 +22,13 @@ def test_exact_events_give_the_masses_blind(masses, method):
     assert (result.intervals is None) == (method == "xi2")
 
 
+@pytest.mark.parametrize("masses", [(5000.0, 900.0, 500.0, 20.0), (2000.0, 600.0, 200.0, 10.0)])
+def test_the_search_does_not_stall_when_the_invisible_particle_is_light(masses):
+    for seed in range(30, 40):
+        result = mf.fit(mf.generate(masses, 25, seed=seed).sample(), "xi2")
+        np.testing.assert_allclose(result.masses, masses, rtol=1e-3)
+
+
 def test_the_blind_search_is_as_deep_as_starts_near_the_truth(smeared):
     for start in range(0, 200, 25):
         part = smeared[start : start + 25]

@@ -19,7 +19,7 @@ def first_axes(objective: Objective) -> Array:
 
 def hessian(function: Batch, point: Array, axes: Array) -> Array:
     """Second derivatives along the columns of ``axes``, from one batch of 1 + d + d² points."""
-    size = len(point)
+    size = axes.shape[1]
     first, second = np.triu_indices(size, 1)
     steps = np.concatenate([axes.T, axes.T[first] + axes.T[second]])
     values = function(np.concatenate([point[None], point + steps, point - steps]))
@@ -34,6 +34,25 @@ def error_axes(objective: Objective, point: Array, axes: Array) -> Array:
     curvature, turn = np.linalg.eigh(hessian(objective, point, axes))
     better = axes @ turn / np.sqrt(np.maximum(0.5 * abs(curvature), 0.04))
     return np.asarray(better / np.maximum(np.linalg.norm(better, axis=0) / _WIDEST, 1))
+
+
+def newton(function: Batch, point: Array, axes: Array, iterations: int = 12) -> Array:
+    """Newton steps with a line search, for a function that is never negative.
+
+    ``axes`` are the first steps for the derivatives. They then turn and stretch to follow the valley.
+    """
+    lengths, stalls = np.append(0, 0.5 ** np.arange(-2, 7))[:, None], 0
+    for _ in range(iterations):
+        curvature, turn = np.linalg.eigh(hessian(function, point, axes))
+        curvature, axes = abs(curvature) + 1e-30, axes @ turn
+        ahead, behind = function(np.concatenate([point + axes.T, point - axes.T])).reshape(2, -1)
+        line = point + lengths * (axes @ np.clip(0.5 * (behind - ahead) / curvature, -300, 300))
+        values = function(line)
+        point, stalls = line[values.argmin()], stalls + (values.min() > (1 - 1e-4) * values[0])
+        if stalls == 3 or values.min() < 1e-12:
+            break
+        axes = axes * np.clip(np.sqrt(1e-4 * values.min() / curvature), 0.01, 30)
+    return point
 
 
 def _minuit(objective: Objective, point: Array, axes: Array, unit: float = 1.0) -> Minuit:

@@ -45,10 +45,16 @@ class Objective:
         return np.asarray(np.fmin(values + 0 * chains[:, 0, 4], FORBIDDEN))  # masses out of order are NaN
 
     def at_masses(self, masses: Array) -> float:
-        """At masses by name, of which only the size counts."""
-        chains = by_chain(abs(np.asarray(masses, float)) * self.response, self.space.topology)
-        in_order = ((np.diff(chains) < 0) | (mass_index(self.space.topology)[:, :-1] < 0)).all()
-        return float(self.at(chains[None])[0]) if in_order else FORBIDDEN
+        return float(self.at_spectra(np.asarray(masses, float)[None])[0])
+
+    def at_spectra(self, masses: Array) -> Array:
+        """At rows of masses by name, of which only the size counts."""
+        chains = by_chain(abs(masses) * self.response, self.space.topology)
+        in_order = ((np.diff(chains) < 0) | (mass_index(self.space.topology)[:, :-1] < 0)).all(axis=(1, 2))
+        values = np.full(len(chains), FORBIDDEN)
+        if in_order.any():
+            values[in_order] = self.at(chains[in_order])
+        return values
 
     def penalty(self, chains: Array) -> Array:
         topology = self.space.topology

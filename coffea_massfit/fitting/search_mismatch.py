@@ -6,7 +6,7 @@ import numpy as np
 from iminuit import Minuit
 
 from coffea_massfit.fitting.guessing import SOFTER_JETS
-from coffea_massfit.fitting.minimising import Batch, evolve, first_axes, migrad, simplex, spread_axes
+from coffea_massfit.fitting.minimising import Batch, evolve, first_axes, migrad, newton, simplex, spread_axes
 from coffea_massfit.fitting.objective import SOFTNESS_STEPS, Minimum, Objective, distinct
 from coffea_massfit.fitting.space import Space
 from coffea_massfit.fitting.xi2 import Xi2
@@ -82,6 +82,16 @@ def settle(objective: Objective, point: Array, axes: Array, generations: int = 4
     return simplex(objective, best, axes, restarts=6 if size <= 4 else 1)
 
 
+def _polished(objective: Objective, minimum: Minimum) -> Minimum:
+    """With a light N, SIMPLEX stalls in a thin valley of ξ². In squared masses, it is nearly straight."""
+    space, squares = objective.space, objective.masses(minimum.point) ** 2
+    is_free = np.array([name not in space.fixed for name in space.topology.names])
+    axes = 1e-7 * np.median(squares) * np.eye(len(squares))[:, is_free]
+    squares = newton(lambda trials: objective.at_spectra(np.sqrt(abs(trials))), squares, axes)
+    point = space.point(np.sqrt(abs(squares)) * objective.response)
+    return min(minimum, Minimum(objective.value(point), point), key=lambda m: m.value)
+
+
 def explore(objective: Objective) -> list[Minimum]:
     """The best point of each of many islands that evolve from random ones."""
     space, size = objective.space, len(objective.space)
@@ -112,6 +122,8 @@ def search_mismatch(objective: Objective, seeds: list[Array], *, explores: bool)
             minima = [min(minima[:3], key=lambda minimum: stage.value(minimum.point))]
         minima = distinct([settle(stage, minimum.point, axes) for minimum in minima[:3]], space, 0.02)
         axes = axes / 2
+    if isinstance(objective.cost, Xi2):
+        minima = distinct([_polished(objective, minima[0]), *minima[1:]], space, 0.02)
     return minima
 
 
