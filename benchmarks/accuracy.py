@@ -14,7 +14,7 @@ import topologies
 from tables import heading, row, slashed
 
 import coffea_massfit as mf
-from coffea_massfit.fitting.goodness import mixed_events
+from coffea_massfit.inference.evidence import mixed_events
 
 SPS1A = (540, 176.8, 143.0, 96.1)
 TRUTH = {

@@ -4,8 +4,8 @@ import awkward as ak
 import numpy as np
 from coffea import processor
 
-from coffea_massfit.fitting.xi2 import Xi2
 from coffea_massfit.kinematics.fourvectors import minkowski
+from coffea_massfit.model.xi2 import Xi2
 
 B = np.kron(np.eye(2), [[-1, 1, 0, 0], [0, -1, 1, 0], [0, 0, -1, 1], [0, 0, 0, 0]])
 

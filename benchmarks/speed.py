@@ -23,10 +23,9 @@ from coffea.util import coffea_console
 from tables import heading, row
 
 import coffea_massfit as mf
-from coffea_massfit.fitting.problem import Problem
-from coffea_massfit.fitting.searching import search
-from coffea_massfit.fitting.spectrum import by_chain
+from coffea_massfit.inference.search.blind import search
 from coffea_massfit.kinematics.linear import solve_candidates
+from coffea_massfit.model.masses import by_chain
 
 MASSES = (540, 177, 143, 96)
 # The peak is read in the child, after exec: ru_maxrss would carry over this process's.

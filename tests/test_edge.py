@@ -5,7 +5,7 @@ from helpers import SPS1A, flat_branches, write_tree
 import coffea_massfit as mf
 from coffea_massfit.events.dileptons import select_dileptons
 from coffea_massfit.events.selector import Selector
-from coffea_massfit.fitting.edge import fit_edge
+from coffea_massfit.inference.dilepton_edge import fit_edge
 
 
 def spectrum(edge, n_signal, n_z=0):

@@ -6,11 +6,9 @@ import twins
 from helpers import SPECTRA, SPS1A, with_columns
 
 import coffea_massfit as mf
-from coffea_massfit.fitting.problem import Problem
-from coffea_massfit.fitting.space import Space
-from coffea_massfit.fitting.spectrum import by_chain
 from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski
 from coffea_massfit.kinematics.linear import met_columns
+from coffea_massfit.model.masses import by_chain
 
 WRONG = (570.0, 190.0, 150.0, 80.0)
 OTHER = (600.0, 220.0, 160.0, 110.0)

@@ -7,12 +7,10 @@ from helpers import SPECTRA, SPS1A, with_columns
 from scipy import integrate, optimize
 
 import coffea_massfit as mf
-from coffea_massfit.fitting import ring_inputs
-from coffea_massfit.fitting.goodness import mixed_events
-from coffea_massfit.fitting.problem import Problem
-from coffea_massfit.fitting.spectrum import by_chain
+from coffea_massfit.inference.evidence import mixed_events
 from coffea_massfit.kinematics import elementary, mixture, ring, ring_factors, ring_likelihood
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, invariant_mass, massless
+from coffea_massfit.model.masses import by_chain
 
 CHAINS = by_chain(np.array(SPS1A), mf.Topology())
 

@@ -11,9 +11,10 @@ import coffea_massfit as mf
 from coffea_massfit.cli.options import display_names, fit_arguments, load_settings, selection_arguments
 from coffea_massfit.errors import InputError
 from coffea_massfit.files import write_json, write_text
+from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report import terminal
 from coffea_massfit.report.names import Labels
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
 from coffea_massfit.settings.file import SettingsFile
 
 SAMPLE_FILE = "sample.parquet"
@@ -66,7 +67,11 @@ def _fit_and_write(
     with terminal.progress_bar("Fitting") as update:
         for options in fits.values():
             update(len(results), len(fits))
-            jet_scale = None if results or options["method"] == "xi2" else settings.fit.jet_scale_uncertainty
+            jet_scale = (
+                settings.fit.jet_scale_uncertainty
+                if not results and METHODS[options["method"]].is_probabilistic
+                else None
+            )
             results.append(mf.fit(sample, **options, jet_scale_uncertainty=jet_scale))
     terminal.show_results(results, Labels(names), already_said)
     _clear_results(folder)
@@ -94,7 +99,7 @@ def run(arguments: Namespace) -> None:
             terminal.say(f"From the events with one dilepton: {edge.labels()[0]} GeV")
             for options in fits.values():
                 options["constraints"].append(edge)
-        _fit_and_write(sample, settings, fits, arguments, sample._history.warnings)
+        _fit_and_write(sample, settings, fits, arguments, history_of(sample).warnings)
 
 
 def select(arguments: Namespace) -> None:
@@ -114,7 +119,7 @@ def fit(arguments: Namespace) -> None:
             "measure_edge needs the input files: use massfit run, or give the edge with --edge"
         )
     for group in ("selection", "detector", "topology"):
-        asked, stored = getattr(settings, group), getattr(sample._recipe, group)
+        asked, stored = getattr(settings, group), getattr(recipe_of(sample), group)
         changed = [
             key
             for key in asked.model_fields_set - {"lumi_mask"}
@@ -134,7 +139,7 @@ def merge(arguments: Namespace) -> None:
     samples = [Sample.load(path) for path in paths]
     for path, sample in zip(paths, samples):
         try:
-            samples[0]._recipe.require_same(sample._recipe)
+            recipe_of(samples[0]).require_same(recipe_of(sample))
         except InputError as error:
             raise InputError(f"{paths[0]} and {path}: {error}") from error
     merged, target = mf.merge(samples), sample_path(arguments.output)

@@ -1,20 +1,26 @@
 """From flags and the settings file to the arguments of the library."""
 
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.fitting.calibration import Calibration
-from coffea_massfit.fitting.constraints import Constraint, Edge, Edges, Mass, MassDifference
-from coffea_massfit.fitting.problem import METHODS, choose_method, read_fixed
+from coffea_massfit.inference.calibration import Calibration
+from coffea_massfit.inference.options import Options, read_fixed
 from coffea_massfit.kinematics.endpoints import ENDPOINTS
+from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.model.constraints import Constraint, Edge, Edges, Mass, MassDifference
+from coffea_massfit.model.decays import decay_named
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.methods import METHODS, choose_method
+from coffea_massfit.model.xi2 import Xi2
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.file import FitSettings, SettingsFile, read_measurement
 from coffea_massfit.settings.topology import Topology
 
-_FOR_XI2 = ("cap", "combinations", "xi2_max", "constraint_scale")
+_METHODS_OWN = ("cap", "combinations", "xi2_max", "constraint_scale", "hypothesis", "uncertainties")
 
 
 def numbers(text: str, flag: str) -> tuple[float, ...]:
@@ -61,6 +67,8 @@ def load_settings(arguments: Namespace) -> SettingsFile:
     )
     fit["fixed"] = _overridden(settings.fit.fixed, _assignments(flags.get("fix", ()), "--fix", "N=96"))
     fit["use_weights"] = settings.fit.use_weights and not flags.get("ignore_weights")
+    if fit.get("cap") == math.inf:
+        fit["cap"] = "none"
     if "method" in flags:
         fit["methods"] = flags["method"]
     if "start" in flags:
@@ -81,46 +89,60 @@ def selection_arguments(settings: SettingsFile) -> dict[str, Any]:
     return {**dict(run), **groups, "hook": run.hook and load_hook(run.hook), "progress": sys.stdout.isatty()}
 
 
-def _constraint(name: str, text: str, topology: Topology) -> Constraint:
+def _constraint(name: str, text: str, decay: Decay) -> Constraint:
     value, error = read_measurement(text)
     if "-" in name and "mj" not in name.lower():
-        heavier, lighter = (choose("mass", part, topology.names) for part in name.split("-", 1))
+        heavier, lighter = (choose("mass", part, decay.reported) for part in name.split("-", 1))
         return MassDifference(heavier, lighter, value, error)
     name = choose(
-        "endpoint or mass", name, [*ENDPOINTS, *(f"{kind}2" for kind in ENDPOINTS), *topology.names]
+        "endpoint or mass", name, [*ENDPOINTS, *(f"{kind}2" for kind in ENDPOINTS), *decay.reported]
     )
     return (
         Mass(name, value, error)
-        if name in topology.names
+        if name in decay.reported
         else Edge(name.removesuffix("2"), value, error, int(name.endswith("2")))
     )
 
 
-def fit_arguments(settings: FitSettings, topology: Topology) -> dict[str, dict[str, Any]]:
+def fit_arguments(
+    settings: FitSettings, topology: Topology, backgrounds: Sequence[Background] = ()
+) -> dict[str, dict[str, Any]]:
     """The arguments of ``fit`` by method, the one to quote first."""
-    fitted = topology if settings.identical else topology.untied(settings.tie)
+    decay = decay_named(
+        settings.hypothesis, topology if settings.identical else topology.untied(settings.tie)
+    )
     calibration = Calibration.load(settings.calibration) if settings.calibration else None
-    usual = calibration.method if calibration else choose_method(None, topology)
-    named = {choose_method(method, topology) for method in settings.methods} or {usual, "xi2"}
-    if calibration is not None and calibration.method not in named:
+    costs = {choose_method(method, topology) for method in settings.methods}
+    if not costs:  # the one to quote, and the paper's if it can do the same
+        costs = {choose_method(calibration and calibration.method, topology)}
+        if settings.hypothesis == Options.hypothesis and not Xi2.why_not_applicable(topology, None):
+            costs.add(Xi2)
+    if calibration is not None and calibration.method not in {cost.name for cost in costs}:
         raise SettingsError(f"the calibration is for the method {calibration.method}, which is not being run")
-    constraints = [_constraint(name, text, fitted) for name, text in settings.constraints.items()]
+    constraints = [_constraint(name, text, decay) for name, text in settings.constraints.items()]
     if settings.correlated_edges is not None:
         constraints.append(Edges(settings.correlated_edges.values, settings.correlated_edges.covariance))
-    shared = {name: getattr(settings, name) for name in ("identical", "tie", "start", "use_weights")}
-    arguments: dict[str, dict[str, Any]] = {}
-    for method in (method for method in METHODS if method in named):
-        own = {
+    shared = {
+        name: getattr(settings, name) for name in ("identical", "tie", "start", "use_weights", "checks")
+    }
+    arguments: dict[str, dict[str, Any]] = {
+        name: {
             **shared,
-            "method": method,
+            "method": name,
             "constraints": list(constraints),
-            "fixed": read_fixed(settings.fixed, fitted),
+            "fixed": read_fixed(settings.fixed, decay),
         }
-        if method == "xi2" or "xi2" not in named:  # without ξ², fit takes the cap or refuses by name
-            own |= {name: getattr(settings, name) for name in _FOR_XI2}
-        if calibration is not None and calibration.method == method:
-            own["calibration"] = calibration
-        arguments[method] = own
+        for name, cost in METHODS.items()
+        if cost in costs
+    }
+    own = {name: getattr(settings, name) for name in _METHODS_OWN} | {"backgrounds": backgrounds}
+    for option, value in own.items():  # to the last method that takes it; else the first refuses it by name
+        takers = [name for name in arguments if option in METHODS[name].options] or list(arguments)[:1]
+        arguments[takers[-1]][option] = value
+    if "cap" in settings.model_fields_set and settings.cap is None and Xi2 in costs:
+        arguments[Xi2.name]["cap"] = math.inf
+    if calibration is not None:
+        arguments[calibration.method]["calibration"] = calibration
     return arguments
 
 

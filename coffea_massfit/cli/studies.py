@@ -72,6 +72,8 @@ def calibrate(arguments: Namespace) -> None:
                 f"{name} = {mass:g}: bias {bias:+.1%} ± {point.error[name]:.1%}, interval scale "
                 f"{point.scale[name]:.2f}"
             )
+    for note in calibration.notes:
+        terminal.say(f"Warning: {note}", "yellow")
     terminal.say(f"Wrote {arguments.output}")
 
 
@@ -112,7 +114,9 @@ def ensemble(arguments: Namespace) -> None:
         terminal.say(found)
         summary[method] = found.to_dict()
         write_json(folder / "ensemble.json", summary)
-        for y, x in combinations(found.results[0].topology.masses[0], 2):
+        for y, x in combinations(
+            [name for name in found.results[0].topology.masses[0] if name in found.names], 2
+        ):
             save_figure(
                 partial(mf.plot.scatter, found, x, y, names=display_names(settings)),
                 folder / f"{method}_{y}_{x}.pdf",

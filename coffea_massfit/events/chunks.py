@@ -16,7 +16,7 @@ from coffea_massfit.events.formats import is_remote, open_input
 from coffea_massfit.events.inputs import Input
 from coffea_massfit.events.sanity import check_values
 from coffea_massfit.events.selector import Selector
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.accumulator import Sample, settled
 from coffea_massfit.sample.provenance import History
 from coffea_massfit.version import __version__
 
@@ -116,7 +116,7 @@ def select_chunk(selector: Selector, checkpoints: Path | None, chunk: Chunk) -> 
     samples = process_batches(
         selector, chunk, lambda events: selector(events, check=selector.hook is not None)
     )
-    sample: Sample = sum(samples[1:], samples[0])._noting(History(warnings=chunk.file.warnings))
+    sample: Sample = settled(sum(samples[1:], samples[0]), History(warnings=chunk.file.warnings))
     if saved is not None:
         sample.save(saved)
     return sample

@@ -28,7 +28,7 @@ class Dileptons(NamedTuple):
 def _pairs(selector: Selector, chunk: Any) -> Dileptons:
     events, reader = selector.start(chunk)
     used = (
-        selector.finish(deepcopy(events), reader, check=False)._columns.entry - chunk.metadata["entrystart"]
+        selector.finish(deepcopy(events), reader, check=False).column("entry") - chunk.metadata["entrystart"]
     )
     events.cut("not in the fit", ~np.isin(events.values.get("entry", events.rows), used))
     events.cut("two leptons", cuts.stored_leptons(events, reader) >= 2)

@@ -9,7 +9,7 @@ from coffea.processor import ProcessorABC
 from coffea_massfit.errors import MassFitWarning
 from coffea_massfit.events.hooks import Hook
 from coffea_massfit.events.selector import Selector
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
 from coffea_massfit.sample.merging import without_duplicates
 from coffea_massfit.sample.spectra import spectra
 from coffea_massfit.settings.detector import Detector
@@ -29,7 +29,7 @@ _AXES = {
 def _output(sample: Sample) -> dict[str, Any]:
     histograms = {
         name: hist.Hist(_AXES[name], storage=hist.storage.Weight()).fill(values, weight=weights)
-        for name, (values, weights) in spectra(sample._columns).items()
+        for name, (values, weights) in spectra(columns_of(sample)).items()
     }
     return {"sample": sample, "cutflow": sample.cutflow, **histograms}
 
@@ -65,6 +65,6 @@ class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
             sample = without_duplicates(output["sample"])
             changed = len(sample) < len(output["sample"])
             output.update(_output(sample) if changed else {"sample": sample, "cutflow": sample.cutflow})
-            for message in sample._history.warnings:
+            for message in history_of(sample).warnings:
                 warnings.warn(message, MassFitWarning, stacklevel=2)
         return accumulator

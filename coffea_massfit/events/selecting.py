@@ -15,7 +15,7 @@ from coffea_massfit.events.inputs import Files, expand
 from coffea_massfit.events.selector import Selector
 from coffea_massfit.files import PathLike
 from coffea_massfit.resources import require_count
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.accumulator import Sample, history_of, settled
 from coffea_massfit.sample.merging import without_duplicates
 from coffea_massfit.sample.provenance import History
 from coffea_massfit.settings.detector import Detector
@@ -117,6 +117,6 @@ def select(
         skip_bad_files=skip_bad_files,
         progress=progress,
     )
-    sample = without_duplicates(sum(samples[1:], samples[0])._noting(history))
-    announce(sample._history)
+    sample = without_duplicates(settled(sum(samples[1:], samples[0]), history))
+    announce(history_of(sample))
     return sample

@@ -11,7 +11,7 @@ from coffea_massfit.events.hooks import ENTRY, Hook, apply_hook, hook_digest
 from coffea_massfit.events.lumi_mask import LumiMask
 from coffea_massfit.events.objects import ObjectReader
 from coffea_massfit.events.sanity import check_values
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.accumulator import Sample, of_chunk
 from coffea_massfit.sample.building import Survivors, build_columns
 from coffea_massfit.sample.candidates import slot_layout
 from coffea_massfit.sample.provenance import History, Recipe
@@ -56,6 +56,4 @@ class Selector:
         cuts.cut_on_jets_and_met(events, reader)
         columns, cutflow = build_columns(events, self.recipe)
         history = History(cutflow, warnings=tuple(warnings))
-        return Sample._of_chunk(
-            columns, self.recipe, history, reader.branches.metadata, **reader.branch_map.used
-        )
+        return of_chunk(columns, self.recipe, history, reader.branches.metadata, **reader.branch_map.used)

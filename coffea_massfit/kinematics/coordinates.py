@@ -59,13 +59,13 @@ def reflect(value: float, low: float, high: float) -> float:
 
 @kernel
 def unfold(points: Array, bounds: Array, place: Array, name: Array, known: Array) -> Array:
-    """The masses by chain, (points, 2, 5), with 0 where absent; all NaN where out of order.
+    """The masses by name, (points, masses); all NaN where out of order.
 
     ``place[chain]`` gives each coordinate's column in ``points``, and ``name[chain]`` each mass's
     index in ``known``; both are −1 for none, as ``known`` is for a free mass. ``points`` is
     reflected into ``bounds``.
     """
-    chains, u, masses = np.zeros((len(points), 2, 5)), np.zeros(5), np.empty(len(known) + 1)
+    found, u, masses = np.empty((len(points), len(known))), np.zeros(5), np.empty(len(known) + 1)
     for point in range(len(points)):
         for k in range(len(known)):
             masses[k] = known[k]
@@ -95,21 +95,24 @@ def unfold(points: Array, bounds: Array, place: Array, name: Array, known: Array
                 if g < 0:
                     g = z * math.sqrt(1 + math.exp(2 * u[TOP_SCALE]) / (z * z - y * y))
             for k, mass in enumerate((g, z, y, x, n)):
-                chains[point, c, k] = masses[name[c, k]] = mass
+                masses[name[c, k]] = mass
             ordered &= (name[c, G] < 0 or g > z) and (name[c, Z] < 0 or z > y) and y > x > n >= 0
-        if not ordered:
-            chains[point].fill(np.nan)
-    return chains
+        for k in range(len(known)):
+            found[point, k] = masses[k] if ordered else np.nan
+    return found
 
 
 def fold(chain: Array, known: tuple[bool, ...]) -> Array:
-    """All five coordinates of one chain's masses, given which of its Y, X and N are known."""
+    """All five coordinates of one chain's masses, given which of its Y, X and N are known.
+
+    Both run along the first axis.
+    """
     g, z, y, x, n = chain
-    edge2, upper = (y * y - x * x) * (1 - (n / x) ** 2), x / y
-    if known == (True, False, False):
-        upper = math.log(1 - upper**2) / math.log(edge2 / y**2)
-    elif known == (True, False, True):
-        upper = (x - n) / (y - n)
     with np.errstate(all="ignore"):  # absent masses give values that nothing reads
+        edge2, upper = (y * y - x * x) * (1 - (n / x) ** 2), x / y
+        if known == (True, False, False):
+            upper = np.log(1 - upper**2) / np.log(edge2 / y**2)
+        elif known == (True, False, True):
+            upper = (x - n) / (y - n)
         scales = np.log([(z * z - y * y) * (1 - (n / y) ** 2), (g * g - z * z) * (1 - (y / z) ** 2)]) / 2
-        return np.array([math.log(edge2) / 2, np.arctanh(upper), np.arctanh(n / x), *scales])
+        return np.array([np.log(edge2) / 2, np.arctanh(upper), np.arctanh(n / x), *scales])

@@ -7,7 +7,7 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import PathLike, atomic
-from coffea_massfit.fitting.result import Result
+from coffea_massfit.inference.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import minkowski
 
@@ -17,8 +17,8 @@ _AXES = ("px", "py", "pz", "E")
 
 def chosen_momenta(result: Result) -> Array:
     """(events, chain, place, 4) in the order of ``PLACES``; NaN for a lost or absent particle."""
-    objective, events = result._live()
-    p4 = objective.cost.columns.p4[np.arange(result.n_events)[:, None, None], events.combination]
+    model, _, events = result.live()
+    p4 = model.cost.columns.p4[np.arange(result.n_events)[:, None, None], events.combination]
     return np.where(events.combination[..., None] < 0, np.nan, p4)
 
 
@@ -41,7 +41,7 @@ def decay_angles(result: Result) -> dict[str, Array]:
     about the near one's direction, from 0 to π.
     """
     _, jet, near, far = np.moveaxis(chosen_momenta(result), 2, 0)
-    p_x = far + result._live()[1].invisible
+    p_x = far + result.live().events.invisible
     near_far, jet_near, jet_far = _cosine(near, far, p_x), _cosine(jet, near, p_x), _cosine(jet, far, p_x)
     with np.errstate(all="ignore"):
         phi = np.arccos(
@@ -58,8 +58,8 @@ def reconstruct(result: Result) -> Any:
     import awkward as ak
     import vector
 
-    objective, events = result._live()
-    columns, visible, angles = objective.cost.columns, chosen_momenta(result), decay_angles(result)
+    model, _, events = result.live()
+    columns, visible, angles = model.cost.columns, chosen_momenta(result), decay_angles(result)
     rows = np.arange(len(columns))
 
     def momentum(p4: Array, **more: Array) -> Any:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from coffea_massfit.files import atomic
-from coffea_massfit.fitting.edge import MeasuredEdge
-from coffea_massfit.fitting.profiles import contour, profile
-from coffea_massfit.fitting.result import Result
+from coffea_massfit.inference.dilepton_edge import MeasuredEdge
+from coffea_massfit.inference.profiles import contour, profile
+from coffea_massfit.inference.result import Result
 from coffea_massfit.report import plots_events, plots_masses
 from coffea_massfit.report.names import Labels, Names
 from coffea_massfit.report.style import styled
@@ -43,7 +43,7 @@ def save_figure(draw: Callable[..., Any], path: Path) -> str:
 
 
 def _scans(result: Result, names: Names) -> Section:
-    free = [name for name in result.topology.names if name not in result.fixed]
+    free = [name for name in result.names if name not in result.fixed]
     panels = [
         Panel(f"profile_{name}", partial(plots_masses.profile, profile(result, name, 13), names=names))
         for name in free
@@ -96,7 +96,7 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
             ],
         )
     if result.pulls:
-        edges = [c for c in result._live()[0].constraints if isinstance(c, MeasuredEdge)]
+        edges = [c for c in result.live().model.constraints if isinstance(c, MeasuredEdge)]
         caption = "The dilepton edge, measured on events that the fit does not use."
         yield Section(
             "Constraints",

@@ -1,10 +1,10 @@
 """Results as a LaTeX table."""
 
-from coffea_massfit.fitting.display import rounded
-from coffea_massfit.fitting.result import Estimate, Result
+from coffea_massfit.inference.display import rounded
+from coffea_massfit.inference.result import Estimate, Result
+from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.names import Labels, Names
-
-_METHODS = {"likelihood": "likelihood", "chi2": r"$\chi^2$", "xi2": r"$\xi^2$"}
+from coffea_massfit.report.tex_text import latex_text
 
 
 def _cell(estimate: Estimate | None) -> str:
@@ -22,17 +22,25 @@ def _cell(estimate: Estimate | None) -> str:
 
 def _heading(result: Result) -> str:
     uncalibrated = result.intervals is not None and not result.calibrated
-    return _METHODS[result.method] + (
-        " (not valid)" if not result.valid else " (uncalibrated)" * uncalibrated
-    )
+    name = METHODS[result.method].latex
+    name += f", {latex_text(result.hypothesis)}" * (result.hypothesis != Result.hypothesis)
+    return name + (" (not valid)" if not result.valid else " (uncalibrated)" * uncalibrated)
 
 
 def to_latex(*results: Result, names: Names = "plain") -> str:
-    """A ``tabular`` with one column per result, in GeV with 68% intervals. It needs no package."""
+    """A ``tabular`` in GeV with 68% intervals, in which fixed masses are marked. It needs no package.
+
+    Args:
+        *results: One for each column.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+    """
     labels = Labels(names)
     quantities = dict.fromkeys(name for result in results for name in result.estimates)
     rows = [
-        [labels.latex(name), *(_cell(result.estimates.get(name)) for result in results)]
+        [
+            labels.latex(name),
+            *(_cell(r.estimates.get(name)) + " (fixed)" * (name in r.fixed) for r in results),
+        ]
         for name in quantities
     ]
     head, *body = (" & ".join(row) + r" \\" for row in (["GeV", *map(_heading, results)], *rows))

@@ -1,9 +1,9 @@
 """Display names of the masses."""
 
-import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from coffea_massfit.report.tex_text import latex_text
 from coffea_massfit.settings.base import choose
 
 Names = str | Mapping[str, str]
@@ -72,23 +72,3 @@ class Labels:
 def figure_text(text: str) -> str:
     """Keep matplotlib from reading a user's dollars as mathematics."""
     return text.replace("$", r"\$")
-
-
-_LATEX = {
-    "\\": "textbackslash",
-    "~": "textasciitilde",
-    "^": "textasciicircum",
-    "<": "textless",
-    ">": "textgreater",
-    "|": "textbar",
-}
-
-
-def latex_text(text: str) -> str:
-    return re.sub(r"[\\~^<>|&%$#_{}\[\]*]", lambda m: _latex_character(m[0]), text)
-
-
-def _latex_character(character: str) -> str:
-    if character in _LATEX:
-        return f"\\{_LATEX[character]}{{}}"
-    return f"{{{character}}}" if character in "[]*" else f"\\{character}"  # a row may not start with [ or *

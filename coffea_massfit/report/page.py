@@ -10,8 +10,8 @@ import jinja2
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import PathLike, write_text
-from coffea_massfit.fitting.display import METHOD_NAMES
-from coffea_massfit.fitting.result import Result
+from coffea_massfit.inference.result import Result
+from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report import wording
 from coffea_massfit.report.figures import save_figure, sections
 from coffea_massfit.report.names import Labels, Names
@@ -50,7 +50,7 @@ def write_report(
     page = environment.get_template("page.html.jinja").render(
         title=title,
         best=best,
-        methods={result.method: METHOD_NAMES[result.method] for result in ranked},
+        methods={result.method: METHODS[result.method].symbol for result in ranked},
         chains=_chains(best, labels),
         invisible=" and ".join(dict.fromkeys(labels.text(chain[-1]) for chain in best.topology.masses)),
         verdict=wording.verdict(ranked),

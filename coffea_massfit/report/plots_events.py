@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.fitting.display import with_errors
-from coffea_massfit.fitting.edge import MeasuredEdge
-from coffea_massfit.fitting.result import Result
-from coffea_massfit.fitting.spectrum import by_chain
+from coffea_massfit.inference.dilepton_edge import MeasuredEdge
+from coffea_massfit.inference.display import with_errors
+from coffea_massfit.inference.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints
 from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.model.masses import by_chain
 from coffea_massfit.report.export import chosen_momenta, decay_angles
 from coffea_massfit.report.names import figure_text
 from coffea_massfit.report.style import BLUE, GREY, RED, axes, category_rows, legend_above, styled
@@ -42,8 +42,8 @@ def endpoint_chains(result: Result) -> list[int]:
 
 def _weights(result: Result) -> tuple[Array, Array]:
     """Each event's weight, and the same times its signal probability."""
-    objective, events = result._live()
-    weights = objective.cost.weights / objective.cost.weights.mean()
+    model, _, events = result.live()
+    weights = model.cost.weights / model.cost.weights.mean()
     return weights, weights if events.signal_probability is None else weights * events.signal_probability
 
 
@@ -116,7 +116,7 @@ def distribution(result: Result, kind: str = "mll", *, ax: Any = None) -> Any:
 @styled
 def event_weights(result: Result, *, ax: Any = None) -> Any:
     """The likelihood's signal probabilities; for the other methods, each event's mismatch, largest first."""
-    ax, events = axes(ax), result._live()[1]
+    ax, events = axes(ax), result.live().events
     if events.signal_probability is not None:
         ax.hist(events.signal_probability, np.linspace(0, 1, 21), color=BLUE)
         ax.set(xlabel="probability that the event holds both chains", ylabel="events", xlim=(0, 1))
@@ -151,7 +151,7 @@ def angle(result: Result, name: str = "cos_theta_Y", *, ax: Any = None) -> Any:
 def edge(measured: MeasuredEdge, *, ax: Any = None) -> Any:
     """The spectrum behind ``measure_edge``."""
     ax, edges = axes(ax), measured.bin_edges
-    centres, (down, up) = edges[:-1] + np.diff(edges) / 2, measured._sides()
+    centres, (down, up) = edges[:-1] + np.diff(edges) / 2, measured.sides()
     ax.stairs(measured.opposite_flavour, edges, fill=True, color=GREY, alpha=0.6, label=r"$e\mu$")
     ax.errorbar(
         centres,

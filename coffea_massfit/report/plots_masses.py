@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from coffea_massfit.fitting.display import METHOD_NAMES, with_errors
-from coffea_massfit.fitting.profiles import Contour, Profile
-from coffea_massfit.fitting.result import Result
+from coffea_massfit.inference.display import with_errors
+from coffea_massfit.inference.profiles import Contour, Profile
+from coffea_massfit.inference.result import Result
+from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.names import Labels, Names, figure_text
 from coffea_massfit.report.style import (
     BLUE,
@@ -24,7 +25,7 @@ from coffea_massfit.report.style import (
 from coffea_massfit.settings.base import choose
 
 if TYPE_CHECKING:
-    from coffea_massfit.simulation.ensembles import Ensemble
+    from coffea_massfit.studies.ensembles import Ensemble
 
 _RISE_LABELS = {
     "likelihood": r"$-2\,\Delta\ln L$",
@@ -105,11 +106,11 @@ def comparison(results: Sequence[Result], *, names: Names = "plain", ax: Any = N
             fmt="os^"[k % 3],
             color=METHOD_COLOURS[result.method],
             capsize=3,
-            label=METHOD_NAMES[result.method],
+            label=METHODS[result.method].symbol,
         )
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
-    category_rows(ax, [labels.figure(name) for name in reference.topology.names])
-    ax.set_xlabel(f"difference from the {METHOD_NAMES[reference.method]} fit [GeV]")
+    category_rows(ax, [labels.figure(name) for name in reference.names])
+    ax.set_xlabel(f"difference from the {METHODS[reference.method].symbol} fit [GeV]")
     ax.margins(x=0.08)
     legend_above(ax)
     return ax

@@ -8,10 +8,10 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from coffea_massfit.fitting.result import Result
+from coffea_massfit.inference.result import Result
 from coffea_massfit.report import wording
 from coffea_massfit.report.names import Labels
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.accumulator import Sample, history_of
 
 
 def say(text: object, style: str | None = None) -> None:
@@ -35,7 +35,7 @@ def show_cutflow(sample: Sample) -> None:
     for name, count in sample.cutflow.dropped.items():
         say(f"Dropped: {count:,} {name}.")
     for met, tagger in dict.fromkeys(
-        (source.met, source.tagger) for source in sample._history.sources if source.met
+        (source.met, source.tagger) for source in history_of(sample).sources if source.met
     ):
         say(f"MET: {met}. b tagger: {tagger}.")
 

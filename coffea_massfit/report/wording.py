@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from coffea_massfit.fitting.display import METHOD_NAMES, with_errors
-from coffea_massfit.fitting.result import Result
+from coffea_massfit.inference.display import with_errors
+from coffea_massfit.inference.result import Result
+from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.names import Labels
 
 _TRUST = ("likelihood", "chi2", "xi2")
@@ -16,7 +17,7 @@ def by_trust(results: Sequence[Result]) -> list[Result]:
 
 def verdict(results: Sequence[Result]) -> str:
     best = results[0]
-    name = METHOD_NAMES[best.method]
+    name = METHODS[best.method].symbol
     if not best.valid:
         return f"Do not quote these masses: the {name} fit is not valid. The warnings say why."
     if best.method == "xi2":
@@ -36,7 +37,7 @@ def verdict(results: Sequence[Result]) -> str:
 def mass_table(results: Sequence[Result], labels: Labels) -> tuple[list[str], list[list[str]]]:
     """The headings, and a row per quantity with the masses first."""
     best, shifts = results[0], results[0].jet_scale_shift
-    headings = ["GeV", *(METHOD_NAMES[r.method] + ("" if r.valid else " (not valid)") for r in results)]
+    headings = ["GeV", *(METHODS[r.method].symbol + ("" if r.valid else " (not valid)") for r in results)]
     rows = [
         [
             labels.text(name) + " (fixed)" * (name in best.fixed),
@@ -84,5 +85,5 @@ def all_warnings(results: Sequence[Result]) -> list[tuple[str, str]]:
     found: dict[str, str] = {}
     for k, result in enumerate(results):
         for warning in result.warnings:
-            found.setdefault(warning, METHOD_NAMES[result.method] if k else "")
+            found.setdefault(warning, METHODS[result.method].symbol if k else "")
     return [(method, warning) for warning, method in found.items()]

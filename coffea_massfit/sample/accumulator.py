@@ -74,22 +74,7 @@ class Sample:
         collections.update({name.lower(): records for name, records in (others or {}).items()})
         columns, cutflow = build_columns(gather(collections, met, events, weights, recipe), recipe)
         metadata = chunk_metadata(events, met, *collections.values())
-        return cls._of_chunk(columns, recipe, History(cutflow), metadata)
-
-    @classmethod
-    def _of_chunk(
-        cls, columns: Columns, recipe: Recipe, history: History, metadata: Mapping[str, Any], **used: str
-    ) -> "Sample":
-        if "entrystart" not in metadata:
-            return cls(columns, recipe, history)
-        start, path = int(metadata["entrystart"]), str(metadata.get("filename", ""))
-        identity = str(metadata.get("fileuuid") or path)
-        source = Source(
-            str(metadata.get("dataset", "")), path, identity, start, int(metadata["entrystop"]), **used
-        )
-        return cls(
-            replace(columns, entry=columns.entry + start), recipe, replace(history, sources=(source,)), True
-        )
+        return of_chunk(columns, recipe, History(cutflow), metadata)
 
     def _pieces(self) -> list[_Piece]:
         pieces, pending = [], [self._parts]
@@ -111,19 +96,6 @@ class Sample:
             if not any(piece.is_chunk for piece in pieces):
                 self._parts = (self._joined,)
         return self._joined
-
-    def _settled(self) -> "Sample":
-        """The same events, in an order that later additions keep."""
-        return Sample(self._columns, self._recipe, self._history)
-
-    def _noting(self, more: History) -> "Sample":
-        return Sample(self._columns, self._recipe, join_histories([self._history, more]))
-
-    def _cached(self, name: str, compute: Callable[[], Derived]) -> Derived:
-        if name not in self._derived:
-            self._derived[name] = compute()
-        found: Derived = self._derived[name]
-        return found
 
     def _with(self, **state: Any) -> "Sample":
         other = object.__new__(Sample)
@@ -221,3 +193,46 @@ class Sample:
         counts = {**self.cutflow, **{f"dropped: {k}": v for k, v in self.cutflow.dropped.items()}}
         rows = "".join(f"<tr><td>{html.escape(name)}</td><td>{n:,}</td></tr>" for name, n in counts.items())
         return f"<table><caption>{html.escape(repr(self))}</caption>{rows}</table>"
+
+
+# What the package's other parts need of a sample. As functions, they stay out of its public interface.
+
+
+def columns_of(sample: Sample) -> Columns:
+    return sample._columns
+
+
+def recipe_of(sample: Sample) -> Recipe:
+    return sample._recipe
+
+
+def history_of(sample: Sample) -> History:
+    return sample._history
+
+
+def settled(sample: Sample, more: History | None = None) -> Sample:
+    """The same events, in an order that later additions keep, with ``more`` added to their record."""
+    history = sample._history if more is None else join_histories([sample._history, more])
+    return Sample(sample._columns, sample._recipe, history)
+
+
+def cached(sample: Sample, name: str, compute: Callable[[], Derived]) -> Derived:
+    if name not in sample._derived:
+        sample._derived[name] = compute()
+    found: Derived = sample._derived[name]
+    return found
+
+
+def of_chunk(
+    columns: Columns, recipe: Recipe, history: History, metadata: Mapping[str, Any], **used: str
+) -> Sample:
+    """A sample that knows its place in a file, if coffea's ``metadata`` gives one."""
+    if "entrystart" not in metadata:
+        return Sample(columns, recipe, history)
+    start, path = int(metadata["entrystart"]), str(metadata.get("filename", ""))
+    identity = str(metadata.get("fileuuid") or path)
+    source = Source(
+        str(metadata.get("dataset", "")), path, identity, start, int(metadata["entrystop"]), **used
+    )
+    entry = np.where(columns.entry < 0, -1, columns.entry + start)
+    return Sample(replace(columns, entry=entry), recipe, replace(history, sources=(source,)), True)

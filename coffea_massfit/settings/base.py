@@ -78,6 +78,16 @@ class Settings(BaseModel):
             clean[key] = _normalise(key, value, cls.model_fields[key].annotation)
         return clean
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the settings that came later."""
+        known = type(self).model_fields
+        added = {
+            k: f.get_default(call_default_factory=True)
+            for k, f in known.items()
+            if k not in state["__dict__"]
+        }
+        super().__setstate__({**state, "__dict__": {**state["__dict__"], **added}})
+
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some values changed."""
         given = {key: getattr(self, key) for key in self.model_fields_set}

@@ -41,6 +41,10 @@ class FitSettings(Settings):
     """The options of ``fit``. ``constraints`` maps an endpoint, a mass or a difference to its measurement."""
 
     methods: tuple[str, ...] = ()
+    hypothesis: str = "cascade"
+    compare: bool = False
+    checks: bool = True
+    uncertainties: dict[str, float] = Field(default_factory=dict)
     constraints: dict[str, str] = Field(default_factory=dict)
     correlated_edges: CorrelatedEdges | None = None
     measure_edge: bool = False

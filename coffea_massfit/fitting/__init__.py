@@ -1,1 +1,0 @@
-"""From a sample to masses: the costs, the constraints, the blind search and the result."""

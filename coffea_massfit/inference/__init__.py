@@ -1,0 +1,1 @@
+"""What events say about the parameters. Nothing here knows a particular decay."""

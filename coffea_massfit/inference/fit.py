@@ -1,0 +1,134 @@
+"""The fit, from top to bottom."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from coffea_massfit.files import PathLike
+from coffea_massfit.inference.calibration import Calibration, read_calibration
+from coffea_massfit.inference.checks import run_checks
+from coffea_massfit.inference.correction import calibrated
+from coffea_massfit.inference.estimates import provenance, summarise
+from coffea_massfit.inference.findings import diagnose, judged
+from coffea_massfit.inference.jet_scale import require_jet_scale, with_jet_scale_shift
+from coffea_massfit.inference.options import (
+    Options,
+    build_model,
+    distinct_events,
+)
+from coffea_massfit.inference.posterior import explore_posterior
+from coffea_massfit.inference.result import Finding, Result
+from coffea_massfit.inference.search.balance import balanced
+from coffea_massfit.inference.search.blind import search
+from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.sample.accumulator import Sample, recipe_of
+
+_STARTED = (
+    "The fit began at the given start and found the nearest minimum only. Leave out start for a blind search."
+)
+
+
+def fit(
+    sample: Sample,
+    method: str | None = None,
+    *,
+    hypothesis: str = "cascade",
+    constraints: Iterable[Any] = (),
+    backgrounds: Iterable[Background] = (),
+    uncertainties: Mapping[str, float] | None = None,
+    calibration: Calibration | PathLike | None = None,
+    checks: bool = True,
+    fixed: Mapping[str, float] | None = None,
+    identical: bool = True,
+    tie: Iterable[str] = (),
+    start: Any = None,
+    combinations: str = "best",
+    cap: float | None = None,
+    xi2_max: float | None = None,
+    constraint_scale: float | None = None,
+    jet_scale_uncertainty: float | None = None,
+    use_weights: bool = True,
+    threads: int | None = None,
+) -> Result:
+    """Find the masses, with no starting values.
+
+    The fit minimises the events' cost, plus a χ² for each constraint and each nuisance. The intervals
+    are the central 68% of exp(−cost/2). Read ``valid`` and ``warnings`` before you quote them.
+
+    Args:
+        sample: The events. One that is repeated counts once.
+        method: ``"likelihood"``, ``"chi2"`` or the paper's ``"xi2"``. The default is the likelihood,
+            or χ² for a topology that the likelihood does not cover.
+        hypothesis: The decay: ``"cascade"``, ``"three_body"`` (Y → ℓ ℓ N at once), ``"z_boson"``
+            (Y → Z boson + N), ``"two_intermediates"`` (X > Xb), ``"two_parents"`` (Z > Zb) or
+            ``"no_parent"`` (no jet makes a peak with Y).
+        constraints: Measurements made on other events: each an ``Edge``, ``Edges``, ``Mass``,
+            ``MassDifference``, or a function from the named masses to a χ².
+        backgrounds: Your simulated ``Background`` samples. Dileptons from Z bosons need none.
+        uncertainties: Relative Gaussian uncertainties, such as 0.02, by nuisance: ``"jet_scale"``,
+            ``"electron_scale"``, ``"muon_scale"``, ``"jet_resolution"`` and ``"met_soft"``. They are
+            fitted with the masses, the MET follows them, and the intervals include them.
+        calibration: A ``Calibration``, or the path of one.
+        checks: Whether to test the events against the other hypotheses. The test for a cascade is
+            always made.
+        fixed: Masses to hold, in GeV by name.
+        identical: Whether both chains have the same masses. If not, the second has Z2, Y2 and so on.
+        tie: With ``identical=False``, the masses that stay shared.
+        start: Masses in GeV. The fit then finds the minimum nearest to them, instead of searching.
+        combinations: For ξ², ``"best"`` takes each event's best combination, and ``"sum"`` adds all.
+        cap: The most that one event adds to χ² (14 by default) or to ξ², in (100 GeV)⁴. For ξ² the
+            default is no cap, or with constraints one chosen from the data; ``math.inf`` is no cap.
+        xi2_max: The paper's cut: a larger total ξ², in (100 GeV)⁴, makes the result invalid.
+        constraint_scale: The ξ² that counts as one unit of a constraint's χ², in (100 GeV)⁴. The
+            default is ξ² per degree of freedom.
+        jet_scale_uncertainty: A fraction. It fills ``jet_scale_shift`` from two refits, and leaves the
+            intervals alone.
+        use_weights: Whether to honour the events' weights, which must not be negative.
+        threads: For a large sample. The default is every core.
+
+    Returns:
+        The masses in GeV, with their intervals, checks and warnings.
+
+    Examples:
+        >>> import coffea_massfit as mf
+        >>> sample = mf.generate((540, 177, 143, 96), 25, seed=1).sample()
+        >>> [round(mass) for mass in mf.fit(sample, method="xi2").masses]
+        [540, 177, 143, 96]
+    """
+    tie = (tie,) if isinstance(tie, str) else tuple(tie)
+    backgrounds = tuple(backgrounds) if isinstance(backgrounds, Iterable) else backgrounds
+    options = Options(
+        method,
+        hypothesis,
+        identical,
+        tie,
+        combinations,
+        cap,
+        xi2_max,
+        constraint_scale,
+        backgrounds,
+        uncertainties,
+        use_weights,
+        threads,
+    )
+    require_jet_scale(jet_scale_uncertainty)
+    sample, notes = distinct_events(sample)
+    calibration = read_calibration(
+        calibration, options.cost_type(sample).name, options.decay(sample).topology
+    )
+    model = build_model(sample, options, constraints, fixed, calibration and calibration.jet_response)
+    if start is not None:
+        start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
+
+    model = balanced(model, cap, constraint_scale)
+    model, minima = search(model, start)
+    model, minima, applied = calibrated(model, minima, calibration, recipe_of(sample))
+    model, minima, posterior = explore_posterior(model, minima, is_blind=start is None)
+
+    result = summarise(model, minima, posterior, applied)
+    verdicts = run_checks(model, minima[0], result, of_other_decays=checks)
+    findings = [*diagnose(result, model, minima[0], options), *applied.findings, *map(Finding, notes)]
+    result = replace(
+        judged(result, verdicts, findings), provenance=provenance(sample, model, options, start, calibration)
+    )
+    return with_jet_scale_shift(result, model, minima[0], jet_scale_uncertainty)

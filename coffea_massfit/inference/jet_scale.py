@@ -1,0 +1,43 @@
+"""The shift of the masses under a change of the jet energy scale."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.inference.estimates import reported_masses
+from coffea_massfit.inference.result import Result
+from coffea_massfit.inference.search.blind import descend
+from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.masses import named
+from coffea_massfit.model.terms import Model
+from coffea_massfit.sample.candidates import JET_KINDS, slot_layout
+
+_EVENTS = 2000  # the shift hardly depends on which events measure it
+
+
+def require_jet_scale(uncertainty: float | None) -> None:
+    if uncertainty is not None and not 0 < uncertainty < 0.5:
+        raise SettingsError(f"jet_scale_uncertainty is a fraction such as 0.02, not {uncertainty!r}")
+
+
+def with_jet_scale_shift(result: Result, model: Model, best: Minimum, uncertainty: float | None) -> Result:
+    """Half the change of each mass between jets scaled down and up, with the MET following if it does."""
+    if uncertainty is None:
+        return result
+    model, recipe = model.on_at_most(_EVENTS), model.cost.setup.recipe
+    columns, is_jet = model.cost.columns, np.zeros((model.cost.columns.p4.shape[1], 1))
+    for kind, slots in slot_layout(recipe).items():
+        is_jet[slots.start : slots.stop] = kind in JET_KINDS
+
+    def refit(change: float) -> Array:
+        moved = change * is_jet * columns.p4
+        met = columns.met - recipe.detector.met_follows_objects * moved[..., :2].sum(axis=1)
+        # The weight column carries the fit's weights through, in case an event turns singular.
+        shifted = replace(columns, p4=columns.p4 + moved, met=met, weight=model.cost.weights).solved()
+        changed = model.changed(cost=model.cost.on(shifted, shifted.weight))
+        return reported_masses(model, model.values(descend(changed, best.point).point))
+
+    shift = named(result.names, (refit(uncertainty) - refit(-uncertainty)) / 2)
+    return replace(result, jet_scale_uncertainty=uncertainty, jet_scale_shift=shift)

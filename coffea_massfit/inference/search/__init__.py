@@ -1,0 +1,1 @@
+"""Finding a model's minima without starting values."""

@@ -1,0 +1,32 @@
+"""Weighing a cost that has no probabilistic scale against constraints that have one."""
+
+from coffea_massfit.inference.search.blind import search
+from coffea_massfit.inference.search.guides import first_guesses
+from coffea_massfit.kinematics.xi2 import UNIT
+from coffea_massfit.model.masses import by_chain
+from coffea_massfit.model.terms import Model
+
+_CAP = 0.003  # in units of Y⁴: a residual of 4% of Y² in either chain
+_LEAST_RESIDUAL = 0.01  # of Y², since exact events would make the scale zero
+
+
+def balanced(model: Model, cap: float | None, scale: float | None) -> Model:
+    """With a ``cap`` on each event and a ``scale`` of the constraints, chosen from the data if None.
+
+    Uncapped, a few badly measured events outweigh any constraint. The scale is the ξ² that counts
+    as one unit of χ²: its value per degree of freedom.
+    """
+    cost, parameters = model.cost, model.parameters
+    if cost.is_probabilistic or not model.constraints or (cap and scale):
+        return model.changed(constraint_scale=scale or 1.0)
+    topology = cost.decay.topology
+    if cap is None:
+        point = first_guesses(model)[0] if len(parameters) else parameters.centre
+    else:
+        point = search(model.changed(constraints=()))[1][0].point
+    values = model.values(point)
+    unit = float(by_chain(values, topology)[0, 2] ** 4 / UNIT)
+    cost = cost.on(cost.columns, cost.weights, cap=cap or _CAP * unit)
+    freedom = (sum(topology.steps) - 4) * cost.weights.sum() - len(parameters)
+    natural = max(float(cost(values[None])[0]) / max(freedom, 1), _LEAST_RESIDUAL**2 * unit)
+    return model.changed(cost=cost, constraint_scale=scale or float(natural))

@@ -1,0 +1,1 @@
+"""What events look like, given the parameters. Nothing here knows a minimiser."""

@@ -1,0 +1,1 @@
+"""Components of the likelihood that hold no signal."""

@@ -1,0 +1,6 @@
+class Background:
+    pass
+
+
+def read_backgrounds(a, b):
+    return ()

@@ -1,0 +1,82 @@
+"""χ²: the paper's footnote, with each event's errors propagated to its residuals.
+
+Nojiri, Sakurai and Webber (arXiv:1005.2532) first added errors to this method.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import betainc, chdtri
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import transverse
+from coffea_massfit.kinematics.linear import met_columns
+from coffea_massfit.kinematics.shells import LEAST_CHI2
+from coffea_massfit.model.cost import EventFits, Setup
+from coffea_massfit.model.shells import MismatchCost, bare_candidates
+from coffea_massfit.sample.candidates import JET_KINDS, slot_layout
+from coffea_massfit.sample.columns import Columns
+from coffea_massfit.sample.resolutions import met_remainder, scale_covariance
+
+_LEAST_SIGMA = 2e-3
+_DEGREES = 4.0
+_DEFAULT_CAP = 14.0
+
+
+class Chi2(MismatchCost):
+    """Each event adds about its χ² while that is small, grows slowly after, and levels off at ``cap``."""
+
+    name, symbol, latex = "chi2", "χ²", r"$\chi^2$"
+    options, terrain = ("cap",), "creased"
+    kind = LEAST_CHI2
+
+    def __init__(self, columns: Columns, weights: Array, setup: Setup) -> None:
+        super().__init__(columns, weights, setup)
+        recipe, cap = setup.recipe, setup.cap
+        self.residuals = sum(recipe.topology.steps) - 4
+        self._floor = np.exp(-0.5 * (_DEFAULT_CAP if cap is None else cap))
+        self.seconds = len(columns.slots) * (6e-7 if recipe.topology.steps[1] == 2 else 3e-7)
+
+        detector, follows = recipe.detector, recipe.detector.met_follows_objects
+        response = detector.jet_response
+        extra = np.full(columns.resolution.shape, _LEAST_SIGMA)
+        for kind, slots in slot_layout(recipe).items():
+            if kind in JET_KINDS:  # the core and the shoulder; the tail is left to the cap
+                spread = np.average(
+                    np.hypot(response.means, response.widths)[:2] ** 2,
+                    weights=np.add(response.fractions[:2], 1e-9),
+                )
+                extra[:, slots.start : slots.stop] = np.sqrt(spread + _LEAST_SIGMA**2)
+        least = (_LEAST_SIGMA * float(np.median(transverse(columns.met)))) ** 2 + 1e-12
+        covariance = met_remainder(columns, follows, least)[0]
+        covariance += follows * scale_covariance(columns.p4, columns.resolution).sum(axis=1)
+        self.candidates = bare_candidates(columns, recipe.topology)._replace(
+            met_columns=met_columns(columns.p4, columns.owner, columns.slots),
+            extra_sigma=extra,
+            met_covariance=covariance,
+            follows=float(follows),
+            parent_sigma=0.75 * detector.parent_width,
+        )
+
+    def loss(self, mismatches: Array) -> Array:
+        student = (1 + mismatches / _DEGREES) ** (-0.5 * (_DEGREES + self.residuals))
+        return np.asarray(-2 * np.log((student + self._floor) / (1 + self._floor)))
+
+    def p_value(self, values: Array, events: EventFits) -> float:
+        """Nine events in ten should lie below the 90% point."""
+        below, size = self.weights @ (events.cost < chdtri(self.residuals, 0.1)), self.weights.sum()
+        return float(betainc(max(size - below, 1e-12), below + 1, 0.1))
+
+    def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
+        if relative_error is None:
+            return
+        if self.decay.topology.steps[1] == 2:
+            yield (
+                "χ² is known to fail with a two-step chain: each event gives one constraint and has many "
+                "combinations, so mismeasured events fit wrong masses well. Use the likelihood."
+            )
+        elif self.setup.recipe.detector.met_follows_objects:
+            yield (
+                "On real jets χ² is known to miss by several of its errors, often by a quarter of the lighter "
+                "masses (docs/accuracy.md). Calibrate it, or use the likelihood where it applies."
+            )

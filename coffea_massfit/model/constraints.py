@@ -1,0 +1,269 @@
+"""Outside knowledge of the masses. Every constraint adds a χ² to the cost."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints
+from coffea_massfit.model.decays.cascade import Cascade
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.masses import named
+from coffea_massfit.settings.base import choose
+from coffea_massfit.settings.topology import Topology
+
+Error = float | tuple[float, float]
+
+
+def endpoints(masses: Any) -> dict[str, float]:
+    """The five endpoints of a jet-lepton-lepton chain with masses Z, Y, X, N.
+
+    Args:
+        masses: Z, Y, X and N in GeV, as a sequence or by name.
+
+    Returns:
+        ``mll``, ``mjll``, ``mjl_low``, ``mjl_high`` and ``mjll_threshold``, in GeV.
+
+    >>> round(endpoints((537.2, 176.8, 143.0, 96.1))["mll"], 2)
+    76.99
+    """
+    return dict(zip(ENDPOINTS, chain_endpoints(Cascade(Topology()).read(masses)).tolist()))
+
+
+class Constraint(ABC):
+    """Outside knowledge of the masses: the base of ``Edge``, ``Edges``, ``Mass`` and ``MassDifference``.
+
+    Each adds a χ² to the cost. A function from the named masses to a χ² also serves as a constraint.
+    """
+
+    @abstractmethod
+    def pulls(self, masses: Array, decay: Decay, softness: float = 0.0) -> Array:
+        """(points, terms), whose squares add up to the χ².
+
+        ``softness`` adds that relative error, so that a search can approach a tight constraint in steps.
+        """
+
+    @abstractmethod
+    def labels(self) -> list[str]:
+        """One for each term."""
+
+    def fluctuated(self, truth: Array, decay: Decay, rng: np.random.Generator) -> "Constraint":
+        """The same measurement, made anew in a world with the masses ``truth``."""
+        return self
+
+
+def _check_chain(chain: int) -> None:
+    if chain not in (0, 1):
+        raise SettingsError(f"chain must be 0 or 1, not {chain!r}")
+
+
+class _Measurement(Constraint):
+    """A Gaussian; or two halves of one, if ``error`` is (down, up)."""
+
+    value: float
+    error: Error
+
+    @abstractmethod
+    def predict(self, masses: Array, decay: Decay) -> Array: ...
+
+    @abstractmethod
+    def _name(self) -> str: ...
+
+    def __post_init__(self) -> None:
+        try:
+            errors, value = np.array(self.error, float), float(self.value)
+        except (TypeError, ValueError):
+            errors, value = np.zeros(0), np.nan
+        if (
+            errors.shape not in ((), (2,))
+            or not (np.isfinite(errors) & (errors > 0)).all()
+            or not np.isfinite(value)
+        ):
+            raise SettingsError(
+                f"{self._name()} needs a finite value and a positive error or (down, up) pair, "
+                f"not {self.value!r} and {self.error!r}"
+            )
+        self.__dict__.update(value=value, error=tuple(errors.tolist()) if errors.ndim else float(errors))
+
+    def sides(self) -> tuple[float, float]:
+        return self.error if isinstance(self.error, tuple) else (self.error, self.error)
+
+    def pulls(self, masses: Array, decay: Decay, softness: float = 0.0) -> Array:
+        residual = self.predict(masses, decay) - self.value
+        return np.asarray(residual / np.hypot(np.where(residual < 0, *self.sides()), softness * self.value))[
+            :, None
+        ]
+
+    def fluctuated(self, truth: Array, decay: Decay, rng: np.random.Generator) -> Constraint:
+        pull, other = float(rng.normal()), copy(self)
+        other.__dict__["value"] = float(self.predict(truth[None], decay)[0]) - pull * self.sides()[pull > 0]
+        return other
+
+    def labels(self) -> list[str]:
+        down, up = self.sides()
+        return [
+            f"{self._name()} = {self.value:.5g} "
+            + (f"± {up:.3g}" if up == down else f"+{up:.3g} −{down:.3g}")
+        ]
+
+
+@dataclass(frozen=True)
+class Edge(_Measurement):
+    """A measured endpoint. Measure it on other events than those in the fit.
+
+    Args:
+        kind: ``"mll"``, ``"mjll"``, ``"mjl_low"``, ``"mjl_high"`` or ``"mjll_threshold"``.
+        value: In GeV.
+        error: In GeV: one number, or (down, up).
+        chain: 0 or 1. It matters only if the chains differ.
+    """
+
+    kind: str
+    value: float
+    error: Error
+    chain: int = 0
+
+    def __post_init__(self) -> None:
+        self.__dict__["kind"] = choose("endpoint", self.kind, ENDPOINTS)
+        _check_chain(self.chain)
+        super().__post_init__()
+        if self.value <= 0:
+            raise SettingsError(f"the endpoint {self.kind} must be positive, not {self.value:g}")
+
+    def _name(self) -> str:
+        return self.kind + "2" * self.chain
+
+    def predict(self, masses: Array, decay: Decay) -> Array:
+        return decay.endpoint(self.kind, self.chain, masses)
+
+
+@dataclass(frozen=True)
+class Mass(_Measurement):
+    """A measurement of one mass.
+
+    Args:
+        name: The mass, such as ``"N"``.
+        value: In GeV.
+        error: In GeV: one number, or (down, up).
+    """
+
+    name: str
+    value: float
+    error: Error
+
+    def _name(self) -> str:
+        return self.name
+
+    def predict(self, masses: Array, decay: Decay) -> Array:
+        return decay.column(self.name, masses)
+
+
+@dataclass(frozen=True)
+class MassDifference(_Measurement):
+    """A measurement of the difference of two masses.
+
+    Args:
+        heavier: The first mass's name.
+        lighter: The name of the mass that is subtracted.
+        value: In GeV.
+        error: In GeV: one number, or (down, up).
+    """
+
+    heavier: str
+    lighter: str
+    value: float
+    error: Error
+
+    def _name(self) -> str:
+        return f"{self.heavier}-{self.lighter}"
+
+    def predict(self, masses: Array, decay: Decay) -> Array:
+        return np.asarray(decay.column(self.heavier, masses) - decay.column(self.lighter, masses))
+
+
+class Edges(Constraint):
+    """Several endpoints with correlated errors, as when they share the jet energy scale.
+
+    Args:
+        values: In GeV, by the kinds that ``Edge`` takes.
+        covariance: In GeV², in the order of ``values``.
+        chain: 0 or 1. It matters only if the chains differ.
+    """
+
+    def __init__(self, values: Mapping[str, float], covariance: ArrayLike, chain: int = 0) -> None:
+        try:
+            matrix = np.array(covariance, float)
+        except (TypeError, ValueError):
+            matrix = np.zeros(0)
+        size = len(values)
+        if matrix.shape != (size, size) or not size or not np.isfinite(matrix).all():
+            raise SettingsError(f"{size} endpoints need a {size}×{size} covariance of finite numbers")
+        if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise SettingsError("the endpoints' covariance must be symmetric and positive definite")
+        self.covariance = matrix
+        self.edges = [
+            Edge(*item, error, chain) for item, error in zip(values.items(), np.sqrt(np.diag(matrix)))
+        ]
+
+    def pulls(self, masses: Array, decay: Decay, softness: float = 0.0) -> Array:
+        residuals = np.stack([edge.predict(masses, decay) - edge.value for edge in self.edges])
+        softened = self.covariance + np.diag([(softness * edge.value) ** 2 for edge in self.edges])
+        return np.asarray((np.linalg.inv(np.linalg.cholesky(softened)) @ residuals).T)
+
+    def fluctuated(self, truth: Array, decay: Decay, rng: np.random.Generator) -> Constraint:
+        true = [edge.predict(truth[None], decay)[0] for edge in self.edges]
+        drawn = abs(rng.multivariate_normal(true, self.covariance))
+        return Edges(
+            {e.kind: value for e, value in zip(self.edges, drawn)}, self.covariance, self.edges[0].chain
+        )
+
+    def labels(self) -> list[str]:
+        return [f"{edge.labels()[0]} (decorrelated)" for edge in self.edges]
+
+
+@dataclass(frozen=True)
+class FunctionConstraint(Constraint):
+    function: Callable[[Any], float]
+
+    def pulls(self, masses: Array, decay: Decay, softness: float = 0.0) -> Array:
+        rows = np.stack([decay.column(name, masses) for name in decay.reported], axis=1)
+        values = np.array(
+            [self.function(named(decay.reported, m)) if np.isfinite(m[0]) else np.inf for m in rows], float
+        )
+        if (values < 0).any():
+            raise SettingsError(
+                f"the constraint {self.labels()[0]} must return a χ², which is never negative"
+            )
+        return np.asarray(np.sqrt(values))[:, None]
+
+    def labels(self) -> list[str]:
+        return [getattr(self.function, "__name__", "function")]
+
+
+def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
+    """Each is one of this module's classes, or a function from the named masses to a χ²."""
+    items = (
+        list(constraints)
+        if isinstance(constraints, Iterable)
+        else []
+        if constraints is None
+        else [constraints]
+    )
+    for item in items:
+        if not isinstance(item, Constraint) and not callable(item):
+            raise SettingsError(
+                f"a constraint is an Edge, Edges, Mass, MassDifference or a function, not {item!r}"
+            )
+    return tuple(item if isinstance(item, Constraint) else FunctionConstraint(item) for item in items)
+
+
+def all_pulls(constraints: Iterable[Constraint], masses: Array, decay: Decay, softness: float = 0.0) -> Array:
+    return np.concatenate(
+        [masses[:, :0], *(item.pulls(masses, decay, softness) for item in constraints)], axis=1
+    )

@@ -1,0 +1,100 @@
+"""Coordinates in which any values keep the masses in order."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import (
+    JET_SCALE,
+    LOWER_COORDINATES,
+    LOWER_RATIO,
+    TOP_SCALE,
+    UPPER_RATIO,
+    fold,
+    unfold,
+)
+from coffea_massfit.model.masses import by_chain, mass_index
+from coffea_massfit.settings.topology import Topology
+
+_RATIO_BOUNDS = {UPPER_RATIO: (0.02, 3.0), LOWER_RATIO: (0.0, 3.0)}  # tanh(3) = 0.995
+_SCALE_RANGE = 3.0  # e³ = 20 times either way
+from coffea_massfit.kinematics.coordinates import G, Y, Z
+
+
+class Coordinates(ABC):
+    """One axis for each mass that is not ``fixed``. The masses' prior is flat in them.
+
+    An axis that ``is_ratio`` moves the overall mass scale, which events fix far less well than a
+    difference. One that ``reaches_zero`` has a massless particle at its lower bound.
+    """
+
+    names: tuple[str, ...]
+    fixed: dict[str, float]
+    centre: Array
+    bounds: Array
+    is_ratio: Array
+    reaches_zero: Array
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    @abstractmethod
+    def masses(self, points: Array) -> Array:
+        """(points, names), with NaN for masses out of order. Points are reflected into the bounds."""
+
+    @abstractmethod
+    def points(self, masses: Array) -> Array:
+        """The inverse of ``masses``, clipped to the bounds."""
+
+    @abstractmethod
+    def fixing(self, fixed: Mapping[str, float]) -> "Coordinates": ...
+
+    @abstractmethod
+    def moved_by(self, axis: int) -> tuple[str, ...]:
+        """The masses that an axis helps to set, heaviest first."""
+
+
+class ChainCoordinates(Coordinates):
+    """Those of ``kinematics.coordinates``. Of each chain's ``guess``, only the edge and scales matter."""
+
+    def __init__(self, topology: Topology, fixed: Mapping[str, float], guess: Array) -> None:
+        self.topology, self.names, self.fixed, self.guess = topology, topology.names, dict(fixed), guess
+        self._name = mass_index(topology)
+        self._known = np.array([fixed.get(name, -1.0) for name in topology.names], float)
+        self.place = np.full((2, 5), -1)
+        self._lower_known: list[tuple[bool, ...]] = []
+        self.axes: list[tuple[int, int]] = []
+        known = {-1, *np.flatnonzero(self._known >= 0)}
+        for chain, names in enumerate(self._name):
+            y, x, n = (name in known for name in names[Y:])
+            self._lower_known.append((y, x, n))
+            scales = [kind for kind, mass in ((JET_SCALE, Z), (TOP_SCALE, G)) if names[mass] not in known]
+            for kind in (*LOWER_COORDINATES[y, x, n], *scales):
+                self.place[chain, kind] = len(self.axes)
+                self.axes.append((chain, kind))
+            known.update(names)
+        self.centre = np.array([guess[axis] for axis in self.axes])
+        self.kinds = np.array([kind for _, kind in self.axes], int)
+        self.is_ratio, self.reaches_zero = np.isin(self.kinds, list(_RATIO_BOUNDS)), self.kinds == LOWER_RATIO
+        ranges = [
+            _RATIO_BOUNDS.get(k, (c - _SCALE_RANGE, c + _SCALE_RANGE))
+            for k, c in zip(self.kinds, self.centre)
+        ]
+        self.bounds = np.array(ranges, float).reshape(-1, 2)
+
+    def masses(self, points: Array) -> Array:
+        return unfold(np.ascontiguousarray(points), self.bounds, self.place, self._name, self._known)
+
+    def points(self, masses: Array) -> Array:
+        chains = by_chain(masses, self.topology).transpose(1, 2, 0)
+        folded = {c: fold(chains[c], self._lower_known[c]) for c, _ in self.axes}
+        points = np.array([folded[c][kind] for c, kind in self.axes]).reshape(-1, len(masses))
+        return np.asarray(np.clip(points.T, *self.bounds.T))
+
+    def fixing(self, fixed: Mapping[str, float]) -> "ChainCoordinates":
+        return ChainCoordinates(self.topology, fixed, self.guess)
+
+    def moved_by(self, axis: int) -> tuple[str, ...]:
+        return self.topology.masses[self.axes[axis][0]]

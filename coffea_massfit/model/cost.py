@@ -1,0 +1,135 @@
+"""What every cost offers to the search and to the result."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.scales import guess_coordinates
+from coffea_massfit.model.weights import some_rows
+from coffea_massfit.sample.columns import Columns
+from coffea_massfit.sample.provenance import Recipe
+from coffea_massfit.settings.topology import Topology
+
+_SECONDS_WORTH_THREADS = 2e-3
+_EVENTS_TO_GUESS_FROM = 500
+
+
+@dataclass(frozen=True, eq=False)
+class EventFits:
+    """Each event at the fitted masses, in the sample's order.
+
+    Attributes:
+        cost: The event's term, unweighted.
+        combination: By (event, chain), the slots of the sample's ``p4`` in decay order, as
+            (upper jet, jet, near, far), with −1 for a lost or absent particle.
+        invisible: By (event, chain), the invisible particle's (px, py, pz, E) in GeV.
+        signal_probability: That the event holds both chains and their MET; for the likelihood only.
+    """
+
+    cost: Array
+    combination: Array
+    invisible: Array
+    signal_probability: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What defines a cost, besides its events."""
+
+    recipe: Recipe
+    decay: Decay
+    threads: int = 1
+    cap: float | None = None
+    summed: bool = False
+    backgrounds: tuple[Any, ...] = ()
+    nuisances: tuple[str, ...] = ()
+
+
+class Cost(ABC):
+    """The events' term of a model: a function of rows of parameter values. Weights are part of it."""
+
+    name: ClassVar[str]
+    symbol: ClassVar[str]
+    latex: ClassVar[str]
+    options: ClassVar[tuple[str, ...]]  # those of ``fit`` that not every cost takes
+    terrain: ClassVar[Literal["smooth", "creased", "needled"]]  # which search can find its minimum
+    is_probabilistic: ClassVar[bool] = True  # a rise of 1 is one standard deviation
+    measures_response: ClassVar[bool] = False  # it is a normalised density of the jets
+    adapts = False  # whether a search may change it in the light of the masses that it finds
+    seconds: float  # a rough size of one evaluation, which sets budgets; never a measured time
+
+    def __init__(self, columns: Columns, weights: Array, setup: Setup) -> None:
+        self.columns, self.weights, self.setup, self.decay = columns, weights, setup, setup.decay
+
+    @classmethod
+    def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
+        return None
+
+    @abstractmethod
+    def __call__(self, values: Array) -> Array: ...
+
+    @abstractmethod
+    def per_event(self, values: Array) -> Array:
+        """Each event's unweighted term at one row of values, as all methods below take it."""
+
+    @abstractmethod
+    def events(self, values: Array) -> EventFits: ...
+
+    def on(self, columns: Columns, weights: Array, **changes: Any) -> Self:
+        """The same cost for other events, or with ``changes`` to its setup."""
+        return type(self)(columns, weights, replace(self.setup, **changes))
+
+    @property
+    def focus(self) -> Array:
+        """Per event, the chance that it is worth a search's attention."""
+        return np.ones(len(self.columns))
+
+    def part(self, n_events: int) -> Self:
+        """On at most so many events, leaving out those that cannot be signal."""
+        usable = (self.weights > 0) & (self.focus >= min(0.1, np.sort(self.focus)[-10:][0]))
+        if len(self.columns) <= n_events and usable.all():
+            return self
+        rows = some_rows(self.columns, usable, n_events)
+        return self.on(self.columns.take(rows), self.weights[rows])
+
+    def candidates_for_signal(self, values: Array) -> Self:
+        """On the events that their dileptons alone do not rule out."""
+        return self
+
+    def guess(self) -> Array:
+        """Each chain's edge and scales, as the events suggest them."""
+        rows = some_rows(self.columns, self.weights > 0, _EVENTS_TO_GUESS_FROM)
+        return guess_coordinates(self.columns.take(rows), self.decay.topology, self.weights[rows])
+
+    def softened(self) -> Self | None:
+        """A copy without needles, if the cost has any."""
+        return None
+
+    def merit(self, values: Array) -> Array:
+        """Per event, a figure that is higher the better its objects fit together."""
+        return -self.per_event(values)
+
+    def p_value(self, values: Array, events: EventFits) -> float | None:
+        return None
+
+    def fractions(self, values: Array) -> dict[str, float]:
+        return {}
+
+    def yields(self, values: Array) -> dict[str, tuple[float, float, float]]:
+        return {}
+
+    def competing_cost(self, least: float) -> float:
+        """Below this, another minimum is a rival."""
+        return least + 4.0
+
+    def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
+        """Known faults of the method that bear on this fit. ``relative_error`` is Y's, if uncalibrated."""
+        yield from ()
+
+    def worth_threads(self, n_points: int) -> int:
+        return self.setup.threads if self.seconds * n_points > _SECONDS_WORTH_THREADS else 1

@@ -1,0 +1,43 @@
+"""Chains of two-body steps, as the topology lists them."""
+
+from collections.abc import Mapping
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
+from coffea_massfit.model.coordinates import ChainCoordinates
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.masses import by_chain
+from coffea_massfit.settings.topology import Topology
+
+_MASSLESS = ("jet", "bjet", "lepton", "photon")
+
+
+class Cascade(Decay):
+    name = "cascade"
+
+    def __init__(self, topology: Topology) -> None:
+        super().__init__(topology)
+        self.ladders = topology.masses
+
+    def coordinates(self, fixed: Mapping[str, float], guess: Array) -> ChainCoordinates:
+        return ChainCoordinates(self.topology, fixed, guess)
+
+    def endpoint(self, kind: str, chain: int, values: Array) -> Array:
+        visible = self.topology.visible[chain]
+        used = visible[-2 if kind == "mll" else -3 :]
+        if (kind != "mll" and len(used) < 3) or not set(used) <= set(_MASSLESS):
+            raise SettingsError(f"the endpoint {kind} does not hold for a chain of {', '.join(visible)}")
+        own = by_chain(values, self.topology)[:, chain]
+        if kind == "mll":
+            return dilepton_edge(*own[:, 2:].T)
+        return chain_endpoints(own[:, 1:])[:, ENDPOINTS.index(kind)]
+
+    def edges(self, values: Array) -> dict[str, Array]:
+        lowest = [
+            names[-3:] for names, kinds in zip(self.ladders, self.topology.visible) if "lepton" in kinds
+        ]
+        return {
+            label: dilepton_edge(*(self.column(name, values) for name in names))
+            for label, names in zip(("mll", "mll2"), dict.fromkeys(lowest))
+        }

@@ -1,1 +1,0 @@
-"""Toy events, pseudo-experiments and calibration: the only code that may know true masses."""

@@ -1,0 +1,204 @@
+"""Pseudo-experiments: many small fits, scored against the true masses."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.inference import display
+from coffea_massfit.inference.fit import fit
+from coffea_massfit.inference.options import Options
+from coffea_massfit.inference.result import Result
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.constraints import read_constraints
+from coffea_massfit.model.methods import METHODS
+from coffea_massfit.model.toy_events import Toy
+from coffea_massfit.resources import parallel_map
+from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.studies.drawing import draw_rows, usable_weights
+from coffea_massfit.studies.smearing import smear
+from coffea_massfit.studies.truth import file_roles, is_correct, toy_roles
+
+Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ensemble:
+    """What ``ensemble`` returns. Every fit counts in every figure, valid or not, unless ``xi2_max`` cuts it.
+
+    Attributes:
+        results: One for each sample.
+        true_masses: In GeV.
+        passed: Per sample, whether it passes ``xi2_max``.
+        correct: Per sample, the share of events with the true combination; None without truth.
+    """
+
+    results: tuple[Result, ...]
+    true_masses: Array
+    passed: Array
+    correct: Array | None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the masses."""
+        return self.results[0].names
+
+    @property
+    def masses(self) -> Array:
+        """The fitted ones in GeV, shaped (samples, masses)."""
+        return np.array([result.masses for result in self.results])
+
+    def _mean(self, values: Array) -> Array:
+        return np.asarray(values[self.passed].mean(axis=0) if self.passed.any() else values[0] * np.nan)
+
+    @property
+    def bias(self) -> Array:
+        """The mean of fit − truth per mass, in GeV."""
+        return self._mean(self.masses - self.true_masses)
+
+    @property
+    def spread(self) -> Array:
+        """The standard deviation per mass, in GeV."""
+        return np.sqrt(self._mean((self.masses - self._mean(self.masses)) ** 2))
+
+    @property
+    def rmse(self) -> Array:
+        """The root-mean-square error per mass, in GeV."""
+        return np.hypot(self.bias, self.spread)
+
+    @property
+    def coverage(self) -> Array | None:
+        """The share of 68% intervals that hold the true mass."""
+        if self.results[0].intervals is None:
+            return None
+        low, high = np.moveaxis(np.array([result.intervals for result in self.results]), -1, 0)
+        return self._mean((low <= self.true_masses) & (self.true_masses <= high))
+
+    @property
+    def f_xi(self) -> float:
+        """The share of samples that pass the ξ² cut."""
+        return float(self.passed.mean())
+
+    @property
+    def f_cor(self) -> float | None:
+        """The share of events whose best combination is the true one, if the truth is at hand."""
+        return None if self.correct is None else float(self._mean(self.correct))
+
+    @property
+    def f_valid(self) -> float:
+        """The share of valid fits."""
+        return float(np.mean([result.valid for result in self.results]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as plain values."""
+
+        def listed(values: Any) -> Any:
+            return None if values is None or not np.isfinite(values).all() else np.asarray(values).tolist()
+
+        figures = ("true_masses", "bias", "spread", "rmse", "coverage", "f_cor", "f_xi", "f_valid", "masses")
+        first = self.results[0]
+        described = {"method": first.method, "size": first.n_events, "names": self.names}
+        return described | {name: listed(getattr(self, name)) for name in figures}
+
+    def __repr__(self) -> str:
+        coverage = (
+            [""] * len(self.names)
+            if self.coverage is None
+            else [f"  coverage {c:4.0%}" for c in self.coverage]
+        )
+        rows = [
+            (name, f"true {true:7.1f}  bias {bias:+6.1f}  spread {spread:5.1f}  RMSE {rmse:5.1f}{covered}")
+            for name, true, bias, spread, rmse, covered in zip(
+                self.names, self.true_masses, self.bias, self.spread, self.rmse, coverage
+            )
+        ]
+        first, f_cor = self.results[0], "unknown" if self.f_cor is None else f"{self.f_cor:.0%}"
+        start = "blind" if first.provenance["options"]["start"] is None else "from a given start"
+        caption = (
+            f"{len(self.results)} {METHODS[first.method].symbol} fits of {first.n_events} events, {start}"
+        )
+        return display.as_text(
+            f"{caption}: f_cor {f_cor}, f_ξ {self.f_xi:.0%}, valid {self.f_valid:.0%}", rows, ()
+        )
+
+
+Job = tuple[Sample, Mapping[str, Any]]
+
+
+def _fit_one(job: Job) -> Result:
+    return replace(fit(job[0], **{"threads": 1, **job[1]}), model=None)  # its arrays need not travel back
+
+
+def fit_many(jobs: Sequence[Job], workers: int, scheduler: Any, progress: Progress | None) -> list[Result]:
+    """Each job is a sample with the options of its fit."""
+    results: list[Result] = []
+    for result in parallel_map(_fit_one, jobs, workers=workers, scheduler=scheduler):
+        results.append(result)
+        if progress is not None:
+            progress(len(results), len(jobs))
+    return results
+
+
+def ensemble(
+    source: Sample | Toy,
+    true_masses: Any,
+    *,
+    size: int = 25,
+    n_samples: int | None = None,
+    smearing: float | None = None,
+    seed: int = 0,
+    workers: int = 1,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+    **fit_options: Any,
+) -> Ensemble:
+    """Fit many small samples, and score them against the true masses.
+
+    Each pseudo-experiment gets its own measurement of every constraint, drawn around the truth with
+    the constraint's errors. A constraint that is a function stays as it is.
+
+    Args:
+        source: Simulated events. Negative weights are cancelled against similar events first.
+        true_masses: In GeV. They reach no fit, except through the redrawn constraints.
+        size: The number of events in each sample.
+        n_samples: By default every disjoint sample. If you ask for more, the events are reshuffled.
+        smearing: A relative error, to apply the paper's detector to parton-level events first.
+        seed: For the smearing, the shuffles and the constraints.
+        workers: The number of local processes.
+        scheduler: A Dask address, cluster or client, instead.
+        progress: Called as ``progress(done, total)`` after each fit.
+        **fit_options: For ``fit``.
+
+    Examples:
+        >>> import coffea_massfit as mf
+        >>> toy = mf.generate((540, 177, 143, 96), 50, seed=1)
+        >>> bool(mf.ensemble(toy, (540, 177, 143, 96), method="xi2").rmse.max() < 0.1)
+        True
+    """
+    sample = source.sample() if isinstance(source, Toy) else source
+    decay = Options(
+        **{k: fit_options[k] for k in ("hypothesis", "identical", "tie") if k in fit_options}
+    ).decay(sample)
+    truth, topology = decay.read(true_masses, "true masses"), decay.topology
+    if smearing is not None:
+        sample = smear(sample, smearing, seed=seed)
+    sample, weights = usable_weights(sample, fit_options.get("use_weights", True))
+    rows = list(draw_rows(weights > 0, size, n_samples, seed))
+    roles = toy_roles(source, sample) if isinstance(source, Toy) else file_roles(sample)
+    constraints, rng = read_constraints(fit_options.get("constraints")), np.random.default_rng([seed, 1])
+    fit_options = {k: tuple(v) if isinstance(v, Iterator) else v for k, v in fit_options.items()}
+    jobs = [
+        (sample[r], fit_options | {"constraints": [c.fluctuated(truth, decay, rng) for c in constraints]})
+        for r in rows
+    ]
+    results, truth = (
+        fit_many(jobs, workers, scheduler, progress),
+        truth[[decay.masses.index(n) for n in decay.reported]],
+    )
+    passed = np.array([result.cost <= (fit_options.get("xi2_max") or np.inf) for result in results])
+    if roles is None:
+        return Ensemble(tuple(results), truth, passed, None)
+    combinations = [result.events.combination for result in results if result.events is not None]
+    correct = [is_correct(found, roles[r], topology).mean() for found, r in zip(combinations, rows)]
+    return Ensemble(tuple(results), truth, passed, np.array(correct))
