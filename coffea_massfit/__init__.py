@@ -13,36 +13,37 @@ from coffea_massfit.version import __version__ as __version__
 answer_for_old_modules()
 
 _EXPORTS = {
-    "errors": ("FitError", "InputError", "MassFitError", "MassFitWarning", "SettingsError"),
-    "events.processor": ("MassFitProcessor",),
-    "events.selecting": ("select",),
-    "inference.calibration": ("Calibration", "CalibrationPoint"),
-    "inference.dilepton_edge": ("MeasuredEdge", "measure_edge"),
-    "inference.endpoint_fit": ("fit_endpoints",),
-    "inference.fit": ("fit",),
-    "inference.minuit_cost": ("cost_function",),
-    "inference.posterior": ("Posterior",),
-    "inference.profiles": ("Contour", "Profile", "contour", "profile"),
-    "inference.result": ("Check", "Estimate", "Goodness", "Result", "Solution"),
-    "model.constraints": ("Constraint", "Edge", "Edges", "Mass", "MassDifference", "endpoints"),
-    "model.cost": ("EventFits",),
-    "model.masses": ("Intervals", "Masses"),
-    "model.toy_events": ("Toy",),
-    "model.toys": ("generate",),
-    "model.xi2": ("xi2",),
-    "report.export": ("export_events", "reconstruct"),
-    "report.latex": ("to_latex",),
-    "report.page": ("write_report",),
-    "sample.accumulator": ("Sample",),
-    "sample.cutflow": ("Cutflow",),
-    "sample.merging": ("merge",),
-    "settings.detector": ("Detector", "JetResponse"),
-    "settings.ntuple": ("Ntuple",),
-    "settings.selection": ("Selection",),
-    "settings.topology": ("Topology",),
-    "studies.calibrating": ("calibrate",),
-    "studies.ensembles": ("Ensemble", "ensemble"),
-    "studies.smearing": ("smear",),
+    'errors': ('FitError', 'InputError', 'MassFitError', 'MassFitWarning', 'SettingsError'),
+    'events.processor': ('MassFitProcessor',),
+    'events.selecting': ('select',),
+    'inference.calibration': ('Calibration', 'CalibrationPoint'),
+    'inference.dilepton_edge': ('MeasuredEdge', 'measure_edge'),
+    'inference.endpoint_fit': ('fit_endpoints',),
+    'inference.fit': ('fit',),
+    'inference.minuit_cost': ('cost_function',),
+    'inference.posterior': ('Posterior',),
+    'inference.profiles': ('Contour', 'Profile', 'contour', 'profile'),
+    'inference.result': ('Check', 'Estimate', 'Goodness', 'Result', 'Solution'),
+    'model.backgrounds.simulated': ('Background',),
+    'model.constraints': ('Constraint', 'Edge', 'Edges', 'Mass', 'MassDifference', 'endpoints'),
+    'model.cost': ('EventFits',),
+    'model.masses': ('Intervals', 'Masses'),
+    'model.toy_events': ('Toy',),
+    'model.toys': ('generate',),
+    'model.xi2': ('xi2',),
+    'report.export': ('export_events', 'reconstruct'),
+    'report.latex': ('to_latex',),
+    'report.page': ('write_report',),
+    'sample.accumulator': ('Sample',),
+    'sample.cutflow': ('Cutflow',),
+    'sample.merging': ('merge',),
+    'settings.detector': ('Detector', 'JetResponse'),
+    'settings.ntuple': ('Ntuple',),
+    'settings.selection': ('Selection',),
+    'settings.topology': ('Topology',),
+    'studies.calibrating': ('calibrate',),
+    'studies.ensembles': ('Ensemble', 'ensemble'),
+    'studies.smearing': ('smear',),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
@@ -72,6 +73,7 @@ if TYPE_CHECKING:
     from coffea_massfit.inference.result import Goodness as Goodness
     from coffea_massfit.inference.result import Result as Result
     from coffea_massfit.inference.result import Solution as Solution
+    from coffea_massfit.model.backgrounds.simulated import Background as Background
     from coffea_massfit.model.constraints import Constraint as Constraint
     from coffea_massfit.model.constraints import Edge as Edge
     from coffea_massfit.model.constraints import Edges as Edges

@@ -8,7 +8,7 @@ from scipy import integrate, optimize
 
 import coffea_massfit as mf
 from coffea_massfit.inference.evidence import mixed_events
-from coffea_massfit.kinematics import elementary, mixture, ring, ring_factors, ring_likelihood
+from coffea_massfit.kinematics import elementary, mixture, ring
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, invariant_mass, massless
 from coffea_massfit.model.masses import by_chain
 

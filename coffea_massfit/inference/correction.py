@@ -18,8 +18,8 @@ from coffea_massfit.model.coordinates import ChainCoordinates
 from coffea_massfit.model.masses import by_chain
 from coffea_massfit.model.parameters import Parameter, Parameters
 from coffea_massfit.model.terms import Model
-from coffea_massfit.model.weights import effective_size
 from coffea_massfit.sample.provenance import Recipe, differences
+from coffea_massfit.settings.selection import DATA_ONLY
 from coffea_massfit.settings.topology import Topology
 
 _NEARBY = 0.25
@@ -64,7 +64,7 @@ def _distances(calibration: Calibration, masses: Array) -> Array:
 
     def shape(values: Any) -> Array:
         by_name = dict(zip(calibration.topology.names, values))
-        chains = [np.array([by_name[name] for name in chain]) for chain in calibration.topology.masses]
+        chains = [np.array([by_name[name] for name in chain]) for chain in calibration.topology.ladders]
         return np.concatenate([[*np.log(-np.diff(c)), 0.5 * np.log(c[-3]), c[-1] / c[-3]] for c in chains])
 
     return np.array([abs(shape(masses) - shape(point.masses)).max() for point in calibration.points])
@@ -82,15 +82,14 @@ def _shift(point: CalibrationPoint, topology: Topology) -> Array:
 
 def _mismatches(calibration: Calibration, model: Model, recipe: Recipe) -> Iterator[str]:
     yield from calibration.notes
-    size = round(effective_size(model.cost.weights))
+    size = round(model.cost.size)
     if not 1 / _SIZE_FACTOR <= size / calibration.size <= _SIZE_FACTOR:
         yield (
             f"The calibration is for samples of {calibration.size} events and this one has {size}. "
             f"Calibrate again with size={size}."
         )
-    data_only = {"lumi_mask", "triggers", "filters", "remove_duplicates", "is_data"}
     mine, theirs = (
-        r.model_dump(include={"selection", "detector"}, exclude={"selection": data_only})
+        r.model_dump(include={"selection", "detector"}, exclude={"selection": DATA_ONLY})
         for r in (calibration.recipe, recipe)
     )
     if changes := list(differences(mine, theirs)):
@@ -111,7 +110,7 @@ def _stretch(calibration: Calibration, weights: Array, model: Model, size: float
 
 def _too_large(model: Model, raw: Minimum, distortion: _Distortion) -> bool:
     """Whether a mass moves by more than a few errors, which only a wrong model could need."""
-    size, count = float(model.cost.weights @ model.cost.focus), model.parameters.n_masses
+    size, count = model.cost.size, model.parameters.n_masses
     if model.parameters.n_mass_axes == 0:
         return False
     axes = error_axes(model, raw.point, error_axes(model, raw.point, first_axes(model, size)))
@@ -151,7 +150,7 @@ def calibrated(
     variations = np.array(
         [weights @ [point.variations[name] for point in calibration.points] for name in names]
     )
-    size = float(model.cost.weights @ model.cost.focus)
+    size = model.cost.size
     distortion = _Distortion(
         coordinates,
         is_near * weights @ [_shift(point, topology) for point in calibration.points],

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.estimates import reported_masses
 from coffea_massfit.inference.result import Result
@@ -12,7 +10,7 @@ from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.masses import named
 from coffea_massfit.model.terms import Model
-from coffea_massfit.sample.candidates import JET_KINDS, slot_layout
+from coffea_massfit.sample.candidates import jet_mask
 
 _EVENTS = 2000  # the shift hardly depends on which events measure it
 
@@ -27,9 +25,7 @@ def with_jet_scale_shift(result: Result, model: Model, best: Minimum, uncertaint
     if uncertainty is None:
         return result
     model, recipe = model.on_at_most(_EVENTS), model.cost.setup.recipe
-    columns, is_jet = model.cost.columns, np.zeros((model.cost.columns.p4.shape[1], 1))
-    for kind, slots in slot_layout(recipe).items():
-        is_jet[slots.start : slots.stop] = kind in JET_KINDS
+    columns, is_jet = model.cost.columns, jet_mask(recipe)[:, None]
 
     def refit(change: float) -> Array:
         moved = change * is_jet * columns.p4

@@ -161,7 +161,7 @@ def _importance_sample(model: Model, minima: list[Minimum], axes: Array, effort:
 
 def _cloud(model: Model, minima: list[Minimum]) -> tuple[_Cloud, Array]:
     """The cost's own spread, and the map that widens it."""
-    best, size = minima[0], float(model.cost.weights @ model.cost.focus)
+    best, size = minima[0], model.cost.size
     if len(best.point) == 0:
         return _Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
     axes, large = first_axes(model, size), _LARGE_SAMPLE * len(best.point)
@@ -181,7 +181,7 @@ def _with_fitted_nuisances(model: Model, minima: list[Minimum]) -> tuple[Model, 
     """The model held at their best values, and the covariance of all coordinates with them free."""
     free, count = model.changed(parameters=model.parameters.holding({})), len(model.parameters)
     point = np.append(minima[0].point, free.parameters.centre[count:])
-    axes = first_axes(free, float(model.cost.weights @ model.cost.focus))
+    axes = first_axes(free, model.cost.size)
     for stage in free.stiffening():
         axes = error_axes(stage, point, axes)
     best = migrad(free, point, axes, within=0.02)

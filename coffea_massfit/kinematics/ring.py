@@ -1,31 +1,28 @@
-"""The ring on which two leptons and three mass shells leave p_Y, as a chain of Gaussian nodes.
+"""The surface on which two visible particles and the lower mass shells leave p_Y.
 
-With m² = 2 a·b for the near and far leptons a and b,
+With m² = 2 a·b for the near and far particles a and b, a decay through X leaves a ring,
 
-    p_Y(φ) = (1 + (X² − N²)/m²) a + ((Y² − X²)/m²) b + r (e₁ cos φ + e₂ sin φ),  r² = X² (edge²/m² − 1).
+    p_Y(φ) = (1 + (X² − N²)/m²) a + ((Y² − X²)/m²) b + r (e₁ cos φ + e₂ sin φ),  r² = X² (edge²/m² − 1),
 
-Each node has a mean and three spreads: along the ring, for the error on m², and for the error on
-the ratio of the two lepton scales. Nodes live in rows of one flat array with a fixed stride, which
-lets the compiler prove that loops over them can be vectorised.
+and a decay without X leaves a sphere in the rest frame of a + b. A *frame* holds the vectors from
+which a node table builds each node's mean and its three spreads: along the ring, for the error on
+m², and across, which on a ring is for the error on the ratio of the two scales.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array, inline, leaf
-from coffea_massfit.kinematics.elementary import exp_minus
-from coffea_massfit.kinematics.fourvectors import Vector, add, combine, load, minkowski, scale
+from coffea_massfit.kinematics.elementary import exp_minus, single
+from coffea_massfit.kinematics.fourvectors import Vector, add, combine, dot, load, minkowski, scale
+from coffea_massfit.kinematics.nodes import ACROSS, ALONG, AREA, BOSON, PLACE, RING, STRIDE, cell
 
-MAX_POINTS = 192
-STRIDE = 2 * MAX_POINTS + 8  # both near/far orders; the padding keeps rows in different cache sets
+# A frame's first rows. The last three are what the MET does not miss of the mean and of two spreads.
+MEANS, RADIALS, ACROSSES, SEEN, FRAME_ROWS = 0, 4, 8, 12, 15
 
-# First rows of a chain's node array. The transverse rows are the invisible particle's share of the MET.
-MEAN, ALONG, RADIAL, RATIO = 0, 4, 8, 12
-MET_MEAN, MET_ALONG, MET_RADIAL, MET_RATIO = 16, 18, 20, 22
-NODE_ROWS = 24
-
-SPREAD = 0.5  # of a node along the ring, in spacings: the sum of the nodes then ripples by 1.4%
+Z_BOSON, Z_BOSON_WIDTH = 91.19, 2.495
 _RADIAL_STEPS = 32
 
 
@@ -39,13 +36,38 @@ def ring_basis(a: Array, b: Array) -> Array:
 
 
 @inline
-def dilepton_density(m2: float, edge2: float, variance: float) -> float:
-    """The density of the measured m², which is flat below edge² before the leptons are smeared.
+def edge_squared(form: int, y: float, x: float, n: float) -> float:
+    return (y * y - x * x) * (1 - (n / x) ** 2) if form == RING else (y - n) ** 2
 
-    ``variance`` is that of ln m². A scale N(1, σ) has a mean logarithm of −σ²/2.
+
+@inline
+def z_peak(m2: Any, variance: Any) -> Any:
+    """The density of a Z boson's measured m², for a ``variance`` of ln m²: a pseudo-Voigt and its tail."""
+    mass, gauss = m2**0.5, 0.5 * 2.355 * Z_BOSON * variance**0.5
+    width = 0.5346 * Z_BOSON_WIDTH + (0.2166 * Z_BOSON_WIDTH**2 + gauss**2) ** 0.5
+    share, pull2 = Z_BOSON_WIDTH / width, (2 * (mass - Z_BOSON) / width) ** 2
+    share = share * (1.366 - share * (0.477 - 0.111 * share))
+    peak = (share * 0.6366 / (1 + pull2) + (1 - share) * 0.9394 * 0.5**pull2) / width
+    radiated = 0.06366 / (1 + ((mass - 82) / 10) ** 2) ** 2
+    return (0.93 * peak + 0.07 * radiated) / (2 * mass)
+
+
+@inline
+def pair_density(form: int, y: float, x: float, n: float, m2: float, variance: float, radius: float) -> float:
+    """The density of the measured m². Through an X, it is flat below edge² before the smearing.
+
+    ``variance`` is that of ln m², and ``radius`` is from ``radial_moments``. A scale N(1, σ) has a
+    mean logarithm of −σ²/2.
     """
-    pull = (math.log(edge2 / m2) - 1.5 * variance) / math.sqrt(variance)
-    return math.exp(variance) * 0.5 * math.erfc(-pull / math.sqrt(2.0)) / edge2
+    edge2 = edge_squared(form, y, x, n)
+    below = 0.5 * math.erfc((1.5 * variance - math.log(edge2 / m2)) / math.sqrt(2 * variance))
+    if form == RING:
+        return math.exp(variance) * below / edge2
+    if form == BOSON:
+        return float(below * z_peak(m2, variance))
+    phase_space = (y**4 - n**4) / 2 - 2 * (y * n) ** 2 * math.log(y / max(n, 1e-9))
+    true = min(m2, edge2)
+    return math.exp(2 * variance) * below * radius * math.sqrt(true * ((y + n) ** 2 - true)) / phase_space
 
 
 @leaf
@@ -75,93 +97,127 @@ def radial_moments(room: float, variance: float) -> tuple[float, float, float, f
 
 
 @inline
-def cell(row: int, i: int) -> np.uint64:
-    """Unsigned, or the check for negative indices turns vector loads into gathers."""
-    return np.uint64(row * STRIDE + i)
-
-
-@inline
-def node_vector(nodes: Array, row: int, i: int) -> Vector:
-    return nodes[cell(row, i)], nodes[cell(row + 1, i)], nodes[cell(row + 2, i)], nodes[cell(row + 3, i)]
-
-
-@inline
-def _put_pair(nodes: Array, row: int, i: int, x: float, y: float) -> None:
-    nodes[cell(row, i)] = x
-    nodes[cell(row + 1, i)] = y
-
-
-@inline
-def _put(nodes: Array, row: int, met_row: int, i: int, value: Vector, leptons: Vector) -> None:
-    _put_pair(nodes, row, i, value[0], value[1])
-    _put_pair(nodes, row + 2, i, value[2], value[3])
-    _put_pair(nodes, met_row, i, value[0] - leptons[0], value[1] - leptons[1])
+def _put(frame: Array, row: int, vector: Vector) -> None:
+    frame[row, 0], frame[row, 1], frame[row, 2], frame[row, 3] = vector
 
 
 @leaf
-def place_nodes(
-    masses: Array,
-    leptons: Array,
+def ring_frame(
+    y: float,
+    x: float,
+    n: float,
+    ends: Array,
     basis: Array,
     m2: float,
     sigma: Array,
-    follows: float,
-    turn: Array,
-    nodes: Array,
+    moments: Vector,
+    out: Array,
 ) -> None:
-    """Fill one chain's nodes. ``turn`` holds cos φ, sin φ and the near/far order of each.
-
-    If the MET ``follows`` the objects' errors (1, else 0), it misses p_Y less the measured leptons;
-    otherwise p_Y less the true ones.
-    """
-    y2, x2, n2 = masses[1] ** 2, masses[2] ** 2, masses[3] ** 2
-    upper, lower = (y2 - x2) / m2, (x2 - n2) / m2
+    """All but the MET's rows, which get the true particles' sum and its two spreads."""
+    upper, lower = (y * y - x * x) / m2, (x * x - n * n) / m2
     variance = sigma[0] ** 2 + sigma[1] ** 2
-    shift, shift_sd, r, r_sd = radial_moments(math.log(upper * lower * m2 / x2), variance)
+    shift, shift_sd, r, r_sd = moments
     share_a, share_b = sigma[0] ** 2 / variance, sigma[1] ** 2 / variance
     ratio_sd = sigma[0] * sigma[1] / math.sqrt(variance)
 
-    # Means of each lepton's true scale and of its inverse, to second order in the errors.
+    # Means of each particle's true scale and of its inverse, to second order in the errors.
     scale_a, scale_b = math.exp(share_a * shift), math.exp(share_b * shift)
     convex_a = 1 + 0.5 * ((share_a * shift_sd) ** 2 + ratio_sd**2)
     convex_b = 1 + 0.5 * ((share_b * shift_sd) ** 2 + ratio_sd**2)
-    a, b = load(leptons, 0), load(leptons, 1)
+    a, b = load(ends, 0), load(ends, 1)
     true_a, true_b = scale(scale_a * convex_a, a), scale(scale_b * convex_b, b)
     over_a, over_b = scale(convex_b / scale_b, a), scale(convex_a / scale_a, b)
-
-    count = turn.shape[1]
-    spread = SPREAD * 4 * math.pi / count
-    r, r_sd = masses[2] * r, masses[2] * r_sd
-    inner = r * math.exp(-0.5 * spread**2)  # an arc's centre of mass lies inside the ring
-    r_sd = math.sqrt(r_sd**2 + 0.5 * (r * spread**2) ** 2)
-    e1, e2 = load(basis, 0), load(basis, 1)
-    seen_mean = combine(follows, add(a, b), 1 - follows, add(true_a, true_b))
-    seen_radial = scale((1 - follows) * shift_sd, combine(share_a, true_a, share_b, true_b))
-    seen_ratio = scale((1 - follows) * ratio_sd, combine(1.0, true_a, -1.0, true_b))
-    for i in range(count):
-        cos, sin, swapped = turn[0, i], turn[1, i], turn[2, i]
-        outward = combine(cos, e1, sin, e2)
-        # The near lepton carries 1 + lower and the far one upper.
-        own_a, own_b = scale(1 - swapped, true_a), scale(swapped, true_b)
-        via_a = scale(lower + swapped * (upper - lower), over_a)
-        via_b = scale(upper + swapped * (lower - upper), over_b)
-        rises_with_a, rises_with_b = combine(1.0, own_a, -1.0, via_b), combine(1.0, own_b, -1.0, via_a)
-        mean = add(add(add(own_a, own_b), add(via_a, via_b)), scale(inner, outward))
-        radial = combine(shift_sd, combine(share_a, rises_with_a, share_b, rises_with_b), -r_sd, outward)
-        _put(nodes, MEAN, MET_MEAN, i, mean, seen_mean)
-        _put(
-            nodes,
-            ALONG,
-            MET_ALONG,
-            i,
-            scale(inner * spread, combine(cos, e2, -sin, e1)),
-            (0.0, 0.0, 0.0, 0.0),
-        )
-        _put(nodes, RADIAL, MET_RADIAL, i, radial, seen_radial)
-        _put(nodes, RATIO, MET_RATIO, i, combine(ratio_sd, rises_with_a, -ratio_sd, rises_with_b), seen_ratio)
+    for swap in range(2):  # the usual order, and then what a swap adds to it
+        own_a, own_b = scale(1.0 - 2 * swap, true_a), scale(1.0 * swap, true_b)
+        via_a = scale(upper - lower if swap else lower, over_a)
+        via_b = scale(lower - upper if swap else upper, over_b)
+        with_a, with_b = combine(1.0, own_a, -1.0, via_b), combine(1.0, own_b, -1.0, via_a)
+        _put(out, MEANS + swap, add(add(own_a, own_b), add(via_a, via_b)))
+        _put(out, RADIALS + swap, combine(shift_sd * share_a, with_a, shift_sd * share_b, with_b))
+        _put(out, ACROSSES + swap, combine(ratio_sd, with_a, -ratio_sd, with_b))
+    for k in range(2):
+        _put(out, MEANS + 2 + k, scale(x * r, load(basis, k)))
+        _put(out, RADIALS + 2 + k, scale(-x * r_sd, load(basis, k)))
+        _put(out, ACROSSES + 2 + k, (0.0, 0.0, 0.0, 0.0))
+    _put(out, SEEN, add(true_a, true_b))
+    _put(out, SEEN + 1, combine(shift_sd * share_a, true_a, shift_sd * share_b, true_b))
+    _put(out, SEEN + 2, combine(ratio_sd, true_a, -ratio_sd, true_b))
 
 
-def ring_turns(points: int) -> Array:
-    """The ``turn`` argument of ``place_nodes`` for so many points per ring."""
-    phi = np.tile(2 * np.pi * (np.arange(points) + 0.5) / points, 2)
-    return np.stack([np.cos(phi), np.sin(phi), np.repeat([0.0, 1.0], points)])
+@leaf
+def sphere_frame(
+    y: float, n: float, ends: Array, basis: Array, m2: float, moments: Vector, out: Array
+) -> None:
+    """As ``ring_frame``. The poles lie along the two particles."""
+    shift, shift_sd, r, r_sd = moments
+    a, b, measured = load(ends, 0), load(ends, 1), math.sqrt(m2)
+    mass, rest = measured * math.exp(shift / 2), combine(1 / measured, a, 1 / measured, b)
+    recoil, unit = (y * y - n * n) / (2 * mass), 0.5 * math.sqrt(max((y + n) ** 2 - mass**2, 0.0))
+    _put(out, MEANS, scale(mass / 2 + recoil, rest))
+    _put(out, RADIALS, scale(0.5 * shift_sd * (mass / 2 - recoil), rest))
+    _put(out, ACROSSES, (0.0, 0.0, 0.0, 0.0))
+    for k in range(3):
+        axis = load(basis, k - 1) if k else combine(1 / measured, a, -1 / measured, b)
+        _put(out, MEANS + 1 + k, scale(unit * r, axis))
+        _put(out, RADIALS + 1 + k, scale(-unit * r_sd, axis))
+        _put(out, ACROSSES + 1 + k, scale(unit * r, axis))
+    _put(out, SEEN, scale(mass, rest))
+    _put(out, SEEN + 1, scale(0.5 * shift_sd * mass, rest))
+    _put(out, SEEN + 2, (0.0, 0.0, 0.0, 0.0))
+
+
+@inline
+def project(frame: Array, row: int, onto: Vector, factor: float) -> Vector:
+    """The products of ``onto`` with four of a frame's vectors. Only their results can bear single precision."""
+    return (
+        single(factor * dot(load(frame, row), onto)),
+        single(factor * dot(load(frame, row + 1), onto)),
+        single(factor * dot(load(frame, row + 2), onto)),
+        single(factor * dot(load(frame, row + 3), onto)),
+    )
+
+
+@inline
+def projections(frame: Array, onto: Vector, factor: float) -> tuple[Vector, Vector, Vector]:
+    return (
+        project(frame, MEANS, onto, factor),
+        project(frame, RADIALS, onto, factor),
+        project(frame, ACROSSES, onto, factor),
+    )
+
+
+@inline
+def at_node(table: Array, i: int, projected: tuple[Vector, Vector, Vector]) -> Vector:
+    """The product with a node's mean, and with its three spreads."""
+    mean, radial, across = projected
+    u, x, y = table[cell(PLACE, i)], table[cell(PLACE + 1, i)], table[cell(PLACE + 2, i)]
+    return (
+        mean[0] + u * mean[1] + x * mean[2] + y * mean[3],
+        table[cell(ALONG, i)] * mean[2] + table[cell(ALONG + 1, i)] * mean[3],
+        radial[0] + u * radial[1] + x * radial[2] + y * radial[3],
+        table[cell(ACROSS, i)] * across[0]
+        + table[cell(ACROSS + 1, i)] * across[1]
+        + table[cell(ACROSS + 2, i)] * across[2]
+        + table[cell(ACROSS + 3, i)] * across[3],
+    )
+
+
+# The rows of a chain's nodes: its share of the MET with three spreads, for x and for y; E_Y; the prior.
+MET_X, MET_Y, ENERGY, PRIOR, NODE_ROWS = 0, 4, 8, 9, 10
+
+
+@leaf
+def place_nodes(frame: Array, table: Array, share: float, start: int, stop: int, nodes: Array) -> None:
+    """Fill one block, which has this ``share`` of the chain's prior."""
+    for axis in range(2):
+        projected = projections(frame, (-1.0 + axis, -1.0 * axis, 0.0, 0.0), 1.0)
+        seen = single(frame[SEEN, axis]), single(frame[SEEN + 1, axis]), single(frame[SEEN + 2, axis])
+        rows = nodes[(MET_Y if axis else MET_X) * STRIDE :]
+        for i in range(start, stop):
+            mean, along, radial, across = at_node(table, i, projected)
+            rows[cell(0, i)], rows[cell(1, i)] = mean - seen[0], along
+            rows[cell(2, i)], rows[cell(3, i)] = radial - seen[1], across - seen[2]
+    projected = projections(frame, (0.0, 0.0, 0.0, 1.0), 1.0)
+    for i in range(start, stop):
+        nodes[cell(ENERGY, i)] = at_node(table, i, projected)[0]
+        nodes[cell(PRIOR, i)] = single(share) * table[cell(AREA, i)]

@@ -12,6 +12,9 @@ from coffea_massfit.kinematics.coordinates import (
     LOWER_RATIO,
     TOP_SCALE,
     UPPER_RATIO,
+    G,
+    Y,
+    Z,
     fold,
     unfold,
 )
@@ -20,7 +23,6 @@ from coffea_massfit.settings.topology import Topology
 
 _RATIO_BOUNDS = {UPPER_RATIO: (0.02, 3.0), LOWER_RATIO: (0.0, 3.0)}  # tanh(3) = 0.995
 _SCALE_RANGE = 3.0  # e³ = 20 times either way
-from coffea_massfit.kinematics.coordinates import G, Y, Z
 
 
 class Coordinates(ABC):
@@ -97,4 +99,50 @@ class ChainCoordinates(Coordinates):
         return ChainCoordinates(self.topology, fixed, self.guess)
 
     def moved_by(self, axis: int) -> tuple[str, ...]:
-        return self.topology.masses[self.axes[axis][0]]
+        return self.topology.ladders[self.axes[axis][0]]
+
+
+class LadderCoordinates(Coordinates):
+    """For one falling list of masses: the lowest's arsinh in units of ``scale``, and the ln of each gap.
+
+    Under a fixed mass, a gap is instead the logit of its share of the room that is left.
+    """
+
+    def __init__(self, names: tuple[str, ...], fixed: Mapping[str, float], scale: float) -> None:
+        self.names, self.fixed, self.scale = names, dict(fixed), scale
+        self._free = [name for name in names[::-1] if name not in fixed]
+        self.is_ratio = self.reaches_zero = np.array([name == names[-1] for name in self._free], bool)
+        self._ceilings = [
+            min((fixed[above] for above in names[: names.index(name)] if above in fixed), default=np.inf)
+            for name in self._free
+        ]
+        self.centre = 0.8 * self.is_ratio
+        self.bounds = np.where(self.is_ratio[:, None], [0.0, 5.0], [-7.0, 5.0]).reshape(-1, 2)
+
+    def masses(self, points: Array) -> Array:
+        low, high = self.bounds.T
+        inside = high - abs((points - low) % (2 * (high - low)) - (high - low))
+        found, below = np.empty((len(points), len(self.names))), 0.0
+        for k, name in reversed(list(enumerate(self.names))):
+            if name in self.fixed:
+                found[:, k] = self.fixed[name]
+            else:
+                axis = self._free.index(name)
+                gap = self.scale * (np.sinh if self.is_ratio[axis] else np.exp)(inside[:, axis])
+                found[:, k] = below + gap / (1 + gap / (self._ceilings[axis] - below))
+            below = found[:, k]
+        return found
+
+    def points(self, masses: Array) -> Array:
+        gaps, points = -np.diff(masses, append=0.0), np.empty((len(masses), len(self)))
+        for axis, (name, ceiling) in enumerate(zip(self._free, self._ceilings)):
+            gap, mass = gaps[:, self.names.index(name)], masses[:, self.names.index(name)]
+            gap = np.maximum(gap / np.maximum(1 - gap / np.maximum(ceiling - mass + gap, 1e-9), 1e-3), 1e-9)
+            points[:, axis] = (np.arcsinh if self.is_ratio[axis] else np.log)(gap / self.scale)
+        return np.asarray(np.clip(points, *self.bounds.T))
+
+    def fixing(self, fixed: Mapping[str, float]) -> "LadderCoordinates":
+        return LadderCoordinates(self.names, fixed, self.scale)
+
+    def moved_by(self, axis: int) -> tuple[str, ...]:
+        return (self._free[axis],)

@@ -15,7 +15,7 @@ from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.provenance import Recipe
 from coffea_massfit.settings.topology import Topology
 
-_SECONDS_WORTH_THREADS = 2e-3
+_SECONDS_WORTH_THREADS = 3e-3
 _EVENTS_TO_GUESS_FROM = 500
 
 
@@ -65,6 +65,7 @@ class Cost(ABC):
 
     def __init__(self, columns: Columns, weights: Array, setup: Setup) -> None:
         self.columns, self.weights, self.setup, self.decay = columns, weights, setup, setup.decay
+        self._guess: Array | None = None
 
     @classmethod
     def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
@@ -89,9 +90,20 @@ class Cost(ABC):
         """Per event, the chance that it is worth a search's attention."""
         return np.ones(len(self.columns))
 
+    @property
+    def size(self) -> float:
+        """The effective number of events that may be signal."""
+        return max(float(self.weights @ self.focus), 1.0)
+
+    @property
+    def is_in_focus(self) -> Array:
+        """Per event. Even a sample without signal keeps ten."""
+        focus = np.where(self.weights > 0, self.focus, -1)
+        return np.asarray((self.weights > 0) & (focus >= min(0.1, np.sort(focus)[-10:][0])))
+
     def part(self, n_events: int) -> Self:
         """On at most so many events, leaving out those that cannot be signal."""
-        usable = (self.weights > 0) & (self.focus >= min(0.1, np.sort(self.focus)[-10:][0]))
+        usable = self.is_in_focus
         if len(self.columns) <= n_events and usable.all():
             return self
         rows = some_rows(self.columns, usable, n_events)
@@ -103,8 +115,18 @@ class Cost(ABC):
 
     def guess(self) -> Array:
         """Each chain's edge and scales, as the events suggest them."""
-        rows = some_rows(self.columns, self.weights > 0, _EVENTS_TO_GUESS_FROM)
-        return guess_coordinates(self.columns.take(rows), self.decay.topology, self.weights[rows])
+        if self._guess is None:
+            self._guess = self._guessed()
+        return self._guess
+
+    def _guessed(self) -> Array:
+        rows = some_rows(self.columns, self.is_in_focus, _EVENTS_TO_GUESS_FROM)
+        weights = (self.weights * (self.focus + 1e-3))[rows]
+        return guess_coordinates(self.columns.take(rows), self.decay.topology, weights)
+
+    def adapted(self, values: Array) -> Self | None:
+        """A copy that has learnt from a first fit, if there is anything to learn."""
+        return None
 
     def softened(self) -> Self | None:
         """A copy without needles, if the cost has any."""

@@ -1,94 +1,79 @@
-"""The ring likelihood as a cost: −2 ln L relative to pure background, with its fractions fitted."""
+"""The ring likelihood as a cost: −2 ln L relative to the reference, with its yields fitted."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy.special import kolmogorov
 
+from coffea_massfit.kinematics.chain_weights import DETECTOR_COLUMNS
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.endpoints import dilepton_edge
-from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski
-from coffea_massfit.kinematics.mixture import Fractions, by_event, event_probabilities, fit_fractions
-from coffea_massfit.kinematics.ring import ring_turns
-from coffea_massfit.kinematics.ring_likelihood import (
+from coffea_massfit.kinematics.coordinates import N
+from coffea_massfit.kinematics.event_ratios import (
     CASCADE,
     CASCADE_WITHOUT_MET,
-    HYPOTHESES,
-    RingModel,
-    best_reconstructions,
-    hypothesis_ratios,
+    CASES,
+    LOWER_JET,
+    MOMENTUM,
+    RECONSTRUCTION_COLUMNS,
+    SWAPPED,
+    UPPER_JET,
+    case_ratios,
+    workspace,
 )
+from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.kinematics.mixture import BACKGROUNDS, FAMILY, NO_CHAIN, ONE_CHAIN, Mixture, fit_mixtures
+from coffea_massfit.model.acceptance import acceptance
+from coffea_massfit.model.backgrounds.shape import Shape, fit_shape
+from coffea_massfit.model.backgrounds.simulated import Background, yield_prior
+from coffea_massfit.model.backgrounds.standard import BUILT_IN, fit_yields, signal_like
 from coffea_massfit.model.cost import Cost, EventFits, Setup
-from coffea_massfit.model.masses import by_chain
-from coffea_massfit.model.reference import ring_events
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.membership import Membership
+from coffea_massfit.model.nuisances import NUISANCES
+from coffea_massfit.model.pair_spectrum import pair_distribution
+from coffea_massfit.model.pairings import STEP_KINDS, Pairings, met_parts, pairings
+from coffea_massfit.model.reference import Reference
+from coffea_massfit.model.ring_arrays import SHARP, Sharpness, ring_events, ring_model, sharpness_for
+from coffea_massfit.model.weights import effective_size, some_rows
 from coffea_massfit.resources import run_in_ranges
-from coffea_massfit.sample.candidates import slot_layout
+from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.columns import Columns
-from coffea_massfit.sample.provenance import Recipe
-from coffea_massfit.settings.detector import JetResponse
 from coffea_massfit.settings.topology import Topology
 
-# A Breit-Wigner as three Gaussians: their widths in half-widths, matched to the response's components.
-_BREIT_WIGNER = (0.9, 3.0, 12.0)
-_PRIOR_EVENTS = 4.0
-_RECONSTRUCTION_POINTS = 48
-
-
-@dataclass(frozen=True)
-class Sharpness:
-    """How finely the likelihood is resolved: points per ring, and the least relative error of any object."""
-
-    points: int
-    least_sigma: float
-
-
-BLURRED = Sharpness(points=16, least_sigma=0.02)
-USUAL = Sharpness(points=32, least_sigma=0.005)
-SHARP = Sharpness(points=64, least_sigma=0.001)
-SHARPEST = Sharpness(points=160, least_sigma=0.0002)
-
-
-def sharpness_for(columns: Columns, recipe: Recipe) -> Sharpness:
-    """Enough ring points that their spacing is not what limits the resolution."""
-    typical = np.median(columns.resolution[columns.index >= 0])
-    return USUAL if np.hypot(typical, recipe.detector.jet_response.widths[0]) > 0.015 else SHARP
-
-
-def _response_table(response: JetResponse) -> Array:
-    return np.array([response.fractions, response.means, response.widths, _BREIT_WIGNER], float).T.copy()
-
-
-def _scale_prior(chains: Array) -> float:
-    """−2 ln of a prior that falls as (edge / Y)², which is flat in X/Y and N/X.
-
-    As the masses grow at fixed differences the likelihood levels off, and without this a small
-    sample of a compressed spectrum can drift to any height.
-    """
-    (_, _, y, x, n), (_, _, y2, x2, n2) = chains.tolist()
-    product = (1 - (x / y) ** 2) * (1 - (n / x) ** 2) * (1 - (x2 / y2) ** 2) * (1 - (n2 / x2) ** 2)
-    return -math.log(product) if product > 0 else math.nan
+_NO_RECONSTRUCTIONS = np.zeros((0, 2, RECONSTRUCTION_COLUMNS))
+_VALUES_AT_ONCE = 1 << 21
+_SIMULATED_EVENTS = 4000
+_BUILT_IN_PENALTY = 0.3  # per event, so that the user's simulation wins where both describe it
+_MODEL_ERROR = 0.02  # of Y: how far uncalibrated fits of large samples can miss
 
 
 class Likelihood(Cost):
+    """The signal's family, the built-in backgrounds and the user's, against one reference.
+
+    Copies for other events or settings keep the reference and the backgrounds' shapes, so they compare.
+    """
+
     name = symbol = latex = "likelihood"
     measures_response = True
     options, terrain = ("backgrounds", "uncertainties", "hypothesis"), "smooth"
 
     @classmethod
     def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
-        if topology.steps != (3, 3):
-            return "it is derived for two three-step chains"
-        if any(chain[1:] != ("lepton", "lepton") for chain in topology.visible):
-            return "its ring needs two massless leptons at the end of each chain"
-        if topology.visible[0][0] != topology.visible[1][0] or topology.visible[0][0] not in ("jet", "bjet"):
-            return "its response model needs the same kind of jet at the head of each chain"
+        if topology.visible[0][-1] != "lepton":
+            return "it needs two leptons at the end of the first chain"
+        if not set(topology.needs) <= {"lepton", *STEP_KINDS}:
+            return "it needs massless visible particles: leptons, jets, b jets or photons"
         if columns is None:
             return None
         first = columns.offsets[:-1][:100]
-        ends = columns.p4[np.arange(len(first))[:, None, None], columns.slots[first, :, 2:]]
-        if (invariant_mass(ends).max(axis=-1) > 0.1 * invariant_mass(ends.sum(axis=2))).sum() > len(first):
+        ends = columns.p4[np.arange(len(first))[:, None], columns.slots[first, 0, 2:]]
+        if (invariant_mass(ends).max(axis=-1) > 0.1 * invariant_mass(ends.sum(axis=1))).sum() > len(
+            first
+        ) / 2:
             return "its ring needs massless leptons, and most of these are heavy"
         return None
 
@@ -96,104 +81,218 @@ class Likelihood(Cost):
         self, columns: Columns, weights: Array, setup: Setup, sharpness: Sharpness | None = None
     ) -> None:
         super().__init__(columns, weights, setup)
-        recipe = setup.recipe
-        self.sharpness = sharpness = sharpness or sharpness_for(columns, recipe)
-        detector, self.adapts = recipe.detector, sharpness == SHARP
-        self.jet_slots = slot_layout(recipe)[recipe.topology.visible[0][0]]
-        self._events, self._lepton_slots = ring_events(
-            columns, self.jet_slots, weights, detector, sharpness.least_sigma
-        )
-        self._model = RingModel(
-            _response_table(detector.jet_response),
-            float(detector.parent_width),
-            float(detector.met_follows_objects),
-            float(detector.lost_jet),
-            ring_turns(sharpness.points),
-        )
-        self._expected = 0.03, 0.02, float(detector.lost_jet), 0.04
-        self.seconds = len(self._events.owner) * (6e-6 + 1.2e-8 * sharpness.points**2)
+        self.sharpness, self.notes = sharpness or sharpness_for(columns, setup.recipe), ()
+        self.adapts = self.sharpness == SHARP or bool(setup.backgrounds)
+        rows = pairings(columns, setup.recipe)
+        accepted = acceptance(rows, setup.recipe.selection, weights > 0)
+        self._focus = signal_like(rows, weights, accepted)
+        shaping = (weights * (self._focus + 1e-3) * self.is_in_focus)[rows.owner] * rows.row_share
+        self.reference = Reference.fitted(rows, shaping, accepted)
+        self._shapes: list[Shape] = []
+        # The user's expected yields hold for this sample only, and count its raw weights.
+        self._per_event = weights.sum() / columns.weight.sum() if np.ptp(weights) > 0 else 1.0
+        self._whole = len(columns)
+        self._arrange(rows)
+        if setup.backgrounds:
+            self._shapes = [self._shape_of(background, None) for background in setup.backgrounds]
+            self._mix()
 
-    def on(self, columns: Columns, weights: Array, **changes: Any) -> Self:
-        return type(self)(columns, weights, replace(self.setup, **changes), self.sharpness)
+    def _arrange(self, rows: Pairings) -> None:
+        self._events, self.seen = ring_events(rows, self.reference)
+        self._resolve()
+        self._mix()
 
-    def resolved(self, sharpness: Sharpness) -> Self:
-        return type(self)(self.columns, self.weights, self.setup, sharpness)
+    def _resolve(self) -> None:
+        recipe, rows, decay = self.setup.recipe, self.seen.rows, self.decay
+        least = 0.1 * self.sharpness.least_sigma**2 * self.reference.unseen_jet
+        self._events = self._events._replace(met_parts=met_parts(self.columns, rows, recipe, least))
+        self._model = ring_model(rows, self.reference, decay, recipe.detector, self.sharpness)
+        first = len(decay.masses) + len(decay.shapes)
+        self._nuisances = [(NUISANCES.index(name), first + k) for k, name in enumerate(self.setup.nuisances)]
+        self.seconds = len(rows.owner) * (5e-6 + 4e-9 * self.sharpness.points**2) * decay.blocks**2
 
-    def with_detector(self, **changes: Any) -> Self:
-        recipe = self.setup.recipe
-        return self.on(
-            self.columns, self.weights, recipe=recipe.replace(detector=recipe.detector.replace(**changes))
-        )
-
-    def p_value(self, values: Array, events: EventFits) -> float:
-        """Kolmogorov's test that the signal's (m_ll / edge)² is uniform."""
-        chains, signal = by_chain(values, self.decay.topology), events.signal_probability
-        leptons = self.columns.p4[np.arange(len(signal))[:, None, None], events.combination[:, :, 2:]]
-        fraction = np.minimum(
-            2 * minkowski(leptons[:, :, 0], leptons[:, :, 1]) / dilepton_edge(*chains[:, 2:].T) ** 2, 1
-        ).ravel()
-        order = np.argsort(fraction)
-        weights = np.repeat(signal * self.weights, 2)[order] + 1e-100
-        gap = abs((np.cumsum(weights) - weights / 2) / weights.sum() - fraction[order]).max()
-        return float(kolmogorov(gap * weights.sum() / np.sqrt((weights**2).sum())))
-
-    def _rows(self, values: Array) -> Array:
-        chains = by_chain(values, self.decay.topology)
-        rows, masses = np.empty((len(self._events.owner), HYPOTHESES)), np.ascontiguousarray(chains[:, 1:])
-
-        def work(start: int, stop: int) -> None:
-            hypothesis_ratios(self._events, self._model, masses, start, stop, rows)
-
-        run_in_ranges(work, len(rows), self.worth_threads(1))
-        return rows
-
-    def _fit(self, rows: Array) -> tuple[float, Fractions, Array]:
-        ratios = by_event(rows, self._events.owner, len(self.columns))
-        return *fit_fractions(ratios, self.weights, self._expected, _PRIOR_EVENTS), ratios
-
-    def __call__(self, values: Array) -> Array:
-        return np.array(
+    def _mix(self) -> None:
+        given, rows = self.setup.backgrounds[: len(self._shapes)], self.seen.rows
+        own = [shape.ratios(self.seen) for shape in self._shapes]
+        fixed = np.vstack(
             [
-                self._fit(self._rows(point))[0] + _scale_prior(by_chain(point, self.decay.topology))
-                for point in values
+                *(part[0] for part in own),
+                rows.by_event(np.array([k.ratio(self.seen.factors) for k in BUILT_IN])),
             ]
         )
+        like_signal = np.array([part[1] for part in own]).reshape(len(own), len(rows.owner), CASES)
+        is_whole = len(self.columns) == self._whole
+        priors = [
+            yield_prior(background, self._per_event) if is_whole else (0.0, 0.0) for background in given
+        ]
+        priors += [(0.0, _BUILT_IN_PENALTY * bool(own))] * len(BUILT_IN)
+        yields = fit_yields(np.vstack([np.ones(len(self.columns)), fixed]), self.weights, 10)
+        yields[: 1 + len(own)] += 0.05 * self.weights.sum()
+        start = np.concatenate([[0.03, 0.02, self.setup.recipe.detector.lost_jet, 0.04], yields + 0.01])
+        self._names = [*(background.name for background in given), *(kind.name for kind in BUILT_IN)]
+        self._mixture = Mixture(
+            rows.owner, self.weights, fixed, like_signal, np.array(priors), start, 120 if own else 30
+        )
 
-    def fractions(self, values: Array) -> dict[str, float]:
-        one_chain, no_chain, lost_jet, unrelated_met = self._fit(self._rows(values))[1]
-        return {
-            "signal": (1 - one_chain - no_chain) * (1 - unrelated_met),
-            "one_chain": one_chain,
-            "no_chain": no_chain,
-            "lost_jet": lost_jet,
-            "unrelated_met": (1 - one_chain - no_chain) * unrelated_met,
-        }
+    def _shape_of(self, background: Background, values: Array | None) -> Shape:
+        columns = columns_of(background.sample)
+        columns = columns.take(some_rows(columns, columns.weight != 0, _SIMULATED_EVENTS))
+        simulated = self.on(columns, np.ones(len(columns)), backgrounds=(), nuisances=())
+        cases = (
+            np.zeros((len(simulated.seen.rows.owner), CASES))
+            if values is None
+            else simulated.ratios(values[None])[0]
+        )
+        return fit_shape(simulated.seen, np.nan_to_num(cases), columns.weight)
+
+    def adapted(self, values: Array) -> Self | None:
+        if not self._shapes:
+            return None
+        other = copy(self)
+        other._shapes = [self._shape_of(background, values) for background in self.setup.backgrounds]
+        other._mix()
+        return other
+
+    def on(self, columns: Columns, weights: Array, **changes: Any) -> Self:
+        other = copy(self)
+        Cost.__init__(other, columns, weights, replace(self.setup, **changes))
+        rows = pairings(columns, other.setup.recipe)
+        other._shapes = self._shapes[: len(other.setup.backgrounds)]
+        other._focus = signal_like(rows, weights, self.reference.accepted)
+        other._arrange(rows)
+        return other
+
+    def changed(
+        self, sharpness: Sharpness | None = None, decay: Decay | None = None, note: str = "", **detector: Any
+    ) -> Self:
+        """On the same events, with another resolution, decay or ``detector``. A ``note`` becomes a caveat."""
+        other, recipe = copy(self), self.setup.recipe
+        other.sharpness, other.decay = sharpness or self.sharpness, decay or self.decay
+        if detector:
+            recipe = recipe.model_copy(update={"detector": recipe.detector.replace(**detector)})
+        other.setup = replace(self.setup, decay=other.decay, recipe=recipe)
+        other.notes = (*self.notes, *[note] * bool(note))
+        other._resolve()
+        return other
+
+    @property
+    def focus(self) -> Array:
+        return self._focus
+
+    def ratios(
+        self, values: Array, chains: Array | None = None, reconstructions: Array = _NO_RECONSTRUCTIONS
+    ) -> Array:
+        """By [point, row, case]."""
+        chains = self.decay.chains(values) if chains is None else chains
+        events, model, count = tuple(self._events), tuple(self._model), len(self._events.owner)
+        detectors, out = np.zeros((len(values), DETECTOR_COLUMNS)), np.zeros((len(values), count, CASES))
+        for factor, column in self._nuisances:
+            detectors[:, factor] = values[:, column]
+
+        def work(start: int, stop: int) -> None:
+            space = workspace(self._events.jets.shape[1], 2 * self._model.points * self._model.blocks)
+            case_ratios(events, model, space, chains, detectors, start, stop, out, reconstructions)
+
+        run_in_ranges(work, count, self.worth_threads(len(values)))
+        return out
+
+    def __call__(self, values: Array) -> Array:
+        step = max(_VALUES_AT_ONCE // (CASES * len(self._events.owner)), 1)
+        if len(values) > step:
+            return np.concatenate(
+                [self(values[start : start + step]) for start in range(0, len(values), step)]
+            )
+        chains = self.decay.chains(values)
+        return np.asarray(
+            fit_mixtures(self.ratios(values, chains), tuple(self._mixture))[0]
+            + self.decay.scale_prior(chains)
+        )
+
+    def membership(self, values: Array, ratios: Array | None = None) -> Membership:
+        _, states, by_case, backgrounds = fit_mixtures(
+            self.ratios(values[None]) if ratios is None else ratios, tuple(self._mixture)
+        )
+        return Membership(self._mixture, self._names, states[0], by_case, backgrounds)
 
     def per_event(self, values: Array) -> Array:
-        _, fractions, ratios = self._fit(self._rows(values))
-        return event_probabilities(ratios, fractions)[0]
+        return self.membership(values).costs
+
+    def fractions(self, values: Array) -> dict[str, float]:
+        return self.membership(values).fractions()
+
+    def yields(self, values: Array) -> dict[str, tuple[float, float, float]]:
+        found, simulated = self.membership(values), {b.name: b for b in self.setup.backgrounds}
+        counts, errors = found.counts(), found.errors(["signal", *simulated])
+        for name, background in simulated.items():
+            if background.expected is None:  # otherwise its prior has the simulation's size in it
+                errors[name] = math.hypot(errors[name], counts[name] / background.effective_events**0.5)
+        return {
+            name: (
+                counts[name] / self._per_event,
+                max(counts[name] - error, 0.0) / self._per_event,
+                (counts[name] + error) / self._per_event,
+            )
+            for name, error in errors.items()
+        }
+
+    def candidates_for_signal(self, values: Array) -> Self:
+        """Each event's pairs and the size of its MET choose, and its jets have no say."""
+        found = self.membership(values)
+        state, pairs = found.state, found.ratios[CASCADE_WITHOUT_MET + 2]
+        cascade = state[FAMILY] * (1 - state[ONE_CHAIN] - state[NO_CHAIN]) * pairs
+        others = state[BACKGROUNDS:] @ self._mixture.fixed + state[FAMILY] * state[NO_CHAIN]
+        rows = np.flatnonzero((cascade > 0.3 * others) & (self.weights > 0))
+        return self if len(rows) in (0, len(pairs)) else self.on(self.columns.take(rows), self.weights[rows])
 
     def merit(self, values: Array) -> Array:
         """Per event, ln of how much better the jets and the MET fit a cascade than chance."""
-        ratios = self._fit(self._rows(values))[2]
-        lost = self._expected[2]
+        ratios, lost = self.membership(values).ratios, self.setup.recipe.detector.lost_jet
         cascade = np.array([(1 - lost) ** 2, 2 * lost * (1 - lost), lost**2]) @ ratios[CASCADE : CASCADE + 3]
         return np.asarray(np.log(0.1 + 0.9 * cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)))
 
-    def events(self, values: Array) -> EventFits:
-        chains = by_chain(values, self.decay.topology)
-        events, rows = self._events, self._rows(values)
-        _, fractions, ratios = self._fit(rows)
-        cost, signal = event_probabilities(ratios, fractions)
-        model = self._model._replace(turn=ring_turns(max(self.sharpness.points, _RECONSTRUCTION_POINTS)))
-        jets, swapped, parents = best_reconstructions(events, model, np.ascontiguousarray(chains[:, 1:]))
+    def pair_misfit(self, values: Array, signal: Array) -> tuple[float, float]:
+        """Kolmogorov's distance of the signal's dilepton masses from the model's, and its p-value."""
+        rows, chains = self.seen.rows, self.decay.chains(values)
+        veto, variance = (
+            self.reference.accepted.veto,
+            float(np.median((rows.end_sigma[:, 0] ** 2).sum(axis=-1))),
+        )
+        leptonic = np.flatnonzero(rows.is_leptonic)
+        below = np.concatenate(
+            [pair_distribution(self.decay, chains[c], veto, variance, rows.m2[:, c]) for c in leptonic]
+        )
+        order = np.argsort(below)
+        weights = np.tile((signal * self.weights)[rows.owner] * rows.row_share, len(leptonic))[order] + 1e-100
+        gap = float(abs((np.cumsum(weights) - weights / 2) / weights.sum() - below[order]).max())
+        return gap, float(kolmogorov(gap * min(effective_size(weights), weights.sum()) ** 0.5))
 
-        by_merit = np.lexsort((rows[:, CASCADE : CASCADE + 3].sum(axis=1), events.owner))
-        best = by_merit[np.cumsum(np.bincount(events.owner)) - 1]
-        leptons = self._lepton_slots[best]
-        combination = np.full((len(best), 2, 4), -1, np.int8)
-        combination[:, :, 1] = np.where(jets[best] < 0, -1, jets[best] + self.jet_slots.start)
-        combination[:, :, 2:] = np.where(swapped[best, :, None] == 1, leptons[:, :, ::-1], leptons)
-        invisible = parents[best] - events.leptons[best].sum(axis=2)
-        invisible[..., 3] = np.sqrt((invisible[..., :3] ** 2).sum(axis=-1) + chains[:, 4] ** 2)
-        return EventFits(cost, combination, invisible, signal)
+    def p_value(self, values: Array, events: EventFits) -> float:
+        return self.pair_misfit(values, cast(Array, events.signal_probability))[1]
+
+    def events(self, values: Array) -> EventFits:
+        rows, found = self.seen.rows, np.zeros((len(self._events.owner), 2, RECONSTRUCTION_COLUMNS))
+        ratios = self.ratios(values[None], reconstructions=found)
+        members, lost = self.membership(values, ratios), self.setup.recipe.detector.lost_jet
+        merits = ratios[0, :, CASCADE : CASCADE + 3] @ [(1 - lost) ** 2, 2 * lost * (1 - lost), lost**2]
+        best = np.lexsort((merits, rows.owner))[np.cumsum(np.bincount(rows.owner)) - 1]
+        found, ends = found[best], rows.slots[best]
+        jets = np.append(rows.jet_slots, -1)[found[:, :, [UPPER_JET, LOWER_JET]].astype(int)]
+        combination = np.concatenate(
+            [jets, np.where(found[:, :, SWAPPED, None] == 1, ends[:, :, ::-1], ends)], axis=2
+        )
+        invisible = found[:, :, MOMENTUM:] - rows.ends[best].sum(axis=2)
+        invisible[..., 3] = np.sqrt(
+            (invisible[..., :3] ** 2).sum(axis=-1) + self.decay.chains(values)[:, N] ** 2
+        )
+        return EventFits(members.costs, combination.astype(np.int8), invisible, members.signal)
+
+    def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
+        yield from (*self.reference.accepted.notes, *self.notes)
+        if (
+            relative_error is not None
+            and relative_error < _MODEL_ERROR
+            and self.setup.recipe.detector.met_follows_objects
+        ):
+            yield (
+                "The statistical error is so small that the uncalibrated model's own (docs/accuracy.md) can exceed it."
+            )

@@ -57,7 +57,7 @@ def as_dict(record: Any) -> dict[str, Any]:
 @cache
 def mass_index(topology: Topology) -> Array:
     """For each chain's G, Z, Y, X and N, its position in ``topology.names``; −1 if it has none."""
-    return np.array([[-1] * (5 - len(c)) + [topology.names.index(n) for n in c] for c in topology.masses])
+    return np.array([[-1] * (5 - len(c)) + [topology.names.index(n) for n in c] for c in topology.ladders])
 
 
 def by_chain(masses: Array, topology: Topology) -> Array:

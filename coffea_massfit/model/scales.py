@@ -6,7 +6,8 @@ from scipy.special import ndtr
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, TOP_SCALE
 from coffea_massfit.kinematics.fourvectors import minkowski
-from coffea_massfit.model.reference import falling_density, lepton_pairings
+from coffea_massfit.model.pairings import end_choices
+from coffea_massfit.model.reference import falling_density
 from coffea_massfit.model.weights import weighted_median
 from coffea_massfit.sample.columns import Columns
 from coffea_massfit.settings.topology import Topology
@@ -53,7 +54,7 @@ def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> A
     guess = np.full((2, 6), _TYPICAL_RATIO)
     guess[:, RIVAL_EDGE] = np.nan
     together = topology.masses[0][-3:] == topology.masses[1][-3:]
-    owner, pairs = lepton_pairings(columns)
+    owner, pairs = end_choices(columns)
     for chain in (0, 1):
         pooled = [0, 1] if together else [chain]
         cells = owner[:, None, None], pairs[:, pooled]
@@ -72,4 +73,6 @@ def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> A
         harder = (weights / columns.n_candidates)[columns.owner] * np.hypot(jet[:, 0], jet[:, 1])
         guess[chain, JET_SCALE] = _log_median(jet, a + b, harder) + 0.35
         guess[chain, TOP_SCALE] = _log_median(top, jet, harder) + 0.2
+        if topology.optional_step:
+            guess[chain, TOP_SCALE] = guess[chain, JET_SCALE] - 0.2
     return guess

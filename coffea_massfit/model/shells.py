@@ -40,6 +40,10 @@ class MismatchCost(Cost):
     candidates: Candidates
     kind: int
 
+    @classmethod
+    def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
+        return "it needs to know each chain's length" if topology.optional_step else None
+
     @abstractmethod
     def loss(self, mismatches: Array) -> Array:
         """What an event with this mismatch adds to the cost."""

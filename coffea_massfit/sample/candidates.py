@@ -38,6 +38,11 @@ def slot_layout(recipe: Recipe) -> dict[str, range]:
     return layout
 
 
+def jet_mask(recipe: Recipe) -> Array:
+    """By slot, whether it holds a jet."""
+    return np.array([kind in JET_KINDS for kind, slots in slot_layout(recipe).items() for _ in slots])
+
+
 def has_dileptons(leptons: Particles, recipe: Recipe) -> Array:
     """Per event, whether the leptons form just the opposite-sign pairs that the topology needs."""
     needed = recipe.topology.needs["lepton"]

@@ -55,6 +55,7 @@ class Detector(Settings):
     met_follows_objects: bool = True
     use_file_errors: bool = True
     jet_response: JetResponse = Field(default_factory=JetResponse)
+    bjet_response: JetResponse | None = None
     lost_jet: Annotated[float, Field(gt=0, lt=1)] = 0.12
     parent_width: Relative = 0.01
 

@@ -9,6 +9,13 @@ from coffea_massfit.settings.base import Settings
 from coffea_massfit.settings.btag import working_point
 
 MAX_JETS = 8
+DATA_ONLY = {
+    "lumi_mask",
+    "triggers",
+    "filters",
+    "remove_duplicates",
+    "is_data",
+}  # simulation may differ in these
 
 
 class Selection(Settings):
@@ -48,6 +55,7 @@ class Selection(Settings):
     filters: tuple[str, ...] = ()
     lumi_mask: str | None = None
     remove_duplicates: bool = True
+    is_data: bool | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import model_serializer, model_validator
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.settings.base import Settings, choose
@@ -17,12 +17,20 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "3+2": {"visible": (DILEPTON_CHAIN, ("jet", "jet")), "masses": (_NAMES[1:], ("G", "Q", "N"))},
     "4+3": {"visible": (_LONG_CHAIN, DILEPTON_CHAIN)},
     "4+4": {"visible": (_LONG_CHAIN, _LONG_CHAIN)},
+    "mixed": {"optional_step": "jet"},
 }
 _TWIN_SUFFIX = "2"
 
 
 class Topology(Settings):
     """Two chains, each from its heaviest particle down. A mass named in both is shared.
+
+    Attributes:
+        visible: Each chain's visible particles: ``"jet"``, ``"bjet"``, ``"lepton"``, ``"photon"``,
+            ``"zboson"``, or the name of a collection that you supply.
+        masses: The names of each chain's masses. The default ends in Z, Y, X, N.
+        optional_step: The visible particle of a fourth step G → Z, which each of two three-step
+            chains has with a fitted probability. Events need not hold it.
 
     >>> Topology.preset("3+2").names
     ('Z', 'Y', 'X', 'N', 'G', 'Q')
@@ -32,6 +40,11 @@ class Topology(Settings):
 
     visible: tuple[tuple[str, ...], tuple[str, ...]] = (DILEPTON_CHAIN, DILEPTON_CHAIN)
     masses: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
+    optional_step: Literal["jet"] | None = None
+
+    @model_serializer(mode="wrap")
+    def _as_first_stored(self, dump: Any) -> Any:
+        return {key: value for key, value in dump(self).items() if value is not None}
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -39,7 +52,7 @@ class Topology(Settings):
         if self.steps not in ((3, 3), (3, 2), (4, 3), (4, 4)):
             raise SettingsError(
                 f"chains of {self.steps[0]} and {self.steps[1]} steps are not supported; "
-                f"the choices, longer chain first, are {', '.join(_PRESETS)}"
+                f"the choices, longer chain first, are {', '.join(list(_PRESETS)[:4])}"
             )
         masses = self.masses
         if not any(masses):
@@ -55,12 +68,20 @@ class Topology(Settings):
                 raise SettingsError(f"a mass's name is a capital and then letters or digits, unlike {names}")
         if [n for n in masses[0] if n in masses[1]] != [n for n in masses[1] if n in masses[0]]:
             raise SettingsError("shared masses must come in the same order in both chains")
+        if self.optional_step and (visible != (DILEPTON_CHAIN,) * 2 or _NAMES[0] in masses[0] + masses[1]):
+            raise SettingsError("an optional step needs two jet-lepton-lepton chains, and no mass named G")
         self.__dict__.update(visible=visible, masses=masses)
         return self
 
     @classmethod
     def preset(cls, name: str) -> Self:
-        """``"3+3"`` (the paper's), ``"3+2"``, ``"4+3"`` or ``"4+4"``, by the chains' steps."""
+        """``"3+3"`` (the paper's), ``"3+2"``, ``"4+3"`` or ``"4+4"``, by the chains' steps.
+
+        ``"mixed"`` is 3+3 with an optional fourth step, as for squarks that are made directly or from gluinos.
+
+        Args:
+            name: One of these.
+        """
         return cls(**_PRESETS[choose("topology", name, _PRESETS)])
 
     def untied(self, keep: Iterable[str] = ()) -> Self:
@@ -68,16 +89,21 @@ class Topology(Settings):
         shared = [name for name in self.masses[1] if name in self.masses[0]]
         kept = {choose("shared mass", name, shared) for name in keep}
         second = tuple(n + _TWIN_SUFFIX if n in shared and n not in kept else n for n in self.masses[1])
-        return type(self)(visible=self.visible, masses=(self.masses[0], second))
+        return self.replace(visible=self.visible, masses=(self.masses[0], second))
 
     @property
     def steps(self) -> tuple[int, int]:
         return len(self.visible[0]), len(self.visible[1])
 
     @property
+    def ladders(self) -> tuple[tuple[str, ...], ...]:
+        """Each chain's masses, with the parent of an optional step."""
+        return tuple(_NAMES[: bool(self.optional_step)] + names for names in self.masses)
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The distinct masses, the first chain's first."""
-        return tuple(dict.fromkeys(self.masses[0] + self.masses[1]))
+        return tuple(dict.fromkeys(self.ladders[0] + self.ladders[1]))
 
     @property
     def needs(self) -> Counter[str]:

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
-from iminuit import Minuit
 
-from coffea_massfit.inference.search.minimisers import NOISE
+from coffea_massfit.inference.search.minimisers import error_axes, migrad
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.likelihood import Likelihood
 from coffea_massfit.model.terms import Model
@@ -44,9 +43,14 @@ def measure_response(models: Sequence[Model], truths: Sequence[Array]) -> tuple[
         )
 
     def total(trial: JetResponse) -> float:
-        return sum(cast(Likelihood, cost).under_response(trial, at) for cost, at in zip(costs, values))
+        return sum(
+            float(cast(Likelihood, cost).changed(jet_response=trial)(at[None])[0])
+            for cost, at in zip(costs, values)
+        )
 
-    minuit = Minuit(lambda steps: total(response(steps)) + steps @ steps, 0 * centre)
-    minuit.errors, minuit.strategy, minuit.tol, minuit.precision = 0.1, 0, 50, NOISE
-    best = response(np.array(minuit.migrad(ncall=500, iterate=1).values))
+    def penalised(points: Array) -> Array:
+        return np.array([total(response(steps)) + steps @ steps for steps in points])
+
+    axes = error_axes(penalised, 0 * centre, 0.2 * np.eye(len(centre)))
+    best = response(migrad(penalised, 0 * centre, axes, within=0.1).point)
     return best if total(usual) - total(best) > _LEAST_GAIN else usual, []

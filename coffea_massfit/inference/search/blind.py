@@ -7,7 +7,7 @@ from typing import NamedTuple
 from coffea_massfit.errors import FitError
 from coffea_massfit.inference.search.creased import paper_simplex, search_creased, settle
 from coffea_massfit.inference.search.guides import first_guesses
-from coffea_massfit.inference.search.minimisers import Minimum, error_axes, first_axes, migrad
+from coffea_massfit.inference.search.minimisers import Minimum, distinct, error_axes, first_axes, migrad
 from coffea_massfit.inference.search.smooth import search_smooth
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.terms import FORBIDDEN, Model
@@ -32,6 +32,9 @@ def search(model: Model, start: Array | None = None) -> tuple[Model, list[Minimu
         model, minima = strategy.blind(model)
     if not minima[0].value < FORBIDDEN:
         raise FitError("no masses in order give a finite cost; check the fixed masses and the constraints")
+    if (adapted := model.cost.adapted(model.values(minima[0].point))) is not None:
+        model = model.changed(cost=adapted)
+        minima = distinct([descend(model, minimum.point) for minimum in minima[:3]], parameters, 0.04)
     return model, minima
 
 

@@ -17,9 +17,11 @@ from coffea_massfit.model.chi2 import Chi2
 from coffea_massfit.model.coordinates import ChainCoordinates
 from coffea_massfit.model.cost import Setup
 from coffea_massfit.model.decays.cascade import Cascade
-from coffea_massfit.model.likelihood import BLURRED, Likelihood
+from coffea_massfit.model.likelihood import Likelihood
 from coffea_massfit.model.parameters import Parameters
+from coffea_massfit.model.ring_arrays import BLURRED
 from coffea_massfit.model.terms import Model
+from coffea_massfit.sample.candidates import slot_layout
 from coffea_massfit.settings.topology import Topology
 
 _EVENTS_PER_MASS = 12
@@ -33,6 +35,10 @@ def _lowest_three_steps(topology: Topology) -> Topology:
 def _from_likelihood(model: Model, lower: Topology) -> list[Array]:
     """Leaving out a fourth step makes the search quick. A line search then finds its parent."""
     space, part = chain_coordinates(model), model.cost.part(200)
+    if slot_layout(part.setup.recipe) != slot_layout(
+        part.setup.recipe.model_copy(update={"topology": lower})
+    ):
+        lower = space.topology
     setup = Setup(part.setup.recipe.model_copy(update={"topology": lower}), Cascade(lower))
     fixed = {name: mass for name, mass in space.fixed.items() if name in lower.names}
     guide = Model(
@@ -76,7 +82,7 @@ def first_guesses(model: Model) -> list[Array]:
     part = cost.part(_EVENTS_PER_MASS * len(model.parameters))
     chi2 = Chi2(part.columns, part.weights, Setup(cost.setup.recipe, cost.decay))
     guide = model.changed(cost=chi2, constraint_scale=1.0).softened()
-    if lower.steps != (3, 3) or Likelihood.why_not_applicable(lower, cost.columns):
+    if lower.steps != (3, 3) or Likelihood.why_not_applicable(cost.decay.topology, cost.columns):
         seeds = [minimum.point for minimum in _along_the_valley(guide, explore(guide))[:2]]
     elif cost.is_probabilistic:
         return _from_likelihood(model, lower)

@@ -1,7 +1,7 @@
 """Local and global minimisers over a model."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from iminuit import Minuit
@@ -12,7 +12,7 @@ from coffea_massfit.model.parameters import Parameters
 from coffea_massfit.model.terms import FORBIDDEN, Model
 
 Batch = Callable[[Array], Array]
-NOISE = 1e-10  # of a cost, relative: the likelihood sums its nodes in single precision
+_GRADIENT_STEP = 0.05
 _WIDEST = 0.5  # no coordinate is ever given a larger error
 
 
@@ -49,7 +49,7 @@ def hessian(function: Batch, point: Array, axes: Array) -> Array:
     return matrix
 
 
-def error_axes(model: Model, point: Array, axes: Array) -> Array:
+def error_axes(model: Batch, point: Array, axes: Array) -> Array:
     """Better steps along which the model rises by 1, found with the steps ``axes``."""
     curvature, turn = np.linalg.eigh(hessian(model, point, axes))
     better = axes @ turn / np.sqrt(np.maximum(0.5 * abs(curvature), 0.04))
@@ -75,23 +75,40 @@ def newton(function: Batch, point: Array, axes: Array, iterations: int = 12) -> 
     return point
 
 
-def _minuit(model: Model, point: Array, axes: Array, unit: float = 1.0) -> Minuit:
-    minuit = Minuit(lambda steps: model.value(point + axes @ steps) / unit, np.zeros(len(point)))
+def _minuit(function: Batch, point: Array, axes: Array, unit: float = 1.0, **derivatives: Any) -> Minuit:
+    minuit = Minuit(
+        lambda steps: function((point + axes @ steps)[None])[0] / unit, np.zeros(len(point)), **derivatives
+    )
     minuit.errors, minuit.strategy = 1.0, 0
     return minuit
 
 
-def migrad(model: Model, point: Array, axes: Array, within: float, unit: float = 1.0) -> Minimum:
-    """MIGRAD in the frame of ``axes``, until about ``within`` units of the minimum."""
-    minuit = _minuit(model, point, axes, unit)
+def migrad(function: Batch, point: Array, axes: Array, within: float, unit: float | None = None) -> Minimum:
+    """MIGRAD in the frame of ``axes``, until about ``within`` of the minimum.
+
+    The axes are one standard deviation long, unless the function's ``unit`` is given. The gradient
+    then comes from one batch of steps, too long to feel the likelihood's single precision.
+    """
+    steps = _GRADIENT_STEP * np.concatenate([axes.T, -axes.T])
+
+    def gradient(at: Array) -> Array:
+        return np.asarray(
+            np.subtract(*function(point + axes @ at + steps).reshape(2, -1)).clip(-1e4, 1e4)
+            / (2 * _GRADIENT_STEP)
+        )
+
+    derivatives = {} if unit else {"grad": gradient, "g2": lambda at: np.full(len(at), 2.0)}
+    minuit = _minuit(function, point, axes, unit or 1.0, **derivatives)
     minuit.tol = within / 0.002
     minuit.print_level = -1  # a failed start is routine here, and Minuit would print it on standard output
     try:
-        minuit.migrad(ncall=60 * len(point) + 10 * len(point) ** 2, iterate=1, use_simplex=False)
+        minuit.migrad(
+            ncall=60 * len(point) + 10 * len(point) ** 2 if unit else 100, iterate=1, use_simplex=False
+        )
     finally:
         minuit.print_level = 0  # the level is global
     near = minuit.valid or minuit.fmin.edm < 0.1
-    return Minimum(float(minuit.fval) * unit, point + axes @ np.array(minuit.values), bool(near))
+    return Minimum(float(minuit.fval) * (unit or 1.0), point + axes @ np.array(minuit.values), bool(near))
 
 
 def simplex(model: Model, start: Minimum, axes: Array, restarts: int = 6) -> Minimum:

@@ -1,5 +1,6 @@
 """The blind search of the likelihood: a scan of a blurred copy, then MIGRAD on ever sharper ones."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import cast
 
@@ -14,8 +15,12 @@ from coffea_massfit.inference.search.minimisers import (
     migrad,
 )
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, UPPER_RATIO
-from coffea_massfit.model.likelihood import BLURRED, SHARP, SHARPEST, USUAL, Likelihood, Sharpness
+from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, TOP_SCALE, UPPER_RATIO
+from coffea_massfit.model.decays.cascade import LowerSteps
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.likelihood import Likelihood
+from coffea_massfit.model.parameters import Parameters
+from coffea_massfit.model.ring_arrays import BLURRED, SHARP, SHARPEST, USUAL, Sharpness
 from coffea_massfit.model.scales import RIVAL_EDGE, SOFTER_JETS
 from coffea_massfit.model.terms import Model
 
@@ -28,8 +33,8 @@ def likelihood_of(model: Model) -> Likelihood:
     return cast(Likelihood, model.cost)
 
 
-def _with_sharpness(model: Model, sharpness: Sharpness) -> Model:
-    return model.changed(cost=likelihood_of(model).resolved(sharpness))
+def with_sharpness(model: Model, sharpness: Sharpness) -> Model:
+    return model.changed(cost=likelihood_of(model).changed(sharpness))
 
 
 def _best_scales(model: Model, point: Array, chain: int, ratios: list[int], thorough: bool) -> list[Array]:
@@ -62,8 +67,20 @@ def _scan_chain(model: Model, point: Array, chain: int, thorough: bool) -> list[
     starts = [point]
     if space.place[chain, EDGE] >= 0 and np.isfinite(rival := space.guess[chain, RIVAL_EDGE]):
         starts.append(np.where(np.arange(len(point)) == space.place[chain, EDGE], rival, point))
+    if space.place[chain, EDGE] >= 0 and "lepton" not in space.topology.visible[chain]:
+        return _scan_jet_pair(model, point, space.place[chain, EDGE], ratios)
     scaled = [p for start in starts for p in _best_scales(model, start, chain, ratios, thorough)]
     return distinct([m for p in scaled for m in _scan_ratios(model, p, chain, ratios)], model.parameters, 0.3)
+
+
+def _scan_jet_pair(model: Model, point: Array, edge: int, ratios: list[int]) -> list[Minimum]:
+    """Most pairs of jets are wrong ones, so their edge is not known before the scan."""
+    edges = model.parameters.centre[edge] + np.linspace(-0.5, 0.7, 13)
+    grid = list(product(edges, *[np.linspace(0.25, 2.3, 9 if len(ratios) == 1 else 4)] * len(ratios)))
+    points = np.tile(point, (len(grid), 1))
+    points[:, [edge, *ratios]] = grid
+    values = model(points)
+    return distinct([Minimum(values[k], points[k]) for k in np.argsort(values)[:30]], model.parameters, 0.3)
 
 
 def _scan_ratios(model: Model, point: Array, chain: int, ratios: list[int]) -> list[Minimum]:
@@ -103,30 +120,66 @@ def _scan(model: Model, thorough: bool) -> list[Minimum]:
     return distinct(seen, model.parameters, 0.15)[: 2 * _STARTS]
 
 
-def polish(model: Model, minima: list[Minimum], within: float) -> list[Minimum]:
+def _with_fourth_steps(model: Model, minimum: Minimum) -> Minimum:
+    """A line search for each G, which the scan of the lower steps left out."""
+    for axis in (axis for axis in chain_coordinates(model).place[:, TOP_SCALE] if axis >= 0):
+        line = np.tile(minimum.point, (36, 1))
+        line[:, axis] = model.parameters.centre[axis] + np.linspace(-1.6, 0.85, len(line))
+        values = model(line)
+        minimum = Minimum(values.min(), line[values.argmin()])
+    return minimum
+
+
+def with_decay(model: Model, decay: Decay) -> Model:
+    """The same events under another decay, with no constraint and no mass fixed."""
+    cost, old = likelihood_of(model).changed(decay=decay), model.parameters
+    nuisances = [other for other in old.others if other.name in cost.setup.nuisances]
+    held = {nuisance.name: old.held.get(nuisance.name, 0.0) for nuisance in nuisances}
+    return Model(cost, Parameters(decay.coordinates({}, cost.guess()), (*decay.shapes, *nuisances), held))
+
+
+def suggested_starts(model: Model, simpler: Sequence[Array]) -> list[Minimum]:
+    """The best of what the decay suggests for these masses of the simpler one."""
+    parameters = model.parameters
+    points = parameters.points(
+        np.vstack([model.cost.decay.starts(masses, model.cost.guess()) for masses in simpler])
+    )
+    values = model(points)
+    return distinct([Minimum(values[k], points[k]) for k in np.argsort(values)[:20]], parameters, 0.25)
+
+
+def polish(model: Model, minima: list[Minimum], within: float, margin: float = _COMPETITIVE) -> list[Minimum]:
     polished = []
     for minimum in minima:
-        axes = error_axes(model, minimum.point, first_axes(model, len(model.cost.columns)))
+        axes = error_axes(model, minimum.point, first_axes(model, model.cost.size))
         polished.append(migrad(model, minimum.point, axes, within))
     polished = distinct(polished, model.parameters, 0.04)
-    margin = _COMPETITIVE * max(len(model.cost.columns) / 25, 1) ** 0.5
+    margin *= max(model.cost.size / 25, 1) ** 0.5
     return [minimum for minimum in polished if minimum.value < polished[0].value + margin]
 
 
 def _narrower_parent(model: Model, best: Minimum) -> Model | None:
     """With a perfect detector, the assumed width of Z can be all that blurs the fit. Test it."""
     cost = likelihood_of(model)
-    narrow = model.changed(cost=cost.with_detector(parent_width=cost.setup.recipe.detector.parent_width / 20))
-    if narrow.value(best.point) > best.value + 1e-9:
-        return None
-    return _with_sharpness(narrow, SHARPEST)
+    width = cost.setup.recipe.detector.parent_width / 20
+    note = f"The events show a narrower Z than the detector settings say, so the fit used parent_width = {width:g}."
+    narrow = model.changed(cost=cost.changed(parent_width=width, note=note))
+    return None if width == 0 or narrow.value(best.point) > best.value else with_sharpness(narrow, SHARPEST)
 
 
 def rough_minima(model: Model, *, thorough: bool = False) -> list[Minimum]:
     """The basins of a blurred likelihood on a part of the events."""
-    soft = model.softened()
-    blurred = _with_sharpness(soft.on_at_most(25 * len(model.parameters)), BLURRED)
-    return polish(blurred, _scan(blurred, thorough), within=0.3)
+    blurred = with_sharpness(model.softened().on_at_most(25 * len(model.parameters)), BLURRED)
+    decay = model.cost.decay
+    if (simpler := decay.simpler()) is not None:
+        guide = with_decay(blurred, simpler)
+        found = [guide.values(m.point)[: len(simpler.masses)] for m in polish(guide, _scan(guide, True), 0.3)]
+        return polish(blurred, suggested_starts(blurred, found[:3])[:6], within=0.3)
+    if not (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
+        return polish(blurred, _scan(blurred, thorough), within=0.3)
+    lower = blurred.changed(cost=likelihood_of(blurred).changed(decay=LowerSteps(decay.topology)))
+    starts = polish(lower, _scan(lower, True), within=1.0, margin=100)
+    return polish(blurred, [_with_fourth_steps(blurred, start) for start in starts], within=0.3)
 
 
 def search_smooth(model: Model) -> tuple[Model, list[Minimum]]:
@@ -136,7 +189,7 @@ def search_smooth(model: Model) -> tuple[Model, list[Minimum]]:
     minima = rough_minima(model)
     stages = [soft.on_at_most(1000)] if len(cost.columns) > 2000 else []
     if cost.sharpness == SHARP:
-        stages.insert(0, _with_sharpness(soft.on_at_most(300), USUAL))
+        stages.insert(0, with_sharpness(soft.on_at_most(300), USUAL))
     for stage in stages:
         minima = polish(stage, minima, within=0.1)
     for stage in model.stiffening():

@@ -1,6 +1,116 @@
+"""A background from the user's simulation."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, cast
+
+from coffea_massfit.errors import InputError, SettingsError
+from coffea_massfit.model.backgrounds.standard import BUILT_IN
+from coffea_massfit.model.weights import effective_size
+from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
+from coffea_massfit.sample.provenance import Recipe, differences
+from coffea_massfit.settings.selection import DATA_ONLY
+
+_RESERVED = ("signal", "other", *(kind.name for kind in BUILT_IN))
+_FILE_LAYOUT = {"ntuple": True, "hook": True, "lumi_mask": True, "detector": True, "selection": DATA_ONLY}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(float(value))
+
+
+@dataclass(frozen=True, eq=False)
 class Background:
-    pass
+    """Simulated events that are not signal, for ``fit``.
+
+    The fit learns from them the dileptons' masses, the shares of Z bosons and of real MET, and how
+    much of a cascade they hold. The simulation's own size widens the uncertainty of the yield.
+
+    Attributes:
+        sample: The events, with the selection and the topology of your data. Weights may be negative.
+        name: Its key in ``Result.yields``.
+        expected: The number of events that you expect in the fitted sample. Without it, the yield is free.
+        uncertainty: Of ``expected``, as a fraction.
+
+    Examples:
+        >>> import coffea_massfit as mf
+        >>> other = mf.generate((900, 420, 300, 60), 200, seed=1, smearing=0.05).sample()
+        >>> mf.Background(other, name="other chain", expected=20, uncertainty=0.3).name
+        'other chain'
+    """
+
+    sample: Sample
+    name: str = "background"
+    _: KW_ONLY
+    expected: float | None = None
+    uncertainty: float = 0.0
+
+    def __post_init__(self) -> None:
+        what = f"the background {self.name!r}"
+        if not isinstance(self.name, str) or not self.name.strip() or self.name in _RESERVED:
+            raise SettingsError(f"{what} needs another name: any text but {', '.join(_RESERVED)}")
+        if not isinstance(self.sample, Sample):
+            raise SettingsError(
+                f"{what} needs a Sample, not a {type(self.sample).__name__}; select or load one first"
+            )
+        if len(self.sample) == 0:
+            raise InputError(
+                f"{what} is empty: no event passed the selection. Leave it out, or simulate more."
+            )
+        if not (total := self.sample.column("weight").sum()) > 0:
+            raise InputError(f"the weights of {what} add up to {total:g}, and must add up to more than zero")
+        if self.expected is not None and not (_is_number(self.expected) and self.expected > 0):
+            raise SettingsError(f"{what} needs a positive number of expected events, not {self.expected!r}")
+        if not _is_number(self.uncertainty) or not 0 <= self.uncertainty <= 2:
+            raise SettingsError(
+                f"the uncertainty of {what} is a fraction between 0 and 2, not {self.uncertainty!r}"
+            )
+        if self.uncertainty and self.expected is None:
+            raise SettingsError(f"{what} has an uncertainty but no expected yield")
+
+    @property
+    def effective_events(self) -> float:
+        """The number of equal weights that would be as precise as the simulation."""
+        return effective_size(self.sample.column("weight"))
+
+    def describe(self) -> dict[str, Any]:
+        """As a result's provenance names it."""
+        return {
+            "name": self.name,
+            "expected": self.expected and float(self.expected),
+            "uncertainty": float(self.uncertainty),
+            "n_events": len(self.sample),
+            "effective_events": self.effective_events,
+            "inputs": [source.path for source in history_of(self.sample).sources],
+        }
 
 
-def read_backgrounds(a, b):
-    return ()
+def yield_prior(background: Background, per_event: float) -> tuple[float, float]:
+    """The (a, b) of ν^a e^(−bν), for a fit in which an event has the weight ``per_event``."""
+    if background.expected is None:
+        return 0.0, 0.0
+    strength = 1 / (background.uncertainty**2 + 1 / background.effective_events)
+    return strength, strength / (background.expected * per_event)
+
+
+def read_backgrounds(given: Any, recipe: Recipe) -> tuple[Background, ...]:
+    backgrounds = tuple(given) if isinstance(given, Iterable) else () if given is None else (given,)
+    for background in backgrounds:
+        if not isinstance(background, Background):
+            raise SettingsError(
+                f"each background is a Background(sample, name=...), not a {type(background).__name__}"
+            )
+        mine, theirs = (
+            r.model_dump(exclude=cast(Any, _FILE_LAYOUT)) for r in (recipe, recipe_of(background.sample))
+        )
+        if mine["topology"] != theirs["topology"]:
+            raise SettingsError(f"the background {background.name!r} has another topology than the sample")
+        if changes := list(differences(mine, theirs)):
+            raise SettingsError(
+                f"the sample and the background {background.name!r} have different selections: {changes[0]}"
+            )
+        if [other.name for other in backgrounds].count(background.name) > 1:
+            raise SettingsError(f"two backgrounds are named {background.name!r}")
+    return backgrounds

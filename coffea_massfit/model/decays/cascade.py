@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 
 from coffea_massfit.errors import SettingsError
+from coffea_massfit.kinematics.chain_weights import UPPER_SHARE
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
 from coffea_massfit.model.coordinates import ChainCoordinates
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.masses import by_chain
+from coffea_massfit.model.parameters import Parameter
 from coffea_massfit.settings.topology import Topology
 
 _MASSLESS = ("jet", "bjet", "lepton", "photon")
@@ -18,7 +20,15 @@ class Cascade(Decay):
 
     def __init__(self, topology: Topology) -> None:
         super().__init__(topology)
-        self.ladders = topology.masses
+        self.ladders = topology.ladders
+        if topology.optional_step:
+            self.shapes = (Parameter("fourth_step", 0.5, 0.1, 0.0, 1.0),)
+
+    def layout(self, chain: int) -> Mapping[int, str | float]:
+        names = self.ladders[chain]
+        return dict(enumerate(names, 5 - len(names))) | (
+            {UPPER_SHARE: self.shapes[0].name} if self.shapes else {}
+        )
 
     def coordinates(self, fixed: Mapping[str, float], guess: Array) -> ChainCoordinates:
         return ChainCoordinates(self.topology, fixed, guess)
@@ -41,3 +51,10 @@ class Cascade(Decay):
             label: dilepton_edge(*(self.column(name, values) for name in names))
             for label, names in zip(("mll", "mll2"), dict.fromkeys(lowest))
         }
+
+
+class LowerSteps(Cascade):
+    """With any fourth step left out, which makes a first scan quick."""
+
+    def layout(self, chain: int) -> Mapping[int, str | float]:
+        return {**super().layout(chain), UPPER_SHARE: 0.0}

@@ -4,17 +4,36 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
+from coffea_massfit.kinematics.chain_weights import CHAIN_COLUMNS, UPPER_SHARE, X_SHARE, Z_SHARE
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import N, X, Y
+from coffea_massfit.kinematics.nodes import RING
+from coffea_massfit.kinematics.ring import edge_squared
 from coffea_massfit.model.coordinates import Coordinates
 from coffea_massfit.model.masses import read_masses
 from coffea_massfit.model.parameters import Parameter
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.topology import Topology
+
+
+class Departure(NamedTuple):
+    """How a decay breaks the plain cascade's assumptions.
+
+    ``assumption`` completes "It is assumed that", and ``appearance`` "The events look as if".
+    ``survivors`` are the masses that a fit of the plain cascade still gets right. Below
+    ``least_events`` of signal, a fit seldom notices.
+    """
+
+    check: str
+    assumption: str
+    appearance: str
+    survivors: tuple[str, ...] = ()
+    least_events: int = 20
 
 
 class Decay(ABC):
@@ -28,6 +47,9 @@ class Decay(ABC):
     ladders: tuple[tuple[str, ...], ...]
     hidden: tuple[str, ...] = ()
     shapes: tuple[Parameter, ...] = ()
+    form = RING
+    blocks = 1  # of nodes, in each chain
+    departure: ClassVar["Departure | None"] = None
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
@@ -51,6 +73,53 @@ class Decay(ABC):
     @abstractmethod
     def edges(self, values: Array) -> dict[str, Array]:
         """Each distinct dilepton edge."""
+
+    @abstractmethod
+    def layout(self, chain: int) -> Mapping[int, str | float]:
+        """By column of ``chains``, the parameter's name or the number that differs from a plain chain's."""
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        names = (*self.masses, *(shape.name for shape in self.shapes))
+        index, constant = np.full((2, CHAIN_COLUMNS), -1), np.zeros((2, CHAIN_COLUMNS))
+        for chain in (0, 1):
+            for column, source in {
+                Z_SHARE: 1.0,
+                X_SHARE: 1.0,
+                UPPER_SHARE: 1.0,
+                **self.layout(chain),
+            }.items():
+                if isinstance(source, str):
+                    index[chain, column] = names.index(source)
+                else:
+                    constant[chain, column] = source
+        return index, constant
+
+    def chains(self, values: Array) -> Array:
+        """The numbers of both chains, (..., 2, columns), from which the likelihood and the toys both work."""
+        index, constant = self._columns
+        return np.where(index >= 0, values.take(index, axis=-1), constant)
+
+    def scale_prior(self, chains: Array) -> Array:
+        """−2 ln of a prior that falls as (edge / Y)², which is flat in X/Y and N/X.
+
+        As the masses grow at fixed differences the likelihood levels off, and without this a small
+        sample of a compressed spectrum can drift to any height.
+        """
+        y, x, n = chains[..., Y], chains[..., X], chains[..., N]
+        return np.asarray(-np.log(edge_squared(self.form, y, x, n) / (y * y)).sum(axis=-1))
+
+    def simpler(self) -> "Decay | None":
+        """The decay whose fit suggests ``starts``; None if a scan of the coordinates finds this one."""
+        return None
+
+    def starts(self, simpler: Array, guess: Array) -> Array:
+        """Rows of values to try, from the masses that fit the ``simpler`` decay."""
+        raise NotImplementedError
+
+    def is_worth_checking(self, yields: Mapping[str, float]) -> bool:
+        """Whether events of which the simpler decay found these yields could be of this one."""
+        return yields["signal"] >= 5
 
     def column(self, name: str, values: Array) -> Array:
         return values[..., self.masses.index(choose("mass", name, self.reported))]
@@ -85,3 +154,7 @@ class Decay(ABC):
         given = dict(zip(self.reported, read_masses(masses, self.reported, what)))
         self.require_order(given, what)
         return np.array([given.get(name, 3 * max(given.values())) for name in self.masses])
+
+    def completed(self, masses: Array) -> Array:
+        """With the shapes at their starting values."""
+        return np.append(masses, [shape.start for shape in self.shapes])

@@ -1,0 +1,54 @@
+"""Either chain takes either of two X."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from coffea_massfit.kinematics.chain_weights import OTHER_X, X_SHARE
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import N, X, Y, Z
+from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
+from coffea_massfit.model.decays.decay import Departure
+from coffea_massfit.model.decays.variant import Variant, grid, jet_scale, parent_mass
+from coffea_massfit.model.parameters import Parameter
+from coffea_massfit.model.scales import RIVAL_EDGE
+
+
+class TwoIntermediates(Variant):
+    name, ladders, blocks = "two_intermediates", (("Z", "Y", "X", "Xb", "N"),), 2
+    twins, shapes = ("X", "Xb"), (Parameter("X_share", 0.5, 0.08, 0.02, 0.98),)
+    departure = Departure(
+        "one_edge",
+        "the dileptons have one edge",
+        "the chains pass through two different X, which make two edges",
+    )
+
+    def layout(self, chain: int) -> Mapping[int, str | float]:
+        return {Z: "Z", Y: "Y", X: "X", OTHER_X: "Xb", X_SHARE: "X_share", N: "N"}
+
+    def edges(self, values: Array) -> dict[str, Array]:
+        _, y, x, other, n = np.moveaxis(values[..., :5], -1, 0)
+        return {"mll": dilepton_edge(y, x, n), "mll2": dilepton_edge(y, other, n)}
+
+    def endpoint(self, kind: str, chain: int, values: Array) -> Array:
+        """The higher of the two; for the threshold, the lower."""
+        both = [chain_endpoints(values[:, [0, 1, x, 4]])[:, ENDPOINTS.index(kind)] for x in (2, 3)]
+        return np.asarray((np.min if kind == "mjll_threshold" else np.max)(both, axis=0))
+
+    def starts(self, simpler: Array, guess: Array) -> Array:
+        """The cascade finds one edge. X and Y N / X give the same edge, so the other X is tried on both sides."""
+        z, y, x, n = simpler
+        edge, rival = dilepton_edge(y, x, n), np.exp(guess[0, RIVAL_EDGE])
+        others = [0.45 * edge, 0.58 * edge, 0.7 * edge, 0.83 * edge, *[rival] * bool(np.isfinite(rival))]
+        other, side = grid(others, [-1, 1])
+        # Raising Y and N together changes little, and makes room for an edge above Y − N.
+        heavy = np.maximum(y, n + 1.01 * other)
+        x2, other2 = (
+            (sum2 + sign * np.sqrt(np.maximum(sum2**2 - 4 * (heavy * n) ** 2, 0))) / 2
+            for sum2, sign in (
+                (heavy**2 + n**2 - edge**2, np.sign(x * x - y * n)),
+                (heavy**2 + n**2 - other**2, side),
+            )
+        )
+        pair = np.sort(np.sqrt([x2, other2]).clip(n + 1e-3 * y), axis=0)[::-1]
+        return np.column_stack([parent_mass(heavy, n, jet_scale(z, y, n)), heavy, *pair, n + 0 * heavy])

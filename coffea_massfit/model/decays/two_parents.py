@@ -1,0 +1,35 @@
+"""Either chain starts from either of two Z."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from coffea_massfit.kinematics.chain_weights import OTHER_Z, Z_SHARE
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import N, X, Y, Z
+from coffea_massfit.model.decays.decay import Departure
+from coffea_massfit.model.decays.variant import Variant, jet_scale, parent_mass
+from coffea_massfit.model.parameters import Parameter
+
+
+class TwoParents(Variant):
+    name, ladders = "two_parents", (("Z", "Zb", "Y", "X", "N"),)
+    twins, shapes = ("Z", "Zb"), (Parameter("Z_share", 0.5, 0.08, 0.02, 0.98),)
+    departure = Departure(
+        "one_parent",
+        "there is one narrow Z",
+        "the chains start from two parents of different mass",
+        ("Y", "X", "N"),
+        40,
+    )
+
+    def layout(self, chain: int) -> Mapping[int, str | float]:
+        return {Z: "Z", OTHER_Z: "Zb", Z_SHARE: "Z_share", Y: "Y", X: "X", N: "N"}
+
+    def starts(self, simpler: Array, guess: Array) -> Array:
+        z, y, x, n = simpler
+        steps = np.array(
+            [[0.02, -0.2], [0.02, -0.35], [0.02, -0.55], [0.2, -0.02], [0.35, -0.02], [0.13, -0.13]]
+        )
+        parents = parent_mass(y, n, jet_scale(z, y, n) * np.exp(steps))
+        return np.column_stack([parents, np.tile([y, x, n], (len(steps), 1))])

@@ -1,0 +1,81 @@
+"""What the decays that replace the plain cascade have in common."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import EDGE, N, X, Y, Z
+from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
+from coffea_massfit.kinematics.nodes import BOSON, RING
+from coffea_massfit.kinematics.ring import edge_squared
+from coffea_massfit.model.coordinates import LadderCoordinates
+from coffea_massfit.model.decays.cascade import Cascade
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.masses import read_masses
+from coffea_massfit.settings.topology import Topology
+
+
+def parent_mass(y: Array | float, n: Array | float, scale: Array | float) -> Array:
+    """The Z at which jet-lepton masses have this ``scale``, √((Z² − Y²)(1 − N²/Y²)).
+
+    Events fix the scale far better than any mass, so starts keep it.
+    """
+    return np.asarray(np.sqrt(y**2 + scale**2 / (1 - (n / y) ** 2)))
+
+
+def jet_scale(z: float, y: float, n: float) -> float:
+    return float(np.sqrt((z**2 - y**2) * (1 - (n / y) ** 2)))
+
+
+def grid(*axes: Any) -> list[Array]:
+    """Every combination, as one flat array for each axis."""
+    return [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
+
+
+class Variant(Decay):
+    """Two alike jet-lepton-lepton chains, with one ladder of masses. ``twins`` may be given in any order."""
+
+    twins: tuple[str, ...] = ()
+
+    def __init__(self, topology: Topology) -> None:
+        if not self.applies_to(topology):
+            raise SettingsError(
+                f"the hypothesis {self.name} is for two identical jet-lepton-lepton chains with the usual names"
+            )
+        super().__init__(topology)
+
+    @staticmethod
+    def applies_to(topology: Topology) -> bool:
+        plain = Topology()
+        return (topology.visible, topology.ladders) == (plain.visible, plain.ladders)
+
+    def simpler(self) -> Decay:
+        return Cascade(self.topology)
+
+    def coordinates(self, fixed: Mapping[str, float], guess: Array) -> LadderCoordinates:
+        return LadderCoordinates(self.masses, fixed, float(np.exp(guess[0, EDGE])))
+
+    def endpoint(self, kind: str, chain: int, values: Array) -> Array:
+        """By default, those of the chain through the heavier of any two masses."""
+        own = self.chains(np.pad(values, ((0, 0), (0, len(self.shapes)))))[:, 0]
+        if kind == "mll" and self.form != BOSON:
+            return np.asarray(np.sqrt(edge_squared(self.form, own[:, Y], own[:, X], own[:, N])))
+        if self.form != RING or self.hidden:
+            raise SettingsError(f"the endpoint {kind} does not apply to the hypothesis {self.name}")
+        return chain_endpoints(own[:, Z : N + 1])[:, ENDPOINTS.index(kind)]
+
+    def edges(self, values: Array) -> dict[str, Array]:
+        return (
+            {"mll": dilepton_edge(*(self.column(name, values) for name in "YXN"))}
+            if self.form == RING
+            else {}
+        )
+
+    def read(self, masses: Any, what: str = "masses") -> Array:
+        given = read_masses(masses, self.reported, what)
+        places = [self.reported.index(name) for name in self.twins]
+        given[places] = np.sort(given[places])[::-1]
+        return super().read(given, what)

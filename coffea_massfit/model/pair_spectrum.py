@@ -1,0 +1,50 @@
+"""The distribution of a decay's dilepton mass, for tests of its shape and for drawing from it."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from coffea_massfit.kinematics.chain_weights import OTHER_X, X_SHARE
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import N, X, Y
+from coffea_massfit.kinematics.nodes import BOSON, RING
+from coffea_massfit.kinematics.ring import Z_BOSON, Z_BOSON_WIDTH, edge_squared
+from coffea_massfit.model.decays.decay import Decay
+
+
+def _true_spectrum(form: int, chain: Array, x: float) -> tuple[Array, Array]:
+    """Values of m², and the share of pairs in each step up to them."""
+    y, n = chain[Y], chain[N]
+    m2 = edge_squared(form, y, x, n) * np.linspace(0, 1, 4001) ** 2
+    middle = (m2[1:] + m2[:-1]) / 2
+    density = np.ones(len(middle)) if form == RING else np.sqrt((m2[-1] - middle) * ((y + n) ** 2 - middle))
+    if form == BOSON:
+        density = density / ((middle - Z_BOSON**2) ** 2 + (Z_BOSON * Z_BOSON_WIDTH) ** 2)
+    shares = np.append(0, density * np.diff(m2))
+    return m2, shares / shares.sum()
+
+
+def draw_pair_masses(form: int, chain: Array, rng: np.random.Generator, size: int) -> Array:
+    m2, shares = _true_spectrum(form, chain, chain[X])
+    return np.asarray(np.sqrt(np.interp(rng.random(size), np.cumsum(shares), m2)))
+
+
+def pair_distribution(
+    decay: Decay, chain: Array, veto: tuple[float, float], variance: float, m2: Array
+) -> Array:
+    """The share of accepted pairs below each of ``m2``, for a ``variance`` of the measured ln m²."""
+    sigma = max(variance, 1e-6) ** 0.5
+    blocks = [(chain[X], chain[X_SHARE]), *[(chain[OTHER_X], 1 - chain[X_SHARE])] * (decay.blocks - 1)]
+    spectra = [(_true_spectrum(decay.form, chain, x), share) for x, share in blocks]
+    smearing = np.exp(sigma * ndtri(np.arange(0.5, 12) / 12))[:, None]
+
+    def below(limit: Array) -> Array:
+        return np.asarray(
+            sum(
+                share * np.interp(limit * smearing, true, np.cumsum(steps)).mean(axis=0)
+                for (true, steps), share in spectra
+            )
+        )
+
+    low, high = below(np.array(veto))
+    found = below(m2)
+    return np.asarray((found - (found.clip(low, high) - low)) / max(1 - high + low, 1e-9))
