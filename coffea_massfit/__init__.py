@@ -13,37 +13,39 @@ from coffea_massfit.version import __version__ as __version__
 answer_for_old_modules()
 
 _EXPORTS = {
-    'errors': ('FitError', 'InputError', 'MassFitError', 'MassFitWarning', 'SettingsError'),
-    'events.processor': ('MassFitProcessor',),
-    'events.selecting': ('select',),
-    'inference.calibration': ('Calibration', 'CalibrationPoint'),
-    'inference.dilepton_edge': ('MeasuredEdge', 'measure_edge'),
-    'inference.endpoint_fit': ('fit_endpoints',),
-    'inference.fit': ('fit',),
-    'inference.minuit_cost': ('cost_function',),
-    'inference.posterior': ('Posterior',),
-    'inference.profiles': ('Contour', 'Profile', 'contour', 'profile'),
-    'inference.result': ('Check', 'Estimate', 'Goodness', 'Result', 'Solution'),
-    'model.backgrounds.simulated': ('Background',),
-    'model.constraints': ('Constraint', 'Edge', 'Edges', 'Mass', 'MassDifference', 'endpoints'),
-    'model.cost': ('EventFits',),
-    'model.masses': ('Intervals', 'Masses'),
-    'model.toy_events': ('Toy',),
-    'model.toys': ('generate',),
-    'model.xi2': ('xi2',),
-    'report.export': ('export_events', 'reconstruct'),
-    'report.latex': ('to_latex',),
-    'report.page': ('write_report',),
-    'sample.accumulator': ('Sample',),
-    'sample.cutflow': ('Cutflow',),
-    'sample.merging': ('merge',),
-    'settings.detector': ('Detector', 'JetResponse'),
-    'settings.ntuple': ('Ntuple',),
-    'settings.selection': ('Selection',),
-    'settings.topology': ('Topology',),
-    'studies.calibrating': ('calibrate',),
-    'studies.ensembles': ('Ensemble', 'ensemble'),
-    'studies.smearing': ('smear',),
+    "errors": ("FitError", "InputError", "MassFitError", "MassFitWarning", "SettingsError"),
+    "events.processor": ("MassFitProcessor",),
+    "events.selecting": ("select",),
+    "inference.calibration": ("Calibration", "CalibrationPoint"),
+    "inference.comparison": ("compare",),
+    "inference.dilepton_edge": ("MeasuredEdge", "measure_edge"),
+    "inference.endpoint_fit": ("fit_endpoints",),
+    "inference.fit": ("fit",),
+    "inference.minuit_cost": ("cost_function",),
+    "inference.posterior": ("Posterior",),
+    "inference.prediction": ("predict",),
+    "inference.profiles": ("Contour", "Profile", "contour", "profile"),
+    "inference.result": ("Check", "Estimate", "Goodness", "Result", "Solution"),
+    "model.backgrounds.simulated": ("Background",),
+    "model.constraints": ("Constraint", "Edge", "Edges", "Mass", "MassDifference", "endpoints"),
+    "model.cost": ("EventFits",),
+    "model.masses": ("Intervals", "Masses"),
+    "model.toy_events": ("Toy",),
+    "model.toys": ("generate",),
+    "model.xi2": ("xi2",),
+    "report.export": ("export_events", "reconstruct"),
+    "report.latex": ("to_latex",),
+    "report.page": ("write_report",),
+    "sample.accumulator": ("Sample",),
+    "sample.cutflow": ("Cutflow",),
+    "sample.merging": ("merge",),
+    "settings.detector": ("Detector", "JetResponse"),
+    "settings.ntuple": ("Ntuple",),
+    "settings.selection": ("Selection",),
+    "settings.topology": ("Topology",),
+    "studies.calibrating": ("calibrate",),
+    "studies.ensembles": ("Ensemble", "ensemble"),
+    "studies.smearing": ("smear",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
@@ -58,12 +60,14 @@ if TYPE_CHECKING:
     from coffea_massfit.events.selecting import select as select
     from coffea_massfit.inference.calibration import Calibration as Calibration
     from coffea_massfit.inference.calibration import CalibrationPoint as CalibrationPoint
+    from coffea_massfit.inference.comparison import compare as compare
     from coffea_massfit.inference.dilepton_edge import MeasuredEdge as MeasuredEdge
     from coffea_massfit.inference.dilepton_edge import measure_edge as measure_edge
     from coffea_massfit.inference.endpoint_fit import fit_endpoints as fit_endpoints
     from coffea_massfit.inference.fit import fit as fit
     from coffea_massfit.inference.minuit_cost import cost_function as cost_function
     from coffea_massfit.inference.posterior import Posterior as Posterior
+    from coffea_massfit.inference.prediction import predict as predict
     from coffea_massfit.inference.profiles import Contour as Contour
     from coffea_massfit.inference.profiles import Profile as Profile
     from coffea_massfit.inference.profiles import contour as contour

@@ -1,9 +1,11 @@
 """Reading text however it was saved, and writing files atomically."""
 
 import codecs
+import gzip
 import json
 import os
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,7 +24,8 @@ _MARKS = (
 )
 
 
-def _encoding(raw: bytes) -> str:
+def text_encoding(raw: bytes) -> str:
+    """Judged by the first bytes."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -32,10 +35,13 @@ def _encoding(raw: bytes) -> str:
 
 
 def read_text(path: PathLike) -> str:
-    """The file's text with plain newlines, from UTF-8, UTF-16 or UTF-32."""
+    """The file's text with plain newlines, from UTF-8, UTF-16 or UTF-32, gzipped or not."""
     try:
         raw = Path(path).expanduser().read_bytes()
-        text = raw.decode(_encoding(raw))
+        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+        text = raw.decode(text_encoding(raw))
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: truncated or damaged: {error}") from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     except UnicodeDecodeError as error:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from coffea_massfit.errors import InputError
-from coffea_massfit.events.formats import is_remote
 from coffea_massfit.events.inputs import expand
 from coffea_massfit.events.inspecting import Layout, inspect_file
+from coffea_massfit.events.sniffing import is_remote
 from coffea_massfit.files import write_text
 from coffea_massfit.settings.selection import Selection
 
@@ -29,6 +29,7 @@ _REST = """
 [fit]
 # methods = ["likelihood", "xi2"]
 # constraints = { mll = "77.0 +- 0.5" }  # an endpoint measured on other events
+# uncertainties = { jet_scale = 0.02 }  # fitted, and included in the intervals
 # calibration = "calibration.json"  # from massfit calibrate
 
 [report]
@@ -58,6 +59,7 @@ def _ntuple(layout: Layout) -> Iterator[str]:
                 )
             elif kind != "met":
                 yield '# iso = "..."  # a relative isolation; id = "..." names an identification level'
+    yield from (f"# {note}" for note in layout.notes)
     for kind in layout.missing:
         yield f"\n# No {kind} branches were recognised. Name them:"
         yield f'# [ntuple.{kind}]\n# pt = "..."\n# phi = "..."'
@@ -68,7 +70,12 @@ def _tagging(layout: Layout) -> Iterator[str]:
     if "preset" in layout.ntuple:
         return
     if "jet" in layout.ntuple or "jet" in layout.missing:
+        yield "# NO b VETO YET."
         yield _line("btag", "none", "remove this line once the jets have a btag branch above")
+    elif "btagUParTAK4B" in layout.taggers:
+        yield _line(
+            "era", "2024", f"the medium point of btagUParTAK4B; the file has {', '.join(layout.taggers)}"
+        )
     elif default.btag in layout.taggers:
         yield _line("btag", default.btag, f"the file has {', '.join(layout.taggers)}")
         yield _line(
@@ -95,11 +102,15 @@ def init(arguments: Namespace) -> None:
         _line("workers", 1, "local processes"),
         *_ntuple(layout),
         "\n[selection]",
-        *(_line(key, getattr(Selection(), key), comment) for key, comment in _CUTS.items()),
+        *(
+            _line(key, layout.cuts.get(key, getattr(Selection(), key)), comment)
+            for key, comment in _CUTS.items()
+        ),
         *_tagging(layout),
         '# triggers = ["HLT_..."]  # any one of them',
         '# filters = ["Flag_goodVertices"]  # all of them',
         '# lumi_mask = "golden.json"  # for collision data',
+        "# min_met = 150  # GeV; the fit allows for this cut",
     ]
     write_text(target, "\n".join(lines) + "\n" + _REST)
     print(f"Wrote {target}. Check it, and then: massfit run --settings {target}")

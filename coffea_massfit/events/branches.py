@@ -1,7 +1,8 @@
 """One view of a chunk of events, whatever holds it: branches by name, read on first use."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
+from functools import partial, reduce
+from operator import getitem
 from typing import Any
 
 import awkward as ak
@@ -9,6 +10,8 @@ import awkward as ak
 
 class Branches:
     """``Jet_pt``, ``Jet.pt`` and ``Jet/Jet.pt`` all name the same branch."""
+
+    untouched: "Branches | None" = None  # the same chunk before a hook changed it
 
     def __init__(
         self, names: Iterable[str], read: Callable[[str], Any], length: int, metadata: Mapping[str, Any]
@@ -23,6 +26,16 @@ class Branches:
     def of_events(cls, events: Any, metadata: Mapping[str, Any]) -> "Branches":
         """From NanoEvents under any schema, or any awkward array of records."""
         return cls(_leaves(ak.to_layout(events)), partial(_leaf, events), len(events), metadata)
+
+    @classmethod
+    def of_lazy_events(cls, events: Any) -> "Branches":
+        """From dask-awkward. Its branches stay lazy, and its length is unknown."""
+
+        def leaves(array: Any) -> Iterator[str]:
+            for field in array.fields:
+                yield from [f"{field}{_NESTED}{name}" for name in array[field].fields] or [field]
+
+        return cls(leaves(events), lambda name: reduce(getitem, name.split(_NESTED), events), 0, {})
 
     def __len__(self) -> int:
         return self._length
@@ -51,8 +64,8 @@ def _leaves(layout: Any) -> Iterator[str]:
     while not layout.is_record:
         layout = layout.content
     for field, content in zip(layout.fields, layout.contents):
-        inner = content.fields
-        yield from (f"{field}{_NESTED}{name}" for name in inner) if inner else (field,)
+        is_nested = content.fields and not content.is_union
+        yield from (f"{field}{_NESTED}{name}" for name in _leaves(content)) if is_nested else (field,)
 
 
 def _leaf(events: Any, name: str) -> Any:

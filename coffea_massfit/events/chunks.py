@@ -12,10 +12,11 @@ from coffea.nanoevents import BaseSchema, NanoAODSchema
 
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.branch_map import map_branches
-from coffea_massfit.events.formats import is_remote, open_input
-from coffea_massfit.events.inputs import Input
+from coffea_massfit.events.formats import open_input
+from coffea_massfit.events.inputs import Input, Steps
 from coffea_massfit.events.sanity import check_values
-from coffea_massfit.events.selector import Selector
+from coffea_massfit.events.selector import UNSKIMMED_WEIGHTS, Selector
+from coffea_massfit.events.sniffing import is_remote
 from coffea_massfit.sample.accumulator import Sample, settled
 from coffea_massfit.sample.provenance import History
 from coffea_massfit.version import __version__
@@ -23,15 +24,21 @@ from coffea_massfit.version import __version__
 _PROBED_ENTRIES = 2000
 
 
+class _SkimSchema(NanoAODSchema):  # type: ignore[misc]
+    error_missing_event_ids = warn_missing_crossrefs = False
+
+
 @dataclass(frozen=True)
 class ProbedFile:
-    """``stamp`` changes whenever the file does."""
+    """``stamp`` changes whenever the file does. ``steps`` are the ranges to read, in order."""
 
     input: Input
     n_entries: int
     is_splittable: bool
     identity: str
     stamp: str
+    steps: Steps
+    has_branches: bool
     warnings: tuple[str, ...]
 
 
@@ -48,22 +55,27 @@ def probe(selector: Selector, item: Input) -> ProbedFile:
     recipe = selector.recipe
     with open_input(item.path, item.tree or recipe.ntuple.tree) as file:
         found: list[str] = []
-        if selector.hook is None:  # a hook may create or repair branches
-            branches = file.branches(0, min(file.n_entries, _PROBED_ENTRIES), {})
+        branches = file.branches(0, min(file.n_entries, _PROBED_ENTRIES), {})
+        if (has_branches := any(branches)) and selector.hook is None:  # a hook may create or repair branches
             branch_map = map_branches(branches, recipe)
             found = check_values(branches, branch_map, recipe.ntuple.unit) if len(branches) else []
         stamp = str(file.n_entries)
         if not is_remote(item.path):
             status = Path(item.path).stat()
             stamp += f":{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
-        return ProbedFile(item, file.n_entries, file.is_splittable, file.identity, stamp, tuple(found))
+        steps = ((0, file.n_entries),) if item.steps is None else tuple(sorted(item.steps))
+        if (last := max((stop for _, stop in steps), default=0)) > file.n_entries:
+            raise InputError(f"the fileset's steps reach entry {last:,}, and the file has {file.n_entries:,}")
+        return ProbedFile(
+            item, file.n_entries, file.is_splittable, file.identity, stamp, steps, has_branches, tuple(found)
+        )
 
 
 def split(file: ProbedFile, size: int) -> list[Chunk]:
     """An empty file gives one empty chunk, so that it still has a cutflow."""
     step = size if file.is_splittable else max(file.n_entries, 1)
-    starts = range(0, max(file.n_entries, 1), step)
-    return [Chunk(file, start, min(start + step, file.n_entries), size) for start in starts]
+    ranges = [(at, min(at + step, stop)) for start, stop in file.steps for at in range(start, stop, step)]
+    return [Chunk(file, start, stop, size) for start, stop in ranges or [(0, 0)]]
 
 
 def process_batches(selector: Selector, chunk: Chunk, work: Any) -> list[Any]:
@@ -80,12 +92,16 @@ def process_batches(selector: Selector, chunk: Chunk, work: Any) -> list[Any]:
                 "fileuuid": file.identity,
             }
             metadata |= {"entrystart": start, "entrystop": stop}
+            if file.sum_of_weights is not None:
+                metadata[UNSKIMMED_WEIGHTS] = file.sum_of_weights * (
+                    (stop - start) / file.n_entries if stop else 1
+                )
             if selector.hook is None:
                 yield file.branches(start, stop, metadata)
                 continue
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Missing cross-reference")
-                events = file.nanoevents(start, stop, metadata, BaseSchema if ntuple.jet else NanoAODSchema)
+                warnings.filterwarnings("ignore", "Missing (cross-reference|event_ids)")
+                events = file.nanoevents(start, stop, metadata, BaseSchema if ntuple.jet else _SkimSchema)
             yield events
 
     with open_input(item.path, item.tree or ntuple.tree) as file:

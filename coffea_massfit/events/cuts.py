@@ -4,26 +4,49 @@ from functools import reduce
 
 import numpy as np
 
+from coffea_massfit.errors import InputError
 from coffea_massfit.events.lumi_mask import LumiMask
 from coffea_massfit.events.objects import ObjectReader, cleaned, distance_to_z, identified, split_z_boson
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.sample.building import Survivors
+from coffea_massfit.sample.jagged import unwrapped
+from coffea_massfit.sample.origin import with_origin
 from coffea_massfit.sample.particles import Particles
+
+
+def _certified(events: Survivors, lumi_mask: LumiMask, is_stated: bool) -> Array:
+    is_data = events.values["is_data"]
+    if not is_data.all() and not is_stated:
+        events.warnings.append(
+            "The luminosity mask was not applied to events that look simulated, by their run numbers and "
+            "weights. State what they are with selection.is_data."
+        )
+    if not is_data.any():
+        return ~is_data
+    if not {"run", "luminosity_block"} <= events.values.keys():
+        raise InputError("the luminosity mask needs the branches of the run and of the luminosity block")
+    return np.asarray(~is_data | lumi_mask(events.values["run"], events.values["luminosity_block"]))
+
+
+def read_origin(events: Survivors, reader: ObjectReader, has_mask: bool) -> None:
+    """What tells data from simulation is read for every event; the other numbers wait for the survivors."""
+    names, wanted = reader.branch_map.ids, ("run", "weight", *["luminosity_block"] * has_mask)
+    ids = {role: reader.scalar(names[role], events.rows) for role in wanted if role in names}
+    values, notes = with_origin(ids, len(events.rows), reader.recipe.selection.is_data)
+    events.values |= values
+    events.warnings += notes
 
 
 def cut_on_flags(events: Survivors, reader: ObjectReader, lumi_mask: LumiMask | None) -> None:
     names = reader.branch_map
     if lumi_mask is not None:
-        certified = np.ones(len(events.rows), bool)
-        if "weight" not in names.ids:  # simulation has no runs to certify
-            certified = lumi_mask(
-                *(reader.scalar(names.ids[r], events.rows) for r in ("run", "luminosity_block"))
-            )
-        events.cut("luminosity mask", certified)
+        events.cut(
+            "luminosity mask", _certified(events, lumi_mask, reader.recipe.selection.is_data is not None)
+        )
     for step, flags, combine in (("trigger", names.triggers, np.any), ("MET filters", names.filters, np.all)):
         if flags:
-            events.cut(step, combine([reader.scalar(flag, events.rows) != 0 for flag in flags], axis=0))
+            events.cut(step, combine([reader.scalar(flag, events.rows) > 0 for flag in flags], axis=0))
 
 
 def stored_leptons(events: Survivors, reader: ObjectReader) -> Array:
@@ -58,9 +81,8 @@ def cut_on_jets_and_met(events: Survivors, reader: ObjectReader) -> None:
     kinds: list[str] = [kind for kind in ("photon", "jet") if kind in names.collections]
     events.objects |= {kind: reader.particles(kind, events.rows) for kind in kinds}
     events.values |= reader.met(events.rows)
-    events.values |= {role: reader.scalar(branch, events.rows) for role, branch in names.ids.items()}
-    is_data = {"run", "event"} <= names.ids.keys() and "weight" not in names.ids
-    events.values["is_data"] = np.full(len(events.rows), is_data)
+    for role in names.ids.keys() - events.values.keys():
+        events.values[role] = unwrapped(reader.scalar(names.ids[role], events.rows))
     events.require_finite("finite jets and MET", kinds)
     for kind in kinds:
         particles = identified(events.objects[kind])

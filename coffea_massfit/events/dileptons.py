@@ -44,7 +44,7 @@ def _pairs(selector: Selector, chunk: Any) -> Dileptons:
     ids = [events.values.get(name, 0 * events.rows)[row] for name in ("run", "luminosity_block", "event")]
     identity = (
         np.stack([column.astype(np.uint64) for column in (*ids, pair + 1)], axis=1)
-        * events.values["is_data"][row, None]
+        * (events.values["is_data"][row] & (ids[2] > 0))[:, None]
     )
     weight = events.values.get("weight", np.ones(len(mass)))[row].astype(float)
     return Dileptons(mass[row, pair], same_flavour[row, pair], weight, identity)

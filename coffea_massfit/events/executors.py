@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager, redirect_stderr
 from functools import partial
 from typing import Any
 
+from coffea import util
 from coffea.processor import DaskExecutor, FuturesExecutor, IterativeExecutor
-from coffea.util import coffea_console
 
 from coffea_massfit.errors import MassFitError, SettingsError
 from coffea_massfit.resources import WORKER_DIED, dask_client, process_pool, require_count
@@ -47,8 +47,11 @@ def execute(
         return []
     executor = executor.copy(status=progress, desc=title, unit=unit, function_name=title, compression=None)
     with ExitStack() as stack:
-        stack.callback(setattr, coffea_console, "quiet", coffea_console.quiet)
-        coffea_console.quiet = not progress  # status=False alone still prints
+        if console := getattr(
+            util, "coffea_console", None
+        ):  # where it exists, status=False alone still prints
+            stack.callback(setattr, console, "quiet", console.quiet)
+            console.quiet = not progress
         if isinstance(executor, FuturesExecutor):  # it prints a traceback before it raises
             stack.enter_context(redirect_stderr(io.StringIO()))
         try:

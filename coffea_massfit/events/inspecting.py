@@ -5,20 +5,32 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from coffea_massfit.errors import InputError
-from coffea_massfit.events.branch_map import MET_COLLECTIONS
 from coffea_massfit.events.branches import Branches
 from coffea_massfit.events.formats import open_input
+from coffea_massfit.events.nanoaod import met_collections
 from coffea_massfit.events.sanity import looks_like_mev, typical_pt, working_taggers
 from coffea_massfit.settings.ntuple import Ntuple
 
 _ENTRIES = 2000
 Roles = dict[str, tuple[str, ...]]
 
+# What TreeMaker, PHYSLITE and scouting files put around an object's name.
+_DECORATION = re.compile("fcoordinates_f|auxdyn|analysis|scouting|eventinfo|[^a-z0-9]")
+_USUAL_TREES = (
+    "Events",
+    "Delphes",
+    "CollectionTree",
+    "TreeMaker2/PreSelection",
+    "mini",
+    "analysis",
+    "nominal",
+)
+
 _PREFIXES: Roles = {
-    "jet": ("jet", "jets"),
+    "jet": ("jet", "jets", "pfjet"),
     "electron": ("electron", "electrons", "ele", "el", "lep", "lepton"),
     "muon": ("muon", "muons", "mu", "lep", "lepton"),
-    "met": ("met", "missinget", "pfmet", "etmiss"),
+    "met": ("met", "missinget", "pfmet", "etmiss", "metcoremet"),
 }
 _POLAR: Roles = {"pt": ("pt",), "eta": ("eta",), "phi": ("phi",)}
 _CARTESIAN: Roles = {"px": ("px",), "py": ("py",), "pz": ("pz",)}
@@ -29,10 +41,10 @@ _MET_FORMS: tuple[Roles, Roles] = (
     {"px": ("px", "x", "mpx"), "py": ("py", "y", "mpy")},
 )
 _IDS: Roles = {
-    "run": ("run", "runnumber"),
-    "luminosity_block": ("luminosityblock", "lumi", "lumiblock"),
-    "event": ("event", "eventnumber"),
-    "weight": ("genweight", "mcweight", "eventweight", "weight"),
+    "run": ("run", "runnumber", "runnum"),
+    "luminosity_block": ("luminosityblock", "lumi", "lumiblock", "lumiblocknum"),
+    "event": ("event", "eventnumber", "evtnum"),
+    "weight": ("genweight", "mcweight", "eventweight", "weight", "mceventweights"),
 }
 
 
@@ -45,6 +57,8 @@ class Layout:
     missing: list[str] = field(default_factory=list)
     taggers: list[str] = field(default_factory=list)
     met_collections: list[str] = field(default_factory=list)
+    cuts: dict[str, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def _find(names: dict[str, str], prefix: str, roles: Roles) -> dict[str, str]:
@@ -73,7 +87,7 @@ def _collection(names: dict[str, str], kind: str) -> dict[str, str] | None:
 
 
 def _flat_layout(branches: Branches, layout: Layout) -> None:
-    names = {re.sub("[^a-z0-9]", "", name.lower()): name for name in branches}
+    names = {_DECORATION.sub("", name.lower()): name for name in branches}
     layout.ntuple |= _find(names, "", _IDS)
     for kind in _PREFIXES:
         if (found := _collection(names, kind)) is None:
@@ -84,20 +98,39 @@ def _flat_layout(branches: Branches, layout: Layout) -> None:
     collections: dict[str, Any] = {
         kind: layout.ntuple[kind] for kind in ("electron", "muon", "jet") if kind in layout.ntuple
     }
+    if "MET_Core" in str(layout.ntuple.get("met")):
+        layout.notes.append(
+            "MET_Core holds only the soft terms. Rebuild the MET, and name its branches above."
+        )
     if len(branches) and looks_like_mev(typical_pt(branches, collections)):
         layout.ntuple["unit"] = "MeV"
 
 
+def _likeliest_tree(path: str) -> str | None:
+    """The first of the usual names that a ROOT file with several trees has."""
+    for name in (None, *_USUAL_TREES):
+        try:
+            with open_input(path, name):
+                return name
+        except InputError as error:
+            if "no tree" not in str(error):
+                break
+    return None
+
+
 def inspect_file(path: str, tree: str | None = None) -> Layout:
-    with open_input(path, tree) as file:
+    with open_input(path, tree or _likeliest_tree(path)) as file:
         branches, layout = file.branches(0, min(file.n_entries, _ENTRIES), {}), Layout(file.n_entries)
         if file.tree not in (None, "Events"):
             layout.ntuple["tree"] = file.tree
         if all(name in branches for name in ("Jet_pt", "Muon_pfRelIso04_all", "Electron_cutBased")):
             layout.taggers = working_taggers(branches) if len(branches) else ["btagDeepFlavB"]
-            layout.met_collections = [name for name in MET_COLLECTIONS if f"{name}_pt" in branches]
+            layout.met_collections = met_collections(branches)
         elif file.tree == Ntuple.delphes().tree and "Jet.PT" in branches:
-            layout.ntuple = {"preset": "delphes"}
+            layout.ntuple, layout.cuts = {"preset": "delphes"}, {"cleaning": 0.5}
+            layout.notes.append(
+                "Set cleaning to your card's jet radius: 0.5 in the CMS card, 0.6 in the ATLAS one."
+            )
         else:
             _flat_layout(branches, layout)
         if len(layout.missing) == len(_PREFIXES):

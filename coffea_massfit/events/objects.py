@@ -8,13 +8,15 @@ import numpy as np
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.branch_map import BranchMap
 from coffea_massfit.events.branches import Branches
+from coffea_massfit.events.nanoaod import JET_ID_INPUTS, jet_id_bits
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, invariant_mass, pseudorapidity
-from coffea_massfit.sample.particles import ELECTRON, MOMENTUM_ROLES, MUON, Particles, flatten, padded
+from coffea_massfit.kinematics.ring import Z_BOSON
+from coffea_massfit.sample.jagged import flatten, padded
+from coffea_massfit.sample.particles import ELECTRON, MUON, Particles
 from coffea_massfit.sample.provenance import Recipe
 from coffea_massfit.sample.user_objects import met_values
 
-Z_MASS = 91.19
 _FLAVOURS = {"electron": ELECTRON, "muon": MUON}
 
 
@@ -30,10 +32,18 @@ class ObjectReader:
     def _to_gev(self) -> float:
         return 1e-3 if self.recipe.ntuple.unit == "MeV" else 1.0
 
+    @property
+    def _btag_bit(self) -> int | None:
+        bit, is_delphes = (
+            self.recipe.ntuple.btag_bit,
+            self.branch_map.collections["jet"]["btag"].endswith(".BTag"),
+        )
+        return 0 if bit is None and is_delphes else bit
+
     def _padded(self, names: dict[str, str], rows: Array) -> tuple[dict[str, Array], Array]:
         if len(rows) == 0:  # then nothing needs decompressing
             return {role: np.zeros((0, 1)) for role in names}, np.zeros((0, 1), bool)
-        read = {role: padded(self.branches[name], rows) for role, name in names.items()}
+        read = {role: padded(self.branches[name], rows, role) for role, name in names.items()}
         first, (_, present) = next(iter(read.items()))
         for role, (_, other) in read.items():
             if not np.array_equal(present, other):
@@ -55,36 +65,46 @@ class ObjectReader:
 
     def met(self, rows: Array) -> dict[str, Array]:
         found = met_values(*self._padded(self.branch_map.met, rows))
-        return {key: array * self._to_gev ** (1 if key == "met" else 2) for key, array in found.items()}
+        return found | {
+            k: found[k] * self._to_gev**n for k, n in (("met", 1), ("met_covariance", 2)) if k in found
+        }
 
     def particles(self, name: str, rows: Array) -> Particles:
         values, present = self._padded(self.branch_map.collections[name], rows)
-        values |= {role: values[role] * self._to_gev for role in MOMENTUM_ROLES if role in values}
+        if JET_ID_INPUTS[0] in values:
+            values["id"] = jet_id_bits(values)
+        if "btag" in values and (bit := self._btag_bit) is not None:
+            values["btag"] = np.where(values["btag"] >= 0, values["btag"] // 2**bit % 2, 0)
         if "pdg_id" in values and name in _FLAVOURS:
             present = present & (abs(values["pdg_id"]) == _FLAVOURS[name])
-        found = Particles.from_values(values, present, _FLAVOURS.get(name, 0))
-        found.values["identified"] = self._identified(name, found)
+        found = Particles.from_values(values, present, _FLAVOURS.get(name, 0), self._to_gev)
+        found.values["identified"] = np.all([found.present, *self.passes(name, found).values()], axis=0)
         return found
 
     def leptons(self, rows: Array) -> Particles:
         return self.particles("electron", rows).beside(self.particles("muon", rows))
 
-    def _identified(self, name: str, found: Particles) -> Array:
-        cuts = {
-            cut: getattr(self.recipe.selection, f"{name}_{cut}", None) for cut in ("pt", "eta", "id", "iso")
-        }
-        passes = np.ones(found.present.shape, bool)
-        if cuts["pt"] is not None:
-            passes &= found["pt"] > cuts["pt"]
-        if cuts["eta"] is not None:
+    def passes(self, name: str, found: Particles) -> dict[str, Array]:
+        """By the role that each active cut reads."""
+        pt, eta, level, iso = (
+            getattr(self.recipe.selection, f"{name}_{cut}", None) for cut in ("pt", "eta", "id", "iso")
+        )
+        passes = {}
+        if pt is not None:
+            passes["pt"] = found["pt"] > pt
+        if eta is not None:
             with np.errstate(all="ignore"):
-                passes &= (
-                    abs(found["eta"] if "eta" in found.values else pseudorapidity(found["p4"])) < cuts["eta"]
+                passes["eta"] = (
+                    abs(found["eta"] if "eta" in found.values else pseudorapidity(found["p4"])) < eta
                 )
-        if "id" in found.values:
-            passes &= found["id"] >= (1 if isinstance(cuts["id"], str) else cuts["id"])
-        if "iso" in found.values:
-            passes &= found["iso"] < cuts["iso"]
+        if "id" in found.values and level is not None:
+            level = 1 if isinstance(level, str) else level
+            is_mask = level > 1 and self.branch_map.collections[name].get("id", "jetId").lower().endswith(
+                "jetid"
+            )
+            passes["id"] = found["id"].astype(int) & level == level if is_mask else found["id"] >= level
+        if "iso" in found.values and iso is not None:
+            passes["iso"] = found["iso"] < iso
         return passes
 
 
@@ -120,7 +140,7 @@ def opposite_sign_pairs(leptons: Particles) -> tuple[Array, Array, Array, Array]
 def distance_to_z(leptons: Particles) -> tuple[Array, Array, Array]:
     """Per event, the places of the e⁺e⁻ or μ⁺μ⁻ pair nearest the Z mass, and how near it is."""
     a, b, mass, same_flavour = opposite_sign_pairs(leptons)
-    distance = np.where(same_flavour & np.isfinite(mass), abs(mass - Z_MASS), np.inf)
+    distance = np.where(same_flavour & np.isfinite(mass), abs(mass - Z_BOSON), np.inf)
     best = distance.argmin(axis=1)
     return a[best], b[best], distance.min(axis=1)
 

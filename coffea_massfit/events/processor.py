@@ -8,9 +8,11 @@ from coffea.processor import ProcessorABC
 
 from coffea_massfit.errors import MassFitWarning
 from coffea_massfit.events.hooks import Hook
+from coffea_massfit.events.lazy import lazy_sample
 from coffea_massfit.events.selector import Selector
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
 from coffea_massfit.sample.merging import without_duplicates
+from coffea_massfit.sample.partitions import is_lazy
 from coffea_massfit.sample.spectra import spectra
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.ntuple import Ntuple
@@ -38,8 +40,14 @@ class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
     """Selects events and precomputes D and E.
 
     Its output holds, per dataset, ``"sample"``, ``"cutflow"``, and the histograms ``"m_ll"``,
-    ``"m_jll"``, ``"m_jl"``, ``"met"`` and ``"n_jets"``. ``hook(events)`` runs first, and returns
-    corrected or fewer events, or a mask.
+    ``"m_jll"``, ``"m_jl"``, ``"met"`` and ``"n_jets"``. In dask mode each is a Dask ``Delayed``.
+
+    Args:
+        selection: The cuts.
+        detector: The resolutions; CMS-like by default.
+        topology: The chains; by default two of jet, lepton, lepton.
+        ntuple: The branch names, if they are not NanoAOD's.
+        hook: ``hook(events)`` runs first, and returns corrected or fewer events, or a mask.
     """
 
     def __init__(
@@ -56,11 +64,17 @@ class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
         )
 
     def process(self, events: Any) -> dict[str, dict[str, Any]]:
-        metadata = getattr(events, "metadata", None) or {}
-        return {metadata.get("dataset", "events"): _output(self._selector(events))}
+        """Select one chunk of ``events``, or in dask mode a whole dataset."""
+        dataset = (getattr(events, "metadata", None) or {}).get("dataset", "events")
+        if not is_lazy(events):
+            return {dataset: _output(self._selector(events))}
+        import dask
+
+        output = dask.delayed(_output)(dask.delayed(without_duplicates)(lazy_sample(self._selector, events)))
+        return {dataset: {name: output[name] for name in ("sample", "cutflow", *_AXES)}}
 
     def postprocess(self, accumulator: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        """Put each dataset's chunks in file order and drop its duplicates; ``merge`` does so across them."""
+        """Put each dataset of ``accumulator`` in file order, without duplicates; ``merge`` works across them."""
         for output in accumulator.values():
             sample = without_duplicates(output["sample"])
             changed = len(sample) < len(output["sample"])

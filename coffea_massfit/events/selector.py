@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.events import cuts
-from coffea_massfit.events.branch_map import map_branches
+from coffea_massfit.events.branch_map import id_branches, map_branches
 from coffea_massfit.events.branches import Branches
 from coffea_massfit.events.hooks import ENTRY, Hook, apply_hook, hook_digest
 from coffea_massfit.events.lumi_mask import LumiMask
 from coffea_massfit.events.objects import ObjectReader
-from coffea_massfit.events.sanity import check_values
+from coffea_massfit.events.sanity import check_values, fatal_cuts
 from coffea_massfit.sample.accumulator import Sample, of_chunk
 from coffea_massfit.sample.building import Survivors, build_columns
 from coffea_massfit.sample.candidates import slot_layout
+from coffea_massfit.sample.jagged import flatten
+from coffea_massfit.sample.places import located
 from coffea_massfit.sample.provenance import History, Recipe
+
+UNSKIMMED_WEIGHTS = "massfitSumOfWeights"  # in a chunk's metadata
 
 
 class Selector:
@@ -30,16 +34,25 @@ class Selector:
             lumi_mask=self.lumi_mask.digest if self.lumi_mask else None,
         )
 
-    def start(self, chunk: Any) -> tuple[Survivors, ObjectReader]:
-        """Run the hook and the event flags on ``Branches`` or NanoEvents."""
+    def start(self, chunk: Any, n_before_hook: int | None = None) -> tuple[Survivors, ObjectReader]:
+        """Run the hook, unless it has been run, and the event flags, on ``Branches`` or NanoEvents."""
         events, metadata = Survivors.all(len(chunk)), getattr(chunk, "metadata", None) or {}
-        if self.hook is not None:
-            chunk = apply_hook(self.hook, chunk)
+        branches = chunk if isinstance(chunk, Branches) else Branches.of_events(chunk, metadata)
+        weight = id_branches(branches, self.recipe, strict=False).get("weight")
+        events.sum_of_weights = float(
+            np.nansum(flatten(branches[weight])[2], dtype=float) if weight and len(chunk) else len(chunk)
+        )
+        if n_before_hook is not None:
+            events.steps = {"all events": n_before_hook, "hook": len(chunk)}
+        elif self.hook is not None:
+            chunk, untouched = apply_hook(self.hook, chunk), branches
             events.rows = np.arange(len(chunk))
             events.values["entry"] = np.asarray(chunk[ENTRY])
             events.steps["hook"] = len(chunk)
-        branches = chunk if isinstance(chunk, Branches) else Branches.of_events(chunk, metadata)
+            branches = Branches.of_events(chunk, metadata)
+            branches.untouched = untouched
         reader = ObjectReader(branches, map_branches(branches, self.recipe), self.recipe)
+        cuts.read_origin(events, reader, self.lumi_mask is not None)
         cuts.cut_on_flags(events, reader, self.lumi_mask)
         return events, reader
 
@@ -49,11 +62,26 @@ class Selector:
 
     def finish(self, events: Survivors, reader: ObjectReader, *, check: bool) -> Sample:
         """Apply the remaining cuts to ``events``, in place."""
-        warnings = list(reader.branch_map.warnings)
-        if check and len(reader.branches):
-            warnings += check_values(reader.branches, reader.branch_map, self.recipe.ntuple.unit)
+        branches, warnings = reader.branches, [*reader.branch_map.warnings, *events.warnings]
+        if check and len(branches):
+            warnings += check_values(branches, reader.branch_map, self.recipe.ntuple.unit)
         cuts.cut_on_leptons(events, reader)
         cuts.cut_on_jets_and_met(events, reader)
         columns, cutflow = build_columns(events, self.recipe)
-        history = History(cutflow, warnings=tuple(warnings))
-        return of_chunk(columns, self.recipe, history, reader.branches.metadata, **reader.branch_map.used)
+        if len(columns) == 0 and len(branches) and not branches.metadata.get("entrystart"):
+            warnings += fatal_cuts(reader, cutflow)
+        if (untouched := branches.untouched) is not None and len(columns):
+            directions = {
+                name: (untouched[roles["eta"]], untouched[roles["phi"]])
+                for name, roles in reader.branch_map.collections.items()
+                if "eta" in roles and roles["eta"] in untouched and roles["phi"] in untouched
+            }
+            columns = located(columns, self.recipe, directions, trusts_entry=True)
+        return of_chunk(
+            columns,
+            self.recipe,
+            History(cutflow, warnings=tuple(warnings)),
+            branches.metadata,
+            sum_of_weights=branches.metadata.get(UNSKIMMED_WEIGHTS, events.sum_of_weights),
+            **reader.branch_map.used,
+        )

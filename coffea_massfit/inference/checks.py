@@ -1,23 +1,128 @@
 """A fit's tests of its own assumptions."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 from coffea_massfit.inference.result import Check, Result
-from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.inference.rivals import Rival, fit_rivals
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.cost import Misfit
+from coffea_massfit.model.decays import DECAYS, other_decays
+from coffea_massfit.model.decays.decay import Departure
 from coffea_massfit.model.terms import Model
 
 # The fit itself makes any events look a little better than mixed ones; docs/accuracy.md has the rates.
 LEAST_SIGNIFICANCE, CLEAR_SIGNIFICANCE = 4.0, 5.0
+_LEAST_SIGNAL = 6  # events: four free masses can make a cascade of fewer
+# A rival must gain both: the first is beyond chance, and the second beyond the model's own flaws.
+LEAST_GAIN, LEAST_GAIN_PER_EVENT = 14.0, 0.1
+_NEARLY_AS_GOOD = 0.8  # of the leading rival's gain
+_WORST_DISTANCE, _WORST_P_VALUE, _WORST_SHARE, _EVENTS_FOR_OVERALL = 0.2, 1e-3, 0.5, 20
 
 
-def _cascade(significance: float) -> Check:
+def _cascade(significance: float, size: float, is_explained: bool) -> Check:
     figure = f"{max(significance, 0):.1f}σ better than the same objects mixed between events"
-    if significance >= LEAST_SIGNIFICANCE:
+    if significance >= LEAST_SIGNIFICANCE and size >= _LEAST_SIGNAL:
         return Check("cascade", "passed", significance, f"The events fit {figure}.")
+    found = (
+        f"at these masses the events fit only {figure}, and {LEAST_SIGNIFICANCE:g}σ is required"
+        if significance < LEAST_SIGNIFICANCE
+        else f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required"
+    )
     sentence = (
-        f"No cascade is evident: at these masses the events fit only {figure}, and {LEAST_SIGNIFICANCE:g}σ is "
-        "required. Do not quote the masses. Check the selection and the detector settings, or add events."
+        f"The assumed chain is not evident: {found}."
+        if is_explained
+        else f"No cascade is evident: {found}. Do not quote the masses. Check the selection and the "
+        "detector settings, or add events."
     )
     return Check("cascade", "failed", significance, sentence)
 
 
-def run_checks(model: Model, best: Minimum, result: Result, *, of_other_decays: bool) -> list[Check]:
-    return [] if result.goodness is None else [_cascade(result.goodness.significance)]
+def _departure(rival: Rival) -> Departure:
+    assert rival.model.cost.decay.departure is not None
+    return rival.model.cost.decay.departure
+
+
+def _wins(rival: Rival) -> bool:
+    return (
+        rival.gain > max(LEAST_GAIN, LEAST_GAIN_PER_EVENT * rival.size)
+        and rival.model.cost.decay.matters(rival.values)
+        and rival.significance >= LEAST_SIGNIFICANCE
+    )
+
+
+def _of_other_decays(model: Model, values: Array, result: Result, size: float) -> Iterator[Check]:
+    decay, yields = model.cost.decay, {name: estimate.value for name, estimate in result.yields.items()}
+    others = other_decays(decay.topology) if model.cost.compares_decays else []
+    rivals = fit_rivals(model, values, [other for other in others if other.is_worth_checking(yields)])
+    winners = sorted(filter(_wins, rivals), key=lambda rival: -rival.gain)
+    by_check: dict[str, list[Departure]] = defaultdict(list)
+    for departure in (other.departure for other in DECAYS.values() if other.departure):
+        by_check[departure.check].append(departure)
+    for name, departures in by_check.items():
+        own = [rival for rival in rivals if _departure(rival).check == name]
+        gain, assumption = max((rival.gain for rival in own), default=0.0), departures[0].assumption
+        leaders = [
+            r for r in winners if _departure(r).check == name and r.gain >= _NEARLY_AS_GOOD * winners[0].gain
+        ]
+        if leaders:
+            rival, departure = leaders[0], _departure(leaders[0])
+            sentence = (
+                f"The events look as if {departure.appearance}: that fits better by {rival.gain:.0f} in −2 ln L. "
+                f'Try hypothesis="{rival.model.cost.decay.name}".'
+            )
+            yield Check(name, "failed", rival.gain, sentence, departure.survivors)
+        elif own and size >= max(departure.least_events for departure in departures):
+            yield Check(name, "passed", gain, f"The events agree that {assumption}.")
+        else:
+            reason = (
+                "too few events"
+                if others
+                else "only the likelihood of two identical chains of three steps tests it"
+            )
+            yield Check(name, "assumed", gain, f"It is assumed that {assumption} ({reason}).")
+
+
+def _overall(misfit: Misfit, size: float) -> Check:
+    faults = []
+    if misfit.distance > _WORST_DISTANCE and misfit.p_value < _WORST_P_VALUE:
+        faults.append(
+            f"the distribution of the dilepton mass is off by up to {misfit.distance:.0%} of the pairs"
+        )
+    if misfit.lost_jets > _WORST_SHARE:
+        faults.append(f"no jet fits {misfit.lost_jets:.0%} of the chains")
+    if misfit.unrelated_met > _WORST_SHARE:
+        faults.append(f"the MET does not fit {misfit.unrelated_met:.0%} of the events")
+    if faults:
+        sentence = (
+            f"The model does not describe the events: {', and '.join(faults)}. Check the detector settings and "
+            "any undeclared cut, and compare the hypotheses."
+        )
+        return Check("overall", "failed", misfit.distance, sentence)
+    if size < _EVENTS_FOR_OVERALL:
+        return Check(
+            "overall",
+            "assumed",
+            misfit.distance,
+            "It is assumed that the model describes the events (too few events).",
+        )
+    return Check(
+        "overall", "passed", misfit.distance, "The model describes the dilepton masses, the jets and the MET."
+    )
+
+
+def run_checks(model: Model, result: Result, *, of_other_decays: bool) -> list[Check]:
+    """Those that say what the events look like instead come before the test for a cascade."""
+    if result.goodness is None:
+        return []
+    values, events = model.apparent(result.live().values), result.live().events
+    size, checks = model.cost.signal_size(values), []
+    if of_other_decays and model.cost.decay.departure is None:
+        checks += _of_other_decays(model, values, result, size)
+    is_explained = not all(check.passed for check in checks)
+    cascade = _cascade(result.goodness.significance, size, is_explained)
+    if of_other_decays and (misfit := model.cost.misfit(values, events)) is not None:
+        overall = _overall(misfit, size)
+        # A fault that another check has named takes no more masses with it.
+        checks.append(overall._replace(survivors=result.names) if is_explained else overall)
+    return [*checks, cascade] if is_explained else [cascade, *checks]

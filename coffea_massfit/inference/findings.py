@@ -111,7 +111,7 @@ def judged(result: Result, checks: Sequence[Check], findings: Sequence[Finding])
     fatal = [finding.message for finding in findings if finding.is_fatal]
     messages = [*(check.sentence for check in failed), *fatal]
     if assumed := [check.sentence for check in checks if check.verdict == "assumed" and not failed]:
-        messages.append("The sample is too small to test everything. " + " ".join(assumed))
+        messages.append(" ".join(assumed))
     return replace(
         result,
         valid=not (failed or fatal),

@@ -126,7 +126,7 @@ def fit(
     model, minima, posterior = explore_posterior(model, minima, is_blind=start is None)
 
     result = summarise(model, minima, posterior, applied)
-    verdicts = run_checks(model, minima[0], result, of_other_decays=checks)
+    verdicts = run_checks(model, result, of_other_decays=checks)
     findings = [*diagnose(result, model, minima[0], options), *applied.findings, *map(Finding, notes)]
     result = replace(
         judged(result, verdicts, findings), provenance=provenance(sample, model, options, start, calibration)

@@ -21,6 +21,7 @@ from coffea_massfit.model.terms import Model
 from coffea_massfit.model.weights import effective_size, fit_weights
 from coffea_massfit.resources import available_cores, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
+from coffea_massfit.sample.merging import pooling_notes
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.detector import JetResponse
 from coffea_massfit.settings.topology import Topology
@@ -110,16 +111,12 @@ def distinct_events(sample: Any) -> tuple[Sample, list[str]]:
             if emptied == "all events"
             else f"none is left after the cut {emptied!r}"
         )
-        raise FitError("no events were selected" + (f": {cause}" if emptied else ""))
-    notes = [*history.warnings, *(f"Skipped {reason}" for reason in history.skipped)]
-    if 0 < (n_data := columns.is_data.sum()) < len(sample):
-        notes.append(
-            f"The sample pools {n_data:,} events of collision data with {len(sample) - n_data:,} simulated "
-            "ones. Fit them apart, or give the simulation as a Background."
+        raise FitError(
+            ". ".join(["no events were selected" + (f": {cause}" if emptied else ""), *history.warnings])
         )
-    parts = [columns.run, columns.luminosity_block, columns.event, columns.p4, columns.met]
-    keys = np.hstack([np.ascontiguousarray(p).reshape(len(sample), -1).view(np.uint8) for p in parts])
-    first = np.sort(np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_index=True)[1])
+    notes = [*history.warnings, *(f"Skipped {reason}" for reason in history.skipped)]
+    notes += pooling_notes(sample)
+    first = np.sort(np.unique(columns.fingerprints(), return_index=True)[1])
     if len(first) < len(sample):
         notes.append(
             f"{len(sample) - len(first):,} of {len(sample):,} events repeat another's numbers and momenta, "

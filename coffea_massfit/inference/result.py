@@ -70,8 +70,8 @@ class Check(NamedTuple):
     Attributes:
         name: ``"cascade"``, ``"x_exists"``, ``"one_edge"``, ``"one_parent"`` or ``"overall"``.
         verdict: ``"passed"``, ``"failed"``, or ``"assumed"`` if the sample is too small to tell.
-        figure: For ``"cascade"``, a significance. For ``"overall"``, the share of events that no
-            component describes. Otherwise the best other hypothesis' gain in −2 ln L.
+        figure: For ``"cascade"``, a significance. For ``"overall"``, Kolmogorov's distance of
+            the dilepton masses from the model. Otherwise the best other hypothesis' gain in −2 ln L.
         sentence: What was found, and after a failure what to try.
         survivors: The masses that stay right if it fails.
     """

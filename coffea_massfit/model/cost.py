@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -37,6 +37,15 @@ class EventFits:
     signal_probability: Array | None = None
 
 
+class Misfit(NamedTuple):
+    """Kolmogorov's ``distance`` of the dilepton masses, and the shares of chains and events that do not fit."""
+
+    distance: float
+    p_value: float
+    lost_jets: float
+    unrelated_met: float
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
     """What defines a cost, besides its events."""
@@ -60,6 +69,7 @@ class Cost(ABC):
     terrain: ClassVar[Literal["smooth", "creased", "needled"]]  # which search can find its minimum
     is_probabilistic: ClassVar[bool] = True  # a rise of 1 is one standard deviation
     measures_response: ClassVar[bool] = False  # it is a normalised density of the jets
+    compares_decays: ClassVar[bool] = False  # its values for different decays compare
     adapts = False  # whether a search may change it in the light of the masses that it finds
     seconds: float  # a rough size of one evaluation, which sets budgets; never a measured time
 
@@ -100,6 +110,11 @@ class Cost(ABC):
         """Per event. Even a sample without signal keeps ten."""
         focus = np.where(self.weights > 0, self.focus, -1)
         return np.asarray((self.weights > 0) & (focus >= min(0.1, np.sort(focus)[-10:][0])))
+
+    def signal_size(self, values: Array) -> float:
+        """The effective number of events that are signal."""
+        share = self.fractions(values)
+        return float(self.weights.sum()) * (share["signal"] + share["unrelated_met"] if share else 1.0)
 
     def part(self, n_events: int) -> Self:
         """On at most so many events, leaving out those that cannot be signal."""
@@ -144,6 +159,14 @@ class Cost(ABC):
 
     def yields(self, values: Array) -> dict[str, tuple[float, float, float]]:
         return {}
+
+    def draw(self, best: Array, values: Array, events: EventFits, size: int, seed: int) -> dict[str, Columns]:
+        """About ``size`` events by component, in the yields of ``best``, with the signal's at ``values``."""
+        return {}
+
+    def misfit(self, values: Array, events: EventFits) -> Misfit | None:
+        """How far the signal's events depart from the model, if the cost can tell."""
+        return None
 
     def competing_cost(self, least: float) -> float:
         """Below this, another minimum is a rival."""

@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import kolmogorov
 
 from coffea_massfit.kinematics.chain_weights import DETECTOR_COLUMNS
 from coffea_massfit.kinematics.compiling import Array
@@ -25,20 +24,29 @@ from coffea_massfit.kinematics.event_ratios import (
     workspace,
 )
 from coffea_massfit.kinematics.fourvectors import invariant_mass
-from coffea_massfit.kinematics.mixture import BACKGROUNDS, FAMILY, NO_CHAIN, ONE_CHAIN, Mixture, fit_mixtures
+from coffea_massfit.kinematics.mixture import (
+    BACKGROUNDS,
+    FAMILY,
+    LOST_JET,
+    NO_CHAIN,
+    ONE_CHAIN,
+    UNRELATED_MET,
+    Mixture,
+    fit_mixtures,
+)
 from coffea_massfit.model.acceptance import acceptance
 from coffea_massfit.model.backgrounds.shape import Shape, fit_shape
 from coffea_massfit.model.backgrounds.simulated import Background, yield_prior
 from coffea_massfit.model.backgrounds.standard import BUILT_IN, fit_yields, signal_like
-from coffea_massfit.model.cost import Cost, EventFits, Setup
+from coffea_massfit.model.cost import Cost, EventFits, Misfit, Setup
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.membership import Membership
 from coffea_massfit.model.nuisances import NUISANCES
-from coffea_massfit.model.pair_spectrum import pair_distribution
+from coffea_massfit.model.pair_spectrum import pair_distance
 from coffea_massfit.model.pairings import STEP_KINDS, Pairings, met_parts, pairings
 from coffea_massfit.model.reference import Reference
 from coffea_massfit.model.ring_arrays import SHARP, Sharpness, ring_events, ring_model, sharpness_for
-from coffea_massfit.model.weights import effective_size, some_rows
+from coffea_massfit.model.weights import some_rows
 from coffea_massfit.resources import run_in_ranges
 from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.columns import Columns
@@ -58,7 +66,7 @@ class Likelihood(Cost):
     """
 
     name = symbol = latex = "likelihood"
-    measures_response = True
+    measures_response = compares_decays = True
     options, terrain = ("backgrounds", "uncertainties", "hypothesis"), "smooth"
 
     @classmethod
@@ -250,24 +258,24 @@ class Likelihood(Cost):
         cascade = np.array([(1 - lost) ** 2, 2 * lost * (1 - lost), lost**2]) @ ratios[CASCADE : CASCADE + 3]
         return np.asarray(np.log(0.1 + 0.9 * cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)))
 
-    def pair_misfit(self, values: Array, signal: Array) -> tuple[float, float]:
-        """Kolmogorov's distance of the signal's dilepton masses from the model's, and its p-value."""
-        rows, chains = self.seen.rows, self.decay.chains(values)
-        veto, variance = (
-            self.reference.accepted.veto,
-            float(np.median((rows.end_sigma[:, 0] ** 2).sum(axis=-1))),
+    def misfit(self, values: Array, events: EventFits) -> Misfit:
+        found, rows = self.membership(values), self.seen.rows
+        weights = (found.chance("signal") * self.weights)[rows.owner] * rows.row_share
+        distance = pair_distance(
+            self.decay, self.decay.chains(values), rows, self.reference.accepted.veto, weights
         )
-        leptonic = np.flatnonzero(rows.is_leptonic)
-        below = np.concatenate(
-            [pair_distribution(self.decay, chains[c], veto, variance, rows.m2[:, c]) for c in leptonic]
-        )
-        order = np.argsort(below)
-        weights = np.tile((signal * self.weights)[rows.owner] * rows.row_share, len(leptonic))[order] + 1e-100
-        gap = float(abs((np.cumsum(weights) - weights / 2) / weights.sum() - below[order]).max())
-        return gap, float(kolmogorov(gap * min(effective_size(weights), weights.sum()) ** 0.5))
+        return Misfit(*distance, float(found.state[LOST_JET]), float(found.state[UNRELATED_MET]))
 
     def p_value(self, values: Array, events: EventFits) -> float:
-        return self.pair_misfit(values, cast(Array, events.signal_probability))[1]
+        return self.misfit(values, events).p_value
+
+    def draw(self, best: Array, values: Array, events: EventFits, size: int, seed: int) -> dict[str, Columns]:
+        from coffea_massfit.model.drawing import draw_components  # it needs awkward, which a fit does not
+
+        found, total = self.membership(best), self.weights.sum()
+        return draw_components(
+            self, found, values, events, self.reference.accepted, size, seed, total / self._per_event
+        )
 
     def events(self, values: Array) -> EventFits:
         rows, found = self.seen.rows, np.zeros((len(self._events.owner), 2, RECONSTRUCTION_COLUMNS))

@@ -1,7 +1,7 @@
 """The distribution of a decay's dilepton mass, for tests of its shape and for drawing from it."""
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import kolmogorov, ndtri
 
 from coffea_massfit.kinematics.chain_weights import OTHER_X, X_SHARE
 from coffea_massfit.kinematics.compiling import Array
@@ -9,6 +9,8 @@ from coffea_massfit.kinematics.coordinates import N, X, Y
 from coffea_massfit.kinematics.nodes import BOSON, RING
 from coffea_massfit.kinematics.ring import Z_BOSON, Z_BOSON_WIDTH, edge_squared
 from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.pairings import Pairings
+from coffea_massfit.model.weights import effective_size
 
 
 def _true_spectrum(form: int, chain: Array, x: float) -> tuple[Array, Array]:
@@ -48,3 +50,20 @@ def pair_distribution(
     low, high = below(np.array(veto))
     found = below(m2)
     return np.asarray((found - (found.clip(low, high) - low)) / max(1 - high + low, 1e-9))
+
+
+def pair_distance(
+    decay: Decay, chains: Array, rows: Pairings, veto: tuple[float, float], weights: Array
+) -> tuple[float, float]:
+    """Kolmogorov's distance of the rows' dilepton masses from the model's, and its p-value."""
+    variance, leptonic = (
+        float(np.median((rows.end_sigma[:, 0] ** 2).sum(axis=-1))),
+        np.flatnonzero(rows.is_leptonic),
+    )
+    below = np.concatenate(
+        [pair_distribution(decay, chains[c], veto, variance, rows.m2[:, c]) for c in leptonic]
+    )
+    order = np.argsort(below)
+    weights = np.tile(weights, len(leptonic))[order] + 1e-100
+    gap = float(abs((np.cumsum(weights) - weights / 2) / weights.sum() - below[order]).max())
+    return gap, float(kolmogorov(gap * min(effective_size(weights), weights.sum()) ** 0.5))

@@ -99,7 +99,7 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
     follows *= ((measured**2).sum(axis=-1) + 1e-12) / ((sigma**2).sum(axis=-1) + 1e-12)
 
     kinds = [(*visible[-3::-1], topology.optional_step, None)[:2] for visible in topology.visible]
-    is_filled = (columns.index >= 0).any(axis=0)
+    is_filled = columns.is_filled.any(axis=0)
     places = [(k, s) for k in STEP_KINDS if k in kinds[0] + kinds[1] for s in layout[k] if is_filled[s]]
     jet_kinds, jet_slots = [kind for kind, _ in places], np.array([slot for _, slot in places])
     jets = columns.p4[owner[:, None], jet_slots]

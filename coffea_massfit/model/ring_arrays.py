@@ -38,7 +38,7 @@ SHARPEST = Sharpness(points=160, least_sigma=0.0002)
 
 def sharpness_for(columns: Columns, recipe: Recipe) -> Sharpness:
     """Enough ring points that their spacing is not what limits the resolution."""
-    typical = np.median(columns.resolution[columns.index >= 0])
+    typical = np.median(columns.resolution[columns.is_filled])
     return USUAL if np.hypot(typical, recipe.detector.jet_response.widths[0]) > 0.015 else SHARP
 
 

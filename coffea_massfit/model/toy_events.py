@@ -52,7 +52,18 @@ def _records(objects: list[ToyObject], n_events: int, flavour: int = 0) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Toy:
-    """What ``generate`` returns. ``invisible[event, chain]`` is the truth, for scoring only."""
+    """What ``generate`` returns.
+
+    Attributes:
+        topology: The chains.
+        detector: What smeared the events.
+        same_flavour: Whether some are 4e or 4μ.
+        seed: That of ``generate``.
+        objects: The measured particles; ``collection`` gives them as records.
+        met: Shaped (events, 2), in GeV.
+        met_covariance: (xx, xy, yy), in GeV².
+        invisible: By (event, chain), the true (px, py, pz, E) in GeV. For scoring only.
+    """
 
     topology: Topology
     detector: Detector
@@ -70,7 +81,11 @@ class Toy:
         return f"Toy({len(self):,} events)"
 
     def collection(self, *kinds: str) -> Any:
-        """Jagged records of ``"electron"``, ``"muon"``, or any of the topology's other kinds."""
+        """Jagged records, as in NanoAOD.
+
+        Args:
+            *kinds: ``"electron"``, ``"muon"``, or any of the topology's other kinds.
+        """
         flavour = {"electron": ELECTRON, "muon": MUON}.get(kinds[0], 0)
         return _records(
             [o for o in self.objects if o.kind in (("lepton",) if flavour else kinds)], len(self), flavour
@@ -90,7 +105,11 @@ class Toy:
         return {"pt": transverse(self.met), "phi": azimuth(self.met), **covariance}
 
     def sample(self, selection: Selection | None = None) -> Sample:
-        """Every event, uncut and in float64, as ``Sample.from_objects`` takes it."""
+        """Every event, uncut and in float64, as ``Sample.from_objects`` takes it.
+
+        Args:
+            selection: As for ``Sample.from_objects``, which applies none of its cuts.
+        """
         others = {
             kind: self.collection(kind) for kind in self.topology.needs if kind not in ("jet", "lepton")
         }
@@ -123,7 +142,11 @@ class Toy:
         return {name: _single_precision(ak.Array(values)) for name, values in branches.items()}
 
     def write(self, path: PathLike) -> None:
-        """A ROOT file with a TTree named Events."""
+        """A ROOT file with a TTree named Events.
+
+        Args:
+            path: The file.
+        """
         import uproot
 
         branches = self.branches()

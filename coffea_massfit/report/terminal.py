@@ -11,7 +11,7 @@ from rich.table import Table
 from coffea_massfit.inference.result import Result
 from coffea_massfit.report import wording
 from coffea_massfit.report.names import Labels
-from coffea_massfit.sample.accumulator import Sample, history_of
+from coffea_massfit.sample.accumulator import Sample
 
 
 def say(text: object, style: str | None = None) -> None:
@@ -34,10 +34,8 @@ def show_cutflow(sample: Sample) -> None:
         _show_table(["cut", "events"], [[name, f"{count:,}"] for name, count in sample.cutflow.items()])
     for name, count in sample.cutflow.dropped.items():
         say(f"Dropped: {count:,} {name}.")
-    for met, tagger in dict.fromkeys(
-        (source.met, source.tagger) for source in history_of(sample).sources if source.met
-    ):
-        say(f"MET: {met}. b tagger: {tagger}.")
+    if used := sample.cutflow.used:
+        say(" ".join(f"{what}: {branches}." for what, branches in used.items()))
 
 
 def show_results(results: Sequence[Result], labels: Labels, already_said: Sequence[str] = ()) -> None:

@@ -3,7 +3,7 @@
 import html
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -60,21 +60,30 @@ class Sample:
     ) -> "Sample":
         """A sample from collections that you have selected and cleaned, in GeV.
 
-        Events that lack the topology's objects are dropped and counted; no other cut is applied, so
-        only ``max_jets``, ``jet_mass``, ``same_flavour`` and ``extra_lepton`` of ``selection`` matter.
-        ``events`` supplies the event numbers and ``genWeight``, and ``weights`` replaces the latter.
-        ``others`` holds further collections under the names that the topology gives them.
+        Events that lack the topology's objects are dropped and counted, and no other cut is applied.
+        With dask-awkward arrays it returns a Dask ``Delayed`` that computes to the sample.
+
+        Args:
+            jets: Jagged records with pt, eta, phi and mass, or with px, py, pz and energy.
+            electrons: Alike, with a charge. An ``energyErr`` is used.
+            muons: Alike, with a charge. A ``ptErr`` is used.
+            met: One record per event, with pt and phi or px and py. ``covXX``, ``covXY`` and ``covYY`` are used.
+            others: Further collections, under the names that the topology gives them.
+            events: Supplies the event numbers and ``genWeight``.
+            weights: One number per event, or coffea's ``Weights``, in the place of ``genWeight``.
+            selection: Declare here the ``min_met`` and ``z_veto`` that you have applied, so that the fit
+                allows for them. ``max_jets``, ``jet_mass``, ``same_flavour``, ``extra_lepton`` and
+                ``is_data`` matter too.
+            detector: The resolutions; CMS-like by default.
+            topology: The chains; by default two of jet, lepton, lepton.
         """
         # Only building needs awkward, which a fit should not wait for.
-        from coffea_massfit.sample.building import build_columns
-        from coffea_massfit.sample.user_objects import chunk_metadata, gather
+        from coffea_massfit.sample.user_objects import sample_of_objects
 
         recipe = Recipe.of(selection=selection, detector=detector, topology=topology)
         collections = {"jet": jets, "electron": electrons, "muon": muons}
         collections.update({name.lower(): records for name, records in (others or {}).items()})
-        columns, cutflow = build_columns(gather(collections, met, events, weights, recipe), recipe)
-        metadata = chunk_metadata(events, met, *collections.values())
-        return of_chunk(columns, recipe, History(cutflow), metadata)
+        return cast(Sample, sample_of_objects(collections, met, events, weights, recipe))
 
     def _pieces(self) -> list[_Piece]:
         pieces, pending = [], [self._parts]
@@ -126,13 +135,22 @@ class Sample:
         return self
 
     def save(self, path: PathLike) -> None:
-        """Write a Parquet file with the events, the cutflow and the settings that made them."""
+        """Write a Parquet file with the events, the cutflow and the settings that made them.
+
+        Args:
+            path: The file. It is replaced only once it is written whole.
+        """
         from coffea_massfit.sample import storage
 
         storage.write(path, self._columns, self._recipe, self._history)
 
     @classmethod
     def load(cls, path: PathLike) -> "Sample":
+        """Read a saved sample, of this release or an earlier one.
+
+        Args:
+            path: The file from ``save``.
+        """
         from coffea_massfit.sample import storage
 
         return cls(*storage.read(path))
@@ -146,7 +164,11 @@ class Sample:
         return self._whole().history
 
     def column(self, name: str) -> Array:
-        """A read-only view of one of the arrays in docs/formats.md, such as ``"event"`` or ``"p4"``."""
+        """A read-only view of one of the arrays in docs/formats.md.
+
+        Args:
+            name: Such as ``"event"``, ``"weight"`` or ``"p4"``.
+        """
         arrays = self._columns.arrays()
         if name not in arrays:
             raise InputError(f"a sample has no column {name!r}; it has {', '.join(arrays)}")
@@ -166,7 +188,12 @@ class Sample:
 
     @property
     def cutflow(self) -> Cutflow:
-        return self._history.cutflow
+        """The events left after each cut, and the branches that were used."""
+        cutflow, sources = self._history.cutflow, [source for source in self._history.sources if source.met]
+        used = {"MET": {s.met for s in sources}, "b tagger": {s.tagger for s in sources}}
+        return Cutflow(
+            cutflow, cutflow.dropped, {what: ", ".join(sorted(u)) for what, u in used.items() if u}
+        )
 
     @property
     def skipped(self) -> tuple[str, ...]:
@@ -175,14 +202,17 @@ class Sample:
 
     @property
     def selection(self) -> Selection:
+        """The cuts that made it."""
         return self._recipe.selection
 
     @property
     def detector(self) -> Detector:
+        """The resolutions that its objects carry."""
         return self._recipe.detector
 
     @property
     def topology(self) -> Topology:
+        """The chains of its candidates."""
         return self._recipe.topology
 
     def __repr__(self) -> str:
@@ -224,7 +254,7 @@ def cached(sample: Sample, name: str, compute: Callable[[], Derived]) -> Derived
 
 
 def of_chunk(
-    columns: Columns, recipe: Recipe, history: History, metadata: Mapping[str, Any], **used: str
+    columns: Columns, recipe: Recipe, history: History, metadata: Mapping[str, Any], **used: Any
 ) -> Sample:
     """A sample that knows its place in a file, if coffea's ``metadata`` gives one."""
     if "entrystart" not in metadata:

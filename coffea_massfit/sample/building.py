@@ -10,11 +10,11 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import massless
 from coffea_massfit.sample.candidates import JET_KINDS, find_candidates, has_dileptons, slot_layout
-from coffea_massfit.sample.columns import Columns
+from coffea_massfit.sample.columns import EMPTY_SLOT, Columns
 from coffea_massfit.sample.cutflow import Cutflow
 from coffea_massfit.sample.particles import Particles
 from coffea_massfit.sample.provenance import Recipe
-from coffea_massfit.sample.resolutions import met_covariance, object_resolution
+from coffea_massfit.sample.resolutions import is_usable, met_covariance, object_resolution, scale_covariance
 
 _EVENT_COLUMNS = {
     "run": (np.uint32, 0),
@@ -34,6 +34,8 @@ class Survivors:
     values: dict[str, Array] = field(default_factory=dict)
     steps: dict[str, int] = field(default_factory=dict)
     dropped: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+    sum_of_weights: float | None = None
 
     @classmethod
     def all(cls, n_events: int) -> "Survivors":
@@ -51,7 +53,7 @@ class Survivors:
         finite = np.ones(len(self.rows), bool)
         for kind in kinds:
             finite &= self.objects[kind].finite
-        for key in {"met", "weight"} & self.values.keys():
+        for key in {"met", "weight"} & self.values.keys() if "met" in self.values else ():
             finite &= np.isfinite(self.values[key]).reshape(len(finite), 2 if key == "met" else 1).all(axis=1)
         self.dropped["events with NaN or infinite values"] += int((~finite).sum())
         self.cut(name, finite)
@@ -92,7 +94,7 @@ def _fill_slots(events: Survivors, recipe: Recipe) -> Particles:
         group = events.objects[kind].leading(len(slots))
         sigma = object_resolution(recipe.detector, kind, group["pt"], group["flavour"], group["error"])
         group.values["resolution"] = sigma * group.present
-        group.values["index"][~group.present] = -1
+        group.values["index"][~group.present] = EMPTY_SLOT
         if kind in JET_KINDS:
             group.values["p4"] = JET_MASS_TREATMENTS[recipe.selection.jet_mass](group["p4"])
         groups.append(group)
@@ -106,6 +108,14 @@ def build_columns(events: Survivors, recipe: Recipe) -> tuple[Columns, Cutflow]:
     n_events, values = len(events.rows), events.values
     p4, met = np.ascontiguousarray(objects["p4"]), np.ascontiguousarray(values["met"])
     jets = events.objects.get("jet")
+    stored = values.get("met_covariance")
+    if stored is not None and recipe.detector.met_follows_objects:
+        is_missing = (
+            values["covariance_lacks_leptons"][:, None]
+            & (objects["flavour"] != 0)
+            & is_usable(stored)[:, None]
+        )
+        stored = stored + scale_covariance(p4, objects["resolution"] * is_missing).sum(axis=1)
     columns = Columns(
         **{
             name: np.asarray(values.get(name, np.full(n_events, default))).astype(dtype)
@@ -114,9 +124,7 @@ def build_columns(events: Survivors, recipe: Recipe) -> tuple[Columns, Cutflow]:
         entry=values.get("entry", events.rows).astype(np.int64),
         n_jets=(np.zeros(n_events) if jets is None else jets.count).astype(np.int32),
         met=met,
-        met_covariance=met_covariance(
-            recipe.detector, met, p4, objects["resolution"], values.get("met_covariance")
-        ),
+        met_covariance=met_covariance(recipe.detector, met, p4, objects["resolution"], stored),
         p4=p4,
         charge=objects["charge"],
         flavour=objects["flavour"],

@@ -1,5 +1,6 @@
 """A sample's arrays."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ from coffea_massfit.resources import require_memory
 
 CANDIDATE_FIELDS = ("slots", "D", "E")
 BYTES_PER_CANDIDATE = 72 * 8
+EMPTY_SLOT, UNKNOWN_INDEX, UNKNOWN_ENTRY = -1, -2, -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,19 @@ class Columns:
     def owner(self) -> Array:
         """Each candidate's event."""
         return np.repeat(np.arange(len(self)), self.n_candidates)
+
+    @property
+    def is_filled(self) -> Array:
+        """By event and slot."""
+        return np.asarray(self.index != EMPTY_SLOT)
+
+    def fingerprints(self) -> Array:
+        """Per event, a value that is equal only for the same numbers and the same momenta."""
+        parts = [self.run, self.luminosity_block, self.event, self.p4, self.met]
+        keys = np.hstack(
+            [part.reshape(len(self), math.prod(part.shape[1:])).copy().view(np.uint8) for part in parts]
+        )
+        return keys.view(f"V{keys.shape[1]}").ravel()
 
     def take(self, rows: Array) -> "Columns":
         counts = self.n_candidates[rows]

@@ -10,10 +10,20 @@ def _sum(a: Mapping[str, int], b: Mapping[str, int]) -> dict[str, int]:
 class Cutflow(Mapping[str, int]):
     """The events left after each named cut, in order.
 
-    ``dropped`` counts what was removed inside events: unusable objects and candidates.
+    Attributes:
+        dropped: What was removed inside events: unusable objects and candidates.
+        used: The branches that stood for the ``"MET"`` and the ``"b tagger"``, if the events came from files.
     """
 
-    def __init__(self, steps: Mapping[str, int] | None = None, dropped: Mapping[str, int] | None = None):
+    used: Mapping[str, str] = {}
+
+    def __init__(
+        self,
+        steps: Mapping[str, int] | None = None,
+        dropped: Mapping[str, int] | None = None,
+        used: Mapping[str, str] | None = None,
+    ):
+        self.used = dict(used or {})
         self._steps = {name: int(count) for name, count in (steps or {}).items()}
         self.dropped = {name: int(count) for name, count in sorted((dropped or {}).items()) if count}
 
@@ -27,7 +37,9 @@ class Cutflow(Mapping[str, int]):
         return len(self._steps)
 
     def __add__(self, other: "Cutflow") -> "Cutflow":
-        return Cutflow(_sum(self._steps, other._steps), _sum(self.dropped, other.dropped))
+        return Cutflow(
+            _sum(self._steps, other._steps), _sum(self.dropped, other.dropped), {**self.used, **other.used}
+        )
 
     def __repr__(self) -> str:
-        return f"Cutflow({self._steps}, dropped={self.dropped})"
+        return f"Cutflow({self._steps}, dropped={self.dropped}, used={self.used})"

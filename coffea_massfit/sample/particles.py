@@ -2,43 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-import awkward as ak
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
+from coffea_massfit.sample.placeholders import is_padding, without_sentinels
 
 ELECTRON, MUON = 11, 13
-MOMENTUM_ROLES = ("pt", "mass", "px", "py", "pz", "energy", "pt_error", "energy_error")
-
-
-def flatten(jagged: Any, rows: Array | slice = slice(None)) -> tuple[Array, Array, Array]:
-    """The start and length of the lists at ``rows``, and the flat content. Scalars are lists of one."""
-    layout = ak.to_layout(jagged)
-    if layout.is_numpy and layout.purelist_depth == 1:
-        starts = np.arange(len(layout))[rows] if isinstance(rows, slice) else rows
-        return starts, np.ones(len(starts), np.int64), np.asarray(layout.data)
-    if isinstance(layout, ak.contents.ListOffsetArray) and layout.content.is_numpy:
-        offsets = np.asarray(layout.offsets.data)
-        return offsets[:-1][rows], offsets[1:][rows] - offsets[:-1][rows], np.asarray(layout.content.data)
-    array = ak.Array(layout)
-    if array.ndim == 1:
-        return flatten(ak.to_numpy(ak.fill_none(array, np.nan)), rows)
-    array = ak.drop_none(ak.fill_none(array, [], axis=0))
-    counts = ak.to_numpy(ak.num(array))
-    return (np.cumsum(counts) - counts)[rows], counts[rows], np.asarray(ak.to_numpy(ak.flatten(array)))
-
-
-def padded(jagged: Any, rows: Array) -> tuple[Array, Array]:
-    """The lists at ``rows`` as a float64 rectangle, and which of its cells are real."""
-    starts, counts, content = flatten(jagged, rows)
-    places = np.arange(counts.max(initial=1))
-    present = places < counts[:, None]
-    values = np.zeros(present.shape)
-    values[present] = content[(starts[:, None] + places)[present]]
-    return values, present
+_MOMENTUM_ROLES = ("pt", "mass", "px", "py", "pz", "energy", "pt_error", "energy_error")
 
 
 def _four_momenta(values: Mapping[str, Array]) -> Array:
@@ -61,9 +33,14 @@ class Particles:
     present: Array
 
     @classmethod
-    def from_values(cls, values: Mapping[str, Array], present: Array, flavour: int = 0) -> "Particles":
-        """From arrays named as in ``ObjectBranches``, in GeV."""
+    def from_values(
+        cls, values: Mapping[str, Array], present: Array, flavour: int = 0, to_gev: float = 1.0
+    ) -> "Particles":
+        """From arrays named as in ``ObjectBranches``. Padding gets no momentum."""
         with np.errstate(all="ignore"):
+            values, is_real = without_sentinels(values), ~is_padding(values)
+            for role in {*_MOMENTUM_ROLES, "eta", "phi"} & values.keys():
+                values[role] = np.where(is_real, values[role], 0) * (to_gev if role in _MOMENTUM_ROLES else 1)
             p4 = _four_momenta(values)
             pt = values["pt"] if "pt" in values else transverse(p4)
             error = np.zeros(present.shape)
@@ -76,7 +53,7 @@ class Particles:
             "pt": pt,
             "charge": np.sign(np.nan_to_num(values.get("charge", np.zeros(present.shape)))).astype(np.int8),
             "flavour": np.full(present.shape, flavour, np.int8),
-            "error": error,
+            "error": np.where(error < 1, error, 0),  # beyond that it is a sentinel
             "index": np.broadcast_to(np.arange(present.shape[1], dtype=np.int32), present.shape),
         }
         return cls(

@@ -41,15 +41,18 @@ class Recipe(Settings):
 
 def differences(a: Any, b: Any, key: str = "") -> Iterator[str]:
     if isinstance(a, dict) and isinstance(b, dict):
-        for name in a:
-            yield from differences(a[name], b[name], f"{key}.{name}" if key else name)
+        for name in {**a, **b}:
+            yield from differences(a.get(name), b.get(name), f"{key}.{name}" if key else name)
     elif a != b:
         yield f"{key} is {a!r} in one and {b!r} in the other"
 
 
 @dataclass(frozen=True)
 class Source:
-    """A range of entries of one input file, and the branches that stood for its MET and b tag."""
+    """A range of entries of one input file, and the branches that stood for its MET and b tag.
+
+    ``sum_of_weights`` is from before any cut. With a ``cross_section``, the weights were scaled to add up to it.
+    """
 
     dataset: str
     path: str
@@ -58,6 +61,8 @@ class Source:
     stop: int
     met: str = ""
     tagger: str = ""
+    sum_of_weights: float | None = field(default=None, compare=False)  # its rounding follows the chunks
+    cross_section: float | None = None
 
 
 @dataclass(frozen=True)
@@ -82,8 +87,10 @@ def join_histories(histories: Iterable[History]) -> History:
         skipped.update(dict.fromkeys(history.skipped))
         for source in history.sources:
             last = sources[-1] if sources else None
-            if last and (last.path, last.dataset, last.stop) == (source.path, source.dataset, source.start):
-                sources[-1] = replace(last, stop=source.stop)
+            if last and replace(last, start=last.stop, stop=source.stop) == source:
+                sums = last.sum_of_weights, source.sum_of_weights
+                total = None if sums == (None, None) else (sums[0] or 0.0) + (sums[1] or 0.0)
+                sources[-1] = replace(last, stop=source.stop, sum_of_weights=total)
             else:
                 sources.append(source)
     return History(cutflow, tuple(sources), tuple(warnings), tuple(skipped))

@@ -36,6 +36,11 @@ def scale_covariance(p: Array, sigma: Array | float) -> Array:
     return np.stack([x * x, x * y, y * y], axis=-1)
 
 
+def is_usable(covariance: Array) -> Array:
+    xx, xy, yy = np.where(np.isfinite(covariance).all(axis=1, keepdims=True), covariance, 0.0).T
+    return np.asarray((xx > 0) & (xx * yy > xy**2))
+
+
 def met_covariance(
     detector: Detector, met: Array, p4: Array, resolution: Array, stored: Array | None
 ) -> Array:
@@ -47,9 +52,7 @@ def met_covariance(
         model += scale_covariance(p4, resolution).sum(axis=1)
     if stored is None or not detector.use_file_errors:
         return model
-    stored = np.where(np.isfinite(stored).all(axis=1, keepdims=True), stored, 0.0)
-    xx, xy, yy = stored.T
-    return np.where(((xx > 0) & (xx * yy > xy**2))[:, None], stored, model)
+    return np.where(is_usable(stored)[:, None], stored, model)
 
 
 def met_remainder(columns: Columns, follows: bool, least: float) -> tuple[Array, Array]:

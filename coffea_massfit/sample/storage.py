@@ -20,7 +20,7 @@ from coffea_massfit.sample.cutflow import Cutflow
 from coffea_massfit.sample.provenance import History, Recipe, Source
 from coffea_massfit.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks only fields that have defaults
 _HEADER = b"coffea_massfit"
 _HEADER_CHECKSUM = b"coffea_massfit_crc32"
 _EVENTS_PER_GROUP = 2000  # bounds the memory that reading and writing need beside the sample

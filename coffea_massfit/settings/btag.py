@@ -1,8 +1,7 @@
-"""b-tag working points per CMS era, for DeepJet. docs/inputs.md gives the sources."""
+"""b-tag working points per CMS era: DeepJet's, and UParT's from 2024. docs/inputs.md gives the sources."""
 
 from coffea_massfit.settings.base import choose
 
-_TAGGER = "btagDeepFlavB"
 _LEVELS = ("loose", "medium", "tight")
 _THRESHOLDS = {
     "2016preVFP": (0.0508, 0.2598, 0.6502),
@@ -13,10 +12,12 @@ _THRESHOLDS = {
     "2022EE": (0.0614, 0.3196, 0.7300),
     "2023": (0.0479, 0.2431, 0.6553),
     "2023BPix": (0.0480, 0.2435, 0.6563),
+    "2024": (0.0246, 0.1272, 0.4648),
+    "2025": (0.0246, 0.1272, 0.4648),  # those of 2024, until it has its own
 }
 
 
 def working_point(era: str, level: str) -> tuple[str, str, float]:
     """The era's proper name, its tagger and the threshold."""
     era = choose("era", era, _THRESHOLDS)
-    return era, _TAGGER, _THRESHOLDS[era][_LEVELS.index(level)]
+    return era, "btagUParTAK4B" if era >= "2024" else "btagDeepFlavB", _THRESHOLDS[era][_LEVELS.index(level)]

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.settings.base import Settings
@@ -53,7 +53,23 @@ class MetBranches(Settings):
 
 
 class Ntuple(Settings):
-    """The layout of the input files. Whatever is left out follows NanoAOD."""
+    """The layout of the input files. Whatever is left out follows NanoAOD.
+
+    Attributes:
+        tree: Its name, if a ROOT file has several and none is Events.
+        unit: Of momenta and masses: ``"GeV"`` or ``"MeV"``.
+        jet: Branch names by role: pt, eta, phi with mass or energy, or px, py, pz and energy; id and btag.
+        electron: Alike, with charge; pdg_id if the flavours share branches; id, iso and energy_error.
+        muon: Alike, with pt_error.
+        photon: Alike.
+        met: pt and phi, or px and py; cov_xx, cov_xy and cov_yy.
+        met_collection: A NanoAOD prefix such as ``"PuppiMET"``. The default is the one that matches the jets.
+        run: The branch of the run number.
+        luminosity_block: That of the luminosity block.
+        event: That of the event number.
+        weight: That of the weight. The default is ``genWeight``, or Delphes' ``Event.Weight``.
+        btag_bit: The bit that is the b tag, if the branch is a bit mask. For Delphes' ``Jet.BTag`` it is 0.
+    """
 
     tree: str | None = None
     unit: Literal["GeV", "MeV"] = "GeV"
@@ -67,6 +83,7 @@ class Ntuple(Settings):
     luminosity_block: str | None = None
     event: str | None = None
     weight: str | None = None
+    btag_bit: int | None = Field(default=None, ge=0, le=31)
 
     @model_validator(mode="after")
     def _leptons_have_charge(self) -> Self:
@@ -77,7 +94,11 @@ class Ntuple(Settings):
 
     @classmethod
     def delphes(cls, **changes: Any) -> Self:
-        """Delphes output, whose leptons and photons are already identified and isolated."""
+        """Delphes output, whose leptons and photons are already identified and isolated.
+
+        Args:
+            **changes: Other attributes.
+        """
 
         def collection(name: str, **extra: str) -> dict[str, str]:
             leaves = {"pt": "PT", "eta": "Eta", "phi": "Phi", **extra}

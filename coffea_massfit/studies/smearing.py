@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from coffea_massfit.model.toys import MIN_SCALE
+from coffea_massfit.model.generator import MIN_SCALE
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.cutflow import Cutflow
 from coffea_massfit.sample.resolutions import scale_covariance
@@ -12,7 +12,13 @@ from coffea_massfit.settings.detector import Detector
 
 
 def smear(sample: Sample, resolution: float, *, seed: int = 0) -> Sample:
-    """A parton-level sample with each object and the MET scaled by its own N(1, ``resolution``)."""
+    """A parton-level sample with each object and the MET scaled by its own N(1, ``resolution``).
+
+    Args:
+        sample: Without any smearing.
+        resolution: A fraction; the paper uses 0.05 and 0.1.
+        seed: The same one gives the same events.
+    """
     detector = Detector.uniform(resolution, parent_width=sample.detector.parent_width)
     columns, rng = columns_of(sample), np.random.default_rng(seed)
     scales = np.maximum(rng.normal(1, resolution, (len(columns), columns.p4.shape[1] + 1)), MIN_SCALE)
@@ -20,7 +26,7 @@ def smear(sample: Sample, resolution: float, *, seed: int = 0) -> Sample:
     columns = replace(
         columns,
         p4=columns.p4 * scales[:, 1:, None],
-        resolution=resolution * (columns.index >= 0).astype(float),
+        resolution=resolution * columns.is_filled.astype(float),
         met=met,
         met_covariance=scale_covariance(met, resolution),
     )

@@ -8,11 +8,12 @@ import numpy as np
 
 from coffea_massfit.errors import InputError
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.generator import ROLES
 from coffea_massfit.model.toy_events import Toy
-from coffea_massfit.model.toys import ROLES
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.candidates import slot_layout
-from coffea_massfit.sample.particles import ELECTRON, MUON, padded
+from coffea_massfit.sample.jagged import padded
+from coffea_massfit.sample.particles import ELECTRON, MUON
 from coffea_massfit.settings.topology import Topology
 
 
@@ -40,7 +41,11 @@ def toy_roles(toy: Toy, sample: Sample) -> Array:
 def file_roles(sample: Sample) -> Array | None:
     """From the ``*_truthRole`` branches, if the sample came from one file that still has them."""
     sources = history_of(sample).sources
-    if len(sources) != 1 or not sample.topology.needs.keys() <= {"jet", "lepton"}:
+    if (
+        len(sources) != 1
+        or (sample.column("entry") < 0).any()
+        or not sample.topology.needs.keys() <= {"jet", "lepton"}
+    ):
         return None
     from coffea_massfit.events.formats import open_input
 

@@ -121,6 +121,10 @@ class Decay(ABC):
         """Whether events of which the simpler decay found these yields could be of this one."""
         return yields["signal"] >= 5
 
+    def matters(self, values: Array) -> bool:
+        """Whether at these values it differs from the simpler decay by enough to spoil a mass."""
+        return True
+
     def column(self, name: str, values: Array) -> Array:
         return values[..., self.masses.index(choose("mass", name, self.reported))]
 

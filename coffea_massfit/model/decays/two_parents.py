@@ -15,6 +15,7 @@ from coffea_massfit.model.parameters import Parameter
 class TwoParents(Variant):
     name, ladders = "two_parents", (("Z", "Zb", "Y", "X", "N"),)
     twins, shapes = ("Z", "Zb"), (Parameter("Z_share", 0.5, 0.08, 0.02, 0.98),)
+    least_split = 0.07  # below it, the fit of one Z gives their mean
     departure = Departure(
         "one_parent",
         "there is one narrow Z",

@@ -17,6 +17,8 @@ from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.masses import read_masses
 from coffea_massfit.settings.topology import Topology
 
+_LEAST_SHARE = 0.12
+
 
 def parent_mass(y: Array | float, n: Array | float, scale: Array | float) -> Array:
     """The Z at which jet-lepton masses have this ``scale``, √((Z² − Y²)(1 − N²/Y²)).
@@ -39,6 +41,7 @@ class Variant(Decay):
     """Two alike jet-lepton-lepton chains, with one ladder of masses. ``twins`` may be given in any order."""
 
     twins: tuple[str, ...] = ()
+    least_split = 0.0  # of the heavier twin
 
     def __init__(self, topology: Topology) -> None:
         if not self.applies_to(topology):
@@ -51,6 +54,16 @@ class Variant(Decay):
     def applies_to(topology: Topology) -> bool:
         plain = Topology()
         return (topology.visible, topology.ladders) == (plain.visible, plain.ladders)
+
+    def matters(self, values: Array) -> bool:
+        """Twins must lie well apart, and each must have a fair share, which is the first of the shapes."""
+        if not self.twins:
+            return True
+        heavier, lighter = (self.column(name, values) for name in self.twins)
+        return bool(
+            1 - lighter / heavier > self.least_split
+            and abs(values[len(self.masses)] - 0.5) < 0.5 - _LEAST_SHARE
+        )
 
     def simpler(self) -> Decay:
         return Cascade(self.topology)

@@ -1,0 +1,100 @@
+"""Ranking the hypotheses about the decay."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.inference.fit import fit
+from coffea_massfit.inference.result import Result
+from coffea_massfit.model.constraints import all_pulls, read_constraints
+from coffea_massfit.model.decays import DECAYS, decay_named
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.sample.accumulator import Sample
+
+_PENALTY_PER_EVENT = 0.05  # no model is exact, and any extra parameter gains a little from every event
+_EXCLUDED = 10.0
+
+
+def _applies(constraint: Any, decay: Decay) -> bool:
+    masses = decay.completed(decay.read([100.0 * k for k in range(len(decay.reported), 0, -1)]))
+    try:
+        all_pulls((constraint,), masses[None], decay, 0.0)
+    except (SettingsError, AttributeError):  # a user's function may name a mass that this decay lacks
+        return False
+    return True
+
+
+def _penalised(result: Result, n_signal: float) -> float:
+    """The constraints differ between hypotheses, so they do not count."""
+    model, values, _ = result.live()
+    decay = model.cost.decay
+    extra = len(decay.masses) + len(decay.shapes) - len(result.topology.names)
+    penalty = max(extra, 0) * (2 + math.log(max(n_signal, 1)) + _PENALTY_PER_EVENT * n_signal)
+    return float(model.changed(constraints=()).at(values[None])[0]) + penalty
+
+
+def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: Any) -> list[Result]:
+    """Fit each hypothesis about the decay blind, and rank them.
+
+    The ranking is by −2 ln L plus, for each parameter beyond the plain cascade's, a penalty of
+    2 + ln n + 0.05 n for n signal events. A hypothesis more than 10 behind the best is not valid.
+
+    Args:
+        sample: The events.
+        hypotheses: Their names, as for ``fit``. The default is all six.
+        **options: For ``fit``. Each hypothesis takes those constraints and fixed masses that apply to it.
+
+    Returns:
+        The best first, each with its ``hypothesis`` and its ``distance`` from the best.
+
+    Examples:
+        >>> import coffea_massfit as mf
+        >>> toy = mf.generate((540, 177, 96), 40, hypothesis="three_body", smearing=0.05)
+        >>> mf.compare(toy.sample(), ["cascade", "three_body"])[0].hypothesis
+        'three_body'
+    """
+    if refused := {"hypothesis", "start"} & options.keys():
+        raise SettingsError(f"compare fits every hypothesis blind, so it takes no {min(refused)}")
+    if not isinstance(sample, Sample):
+        raise SettingsError(
+            f"compare needs a Sample, not a {type(sample).__name__}; select or load one first"
+        )
+    names = DECAYS if hypotheses is None else [hypotheses] if isinstance(hypotheses, str) else hypotheses
+    decays = {decay.name: decay for decay in (decay_named(name, sample.topology) for name in names)}
+    if not decays:
+        raise SettingsError("compare needs at least one hypothesis")
+    constraints, fixed = read_constraints(options.pop("constraints", None)), options.pop("fixed", None) or {}
+    if isinstance(backgrounds := options.get("backgrounds"), Iterable):
+        options["backgrounds"] = tuple(backgrounds)
+    known = {name for decay in decays.values() for name in decay.reported}
+    unusable = [c for c in constraints if not any(_applies(c, decay) for decay in decays.values())]
+    results = [
+        fit(
+            sample,
+            **{"method": "likelihood", "checks": False, **options},
+            hypothesis=name,
+            constraints=[c for c in constraints if _applies(c, decay) or c in unusable],
+            fixed={
+                mass: value for mass, value in fixed.items() if mass in decay.reported or mass not in known
+            },
+        )
+        for name, decay in decays.items()
+    ]
+    n_signal = max(r.live().model.cost.signal_size(r.live().model.apparent(r.live().values)) for r in results)
+    ranked = sorted(((_penalised(result, n_signal), result) for result in results), key=lambda pair: pair[0])
+    return [_placed(result, score - ranked[0][0], ranked[0][1]) for score, result in ranked]
+
+
+def _placed(result: Result, distance: float, best: Result) -> Result:
+    if distance <= _EXCLUDED:
+        return replace(result, distance=distance)
+    warning = f"The hypothesis {best.hypothesis} describes the events better, by {distance:.0f} in −2 ln L."
+    survivors = getattr(DECAYS[best.hypothesis].departure, "survivors", ())
+    quotable = tuple(
+        name for name in result.quotable if name in survivors and result.hypothesis == Result.hypothesis
+    )
+    return replace(
+        result, distance=distance, valid=False, quotable=quotable, warnings=(warning, *result.warnings)
+    )
