@@ -1,4 +1,7 @@
-"""Where the first release's modules went. Pickles, as ``coffea.util.save`` writes them, name their classes."""
+"""Where the first release's modules went.
+
+Pickles, as ``coffea.util.save`` writes them, name their classes.
+"""
 
 import sys
 from importlib import import_module

@@ -1,16 +1,27 @@
 """Every figure of the report, as a function that draws on ``ax`` and returns it."""
 
 from coffea_massfit.report.plots_events import angle, cutflow, distribution, edge, event_weights
-from coffea_massfit.report.plots_masses import comparison, contour, profile, pulls, scatter, spectrum
+from coffea_massfit.report.plots_masses import (
+    breakdown,
+    comparison,
+    contour,
+    profile,
+    pulls,
+    scatter,
+    spectrum,
+)
+from coffea_massfit.report.plots_overlay import prediction
 
 __all__ = [
     "angle",
+    "breakdown",
     "comparison",
     "contour",
     "cutflow",
     "distribution",
     "edge",
     "event_weights",
+    "prediction",
     "profile",
     "pulls",
     "scatter",

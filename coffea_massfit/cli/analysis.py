@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import coffea_massfit as mf
+from coffea_massfit.cli import simulation
 from coffea_massfit.cli.options import display_names, fit_arguments, load_settings, selection_arguments
 from coffea_massfit.errors import InputError
 from coffea_massfit.files import write_json, write_text
@@ -19,8 +20,10 @@ from coffea_massfit.settings.file import SettingsFile
 
 SAMPLE_FILE = "sample.parquet"
 _RESULT_FILES = ("result.json", "result.tex", "report.html", "events.parquet", "events.root")
+_TO_COMPARE = ("backgrounds", "uncertainties", "constraints", "fixed", "use_weights")
 _OWN_PLOTS = re.compile(
-    r"(spectrum|methods|profile_\w+|contour_\w+|mll|mjll|mjl_low|mjl_high|pulls|edge|event_weights|cutflow|cos_theta_[XY]|phi)\.pdf"
+    r"(spectrum|methods|profile_\w+|contour_\w+|breakdown_\w+|met|mll|mjll|mjl_low|mjl_high|"
+    r"pulls|edge|event_weights|cutflow|cos_theta_[XY]|phi)\.pdf"
 )
 
 
@@ -56,6 +59,35 @@ def _clear_results(folder: Path) -> None:
         raise InputError(f"{folder}: cannot be written: {error.strerror}") from error
 
 
+def _calibrate(sample: Sample, settings: SettingsFile, options: dict[str, Any], folder: Path) -> None:
+    """For as many signal events as a first fit finds."""
+    if not settings.simulation or "calibration" in options or not METHODS[options["method"]].is_probabilistic:
+        return
+    with terminal.progress_bar("Counting the signal"):
+        first = mf.fit(sample, **dict[str, Any](options, checks=False, uncertainties=None))
+    if first.valid:
+        model, values, _ = first.live()
+        size = round(model.cost.signal_size(values))
+        options["calibration"] = simulation.calibration_for(
+            settings, first.method, size, folder / "calibration.json"
+        )
+
+
+def _fit(sample: Sample, settings: SettingsFile, fits: dict[str, dict[str, Any]]) -> list[mf.Result]:
+    results = list[mf.Result]()
+    with terminal.progress_bar("Fitting") as update:
+        for options in fits.values():
+            update(len(results), len(fits))
+            is_quoted = not results and METHODS[options["method"]].is_probabilistic
+            # A fitted jet scale is in the intervals, so its shift is given only on request.
+            is_wanted = (
+                "jet_scale_uncertainty" in settings.fit.model_fields_set or not settings.fit.uncertainties
+            )
+            jet_scale = settings.fit.jet_scale_uncertainty if is_quoted and is_wanted else None
+            results.append(mf.fit(sample, **options, jet_scale_uncertainty=jet_scale))
+    return results
+
+
 def _fit_and_write(
     sample: Sample,
     settings: SettingsFile,
@@ -63,27 +95,28 @@ def _fit_and_write(
     arguments: Namespace,
     already_said: Sequence[str] = (),
 ) -> None:
-    folder, names, results = Path(arguments.output).expanduser(), display_names(settings), list[mf.Result]()
-    with terminal.progress_bar("Fitting") as update:
-        for options in fits.values():
-            update(len(results), len(fits))
-            jet_scale = (
-                settings.fit.jet_scale_uncertainty
-                if not results and METHODS[options["method"]].is_probabilistic
-                else None
-            )
-            results.append(mf.fit(sample, **options, jet_scale_uncertainty=jet_scale))
-    terminal.show_results(results, Labels(names), already_said)
-    _clear_results(folder)
-    write_json(
-        folder / "result.json", {**results[0].to_dict(), "methods": {r.method: r.to_dict() for r in results}}
+    folder, names, quoted = (
+        Path(arguments.output).expanduser(),
+        display_names(settings),
+        next(iter(fits.values())),
     )
+    _calibrate(sample, settings, quoted, folder)
+    results, ranking = _fit(sample, settings, fits), []
+    terminal.show_results(results, Labels(names), already_said)
+    content = {**results[0].to_dict(), "methods": {r.method: r.to_dict() for r in results}}
+    if settings.fit.compare:
+        with terminal.progress_bar("Comparing the hypotheses"):
+            ranking = mf.compare(sample, **{name: quoted[name] for name in _TO_COMPARE if name in quoted})
+        terminal.show_ranking(ranking, Labels(names))
+        content["hypotheses"] = [result.to_dict() for result in ranking]
+    _clear_results(folder)
+    write_json(folder / "result.json", content)
     write_text(folder / "result.tex", mf.to_latex(*results, names=names))
     for name in ("events.parquet", "events.root"):
         mf.export_events(results[0], folder / name)
     if not arguments.no_report:
         with terminal.progress_bar("Drawing"):
-            mf.write_report(results, folder, names=names, title=settings.report.title)
+            mf.write_report(results, folder, names=names, title=settings.report.title, ranking=ranking)
     terminal.say(
         f"Wrote {folder / 'result.json'}" + ("" if arguments.no_report else f" and {folder / 'report.html'}")
     )
@@ -91,7 +124,8 @@ def _fit_and_write(
 
 def run(arguments: Namespace) -> None:
     settings, folder = load_settings(arguments), Path(arguments.output).expanduser()
-    fits = fit_arguments(settings.fit, settings.topology)
+    fit_arguments(settings.fit, settings.topology)  # refuses bad options before any file is read
+    fits = fit_arguments(settings.fit, settings.topology, simulation.read_backgrounds(settings))
     with _selected(settings, folder / SAMPLE_FILE) as sample:
         _clear_results(folder)
         if settings.fit.measure_edge and len(sample):
@@ -131,7 +165,11 @@ def fit(arguments: Namespace) -> None:
                 "change it"
             )
     terminal.show_cutflow(sample)
-    _fit_and_write(sample, settings, fit_arguments(settings.fit, sample.topology), arguments)
+    settings = settings.replace(
+        selection=sample.selection, detector=sample.detector, topology=sample.topology
+    )
+    fits = fit_arguments(settings.fit, sample.topology, simulation.read_backgrounds(settings))
+    _fit_and_write(sample, settings, fits, arguments)
 
 
 def merge(arguments: Namespace) -> None:

@@ -60,12 +60,16 @@ def load_settings(arguments: Namespace) -> SettingsFile:
     elif "workers" in run:
         run["scheduler"] = None
     fit: dict[str, Any] = {
-        name: flags[name] for name in ("calibration", "cap", "xi2_max", "measure_edge") if name in flags
+        name: flags[name]
+        for name in ("calibration", "cap", "xi2_max", "measure_edge", "hypothesis", "compare", "checks")
+        if name in flags
     }
     fit["constraints"] = _overridden(
         settings.fit.constraints, _assignments(flags.get("edge", ()), "--edge", "mll=77.0+-0.5")
     )
     fit["fixed"] = _overridden(settings.fit.fixed, _assignments(flags.get("fix", ()), "--fix", "N=96"))
+    sizes = _assignments(flags.get("uncertainty", ()), "--uncertainty", "jet_scale=0.02")
+    fit["uncertainties"] = _overridden(settings.fit.uncertainties, sizes)
     fit["use_weights"] = settings.fit.use_weights and not flags.get("ignore_weights")
     if fit.get("cap") == math.inf:
         fit["cap"] = "none"
@@ -114,7 +118,7 @@ def fit_arguments(
     calibration = Calibration.load(settings.calibration) if settings.calibration else None
     costs = {choose_method(method, topology) for method in settings.methods}
     if not costs:  # the one to quote, and the paper's if it can do the same
-        costs = {choose_method(calibration and calibration.method, topology)}
+        costs = {choose_method(calibration.method if calibration else None, topology)}
         if settings.hypothesis == Options.hypothesis and not Xi2.why_not_applicable(topology, None):
             costs.add(Xi2)
     if calibration is not None and calibration.method not in {cost.name for cost in costs}:

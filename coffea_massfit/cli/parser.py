@@ -49,6 +49,23 @@ def _fitting(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a mass, such as N=96"
     )
+    group.add_argument(
+        "--hypothesis", metavar="NAME", help="the decay, such as three_body (default: cascade)"
+    )
+    group.add_argument(
+        "--uncertainty",
+        action="append",
+        default=[],
+        metavar="NAME=FRACTION",
+        help="a nuisance, such as jet_scale=0.02",
+    )
+    group.add_argument(
+        "--no-checks",
+        dest="checks",
+        action="store_false",
+        default=None,
+        help="skip the tests against other decays",
+    )
     group.add_argument("--calibration", metavar="FILE", help="from massfit calibrate")
     group.add_argument("--start", metavar="Z,Y,X,N", help="fit from these masses instead of searching blind")
     group.add_argument("--cap", type=float, help="the most that one event adds to xi2 or chi2")
@@ -60,6 +77,7 @@ def _fitting(parser: argparse.ArgumentParser) -> Any:
 
 
 def _reporting(group: Any) -> None:
+    group.add_argument("--compare", action="store_true", default=None, help="fit and rank every hypothesis")
     group.add_argument("--no-report", action="store_true", help="write the results, but no page and no plots")
 
 

@@ -8,28 +8,21 @@ from pathlib import Path
 from typing import Any
 
 import coffea_massfit as mf
+from coffea_massfit.cli import simulation
 from coffea_massfit.cli.options import (
     display_names,
     fit_arguments,
     load_settings,
     numbers,
-    selection_arguments,
 )
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import write_json
 from coffea_massfit.report import terminal
 from coffea_massfit.report.figures import save_figure
 from coffea_massfit.resources import require_count
-from coffea_massfit.sample.storage import is_sample
 from coffea_massfit.settings.file import SettingsFile
 
 _TOY_SAMPLES = 100
-
-
-def _read(files: Sequence[str], settings: SettingsFile) -> mf.Sample:
-    if all(map(is_sample, files)):
-        return mf.merge(map(mf.Sample.load, files))
-    return mf.select(**{**selection_arguments(settings), "files": files})
 
 
 def _running(arguments: Namespace, settings: SettingsFile) -> dict[str, Any]:
@@ -48,23 +41,16 @@ def calibrate(arguments: Namespace) -> None:
     if len(truths) not in (1, len(arguments.files)):
         raise SettingsError(f"give --masses once, or once for each of the {len(arguments.files)} inputs")
     groups = [arguments.files] if len(truths) == 1 else [[file] for file in arguments.files]
-    samples, fit = [_read(files, settings) for files in groups], settings.fit
-    method = next(iter(fit_arguments(fit.replace(calibration=None), samples[0].topology)))
-    options: dict[str, Any] = {
-        "method": method,
-        "identical": fit.identical,
-        "tie": fit.tie,
-        "use_weights": fit.use_weights,
-    }
-    with terminal.progress_bar("Calibrating") as update:
-        calibration = mf.calibrate(
-            samples,
-            truths,
-            n_samples=arguments.samples,
-            progress=update,
-            **options,
-            **_running(arguments, settings),
-        )
+    samples = [simulation.read_simulation(files, settings) for files in groups]
+    calibration = simulation.calibrate(
+        samples,
+        truths,
+        settings,
+        method=next(iter(fit_arguments(settings.fit.replace(calibration=None), samples[0].topology))),
+        n_samples=arguments.samples,
+        size=arguments.size,
+        seed=require_count(arguments.seed, "--seed", 0),
+    )
     calibration.save(arguments.output)
     for point in calibration.points:
         for name, mass, bias in zip(calibration.topology.names, point.masses, point.bias):
@@ -88,6 +74,7 @@ def _toys(arguments: Namespace, settings: SettingsFile, truth: Sequence[float]) 
         n_events,
         seed=arguments.seed,
         topology=topology,
+        hypothesis=settings.fit.hypothesis,
         smearing=detector,
         same_flavour=settings.selection.same_flavour,
     )
@@ -98,7 +85,8 @@ def ensemble(arguments: Namespace) -> None:
     truth, running = numbers(arguments.masses, "--masses"), _running(arguments, settings)
     if arguments.smearing is not None and not settings.selection.model_fields_set - {"lumi_mask"}:
         settings = settings.replace(selection=mf.Selection.uncut())
-    source = _read(settings.run.files, settings) if settings.run.files else _toys(arguments, settings, truth)
+    files = settings.run.files
+    source = simulation.read_simulation(files, settings) if files else _toys(arguments, settings, truth)
     summary = {}
     for method, options in fit_arguments(settings.fit, source.topology).items():
         with terminal.progress_bar(f"Fitting ({method})") as update:

@@ -117,7 +117,10 @@ def _flag(branches: Branches, name: str, prefix: str) -> str:
 
 
 def id_branches(branches: Branches, recipe: Recipe, *, strict: bool = True) -> dict[str, str]:
-    """Those of the event's numbers and weight that the file has. If ``strict``, it must have those that are named."""
+    """Those of the event's numbers and weight that the file has.
+
+    If ``strict``, it must have those that are named.
+    """
     ids = {}
     for role, default in NANOAOD_IDS.items():
         chosen = getattr(recipe.ntuple, role)
@@ -147,7 +150,8 @@ def map_branches(branches: Branches, recipe: Recipe) -> BranchMap:
     is_own_threshold = selection.era or recipe.ntuple.jet or "btag_threshold" in selection.model_fields_set
     if selection.btag not in (None, _USUAL_TAGGER, f"Jet_{_USUAL_TAGGER}") and not is_own_threshold:
         warnings.append(
-            f"The tagger {selection.btag} is cut at the default of {selection.btag_threshold:g}, which is none "
+            f"The tagger {selection.btag} is cut at the default of {selection.btag_threshold:g}, "
+            "which is none "
             "of its working points. Set selection.btag_threshold, or an era."
         )
     if selection.lumi_mask and "weight" not in ids and selection.is_data is not False:

@@ -56,6 +56,8 @@ class InputFile(ABC):
 
 
 class _RootFile(InputFile):
+    _tree: Any
+
     def __init__(self, path: str, tree: str | None, stack: ExitStack) -> None:
         # A colon in a local name would otherwise be read as the start of an object's path.
         source = {path: None} if is_remote(path) else Path(path)
@@ -77,7 +79,7 @@ class _RootFile(InputFile):
             raise InputError(f"no tree {self.tree!r}; it has {', '.join(trees) or 'none'}")
         if spelling not in self._file:
             raise InputError(f"no tree {spelling!r}; it has {', '.join(self._file.keys())}")
-        self._tree: Any = self._file[spelling]
+        self._tree = self._file[spelling]
         self.n_entries = int(self._tree.num_entries)
         self.identity += f":{self.tree}" * (self.tree != usual)
         if "Runs" in trees and "genEventSumw" in self._file["Runs"]:

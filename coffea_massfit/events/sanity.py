@@ -76,7 +76,10 @@ def fatal_cuts(reader: ObjectReader, cutflow: Mapping[str, int]) -> Iterator[str
 
     def blame(setting: str, what: str, branch: str) -> str:
         values = _held(flatten(branches[branch])[2])
-        return f"selection.{setting} = {getattr(selection, setting)!r} removes every {what}: {branch} holds {values}."
+        return (
+            f"selection.{setting} = {getattr(selection, setting)!r} removes every {what}: {branch} "
+            f"holds {values}."
+        )
 
     for name, roles in names.collections.items():
         found = reader.particles(name, rows)
@@ -94,7 +97,10 @@ def fatal_cuts(reader: ObjectReader, cutflow: Mapping[str, int]) -> Iterator[str
             and real.sum() >= 2 * _ENOUGH_TO_BLAME
             and not {-1, 1} <= {*found["charge"][real]}
         ):
-            yield f"No two {name}s have opposite charges: {roles['charge']} holds {_held(flatten(branches[roles['charge']])[2])}."
+            yield (
+                f"No two {name}s have opposite charges: {roles['charge']} holds "
+                f"{_held(flatten(branches[roles['charge']])[2])}."
+            )
     if len(rows) < _ENOUGH_TO_BLAME:
         return
     is_dead = {flag: not (flatten(branches[flag])[2] > 0).any() for flag in (*names.triggers, *names.filters)}

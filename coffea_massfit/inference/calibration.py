@@ -104,7 +104,8 @@ def read_calibration(
     if (calibration.method, calibration.topology) != (method, topology):
         raise SettingsError(
             f"the calibration is for the method {calibration.method} and the masses "
-            f"{', '.join(calibration.topology.names)}; this fit is of {method} and {', '.join(topology.names)}"
+            f"{', '.join(calibration.topology.names)}; this fit is of {method} and "
+            f"{', '.join(topology.names)}"
         )
     return calibration
 

@@ -14,9 +14,7 @@ from coffea_massfit.model.terms import Model
 # The fit itself makes any events look a little better than mixed ones; docs/accuracy.md has the rates.
 LEAST_SIGNIFICANCE, CLEAR_SIGNIFICANCE = 4.0, 5.0
 _LEAST_SIGNAL = 6  # events: four free masses can make a cascade of fewer
-# A rival must gain both: the first is beyond chance, and the second beyond the model's own flaws.
-LEAST_GAIN, LEAST_GAIN_PER_EVENT = 14.0, 0.1
-_NEARLY_AS_GOOD = 0.8  # of the leading rival's gain
+_LEAST_GAIN = 14.0  # in −2 ln L: beyond chance
 _WORST_DISTANCE, _WORST_P_VALUE, _WORST_SHARE, _EVENTS_FOR_OVERALL = 0.2, 1e-3, 0.5, 20
 
 
@@ -45,7 +43,7 @@ def _departure(rival: Rival) -> Departure:
 
 def _wins(rival: Rival) -> bool:
     return (
-        rival.gain > max(LEAST_GAIN, LEAST_GAIN_PER_EVENT * rival.size)
+        rival.gain > max(_LEAST_GAIN, _departure(rival).least_gain * rival.size)
         and rival.model.cost.decay.matters(rival.values)
         and rival.significance >= LEAST_SIGNIFICANCE
     )
@@ -55,23 +53,23 @@ def _of_other_decays(model: Model, values: Array, result: Result, size: float) -
     decay, yields = model.cost.decay, {name: estimate.value for name, estimate in result.yields.items()}
     others = other_decays(decay.topology) if model.cost.compares_decays else []
     rivals = fit_rivals(model, values, [other for other in others if other.is_worth_checking(yields)])
-    winners = sorted(filter(_wins, rivals), key=lambda rival: -rival.gain)
+    winners = sorted(filter(_wins, rivals), key=lambda r: r.model.cost.decay.penalty(r.size) - r.gain)
     by_check: dict[str, list[Departure]] = defaultdict(list)
     for departure in (other.departure for other in DECAYS.values() if other.departure):
         by_check[departure.check].append(departure)
     for name, departures in by_check.items():
         own = [rival for rival in rivals if _departure(rival).check == name]
         gain, assumption = max((rival.gain for rival in own), default=0.0), departures[0].assumption
-        leaders = [
-            r for r in winners if _departure(r).check == name and r.gain >= _NEARLY_AS_GOOD * winners[0].gain
-        ]
-        if leaders:
-            rival, departure = leaders[0], _departure(leaders[0])
+        if winners and _departure(winners[0]).check == name:
+            rival, departure = winners[0], _departure(winners[0])
             sentence = (
-                f"The events look as if {departure.appearance}: that fits better by {rival.gain:.0f} in −2 ln L. "
+                f"The events look as if {departure.appearance}: that fits better by "
+                f"{rival.gain:.0f} in −2 ln L. "
                 f'Try hypothesis="{rival.model.cost.decay.name}".'
             )
             yield Check(name, "failed", rival.gain, sentence, departure.survivors)
+        elif winners:
+            yield Check(name, "assumed", gain, f"It is assumed that {assumption} (another check failed).")
         elif own and size >= max(departure.least_events for departure in departures):
             yield Check(name, "passed", gain, f"The events agree that {assumption}.")
         else:
@@ -95,7 +93,8 @@ def _overall(misfit: Misfit, size: float) -> Check:
         faults.append(f"the MET does not fit {misfit.unrelated_met:.0%} of the events")
     if faults:
         sentence = (
-            f"The model does not describe the events: {', and '.join(faults)}. Check the detector settings and "
+            f"The model does not describe the events: {', and '.join(faults)}. Check the detector "
+            "settings and "
             "any undeclared cut, and compare the hypotheses."
         )
         return Check("overall", "failed", misfit.distance, sentence)
@@ -116,7 +115,7 @@ def run_checks(model: Model, result: Result, *, of_other_decays: bool) -> list[C
     if result.goodness is None:
         return []
     values, events = model.apparent(result.live().values), result.live().events
-    size, checks = model.cost.signal_size(values), []
+    size, checks = model.cost.signal_size(values), list[Check]()
     if of_other_decays and model.cost.decay.departure is None:
         checks += _of_other_decays(model, values, result, size)
     is_explained = not all(check.passed for check in checks)

@@ -1,6 +1,5 @@
 """Ranking the hypotheses about the decay."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,6 @@ from coffea_massfit.model.decays import DECAYS, decay_named
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.sample.accumulator import Sample
 
-_PENALTY_PER_EVENT = 0.05  # no model is exact, and any extra parameter gains a little from every event
 _EXCLUDED = 10.0
 
 
@@ -29,17 +27,16 @@ def _applies(constraint: Any, decay: Decay) -> bool:
 def _penalised(result: Result, n_signal: float) -> float:
     """The constraints differ between hypotheses, so they do not count."""
     model, values, _ = result.live()
-    decay = model.cost.decay
-    extra = len(decay.masses) + len(decay.shapes) - len(result.topology.names)
-    penalty = max(extra, 0) * (2 + math.log(max(n_signal, 1)) + _PENALTY_PER_EVENT * n_signal)
-    return float(model.changed(constraints=()).at(values[None])[0]) + penalty
+    return float(model.changed(constraints=()).at(values[None])[0]) + model.cost.decay.penalty(n_signal)
 
 
 def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: Any) -> list[Result]:
     """Fit each hypothesis about the decay blind, and rank them.
 
-    The ranking is by −2 ln L plus, for each parameter beyond the plain cascade's, a penalty of
-    2 + ln n + 0.05 n for n signal events. A hypothesis more than 10 behind the best is not valid.
+    The ranking is by −2 ln L plus a penalty for a hypothesis with k parameters more than the plain
+    cascade: k ln n + c n, for n signal events. The second term is for the flaws of any real sample, from
+    which extra freedom always gains; c is 0.7 for two intermediates, and otherwise 0.27. A hypothesis more
+    than 10 behind the best is not valid.
 
     Args:
         sample: The events.

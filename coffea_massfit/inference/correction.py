@@ -80,9 +80,8 @@ def _shift(point: CalibrationPoint, topology: Topology) -> Array:
     return np.asarray(np.nan_to_num(raw - nominal))
 
 
-def _mismatches(calibration: Calibration, model: Model, recipe: Recipe) -> Iterator[str]:
+def _mismatches(calibration: Calibration, size: int, recipe: Recipe) -> Iterator[str]:
     yield from calibration.notes
-    size = round(model.cost.size)
     if not 1 / _SIZE_FACTOR <= size / calibration.size <= _SIZE_FACTOR:
         yield (
             f"The calibration is for samples of {calibration.size} events and this one has {size}. "
@@ -131,7 +130,8 @@ def calibrated(
     """The model in true masses, with the calibration's variations among its nuisances."""
     if calibration is None:
         return model, minima, Applied()
-    findings, topology = list(map(Finding, _mismatches(calibration, model, recipe))), calibration.topology
+    size, topology = model.cost.signal_size(model.values(minima[0].point)), calibration.topology
+    findings = list(map(Finding, _mismatches(calibration, max(round(size), 1), recipe)))
     parameters, count = model.parameters, model.parameters.n_masses
     raw = model.values(minima[0].point)[:count]
     if model.cost.decay.name != Options.hypothesis:
@@ -150,7 +150,6 @@ def calibrated(
     variations = np.array(
         [weights @ [point.variations[name] for point in calibration.points] for name in names]
     )
-    size = model.cost.size
     distortion = _Distortion(
         coordinates,
         is_near * weights @ [_shift(point, topology) for point in calibration.points],

@@ -22,6 +22,12 @@ def with_errors(value: float, low: float | None = None, high: float | None = Non
     return centre if down is None else f"{centre} ± {up}" if up == down else f"{centre} +{up} −{down}"
 
 
+def with_scripts(value: float, low: float | None = None, high: float | None = None) -> str:
+    """For a figure: unequal errors as a superscript and a subscript."""
+    centre, down, up = rounded(value, low, high)
+    return with_errors(value, low, high) if up == down else f"${centre}^{{+{up}}}_{{-{down}}}$"
+
+
 def as_text(caption: str, rows: Sequence[tuple[str, str]], warnings: Sequence[str]) -> str:
     width = max(len(name) for name, _ in rows)
     lines = [caption, *(f"  {name:<{width}}  {text}" for name, text in rows)]

@@ -41,7 +41,8 @@ def _precision(result: Result, model: Model) -> Iterator[Finding]:
     if low is not None and high is not None and scale not in result.fixed:
         if high - low > 0.5 * value:
             yield Finding(
-                "The overall mass scale is only loosely determined: the events fix only the mass differences. "
+                "The overall mass scale is only loosely determined: the events fix only the mass "
+                "differences. "
                 "Rely on those, or add events or constraints."
             )
         if not result.calibrated:
@@ -100,7 +101,8 @@ def diagnose(result: Result, model: Model, best: Minimum, options: Options) -> I
     for nuisance in model.parameters.nuisances:
         if abs(pull := result.parameters[nuisance.name].value / nuisance.sigma) > 3:
             yield Finding(
-                f"The fit moves {nuisance.name} by {pull:+.1f}σ. Check its uncertainty and the detector settings."
+                f"The fit moves {nuisance.name} by {pull:+.1f}σ. Check its uncertainty and the "
+                "detector settings."
             )
     yield from _precision(result, model)
 

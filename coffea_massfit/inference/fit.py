@@ -116,7 +116,9 @@ def fit(
     calibration = read_calibration(
         calibration, options.cost_type(sample).name, options.decay(sample).topology
     )
-    model = build_model(sample, options, constraints, fixed, calibration and calibration.jet_response)
+    model = build_model(
+        sample, options, constraints, fixed, calibration.jet_response if calibration else None
+    )
     if start is not None:
         start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
 

@@ -39,7 +39,9 @@ class Mixture(NamedTuple):
 
 @inline
 def family_terms(ratios: Any, n: Any, shares: Vector) -> tuple[Any, Any, Any, Any, Any]:
-    """Event n's ratio under the signal's family, and its parts: cascade, one chain, lost jets, unrelated MET."""
+    """Event n's ratio under the signal's family, and its parts: cascade, one chain, lost jets, unrelated
+    MET.
+    """
     one_chain, no_chain, lost, bad_met = shares
     cascade = 1 - one_chain - no_chain
     by_lost = (cascade * (1 - lost) ** 2, cascade * 2 * lost * (1 - lost), cascade * lost**2)

@@ -168,7 +168,10 @@ def sphere_frame(
 
 @inline
 def project(frame: Array, row: int, onto: Vector, factor: float) -> Vector:
-    """The products of ``onto`` with four of a frame's vectors. Only their results can bear single precision."""
+    """The products of ``onto`` with four of a frame's vectors.
+
+    Only their results can bear single precision.
+    """
     return (
         single(factor * dot(load(frame, row), onto)),
         single(factor * dot(load(frame, row + 1), onto)),

@@ -37,12 +37,14 @@ def acceptance(rows: Pairings, selection: Selection, is_used: Array) -> Acceptan
     met, least, notes = transverse(rows.met[first]), selection.min_met or 0.0, []
     if (met < 0.9 * least).mean() > 0.1:
         notes.append(
-            f"The selection declares MET > {least:g} GeV, but many events lie below, so the fit ignores that cut."
+            f"The selection declares MET > {least:g} GeV, but many events lie below, so the fit "
+            "ignores that cut."
         )
         least = 0.0
     if (found := _sharp_limit(met[met >= least], least)) is not None:
         notes.append(
-            f"The events show a lower limit of about {found:.0f} GeV in the MET that the selection does not declare. "
+            f"The events show a lower limit of about {found:.0f} GeV in the MET that the "
+            "selection does not declare. "
             "The fit allows for it; declare the exact cut as min_met."
         )
         least = found

@@ -27,6 +27,10 @@ class Chi2(MismatchCost):
     """Each event adds about its χ² while that is small, grows slowly after, and levels off at ``cap``."""
 
     name, symbol, latex = "chi2", "χ²", r"$\chi^2$"
+    rise = r"$\Delta\chi^2$"
+    summary = (
+        "Solves each event for its unseen momenta, and weighs their mismatch with the masses by its errors."
+    )
     options, terrain = ("cap",), "creased"
     kind = LEAST_CHI2
 
@@ -77,6 +81,7 @@ class Chi2(MismatchCost):
             )
         elif self.setup.recipe.detector.met_follows_objects:
             yield (
-                "On real jets χ² is known to miss by several of its errors, often by a quarter of the lighter "
+                "On real jets χ² is known to miss by several of its errors, often by a quarter "
+                "of the lighter "
                 "masses (docs/accuracy.md). Calibrate it, or use the likelihood where it applies."
             )

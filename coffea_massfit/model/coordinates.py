@@ -122,7 +122,7 @@ class LadderCoordinates(Coordinates):
     def masses(self, points: Array) -> Array:
         low, high = self.bounds.T
         inside = high - abs((points - low) % (2 * (high - low)) - (high - low))
-        found, below = np.empty((len(points), len(self.names))), 0.0
+        found, below = np.empty((len(points), len(self.names))), np.zeros(len(points))
         for k, name in reversed(list(enumerate(self.names))):
             if name in self.fixed:
                 found[:, k] = self.fixed[name]

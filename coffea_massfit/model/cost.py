@@ -38,7 +38,9 @@ class EventFits:
 
 
 class Misfit(NamedTuple):
-    """Kolmogorov's ``distance`` of the dilepton masses, and the shares of chains and events that do not fit."""
+    """Kolmogorov's ``distance`` of the dilepton masses, and the shares of chains and events that do not
+    fit.
+    """
 
     distance: float
     p_value: float
@@ -65,6 +67,8 @@ class Cost(ABC):
     name: ClassVar[str]
     symbol: ClassVar[str]
     latex: ClassVar[str]
+    rise: ClassVar[str]  # the label of a profile's axis
+    summary: ClassVar[str]  # for a reader of the report
     options: ClassVar[tuple[str, ...]]  # those of ``fit`` that not every cost takes
     terrain: ClassVar[Literal["smooth", "creased", "needled"]]  # which search can find its minimum
     is_probabilistic: ClassVar[bool] = True  # a rise of 1 is one standard deviation

@@ -66,6 +66,12 @@ class Likelihood(Cost):
     """
 
     name = symbol = latex = "likelihood"
+    rise = r"$-2\,\Delta\ln L$"
+    summary = (
+        "Sums over every way to assign the jets and leptons and over the unseen momenta, allowing for the "
+        "resolution, extra and lost jets, the cuts, and backgrounds."
+    )
+    notes: tuple[str, ...]
     measures_response = compares_decays = True
     options, terrain = ("backgrounds", "uncertainties", "hypothesis"), "smooth"
 
@@ -302,5 +308,6 @@ class Likelihood(Cost):
             and self.setup.recipe.detector.met_follows_objects
         ):
             yield (
-                "The statistical error is so small that the uncalibrated model's own (docs/accuracy.md) can exceed it."
+                "The statistical error is so small that the uncalibrated model's own "
+                "(docs/accuracy.md) can exceed it."
             )

@@ -99,7 +99,7 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
     follows *= ((measured**2).sum(axis=-1) + 1e-12) / ((sigma**2).sum(axis=-1) + 1e-12)
 
     kinds = [(*visible[-3::-1], topology.optional_step, None)[:2] for visible in topology.visible]
-    is_filled = columns.is_filled.any(axis=0)
+    is_filled = np.asarray(columns.is_filled.any(axis=0))
     places = [(k, s) for k in STEP_KINDS if k in kinds[0] + kinds[1] for s in layout[k] if is_filled[s]]
     jet_kinds, jet_slots = [kind for kind, _ in places], np.array([slot for _, slot in places])
     jets = columns.p4[owner[:, None], jet_slots]
@@ -130,7 +130,10 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
 
 
 def met_parts(columns: Columns, rows: Pairings, recipe: Recipe, least: float) -> Array:
-    """That field of ``RingEvents``. The nodes carry their own ends' errors, and the other objects' stay here."""
+    """That field of ``RingEvents``.
+
+    The nodes carry their own ends' errors, and the other objects' stay here.
+    """
     follows, owner = recipe.detector.met_follows_objects, rows.owner
     soft, floor = met_remainder(columns, follows, least)
     is_other, is_jet = np.full(columns.index[owner].shape, float(follows)), jet_mask(recipe)

@@ -159,7 +159,7 @@ class Reference(NamedTuple):
         )
         mean, width = self.other_pairs[0], 0.55 * self.other_pairs[1]
         others = 0.25 / (np.cosh((np.log(rows.m2) - mean) / (2 * width)) ** 2 * width * rows.m2)
-        return np.where(rows.is_leptonic, leptons, others)
+        return np.asarray(np.where(rows.is_leptonic, leptons, others))
 
     def jet_density(self, rows: Pairings) -> Array:
         """By [row, chain, level, jet]."""

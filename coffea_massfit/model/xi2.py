@@ -25,6 +25,13 @@ class Xi2(MismatchCost):
     """Σ min(ξ², cap) over events. Two three-step chains take the vectorised kernel."""
 
     name, symbol, latex = "xi2", "ξ²", r"$\xi^2$"
+    rise = r"$\Delta\xi^2$ / (100 GeV)$^4$"
+    summary = (
+        "The method of B. Webber, arXiv:0907.5307, for comparison only: solves each event for "
+        "its unseen momenta, "
+        "and adds up their squared mismatch with the masses. It knows no errors, so badly "
+        "measured events pull it."
+    )
     options, terrain = ("cap", "combinations", "xi2_max", "constraint_scale"), "needled"
     is_probabilistic = False
 

@@ -54,6 +54,9 @@ def reconstruct(result: Result) -> Any:
     """An awkward array with one record per event; docs/formats.md lists its fields.
 
     ``chain1`` and ``chain2`` hold the chosen objects and the parents as ``vector`` momenta.
+
+    Args:
+        result: From ``fit``.
     """
     import awkward as ak
     import vector
@@ -99,7 +102,12 @@ def _flat(records: Any, prefix: str = "") -> dict[str, Array]:
 
 
 def export_events(result: Result, path: PathLike) -> None:
-    """Write ``reconstruct(result)`` as .parquet, or as a flat TTree named Events in a .root file."""
+    """Write ``reconstruct(result)`` as .parquet, or as a flat TTree named Events in a .root file.
+
+    Args:
+        result: From ``fit``.
+        path: The file; its suffix chooses the format.
+    """
     import awkward as ak
 
     suffix = Path(path).suffix.lower()

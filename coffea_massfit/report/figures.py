@@ -11,17 +11,19 @@ from matplotlib.figure import Figure
 
 from coffea_massfit.files import atomic
 from coffea_massfit.inference.dilepton_edge import MeasuredEdge
+from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import contour, profile
 from coffea_massfit.inference.result import Result
-from coffea_massfit.report import plots_events, plots_masses
+from coffea_massfit.report import observables, plots_events, plots_masses, plots_overlay
 from coffea_massfit.report.names import Labels, Names
-from coffea_massfit.report.style import styled
+from coffea_massfit.report.style import RATIO_PANEL, SIZE, styled
 
 
 class Panel(NamedTuple):
     name: str
     draw: Callable[..., Any]
     caption: str = ""
+    size: tuple[float, float] = SIZE
 
 
 class Section(NamedTuple):
@@ -30,13 +32,26 @@ class Section(NamedTuple):
     panels: list[Panel]
 
 
+def _fit_margins(figure: Figure, ax: Any) -> None:
+    """From what the axes hold. A layout engine would draw the whole figure twice more to find them."""
+    (width, height), legend = figure.get_size_inches(), ax.get_legend()
+    is_categorical = ax.yaxis_inverted()
+    longest = max(len(label.get_text()) for label in ax.get_yticklabels()) if is_categorical else 0
+    left = min(0.25 + 0.085 * longest, 0.6 * width) if is_categorical else 0.9
+    top = 0.15 + (0.29 * -(-len(legend.get_texts()) // 3) if legend else 0)
+    bottom = 0.62 if ax.get_xlabel() or ax.child_axes else 0.2
+    if ax.child_axes:  # a ratio panel hangs below
+        bottom += (height - top - bottom) * RATIO_PANEL / (1 + RATIO_PANEL)
+    figure.subplots_adjust(left / width, bottom / height, 1 - 0.25 / width, 1 - top / height)
+
+
 @styled
-def save_figure(draw: Callable[..., Any], path: Path) -> str:
+def save_figure(draw: Callable[..., Any], path: Path, size: tuple[float, float] = SIZE) -> str:
     """Write the PDF, and return the figure as a data URL for the page."""
-    figure, picture = Figure(layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots())
-    figure.savefig(picture, format="png", dpi=140)
-    figure.set_layout_engine("none")  # the layout is settled; finding it again would double the time
+    figure, picture = Figure(figsize=size), io.BytesIO()
+    draw(ax=(ax := figure.subplots()))
+    _fit_margins(figure, ax)
+    figure.savefig(picture, format="png", dpi=120, pil_kwargs={"compress_level": 3})
     with atomic(path) as scratch:
         figure.savefig(scratch, format="pdf")
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
@@ -45,13 +60,13 @@ def save_figure(draw: Callable[..., Any], path: Path) -> str:
 def _scans(result: Result, names: Names) -> Section:
     free = [name for name in result.names if name not in result.fixed]
     panels = [
-        Panel(f"profile_{name}", partial(plots_masses.profile, profile(result, name, 13), names=names))
+        Panel(f"profile_{name}", partial(plots_masses.profile, profile(result, name, 9), names=names))
         for name in free
     ]
     if result.covariance is not None:
         lightest = [name for name in result.topology.masses[0] if name in free][::-1]
         for other in dict.fromkeys(lightest[1:2] + lightest[1:][-1:]):
-            found = contour(result, lightest[0], other, 12)
+            found = contour(result, lightest[0], other, 10)
             panels.append(
                 Panel(f"contour_{lightest[0]}_{other}", partial(plots_masses.contour, found, names=names))
             )
@@ -62,6 +77,22 @@ def _scans(result: Result, names: Names) -> Section:
         "contours show that the masses move together: their differences are known much better than their "
         "overall scale.",
         panels,
+    )
+
+
+def _overlays(result: Result) -> Section:
+    found = observables.overlay(result)
+    return Section(
+        "The data beside the fit",
+        "Events drawn from the fitted model under the same cuts, and reconstructed like the "
+        "data, each in its best "
+        "combination. The last bin holds the overflow. The built-in backgrounds are drawn from "
+        "the data's own "
+        "events, so they agree by construction.",
+        [
+            Panel(kind, partial(plots_overlay.draw_overlay, found, kind), size=(6.0, 5.2))
+            for kind in observables.LABELS
+        ],
     )
 
 
@@ -83,8 +114,9 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
     """The first result is the one that the figures describe."""
     result, label = results[0], Labels(names).text
     yield _masses(results, names)
-    yield _scans(result, names)
-    if plots_events.endpoint_chains(result):
+    if observables.leptonic_chains(result) and can_predict(result):
+        yield _overlays(result)
+    elif observables.leptonic_chains(result):
         yield Section(
             "Invariant masses",
             "Masses of the visible particles of one chain, in each event's best combination. A true "
@@ -95,6 +127,14 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
                 for kind in plots_events.MASS_LABELS
             ],
         )
+    if len(result.breakdown) > 1:
+        ends = dict.fromkeys((result.names[0], result.names[-1]))
+        panels = [
+            Panel(f"breakdown_{n}", partial(plots_masses.breakdown, result, n, names=names)) for n in ends
+        ]
+        yield Section("Uncertainties", "The sources add in quadrature to the quoted error.", panels)
+    if result.quotable:  # a fit that found nothing has no minimum to scan
+        yield _scans(result, names)
     if result.pulls:
         edges = [c for c in result.live().model.constraints if isinstance(c, MeasuredEdge)]
         caption = "The dilepton edge, measured on events that the fit does not use."
@@ -106,7 +146,7 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
             + [Panel("edge", partial(plots_events.edge, e), caption) for e in edges[:1]],
         )
     caption = "Events near 1 drive the fit; those near 0 are treated as background."
-    if result.method != "likelihood":
+    if result.live().events.signal_probability is None:
         caption = "A few events far above the rest would dominate the fit."
     panels = [Panel("event_weights", partial(plots_events.event_weights, result), caption)]
     if counts := result.provenance["cutflow"]:
@@ -115,6 +155,8 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
         )
     yield Section("Events", "", panels)
     _, y, x, _ = (("", *result.topology.masses[0]))[-4:]
+    if x not in result.names or not result.quotable:
+        return
     yield Section(
         "Decay angles",
         f"Angles in the rest frames of {label(y)} and {label(x)}, from the reconstructed invisible momenta. "

@@ -7,10 +7,13 @@ from importlib.metadata import version
 from pathlib import Path
 
 import jinja2
+from markupsafe import Markup
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import PathLike, write_text
+from coffea_massfit.inference.display import rounded, with_errors
 from coffea_massfit.inference.result import Result
+from coffea_massfit.model.decays import decay_named
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report import wording
 from coffea_massfit.report.figures import save_figure, sections
@@ -19,28 +22,57 @@ from coffea_massfit.report.names import Labels, Names
 _LIBRARIES = ("coffea", "awkward", "uproot", "numba", "numpy", "iminuit")
 
 
+def _marked_up(value: float, low: float | None = None, high: float | None = None) -> str:
+    centre, down, up = rounded(value, low, high)
+    if up == down:
+        return with_errors(value, low, high)
+    return Markup('{}<span class="errors"><sup>+{}</sup><sub>−{}</sub></span>').format(centre, up, down)
+
+
 def _chains(result: Result, labels: Labels) -> list[str]:
     """Each distinct chain as "Z → Y + jet, ..."."""
-    chains = dict.fromkeys(zip(result.topology.masses, result.topology.visible))
+    decay = decay_named(result.hypothesis, result.topology)
     return [
-        ",  ".join(
-            f"{labels.text(a)} → {labels.text(b)} + {kind}" for a, b, kind in zip(masses, masses[1:], visible)
-        )
-        for masses, visible in chains
+        ",  ".join(f"{labels.text(a)} → {labels.text(b)} + {kind}" for a, b, kind in steps)
+        for steps in dict.fromkeys(decay.steps(chain) for chain in (0, 1))
     ]
 
 
 def write_report(
-    results: Result | Sequence[Result], folder: PathLike, *, names: Names = "plain", title: str = "Mass fit"
+    results: Result | Sequence[Result],
+    folder: PathLike,
+    *,
+    names: Names = "plain",
+    title: str = "Mass fit",
+    ranking: Sequence[Result] = (),
 ) -> Path:
-    """Write ``report.html`` and ``plots/*.pdf`` for fits of one sample; return the page's path."""
+    """Write ``report.html``, which holds its own pictures, and ``plots/*.pdf``.
+
+    Args:
+        results: Fits of one sample, by different methods. The most trustworthy is the one described.
+        folder: It is made if need be.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        title: The page's heading.
+        ranking: What ``compare`` returned, to show as a table.
+
+    Returns:
+        The page's path.
+    """
     ranked, labels = wording.by_trust([results] if isinstance(results, Result) else results), Labels(names)
-    if len({result.topology for result in ranked}) != 1:
+    if len({result.hypothesis for result in ranked}) > 1 and all(r.distance is not None for r in ranked):
+        ranked, ranking = ranked[:1], ranking or ranked
+    if len({(result.topology, result.names) for result in ranked}) != 1:
         raise SettingsError("a report needs one or more results with the same masses")
     best, plots = ranked[0], Path(folder) / "plots"
-    headings, rows = wording.mass_table(ranked, labels)
+    headings, rows = wording.mass_table(ranked, labels, _marked_up)
     drawn = [
-        (section, [(panel, save_figure(panel.draw, plots / f"{panel.name}.pdf")) for panel in section.panels])
+        (
+            section,
+            [
+                (panel, save_figure(panel.draw, plots / f"{panel.name}.pdf", panel.size))
+                for panel in section.panels
+            ],
+        )
         for section in sections(ranked, names)
     ]
     versions = {"coffea-massfit": best.provenance["version"], "Python": platform.python_version()}
@@ -50,14 +82,17 @@ def write_report(
     page = environment.get_template("page.html.jinja").render(
         title=title,
         best=best,
-        methods={result.method: METHODS[result.method].symbol for result in ranked},
+        methods={METHODS[result.method].symbol: METHODS[result.method].summary for result in ranked},
         chains=_chains(best, labels),
         invisible=" and ".join(dict.fromkeys(labels.text(chain[-1]) for chain in best.topology.masses)),
-        verdict=wording.verdict(ranked),
+        verdict=wording.verdict(best, labels),
         headings=headings,
         rows=rows,
         warnings=wording.all_warnings(ranked),
-        quality=wording.fit_quality(best),
+        checks=wording.check_table(best),
+        breakdown=wording.breakdown_table(best, labels),
+        yields=wording.yield_table(best, _marked_up),
+        ranking=wording.ranking_table(ranking, labels),
         sections=drawn,
         versions=versions | {name: version(name) for name in _LIBRARIES},
         settings=json.dumps(

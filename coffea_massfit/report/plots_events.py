@@ -1,43 +1,29 @@
 """Figures of the events. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from coffea_massfit.errors import FitError
+from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.dilepton_edge import MeasuredEdge
-from coffea_massfit.inference.display import with_errors
+from coffea_massfit.inference.display import with_scripts
 from coffea_massfit.inference.result import Result
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints
-from coffea_massfit.kinematics.fourvectors import invariant_mass
-from coffea_massfit.model.masses import by_chain
-from coffea_massfit.report.export import chosen_momenta, decay_angles
+from coffea_massfit.model.methods import METHODS
+from coffea_massfit.report.export import decay_angles
 from coffea_massfit.report.names import figure_text
+from coffea_massfit.report.observables import LABELS, leptonic_chains, observed, round_edges
 from coffea_massfit.report.style import BLUE, GREY, RED, axes, category_rows, legend_above, styled
 from coffea_massfit.settings.base import choose
 
-MASS_LABELS = {
-    "mll": r"$m_{\ell\ell}$",
-    "mjll": r"$m_{j\ell\ell}$",
-    "mjl_low": r"lower $m_{j\ell}$",
-    "mjl_high": r"higher $m_{j\ell}$",
-}
+MASS_LABELS = {kind: label for kind, label in LABELS.items() if kind != "met"}
 ANGLES = {
     "cos_theta_Y": (r"$\cos\theta_Y$ (jet, near lepton)", -1.0, 1.0),
     "cos_theta_X": (r"$\cos\theta_X$ (near, far lepton)", -1.0, 1.0),
     "phi": (r"$\phi$ between the decay planes", 0.0, np.pi),
 }
-
-
-def endpoint_chains(result: Result) -> list[int]:
-    """The chains to which the endpoint formulae apply."""
-    return [
-        c
-        for c, kinds in enumerate(result.topology.visible)
-        if kinds[-2:] == ("lepton", "lepton") and kinds[-3:-2] in (("jet",), ("bjet",), ("photon",))
-    ]
 
 
 def _weights(result: Result) -> tuple[Array, Array]:
@@ -57,7 +43,12 @@ def _histogram(values: Array, weights: Array, edges: Array) -> Array:
 
 @styled
 def cutflow(counts: Mapping[str, int], *, ax: Any = None) -> Any:
-    """The events left after each cut."""
+    """The events left after each cut.
+
+    Args:
+        counts: Such as ``Sample.cutflow``.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
     ax = axes(ax)
     bars = ax.barh(range(len(counts)), list(counts.values()), color=BLUE, height=0.7)
     ax.bar_label(bars, [f"{count:,}" for count in counts.values()], padding=4, fontsize=11)
@@ -71,27 +62,23 @@ def cutflow(counts: Mapping[str, int], *, ax: Any = None) -> Any:
 
 @styled
 def distribution(result: Result, kind: str = "mll", *, ax: Any = None) -> Any:
-    """``"mll"``, ``"mjll"``, ``"mjl_low"`` or ``"mjl_high"`` with its fitted endpoint."""
-    kind, chains = choose("invariant mass", kind, MASS_LABELS), endpoint_chains(result)
+    """An invariant mass in each event's best combination, with its fitted endpoint.
+
+    Args:
+        result: From ``fit``.
+        kind: ``"mll"``, ``"mjll"``, ``"mjl_low"`` or ``"mjl_high"``.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
+    kind, chains = choose("invariant mass", kind, MASS_LABELS), leptonic_chains(result)
     if not chains:
         raise FitError("this topology has no jet-lepton-lepton chain")
-    ax = axes(ax)
-    _, jet, near, far = np.moveaxis(chosen_momenta(result)[:, chains], 2, 0)
-    jl = invariant_mass(jet + near), invariant_mass(jet + far)
-    values = {
-        "mll": invariant_mass(near + far),
-        "mjll": invariant_mass(jet + near + far),
-        "mjl_low": np.minimum(*jl),
-        "mjl_high": np.maximum(*jl),
-    }[kind]
-    ends = np.unique(
-        chain_endpoints(by_chain(np.array(result.masses), result.topology)[chains, 1:])[
-            :, ENDPOINTS.index(kind)
-        ]
-    )
-    edges = np.arange(0, 1.6, 1 / int(np.clip(np.sqrt(values.size), 8, 30))) * ends.max()
-    everything, signal = (_histogram(values, weights, edges) for weights in _weights(result))
-    if result.method == "likelihood":
+    ax, (model, best, events), data = axes(ax), result.live(), observed(result)
+    ends, edges = [], round_edges(data.values[kind])
+    with suppress(SettingsError):  # some decays have no such endpoint
+        ends = sorted({float(model.cost.decay.endpoint(kind, c, best[None])[0]) for c in chains})
+    everything = data.counts(kind, edges)
+    if events.signal_probability is not None:
+        signal = data._replace(weights=data.weights * events.signal_probability).counts(kind, edges)
         ax.stairs(signal, edges, fill=True, color=BLUE, alpha=0.45, label="signal-like")
     ax.stairs(everything, edges, color="black", linewidth=1.3, label="all events")
     ax.vlines(
@@ -105,8 +92,8 @@ def distribution(result: Result, kind: str = "mll", *, ax: Any = None) -> Any:
     )
     ax.set(
         xlabel=f"{MASS_LABELS[kind]} [GeV]",
-        ylabel=f"chains / {edges[1]:.2g} GeV",
-        xlim=(0, edges[-1]),
+        ylabel=f"chains / {edges[1]:g} GeV",
+        xlim=(0, max([edges[-1], *(1.05 * end for end in ends)])),
         ylim=(0, 1.15 * everything.max() + 0.1),
     )
     legend_above(ax)
@@ -115,7 +102,12 @@ def distribution(result: Result, kind: str = "mll", *, ax: Any = None) -> Any:
 
 @styled
 def event_weights(result: Result, *, ax: Any = None) -> Any:
-    """The likelihood's signal probabilities; for the other methods, each event's mismatch, largest first."""
+    """The likelihood's signal probabilities; for the other methods, each event's mismatch, largest first.
+
+    Args:
+        result: From ``fit``.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
     ax, events = axes(ax), result.live().events
     if events.signal_probability is not None:
         ax.hist(events.signal_probability, np.linspace(0, 1, 21), color=BLUE)
@@ -124,7 +116,7 @@ def event_weights(result: Result, *, ax: Any = None) -> Any:
         ax.plot(np.arange(1, result.n_events + 1), np.sort(events.cost)[::-1].clip(1e-30), ".", color=BLUE)
         ax.set(
             xlabel="events, worst first",
-            ylabel=r"$\chi^2$" if result.method == "chi2" else r"$\xi^2$ / (100 GeV)$^4$",
+            ylabel=METHODS[result.method].rise.replace(r"\Delta", ""),
             yscale="log",
         )
     return ax
@@ -132,7 +124,13 @@ def event_weights(result: Result, *, ax: Any = None) -> Any:
 
 @styled
 def angle(result: Result, name: str = "cos_theta_Y", *, ax: Any = None) -> Any:
-    """A decay angle against the flat distribution of phase space, which cuts and wrong pairings also bend."""
+    """A decay angle against the flat distribution of phase space, which cuts and wrong pairings also bend.
+
+    Args:
+        result: From ``fit``.
+        name: ``"cos_theta_Y"``, ``"cos_theta_X"`` or ``"phi"``.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
     ax, name = axes(ax), choose("angle", name, ANGLES)
     label, low, high = ANGLES[name]
     values, weights, edges = decay_angles(result)[name], _weights(result)[1], np.linspace(low, high, 9)
@@ -149,7 +147,12 @@ def angle(result: Result, name: str = "cos_theta_Y", *, ax: Any = None) -> Any:
 
 @styled
 def edge(measured: MeasuredEdge, *, ax: Any = None) -> Any:
-    """The spectrum behind ``measure_edge``."""
+    """The spectrum behind ``measure_edge``.
+
+    Args:
+        measured: What it returned.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
     ax, edges = axes(ax), measured.bin_edges
     centres, (down, up) = edges[:-1] + np.diff(edges) / 2, measured.sides()
     ax.stairs(measured.opposite_flavour, edges, fill=True, color=GREY, alpha=0.6, label=r"$e\mu$")
@@ -166,7 +169,7 @@ def edge(measured: MeasuredEdge, *, ax: Any = None) -> Any:
         centres,
         measured.model,
         color=RED,
-        label=f"edge {with_errors(measured.value, measured.value - down, measured.value + up)} GeV",
+        label=f"edge {with_scripts(measured.value, measured.value - down, measured.value + up)} GeV",
     )
     ax.set(xlabel=f"{MASS_LABELS['mll']} [GeV]", ylabel="pairs", xlim=(edges[0], edges[-1]), ylim=(0, None))
     legend_above(ax)

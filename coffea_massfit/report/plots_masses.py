@@ -1,15 +1,15 @@
 """Figures of the masses. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from coffea_massfit.inference.display import with_errors
+from coffea_massfit.inference.display import with_scripts
 from coffea_massfit.inference.profiles import Contour, Profile
 from coffea_massfit.inference.result import Result
+from coffea_massfit.model.decays import decay_named
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.names import Labels, Names, figure_text
 from coffea_massfit.report.style import (
@@ -27,12 +27,6 @@ from coffea_massfit.settings.base import choose
 if TYPE_CHECKING:
     from coffea_massfit.studies.ensembles import Ensemble
 
-_RISE_LABELS = {
-    "likelihood": r"$-2\,\Delta\ln L$",
-    "chi2": r"$\Delta\chi^2$",
-    "xi2": r"$\Delta\xi^2$ / (100 GeV)$^4$",
-}
-
 
 def _spread_out(heights: list[float], gap: float) -> list[float]:
     """Falling heights for labels, at least ``gap`` apart."""
@@ -44,12 +38,20 @@ def _spread_out(heights: list[float], gap: float) -> list[float]:
 
 @styled
 def spectrum(result: Result, *, names: Names = "plain", ax: Any = None) -> Any:
-    """The masses as a level diagram, with each decay's visible particle."""
-    ax, labels, topology = axes(ax), Labels(names), result.topology
-    chains = list(dict.fromkeys(zip(topology.masses, topology.visible)))
-    chains = chains[:1] if set(topology.masses[1]) <= set(topology.masses[0]) else chains
+    """The masses as a level diagram, with each decay's visible particle.
+
+    Args:
+        result: From ``fit``.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
+    ax, labels, decay = axes(ax), Labels(names), decay_named(result.hypothesis, result.topology)
+    chains = [decay.steps(0), *[decay.steps(1)] * (not set(decay.steps(1)) <= set(decay.steps(0)))]
     top = 1.15 * max(result.masses)
-    for c, (masses, visible) in enumerate(chains):
+    for c, steps in enumerate(chains):
+        masses = sorted(
+            {name for step in steps for name in step[:2]}, key=lambda n: -result.estimates[n].value
+        )
         estimates, width = [result.estimates[name] for name in masses], 0.52 / len(masses)
         heights = _spread_out([e.value for e in estimates], 0.09 * top)
         for k, (name, (value, low, high), height) in enumerate(zip(masses, estimates, heights)):
@@ -67,19 +69,20 @@ def spectrum(result: Result, *, names: Names = "plain", ax: Any = None) -> Any:
             )
             text = (
                 f"{labels.figure(name)}  "
-                f"{with_errors(value, low, high) if len(chains) == 1 else f'{value:.0f}'}"
+                f"{with_scripts(value, low, high) if len(chains) == 1 else f'{value:.0f}'}"
             )
             ax.text(c + 0.61, height, text, va="center", fontsize=12)
-        for k, (kind, (upper, lower)) in enumerate(zip(visible, pairwise(estimates))):
-            x = c + 0.04 + (k + 1) * width
+        for parent, daughter, kind in steps:
+            upper, lower = result.estimates[parent], result.estimates[daughter]
+            x, end = (c + 0.04 + (masses.index(name) + k) * width for name, k in ((parent, 1), (daughter, 0)))
             ax.annotate(
                 "",
-                (x + 0.3 * width, lower.value),
+                (end + 0.3 * width, lower.value),
                 (x - 0.3 * width, upper.value),
                 arrowprops={"arrowstyle": "->", "shrinkA": 0, "shrinkB": 0},
             )
             ax.text(
-                x - 0.2 * width,
+                (x + end) / 2 - 0.2 * width,
                 (upper.value + lower.value) / 2 - 0.015 * top,
                 figure_text(kind),
                 ha="right",
@@ -93,7 +96,13 @@ def spectrum(result: Result, *, names: Names = "plain", ax: Any = None) -> Any:
 
 @styled
 def comparison(results: Sequence[Result], *, names: Names = "plain", ax: Any = None) -> Any:
-    """Each method's masses and intervals, as differences from the first result."""
+    """Each method's masses and intervals, as differences from the first result.
+
+    Args:
+        results: Fits of the same masses.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
     ax, labels, reference = axes(ax), Labels(names), results[0]
     for k, result in enumerate(results):
         masses = np.array(result.masses)
@@ -118,23 +127,46 @@ def comparison(results: Sequence[Result], *, names: Names = "plain", ax: Any = N
 
 @styled
 def profile(scan: Profile, *, names: Names = "plain", ax: Any = None) -> Any:
-    """The outcome of ``mf.profile``, with the quoted interval."""
+    """The outcome of ``mf.profile``, with the quoted interval.
+
+    Args:
+        scan: What it returned.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
     ax, result = axes(ax), scan.result
     value, low, high = result.estimates[scan.name]
-    ax.plot(scan.values, scan.rise, ".-", color=METHOD_COLOURS[result.method], label="profile")
+    colour, (values, rise) = (
+        METHOD_COLOURS[result.method],
+        np.array([scan.values, scan.rise])[:, np.isfinite(scan.rise)],
+    )
+    ax.plot(values, rise, ".", color=colour)
+    values, first = np.unique(values, return_index=True)
+    if (
+        len(values) > 1
+    ):  # the signed root of a parabola is a straight line, so the curve stays round at its minimum
+        root = PchipInterpolator(values, np.sign(values - value) * np.sqrt(rise[first].clip(0)))
+        fine = np.linspace(values[0], values[-1], 200)
+        ax.plot(fine, root(fine) ** 2, color=colour, label="profile")
     ax.axvline(value, color="black", linewidth=1, label="best fit")
     if low is not None:
         ax.axvspan(low, high, color=BLUE, alpha=0.15, linewidth=0, label="68% interval")
         ax.hlines([1, 4], 0, 1, transform=ax.get_yaxis_transform(), color=GREY, linewidth=0.8, linestyle=":")
         ax.set_ylim(min(np.fmin.reduce(scan.rise), 0), 10)
-    ax.set(xlabel=f"{Labels(names).figure(scan.name)} mass [GeV]", ylabel=_RISE_LABELS[result.method])
+    ax.set(xlabel=f"{Labels(names).figure(scan.name)} mass [GeV]", ylabel=METHODS[result.method].rise)
     legend_above(ax)
     return ax
 
 
 @styled
 def contour(found: Contour, *, names: Names = "plain", ax: Any = None) -> Any:
-    """The outcome of ``mf.contour``."""
+    """The outcome of ``mf.contour``.
+
+    Args:
+        found: What it returned.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
     ax, labels = axes(ax), Labels(names)
     for (level, line), alpha in zip(sorted(found.lines.items(), reverse=True), (0.2, 0.55)):
         smooth = CubicSpline(np.linspace(0, 1, len(line)), line, bc_type="periodic")(np.linspace(0, 1, 200))
@@ -156,7 +188,12 @@ def contour(found: Contour, *, names: Names = "plain", ax: Any = None) -> Any:
 
 @styled
 def pulls(result: Result, *, ax: Any = None) -> Any:
-    """How far the fit lies from each constraint, in that constraint's errors."""
+    """How far the fit lies from each constraint, in that constraint's errors.
+
+    Args:
+        result: From ``fit``.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
     ax, values = axes(ax), list(result.pulls.values())
     for band, alpha in ((2, 0.1), (1, 0.2)):
         ax.axvspan(-band, band, color=BLUE, alpha=alpha, linewidth=0)
@@ -168,8 +205,38 @@ def pulls(result: Result, *, ax: Any = None) -> Any:
 
 
 @styled
+def breakdown(result: Result, name: str | None = None, *, names: Names = "plain", ax: Any = None) -> Any:
+    """The sources of one mass's error, the largest first.
+
+    Args:
+        result: From ``fit``, by the likelihood or χ².
+        name: The mass; by default the heaviest.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
+    ax, name = axes(ax), choose("mass", name or result.names[0], result.names)
+    sources = sorted(result.breakdown, key=lambda source: -getattr(result.breakdown[source], name))
+    errors = [getattr(result.breakdown[source], name) for source in sources]
+    colours = [GREY if source == "statistical" else BLUE for source in sources]
+    ax.bar_label(
+        ax.barh(range(len(errors)), errors, color=colours, height=0.6), fmt="%.1f", padding=4, fontsize=11
+    )
+    category_rows(ax, [figure_text(source) for source in sources])
+    ax.set(xlabel=f"error on {Labels(names).figure(name)} [GeV]", xlim=(0, 1.2 * max([*errors, 1e-9])))
+    return ax
+
+
+@styled
 def scatter(ensemble: "Ensemble", x: str, y: str, *, names: Names = "plain", ax: Any = None) -> Any:
-    """The paper's figure: one point per pseudo-experiment, with the true masses dashed."""
+    """The paper's figure: one point per pseudo-experiment, with the true masses dashed.
+
+    Args:
+        ensemble: From ``mf.ensemble``.
+        x: The mass on the first axis.
+        y: The mass on the second.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
     ax, labels = axes(ax), Labels(names)
     i, k = (ensemble.names.index(choose("mass", name, ensemble.names)) for name in (x, y))
     valid = np.array([result.valid for result in ensemble.results])

@@ -13,6 +13,7 @@ Drawn = TypeVar("Drawn")
 BLUE, ORANGE, RED, GREY, PURPLE = "#3f74c4", "#e8890c", "#c4262e", "#8a8f98", "#7a3d96"
 METHOD_COLOURS = {"likelihood": BLUE, "chi2": PURPLE, "xi2": ORANGE}
 SIZE = (6.0, 4.2)
+RATIO_PANEL = 0.4  # of the main panel's height
 STYLE: Any = {
     **mplhep.style.ROOT,
     "figure.figsize": SIZE,
@@ -26,8 +27,8 @@ STYLE: Any = {
     "ytick.labelsize": 11.5,
     "xtick.major.size": 7,
     "ytick.major.size": 7,
-    "xtick.minor.size": 3.5,
-    "ytick.minor.size": 3.5,
+    "xtick.minor.visible": False,  # making ticks is most of the time that a figure takes
+    "ytick.minor.visible": False,
     "mathtext.fontset": "dejavusans",
 }
 

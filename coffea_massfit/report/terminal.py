@@ -39,20 +39,33 @@ def show_cutflow(sample: Sample) -> None:
 
 
 def show_results(results: Sequence[Result], labels: Labels, already_said: Sequence[str] = ()) -> None:
-    _show_table(*wording.mass_table(results, labels), rule_after=len(results[0].masses))
-    for line in wording.fit_quality(results[0]):
-        say(line)
+    best = results[0]
+    _show_table(*wording.mass_table(results, labels), rule_after=len(best.masses))
+    headings, checks = wording.check_table(best)
+    for table in (
+        wording.breakdown_table(best, labels),
+        wording.yield_table(best),
+        (headings[:2], [c[:2] for c in checks]),
+    ):
+        if table[1]:
+            _show_table(*table)
     for method, warning in wording.all_warnings(results):
         if warning not in already_said:
             say(f"Warning{f' ({method} only)' if method else ''}: {warning}", "yellow")
-    say(wording.verdict(results), "bold green" if results[0].valid else "bold red")
+    tone, text = wording.verdict(best, labels)
+    say(text, {"good": "bold green", "wait": "bold yellow", "bad": "bold red"}[tone])
+
+
+def show_ranking(ranked: Sequence[Result], labels: Labels) -> None:
+    _show_table(*wording.ranking_table(ranked, labels))
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """Yields ``update(done, total)``. The bar shows on a terminal only."""
+    """Yields ``update(done, total)``. Anything but a terminal gets one line instead of a bar."""
     console = Console(stderr=True)
     if not console.is_terminal:
+        console.print(f"{title} ...", markup=False, highlight=False)
         yield lambda done, total: None
         return
     with Progress(console=console, transient=True) as progress:

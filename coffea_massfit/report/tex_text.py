@@ -2,39 +2,22 @@
 
 import unicodedata
 
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau upsilon phi chi psi omega"
-_CAPITALS = dict(
-    zip(
-        "ΓΔΘΛΞΠΣΥΦΨΩ",
-        ["Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega"],
-    )
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau "
+    "upsilon phi chi psi omega"
 )
-_SYMBOLS = dict(
-    zip(
-        "ℓ±∓×·→←≈≤≥∞",
-        ["ell", "pm", "mp", "times", "cdot", "to", "leftarrow", "approx", "leq", "geq", "infty"],
-    )
-)
+
+
+def _commands(characters: str, names: str) -> dict[str, str]:
+    return dict(zip(characters, names.split()))
+
+
+_CAPITALS = _commands("ΓΔΘΛΞΠΣΥΦΨΩ", "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega")
+_SYMBOLS = _commands("ℓ±∓×·→←≈≤≥∞", "ell pm mp times cdot to leftarrow approx leq geq infty")
 _MATH = {chr(0x3B1 + k): name for k, name in enumerate(_GREEK.split()) if name != "o"} | _CAPITALS | _SYMBOLS
-_WORDS = dict(
-    zip(
-        "\\~^<>|ßøØłŁæÆ",
-        [
-            "textbackslash",
-            "textasciitilde",
-            "textasciicircum",
-            "textless",
-            "textgreater",
-            "textbar",
-            "ss",
-            "o",
-            "O",
-            "l",
-            "L",
-            "ae",
-            "AE",
-        ],
-    )
+_WORDS = _commands(
+    "\\~^<>|ßøØłŁæÆ",
+    "textbackslash textasciitilde textasciicircum textless textgreater textbar ss o O l L ae AE",
 )
 _PLAIN = {
     **{character: f"$\\{name}$" for character, name in _MATH.items()},

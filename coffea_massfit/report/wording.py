@@ -1,47 +1,66 @@
 """The sentences and table rows that the terminal and the page share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from coffea_massfit.inference.display import with_errors
 from coffea_massfit.inference.result import Result
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.names import Labels
 
-_TRUST = ("likelihood", "chi2", "xi2")
+Table = tuple[list[str], list[list[str]]]
+CHECK_TITLES = {
+    "cascade": "There is a cascade",
+    "x_exists": "X exists",
+    "one_edge": "There is one edge",
+    "one_parent": "There is one narrow Z",
+    "overall": "The model fits overall",
+}
+
+
+class Verdict(NamedTuple):
+    """``tone`` is "good", "wait" or "bad"."""
+
+    tone: str
+    text: str
 
 
 def by_trust(results: Sequence[Result]) -> list[Result]:
     """The result to quote comes first, valid or not: a weaker method cannot overrule its doubts."""
-    return sorted(results, key=lambda result: _TRUST.index(result.method))
+    return sorted(results, key=lambda result: list(METHODS).index(result.method))
 
 
-def verdict(results: Sequence[Result]) -> str:
-    best = results[0]
-    name = METHODS[best.method].symbol
-    if not best.valid:
-        return f"Do not quote these masses: the {name} fit is not valid. The warnings say why."
-    if best.method == "xi2":
-        return (
-            "ξ² has no intervals and is biased on realistic events. Run the likelihood or χ² for masses "
-            "to quote."
+def verdict(result: Result, labels: Labels) -> Verdict:
+    name = METHODS[result.method].symbol
+    if not result.valid:
+        survivors = ", ".join(map(labels.text, result.quotable))
+        return Verdict(
+            "bad",
+            f"Do not quote {'all of ' * bool(survivors)}these masses: the {name} fit is not valid"
+            + (f", and only {survivors} survive" if survivors else "")
+            + f". {result.warnings[0]}",
         )
-    text = (
-        f"Quote the {name} result. Its 68% intervals are "
-        f"{'calibrated' if best.calibrated else 'not calibrated'}."
+    if result.intervals is None:
+        return Verdict(
+            "wait", f"Do not quote these masses yet: {name} has no intervals, and is biased on real jets."
+        )
+    assumed = sum(check.verdict == "assumed" for check in result.checks.values())
+    checks = "No check fails" + f", though {assumed} could not be tested" * bool(assumed)
+    if result.calibrated:
+        return Verdict("good", f"Quote the {name} result. {checks}, and its 68% intervals are calibrated.")
+    return Verdict(
+        "wait", f"Calibrate before you quote the {name} result. {checks}, but it is not calibrated."
     )
-    if any(result.method == "xi2" for result in results):
-        text += " ξ², the original method, is for comparison only: it is biased on realistic events."
-    return text
 
 
-def mass_table(results: Sequence[Result], labels: Labels) -> tuple[list[str], list[list[str]]]:
+def mass_table(results: Sequence[Result], labels: Labels, show: Callable[..., str] = with_errors) -> Table:
     """The headings, and a row per quantity with the masses first."""
     best, shifts = results[0], results[0].jet_scale_shift
     headings = ["GeV", *(METHODS[r.method].symbol + ("" if r.valid else " (not valid)") for r in results)]
     rows = [
         [
             labels.text(name) + " (fixed)" * (name in best.fixed),
-            *(with_errors(*r.estimates[name]) for r in results),
+            *(show(*r.estimates[name]) if name in r.estimates else "" for r in results),
         ]
         for name in best.estimates
     ]
@@ -52,32 +71,27 @@ def mass_table(results: Sequence[Result], labels: Labels) -> tuple[list[str], li
     return headings, rows
 
 
-def fit_quality(result: Result) -> list[str]:
-    lines = []
-    if share := result.fractions:
-        lines.append(
-            f"Of the {result.n_events:,} events, the fit takes {share['signal']:.0%} as signal, "
-            f"{share['unrelated_met']:.0%} as two chains whose missing momentum does not fit, "
-            f"{share['one_chain']:.0%} as one chain and {share['no_chain']:.0%} as none. It finds no jet "
-            f"for {share['lost_jet']:.0%} of the chains."
-        )
-    if result.goodness is not None:
-        lines.append(
-            f"The events fit a cascade {result.goodness.significance:.1f}σ better than the same objects "
-            "mixed between events."
-        )
-        tested = (
-            "The shape of the dilepton mass below its edge" if share else "The share of events that fit well"
-        )
-        if (p_value := result.goodness.p_value) is not None:
-            note = (
-                " Lepton cuts and soft background bend that shape, which a large sample can see; look at "
-                "its plot." * (p_value < 0.01 and bool(share))
-            )
-            lines.append(
-                f"{tested} has a p-value {'below 0.001' if p_value < 1e-3 else f'of {p_value:.2g}'}.{note}"
-            )
-    return lines
+def breakdown_table(result: Result, labels: Labels) -> Table:
+    rows = [[source, *(f"{error:.1f}" for error in errors)] for source, errors in result.breakdown.items()]
+    return ["error in GeV", *map(labels.text, result.names)], rows if len(rows) > 1 else []
+
+
+def yield_table(result: Result, show: Callable[..., str] = with_errors) -> Table:
+    return ["component", "events"], [[name, show(*count)] for name, count in result.yields.items()]
+
+
+def check_table(result: Result) -> Table:
+    rows = [[CHECK_TITLES[check.name], check.verdict, check.sentence] for check in result.checks.values()]
+    return ["assumption", "verdict", "finding"], rows
+
+
+def ranking_table(ranked: Sequence[Result], labels: Labels) -> Table:
+    def masses(result: Result) -> str:
+        return ", ".join(f"{labels.text(name)} {mass:.0f}" for name, mass in zip(result.names, result.masses))
+
+    return ["hypothesis", "behind by", "masses in GeV"], [
+        [r.hypothesis, f"{r.distance:.1f}", masses(r)] for r in ranked
+    ]
 
 
 def all_warnings(results: Sequence[Result]) -> list[tuple[str, str]]:

@@ -67,7 +67,8 @@ class Sample:
             jets: Jagged records with pt, eta, phi and mass, or with px, py, pz and energy.
             electrons: Alike, with a charge. An ``energyErr`` is used.
             muons: Alike, with a charge. A ``ptErr`` is used.
-            met: One record per event, with pt and phi or px and py. ``covXX``, ``covXY`` and ``covYY`` are used.
+            met: One record per event, with pt and phi or px and py. ``covXX``, ``covXY`` and ``covYY`` are
+                used.
             others: Further collections, under the names that the topology gives them.
             events: Supplies the event numbers and ``genWeight``.
             weights: One number per event, or coffea's ``Weights``, in the place of ``genWeight``.

@@ -33,8 +33,10 @@ def _collection_names(columns: Columns, recipe: Recipe) -> Array:
 
 def _points(eta: Array, phi: Array) -> Array:
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(np.stack([eta, np.cos(phi), np.sin(phi)], axis=-1).astype(float), nan=9.0).clip(
-            -99, 99
+        return np.asarray(
+            np.nan_to_num(np.stack([eta, np.cos(phi), np.sin(phi)], axis=-1).astype(float), nan=9.0).clip(
+                -99, 99
+            )
         )
 
 

@@ -51,7 +51,8 @@ def differences(a: Any, b: Any, key: str = "") -> Iterator[str]:
 class Source:
     """A range of entries of one input file, and the branches that stood for its MET and b tag.
 
-    ``sum_of_weights`` is from before any cut. With a ``cross_section``, the weights were scaled to add up to it.
+    ``sum_of_weights`` is from before any cut. With a ``cross_section``, the weights were scaled to add up
+    to it.
     """
 
     dataset: str

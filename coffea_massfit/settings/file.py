@@ -3,9 +3,9 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import PathLike, read_text
@@ -59,6 +59,40 @@ class FitSettings(Settings):
     jet_scale_uncertainty: PositiveFloat | None = 0.01
     use_weights: bool = True
     calibration: str | None = None
+    calibration_fits: int = Field(default=200, ge=10)
+
+
+class BackgroundSettings(Settings):
+    """A simulated background.
+
+    Its yield is ``expected``, or ``cross_section`` in pb times ``luminosity`` in 1/fb.
+    """
+
+    name: str
+    files: tuple[str, ...] = Field(min_length=1)
+    expected: PositiveFloat | None = None
+    cross_section: PositiveFloat | None = None
+    luminosity: PositiveFloat | None = None
+    sum_of_weights: PositiveFloat | None = None
+    uncertainty: NonNegativeFloat = 0.0
+
+    @model_validator(mode="after")
+    def _one_yield(self) -> Self:
+        if (self.cross_section is None) != (self.luminosity is None) or (
+            self.expected and self.cross_section
+        ):
+            raise SettingsError(
+                f"the background {self.name!r} takes either expected, or both cross_section and luminosity"
+            )
+        return self
+
+
+class SimulationSettings(Settings):
+    """Signal with known ``masses``, to calibrate on. Each of the ``variations`` is an up and a down input."""
+
+    files: tuple[str, ...] = Field(min_length=1)
+    masses: tuple[float, ...]
+    variations: dict[str, tuple[str, str]] = Field(default_factory=dict)
 
 
 class RunSettings(Settings):
@@ -109,6 +143,8 @@ class SettingsFile(Settings):
     run: RunSettings = Field(default_factory=RunSettings)
     fit: FitSettings = Field(default_factory=FitSettings)
     report: ReportSettings = Field(default_factory=ReportSettings)
+    backgrounds: tuple[BackgroundSettings, ...] = ()
+    simulation: tuple[SimulationSettings, ...] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -140,4 +176,12 @@ class SettingsFile(Settings):
             ),
             fit=settings.fit.replace(calibration=beside(settings.fit.calibration)),
             selection=settings.selection.replace(lumi_mask=beside(mask)),
+            backgrounds=[own.replace(files=tuple(map(beside, own.files))) for own in settings.backgrounds],
+            simulation=[
+                own.replace(
+                    files=tuple(map(beside, own.files)),
+                    variations={name: tuple(map(beside, pair)) for name, pair in own.variations.items()},
+                )
+                for own in settings.simulation
+            ],
         )

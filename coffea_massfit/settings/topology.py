@@ -77,7 +77,8 @@ class Topology(Settings):
     def preset(cls, name: str) -> Self:
         """``"3+3"`` (the paper's), ``"3+2"``, ``"4+3"`` or ``"4+4"``, by the chains' steps.
 
-        ``"mixed"`` is 3+3 with an optional fourth step, as for squarks that are made directly or from gluinos.
+        ``"mixed"`` is 3+3 with an optional fourth step, as for squarks that are made directly or from
+        gluinos.
 
         Args:
             name: One of these.

@@ -107,8 +107,14 @@ def migrad(function: Batch, point: Array, axes: Array, within: float, unit: floa
         )
     finally:
         minuit.print_level = 0  # the level is global
-    near = minuit.valid or minuit.fmin.edm < 0.1
-    return Minimum(float(minuit.fval) * (unit or 1.0), point + axes @ np.array(minuit.values), bool(near))
+    value, point = float(minuit.fval) * (unit or 1.0), point + axes @ np.array(minuit.values)
+    # Ripples in a large sample's cost can defeat Minuit's own estimate, so look half an error away too.
+    near = (
+        minuit.valid
+        or minuit.fmin.edm < 0.1
+        or (not unit and function(point + 10 * steps).min() > value - 0.1)
+    )
+    return Minimum(value, point, bool(near))
 
 
 def simplex(model: Model, start: Minimum, axes: Array, restarts: int = 6) -> Minimum:

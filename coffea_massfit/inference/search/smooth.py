@@ -162,7 +162,10 @@ def _narrower_parent(model: Model, best: Minimum) -> Model | None:
     """With a perfect detector, the assumed width of Z can be all that blurs the fit. Test it."""
     cost = likelihood_of(model)
     width = cost.setup.recipe.detector.parent_width / 20
-    note = f"The events show a narrower Z than the detector settings say, so the fit used parent_width = {width:g}."
+    note = (
+        "The events show a narrower Z than the detector settings say, so the fit used parent_width "
+        f"= {width:g}."
+    )
     narrow = model.changed(cost=cost.changed(parent_width=width, note=note))
     return None if width == 0 or narrow.value(best.point) > best.value else with_sharpness(narrow, SHARPEST)
 

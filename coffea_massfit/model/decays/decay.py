@@ -26,7 +26,8 @@ class Departure(NamedTuple):
 
     ``assumption`` completes "It is assumed that", and ``appearance`` "The events look as if".
     ``survivors`` are the masses that a fit of the plain cascade still gets right. Below
-    ``least_events`` of signal, a fit seldom notices.
+    ``least_events`` of signal, a fit seldom notices. ``least_gain`` in −2 ln L per signal event is more
+    than it gets from the flaws of a true cascade, such as chains through taus or a gluino's jets.
     """
 
     check: str
@@ -34,6 +35,7 @@ class Departure(NamedTuple):
     appearance: str
     survivors: tuple[str, ...] = ()
     least_events: int = 20
+    least_gain: float = 0.27
 
 
 class Decay(ABC):
@@ -106,8 +108,10 @@ class Decay(ABC):
         As the masses grow at fixed differences the likelihood levels off, and without this a small
         sample of a compressed spectrum can drift to any height.
         """
-        y, x, n = chains[..., Y], chains[..., X], chains[..., N]
-        return np.asarray(-np.log(edge_squared(self.form, y, x, n) / (y * y)).sum(axis=-1))
+        return np.asarray(-np.log(self.edge_squared(chains) / chains[..., Y] ** 2).sum(axis=-1))
+
+    def edge_squared(self, chains: Any) -> Array:
+        return np.asarray(edge_squared(self.form, chains[..., Y], chains[..., X], chains[..., N]))
 
     def simpler(self) -> "Decay | None":
         """The decay whose fit suggests ``starts``; None if a scan of the coordinates finds this one."""
@@ -140,6 +144,19 @@ class Decay(ABC):
         return np.array(
             [[self.masses.index(n) for n in pair] for c in self.ladders for pair in pairwise(c)]
         ).T
+
+    def steps(self, chain: int) -> tuple[tuple[str, str, str], ...]:
+        """Each decay between reported masses, as (parent, daughter, what is seen)."""
+        optional = [self.topology.optional_step] if self.topology.optional_step else []
+        ladder = self.ladders[chain]
+        return tuple(zip(ladder, ladder[1:], (*optional, *self.topology.visible[chain])))
+
+    def penalty(self, n_signal: float) -> float:
+        """What it must gain in −2 ln L to be preferred, for having more parameters than the plain cascade."""
+        extra = len(self.masses) + len(self.shapes) - len(self.topology.names)
+        if extra <= 0 or self.departure is None:
+            return 0.0
+        return float(extra * np.log(max(n_signal, 1)) + self.departure.least_gain * n_signal)
 
     def in_order(self, values: Array) -> Array:
         return np.asarray((values[:, self._steps[0]] > values[:, self._steps[1]]).all(axis=1))

@@ -8,7 +8,7 @@ from coffea_massfit.kinematics.chain_weights import EXTRA_WIDTH
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import N, X, Y, Z
 from coffea_massfit.model.decays.decay import Departure
-from coffea_massfit.model.decays.variant import Variant, jet_scale, parent_mass
+from coffea_massfit.model.decays.variant import THROUGH_X, Variant, jet_scale, parent_mass
 from coffea_massfit.model.parameters import Parameter
 
 
@@ -17,6 +17,7 @@ class NoParent(Variant):
 
     name, ladders, hidden = "no_parent", (("Z", "Y", "X", "N"),), ("Z",)
     shapes = (Parameter("jet_spread", 0.4, 0.04, 0.2, 1.2),)  # of ln (m(jet, Y)² − Y²)
+    decays = THROUGH_X
     departure = Departure(
         "one_parent",
         "there is one narrow Z",

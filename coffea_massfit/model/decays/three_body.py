@@ -10,11 +10,12 @@ from coffea_massfit.kinematics.coordinates import N, X, Y, Z
 from coffea_massfit.kinematics.endpoints import dilepton_edge
 from coffea_massfit.kinematics.nodes import SPHERE
 from coffea_massfit.model.decays.decay import Departure
-from coffea_massfit.model.decays.variant import Variant, grid, jet_scale, parent_mass
+from coffea_massfit.model.decays.variant import TO_Y, Variant, grid, jet_scale, parent_mass
 
 
 class ThreeBody(Variant):
     name, ladders, form, blocks = "three_body", (("Z", "Y", "N"),), SPHERE, 2
+    decays = TO_Y, ("Y", "N", "two leptons")
     departure = Departure(
         "x_exists", "X exists", "Y decays to two leptons and N at once, so that there is no X"
     )
@@ -26,7 +27,7 @@ class ThreeBody(Variant):
         if kind != "mjll":
             return super().endpoint(kind, chain, values)
         z, y, n = values[:, :3].T
-        return np.where(y * y < z * n, np.sqrt((z * z - y * y) * (1 - (n / y) ** 2)), z - n)
+        return np.asarray(np.where(y * y < z * n, np.sqrt((z * z - y * y) * (1 - (n / y) ** 2)), z - n))
 
     def edges(self, values: Array) -> dict[str, Array]:
         return {"mll": values[..., 1] - values[..., 2]}

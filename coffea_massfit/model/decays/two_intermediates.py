@@ -9,7 +9,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import N, X, Y, Z
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
 from coffea_massfit.model.decays.decay import Departure
-from coffea_massfit.model.decays.variant import Variant, grid, jet_scale, parent_mass
+from coffea_massfit.model.decays.variant import THROUGH_X, TO_Y, Variant, grid, jet_scale, parent_mass
 from coffea_massfit.model.parameters import Parameter
 from coffea_massfit.model.scales import RIVAL_EDGE
 
@@ -17,10 +17,12 @@ from coffea_massfit.model.scales import RIVAL_EDGE
 class TwoIntermediates(Variant):
     name, ladders, blocks = "two_intermediates", (("Z", "Y", "X", "Xb", "N"),), 2
     twins, shapes = ("X", "Xb"), (Parameter("X_share", 0.5, 0.08, 0.02, 0.98),)
+    decays = TO_Y, *THROUGH_X, ("Y", "Xb", "lepton"), ("Xb", "N", "lepton")
     departure = Departure(
         "one_edge",
         "the dileptons have one edge",
         "the chains pass through two different X, which make two edges",
+        least_gain=0.7,
     )
 
     def layout(self, chain: int) -> Mapping[int, str | float]:
@@ -36,7 +38,10 @@ class TwoIntermediates(Variant):
         return np.asarray((np.min if kind == "mjll_threshold" else np.max)(both, axis=0))
 
     def starts(self, simpler: Array, guess: Array) -> Array:
-        """The cascade finds one edge. X and Y N / X give the same edge, so the other X is tried on both sides."""
+        """The cascade finds one edge.
+
+        X and Y N / X give the same edge, so the other X is tried on both sides.
+        """
         z, y, x, n = simpler
         edge, rival = dilepton_edge(y, x, n), np.exp(guess[0, RIVAL_EDGE])
         others = [0.45 * edge, 0.58 * edge, 0.7 * edge, 0.83 * edge, *[rival] * bool(np.isfinite(rival))]

@@ -8,7 +8,7 @@ from coffea_massfit.kinematics.chain_weights import OTHER_Z, Z_SHARE
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import N, X, Y, Z
 from coffea_massfit.model.decays.decay import Departure
-from coffea_massfit.model.decays.variant import Variant, jet_scale, parent_mass
+from coffea_massfit.model.decays.variant import THROUGH_X, TO_Y, Variant, jet_scale, parent_mass
 from coffea_massfit.model.parameters import Parameter
 
 
@@ -16,6 +16,7 @@ class TwoParents(Variant):
     name, ladders = "two_parents", (("Z", "Zb", "Y", "X", "N"),)
     twins, shapes = ("Z", "Zb"), (Parameter("Z_share", 0.5, 0.08, 0.02, 0.98),)
     least_split = 0.07  # below it, the fit of one Z gives their mean
+    decays = TO_Y, ("Zb", "Y", "jet"), *THROUGH_X
     departure = Departure(
         "one_parent",
         "there is one narrow Z",

@@ -7,10 +7,9 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import EDGE, N, X, Y, Z
+from coffea_massfit.kinematics.coordinates import EDGE, N, Z
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
 from coffea_massfit.kinematics.nodes import BOSON, RING
-from coffea_massfit.kinematics.ring import edge_squared
 from coffea_massfit.model.coordinates import LadderCoordinates
 from coffea_massfit.model.decays.cascade import Cascade
 from coffea_massfit.model.decays.decay import Decay
@@ -18,6 +17,7 @@ from coffea_massfit.model.masses import read_masses
 from coffea_massfit.settings.topology import Topology
 
 _LEAST_SHARE = 0.12
+TO_Y, THROUGH_X = ("Z", "Y", "jet"), (("Y", "X", "lepton"), ("X", "N", "lepton"))
 
 
 def parent_mass(y: Array | float, n: Array | float, scale: Array | float) -> Array:
@@ -40,13 +40,15 @@ def grid(*axes: Any) -> list[Array]:
 class Variant(Decay):
     """Two alike jet-lepton-lepton chains, with one ladder of masses. ``twins`` may be given in any order."""
 
+    decays: tuple[tuple[str, str, str], ...]
     twins: tuple[str, ...] = ()
     least_split = 0.0  # of the heavier twin
 
     def __init__(self, topology: Topology) -> None:
         if not self.applies_to(topology):
             raise SettingsError(
-                f"the hypothesis {self.name} is for two identical jet-lepton-lepton chains with the usual names"
+                f"the hypothesis {self.name} is for two identical jet-lepton-lepton chains with "
+                "the usual names"
             )
         super().__init__(topology)
 
@@ -65,6 +67,9 @@ class Variant(Decay):
             and abs(values[len(self.masses)] - 0.5) < 0.5 - _LEAST_SHARE
         )
 
+    def steps(self, chain: int) -> tuple[tuple[str, str, str], ...]:
+        return self.decays
+
     def simpler(self) -> Decay:
         return Cascade(self.topology)
 
@@ -75,7 +80,7 @@ class Variant(Decay):
         """By default, those of the chain through the heavier of any two masses."""
         own = self.chains(np.pad(values, ((0, 0), (0, len(self.shapes)))))[:, 0]
         if kind == "mll" and self.form != BOSON:
-            return np.asarray(np.sqrt(edge_squared(self.form, own[:, Y], own[:, X], own[:, N])))
+            return np.asarray(np.sqrt(self.edge_squared(own)))
         if self.form != RING or self.hidden:
             raise SettingsError(f"the endpoint {kind} does not apply to the hypothesis {self.name}")
         return chain_endpoints(own[:, Z : N + 1])[:, ENDPOINTS.index(kind)]

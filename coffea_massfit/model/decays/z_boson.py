@@ -11,18 +11,19 @@ from coffea_massfit.kinematics.nodes import BOSON
 from coffea_massfit.kinematics.ring import Z_BOSON
 from coffea_massfit.model.backgrounds.standard import TWO_BOSONS_AND_MET
 from coffea_massfit.model.decays.decay import Departure
-from coffea_massfit.model.decays.variant import Variant, grid, parent_mass
+from coffea_massfit.model.decays.variant import TO_Y, Variant, grid, parent_mass
 
 
 class ZBoson(Variant):
     name, ladders, form, blocks = "z_boson", (("Z", "Y", "N"),), BOSON, 2
+    decays = TO_Y, ("Y", "N", "Z boson")
     departure = Departure("x_exists", "X exists", "Y decays to a Z boson and N, so that there is no X")
 
     def layout(self, chain: int) -> Mapping[int, str | float]:
         return {Z: "Z", Y: "Y", N: "N", X: "Y", OTHER_X: "Y", X_SHARE: 0.5}
 
     def is_worth_checking(self, yields: Mapping[str, float]) -> bool:
-        return yields[TWO_BOSONS_AND_MET] >= max(5, yields["signal"])
+        return yields.get(TWO_BOSONS_AND_MET, 0) >= max(5, yields["signal"])
 
     def starts(self, simpler: Array, guess: Array) -> Array:
         """A cascade learns nothing from these events, so they come from the events' own scale."""

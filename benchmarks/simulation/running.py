@@ -1,0 +1,140 @@
+"""Running Pythia for one scenario, and writing its file."""
+
+import tempfile
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import awkward as ak
+import numpy as np
+import pythia8mc
+import uproot
+
+from simulation.card import CHI2, LEFT, LEPTONS, QUARKS, Card, Spectrum
+from simulation.detector import Event, Measurement, Record, delta_r, momentum, partons, polar, true_chains
+from simulation.scenarios import SCENARIOS, Scenario
+
+
+class _HardProcess(pythia8mc.UserHooks):  # type: ignore[misc]
+    """Drops an event before its shower unless it can give the scenario's leptons."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__()
+        self.scenario = scenario
+
+    def canVetoProcessLevel(self) -> bool:
+        return True
+
+    def doVetoProcessLevel(self, process: Any) -> bool:
+        particles = [process[k] for k in range(process.size())]
+        leptons = [p.idAbs() for p in particles if p.isFinal() and p.idAbs() in (*LEPTONS, 15)]
+        parents = [process[p.mother1()].idAbs() - LEFT for p in particles if p.id() == CHI2]
+        return (
+            len(leptons) != 2 * self.scenario.dileptons
+            or max(map(leptons.count, LEPTONS)) > 2
+            or sum(parent in QUARKS for parent in parents) < self.scenario.signal_chains
+        )
+
+
+def _started(scenario: Scenario, spectrum: Spectrum, seed: int, hook: Any) -> Any:
+    pythia = pythia8mc.Pythia("", False)
+    settings = [
+        f"Beams:eCM = {spectrum.energy}",
+        "Print:quiet = on",
+        "Random:setSeed = on",
+        f"Random:seed = {seed}",
+    ]
+    settings += [line for pdg in (15, 23, 24) for line in (f"{pdg}:onMode = off", f"{pdg}:onIfAny = 11 13")]
+    with tempfile.NamedTemporaryFile("w", suffix=".slha") as file:
+        if scenario.edit is not None:
+            scenario.edit(card := Card.of(spectrum))
+            print(card.text(), file=file, flush=True)
+            settings += [f"SLHA:file = {file.name}", "SLHA:verbose = 0", "SLHA:allowUserOverride = on"]
+            settings.append("1000022:mayDecay = off")
+        for line in (*settings, *scenario.settings):
+            pythia.readString(line)
+        pythia.setUserHooksPtr(hook)
+        if not pythia.init():
+            raise RuntimeError("Pythia did not start")
+    return pythia
+
+
+def _events(scenario: Scenario, spectrum: Spectrum, seed: int) -> Iterator[tuple[Event, bool]]:
+    """Those with the leptons and two further jets, each with whether it is signal."""
+    hook, rng = _HardProcess(scenario), np.random.default_rng(seed)
+    pythia, clusterer = _started(scenario, spectrum, seed, hook), pythia8mc.SlowJet(-1, 0.4, 10.0, 4.7, 2, 2)
+    while True:
+        if not pythia.next():
+            continue
+        record = pythia.event
+        particles = [record[k] for k in range(record.size())]
+        final = [particle for particle in particles if particle.isFinal()]
+        chains = true_chains(record, final)
+        if len(chains) < scenario.signal_chains:
+            continue
+        if not scenario.has_detector:
+            yield partons(chains), True
+            continue
+        hard = [
+            polar(momentum(p)) for p in final if p.idAbs() in LEPTONS and p.pT() > 8 and abs(p.eta()) < 2.6
+        ]
+        if len(hard) < 2 * scenario.dileptons:
+            continue
+        clusterer.analyze(record)
+        clustered = [polar(momentum(clusterer.p(k))) for k in range(clusterer.sizeJet())]
+        if sum(jet[0] > 23 and min(delta_r(jet, lepton) for lepton in hard) > 0.3 for jet in clustered) < 2:
+            continue
+        found = Measurement(final, chains, rng)
+        leptons = found.leptons()
+        b_quarks = [polar(momentum(p)) for p in particles if p.idAbs() == 5 and p.statusAbs() == 23]
+        jets = found.jets(clustered, leptons, b_quarks)
+        is_vetoed = any(jet["btagDeepFlavB"] > 0.4 and jet["pt"] > 35 for jet in jets)
+        if scenario.edit is not None or not is_vetoed:  # nine in ten ttZ events would only fail the b veto
+            yield Event(jets, leptons, found.met, found.covariance), len(chains) == scenario.dileptons
+
+
+def _collection(events: list[list[Record]]) -> Any:
+    ordered = ak.Array([sorted(objects, key=lambda record: -record["pt"]) for objects in events])
+    types = {name: np.float32 if "float" in str(ordered[name].type) else np.int32 for name in ordered.fields}
+    return ak.zip({name: ak.values_astype(ordered[name], kind) for name, kind in types.items()})
+
+
+def write(path: Path, branches: dict[str, Any]) -> None:
+    """A TTree named Events, in the place of ``path`` only once it is whole."""
+    branches, scratch = (
+        {name: ak.Array(values) for name, values in branches.items()},
+        path.with_suffix(".partial"),
+    )
+    with uproot.recreate(scratch, compression=uproot.ZSTD(9)) as file:
+        file.mktree("Events", {name: values.type.content for name, values in branches.items()}).extend(
+            branches
+        )
+    scratch.replace(path)
+
+
+def simulate(scenario: str, spectrum: Spectrum, n_events: int, seed: int) -> dict[str, Any]:
+    """The branches. ``*_truthRole`` and ``Truth_isSignal`` are for scoring only."""
+    events, is_signal = zip(*islice(_events(SCENARIOS[scenario], spectrum, seed), n_events))
+    met, covariance = (
+        np.array([getattr(e, name) for e in events], np.float32) for name in ("met", "covariance")
+    )
+    return {
+        "run": np.ones(n_events, np.uint32),
+        "luminosityBlock": np.full(n_events, seed, np.uint32),
+        "event": np.arange(1, n_events + 1, dtype=np.uint64),
+        "genWeight": np.ones(n_events, np.float32),
+        "Jet": _collection([event.jets for event in events]),
+        **{
+            name: _collection(
+                [[own for own in event.leptons if abs(own["pdgId"]) == pdg] for event in events]
+            )
+            for name, pdg in zip(("Electron", "Muon"), LEPTONS)
+        },
+        "MET_pt": np.hypot(*met.T),
+        "MET_phi": np.arctan2(met[:, 1], met[:, 0]),
+        "MET_covXX": covariance[:, 0, 0].copy(),
+        "MET_covXY": covariance[:, 0, 1].copy(),
+        "MET_covYY": covariance[:, 1, 1].copy(),
+        "Truth_isSignal": np.array(is_signal),
+    }
