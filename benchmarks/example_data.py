@@ -14,7 +14,7 @@ POINTS = {
     "simulation": Spectrum(13600, 760, 540, 177, 143, 96),
     "simulation_2": Spectrum(13600, 850, 610, 205, 163, 110),
 }
-MIXTURE = {"inclusive": 330, "one_dilepton": 2500, "zz": 250, "ttz": 50}
+MIXTURE = {"inclusive": 1100, "one_dilepton": 2500, "zz": 400, "ttz": 130}
 
 
 def events(scenario: str, spectrum: Spectrum, count: int, seed: int) -> Any:
@@ -45,6 +45,6 @@ if __name__ == "__main__":
     save("events_2", data[1::2])
     for seed, (name, spectrum) in enumerate(POINTS.items(), 11):
         save(name, events("signal", spectrum, 2600, seed))
-    save("ttz", events("ttz", TRUE, 500, 21))
-    inclusive = events("inclusive", POINTS["simulation"], 1500, 22)
+    save("ttz", events("ttz", TRUE, 900, 21))
+    inclusive = events("inclusive", POINTS["simulation"], 3500, 22)
     save("other_susy", inclusive[~inclusive.Truth_isSignal])

@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import numpy as np
 import uproot
 
 import coffea_massfit as mf
+from coffea_massfit.inference.options import Options, build_model
 
 SPS1A = (540.0, 176.8, 143.0, 96.1)
 SPECTRA = [SPS1A, (1400.0, 600.0, 380.0, 250.0), (600.0, 500.0, 450.0, 100.0)]
@@ -38,3 +40,26 @@ def assert_same_events(a, b):
         np.testing.assert_array_equal(array, b.column(name), err_msg=name)
     assert dict(a.cutflow) == dict(b.cutflow)
     assert a.cutflow.dropped == b.cutflow.dropped
+
+
+def cost_of(sample, method="likelihood", **options):
+    return build_model(sample, Options(method, **options)).cost
+
+
+def redeclared(sample, **recipe):
+    """The same events, claiming other settings."""
+    return mf.Sample(sample._columns, sample._recipe.replace(**recipe))
+
+
+def heard(work):
+    """What ``work()`` returns, and the text of its warnings."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", mf.MassFitWarning)
+        value = work()
+    return value, " ".join(str(warning.message) for warning in seen)
+
+
+def assert_near(result, masses, slack=0.01):
+    """Within three errors, and a share of the second mass."""
+    errors = np.sqrt(np.diag(result.covariance))
+    assert (abs(np.subtract(result.masses, masses)) < 3 * errors + slack * masses[1]).all(), result

@@ -1,5 +1,6 @@
 """From Pythia's particles to measured objects, with the resolutions of ``mf.Detector()``."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,7 @@ def true_chains(event: Any, final: list[Any]) -> list[Chain]:
         if slepton.idAbs() - RIGHT in LEPTONS and chi2.id() == CHI2 and squark.idAbs() - LEFT in QUARKS:
             p = [*map(momentum, line), np.zeros(4)]
             near = -int(np.sign(slepton.id())) * (slepton.idAbs() - RIGHT)
-            chains.append(Chain([a - b for a, b in zip(p, p[1:], strict=False)], near))
+            chains.append(Chain([a - b for a, b in pairwise(p)], near))
     return sorted(chains, key=lambda chain: chain.first_role)
 
 

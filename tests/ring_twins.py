@@ -1,0 +1,163 @@
+"""Slow, plain numpy versions of the likelihood's kernels, written from the equations."""
+
+import numpy as np
+from scipy import integrate, stats
+from twins import dot
+
+ARCS, TAILS, TAPER = 16, 1.4, 3e-3
+
+
+def student(offset, covariance):
+    """The MET's density, with 7 degrees of freedom."""
+    distance = np.einsum("...i,...ij,...j", offset, np.linalg.inv(covariance), offset)
+    return (1 + distance / 7) ** -4.5 / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
+
+
+def outer(a):
+    return a[..., :, None] * a[..., None, :]
+
+
+def ring_nodes(masses, leptons, basis, sigma, follows, points):
+    """Each node's p_Y and its three spreads, and the same for its share of the MET."""
+    _, y, x, n = np.square(masses)
+    m2, variance = 2 * dot(*leptons), (sigma**2).sum()
+    room = np.log((y - x) * (x - n) / x / m2)
+    shift = stats.truncnorm(-np.inf, (room - 1.5 * variance) / variance**0.5, 1.5 * variance, variance**0.5)
+    grid = np.linspace(shift.ppf(1e-9), min(room, shift.ppf(1 - 1e-9)), 4001)
+    radius = np.sqrt(x * np.expm1(room - grid).clip(0))
+    r = integrate.trapezoid(radius * shift.pdf(grid), grid)
+    r_variance = integrate.trapezoid((radius - r) ** 2 * shift.pdf(grid), grid)
+
+    share, ratio_sd, spread = sigma**2 / variance, sigma.prod() / variance**0.5, np.pi / points
+    scales, convex = np.exp(share * shift.mean()), 1 + (share**2 * shift.var() + ratio_sd**2) / 2
+    true, inverse = leptons * (scales * convex)[:, None], convex / scales
+    directions = np.array([share * shift.std(), [ratio_sd, -ratio_sd]])  # of the two ln scales
+    phi = 2 * np.pi * (np.arange(points) + 0.5) / points
+    outward, onward = (np.stack([np.cos(phi + a), np.sin(phi + a)], 1) @ basis for a in (0, np.pi / 2))
+    inner, radial = r * np.exp(-(spread**2) / 2), np.sqrt(r_variance + (r * spread**2) ** 2 / 2)
+    means, spreads = [], []
+    for near, far in ((0, 1), (1, 0)):
+        via_near, via_far = (
+            (x - n) / m2 * inverse[far] * leptons[near],
+            (y - x) / m2 * inverse[near] * leptons[far],
+        )
+        by_scale = np.zeros((2, 4))
+        by_scale[near], by_scale[far] = true[near] - via_far, -via_near
+        of_m2, of_ratio = directions @ by_scale
+        means.append(true[near] + via_near + via_far + inner * outward)
+        spreads.append(
+            np.stack([inner * spread * onward, of_m2 - radial * outward, of_ratio + 0 * outward], 1)
+        )
+    mean, spreads = np.concatenate(means), np.concatenate(spreads)
+    seen = follows * leptons.sum(0) + (1 - follows) * true.sum(0)
+    seen_spreads = (1 - follows) * np.vstack([np.zeros(4), directions @ true])
+    return mean, spreads, (mean - seen)[:, :2], (spreads - seen_spreads)[..., :2]
+
+
+def jet_factor(masses, jet, sigma, response, model, nodes):
+    """Per node: the density, the weight under the prior, and the MET's shift with its second moment."""
+    mean, spreads, _, met_spreads = nodes
+    gap, d = masses[0] ** 2 - masses[1] ** 2, dot(jet, mean)
+    root = np.sqrt(d**2 + gap * max(dot(jet, jet), 0))
+    k, gradient = (d + root) / gap, dot(jet, spreads) / root[:, None]
+    blur = (gradient**2).sum(1)[:, None]
+    log_fraction, centre, width, of_parent = response.T
+    variance = (
+        sigma**2 + width**2 + np.minimum(of_parent * model.parent_width * masses[0] ** 2 / gap, 0.5) ** 2
+    )
+    centre = centre - sigma**2 / 2
+    residual, total = np.log(k)[:, None] - blur / 2 - centre + 2 * variance, variance + blur
+    parts = np.exp(log_fraction + 2 * (variance - centre)) * stats.norm.pdf(residual, 0, total**0.5) + 1e-300
+    density = 2 * masses[1] ** 2 / gap**2 * parts.sum(1)
+    slope = np.average(residual / total, 1, parts)
+    curve = np.average((residual / total) ** 2 - 1 / total, 1, parts)
+    lever = model.follows * sigma**2 * jet[:2] + np.einsum("nt,nti->ni", gradient, met_spreads)
+    prior = np.minimum(masses[0] / (mean[:, 3] + jet[3] / k), 1) ** 5
+    return density, density * prior, -slope[:, None] * lever, curve[:, None, None] * outer(lever)
+
+
+def lost_jet_factor(masses, nodes):
+    gamma, recoil = (
+        np.maximum(nodes[0][:, 3:] / masses[1], 1),
+        (masses[0] ** 2 + masses[1] ** 2) / (2 * masses[0] * masses[1]),
+    )
+    cosine, weight = np.polynomial.legendre.leggauss(200)
+    prior = (gamma * recoil + cosine * np.sqrt((gamma**2 - 1) * (recoil**2 - 1))) ** -5.0 @ weight / 2
+    return np.ones(len(prior)), prior, np.zeros((len(prior), 2)), np.zeros((len(prior), 2, 2))
+
+
+def matrix(xx, xy, yy):
+    return np.array([[xx, xy], [xy, yy]])
+
+
+def case_ratios(events, model, masses, n):
+    """One row of the kernel of that name, for identical chains of three steps without a cut."""
+    jets, lost = list(np.flatnonzero(events.jet_share[n, 0, 0])), events.jets.shape[1]
+    places, chains, dileptons = [*jets, lost], [], []
+    for c in range(2):
+        sigma = events.end_sigma[n, c]
+        nodes = ring_nodes(masses, events.ends[n, c], events.basis[n, c], sigma, model.follows, model.points)
+        factors = [
+            jet_factor(masses, events.jets[n, j], events.jet_sigma[n, j], model.responses[j], model, nodes) for j in jets
+        ]
+        density, weight, shift, second = map(np.array, zip(*factors, lost_jet_factor(masses, nodes)))
+        ratio = density.mean(1) / np.append(events.unrelated_jet[n, c, 0, jets], 1)
+        chains.append((nodes, ratio, weight / weight.sum(1, keepdims=True), shift, second))
+        edge2, variance = (masses[1] ** 2 - masses[2] ** 2) * (1 - (masses[3] / masses[2]) ** 2), (sigma**2).sum()
+        below = stats.norm.cdf(np.log(edge2 / events.m2[n, c]), 1.5 * variance, variance**0.5)
+        dileptons.append(np.exp(variance) * below / edge2 / events.unrelated_m2[n, c])
+
+    prior = np.append((1 - model.lost_jet) * events.jet_share[n, 0, 0, jets], model.lost_jet)
+    noise, by_node, by_arc = matrix(*events.met_parts[n, :3] + events.met_parts[n, 3:6]), [], []
+    for c, (nodes, ratio, weight, shift, second) in enumerate(chains):
+        wanted = prior * chains[1 - c][1]
+        mix = (prior * ratio * np.append(1 - wanted[:-1] / wanted.sum(), 1))[:, None] * weight + 1e-300
+        mix /= mix.sum(0)
+        mean_shift = np.einsum("jn,jni->ni", mix, shift)
+        centre = nodes[2] + mean_shift
+        spread = outer(nodes[3]).sum(1) + np.einsum("jn,jnik->nik", mix, second) - outer(mean_shift)
+        by_node.append((centre, spread))
+        parts = weight.reshape(len(places), ARCS, -1).clip(1e-10)
+        within = parts / parts.sum(-1, keepdims=True)
+        mean = np.einsum("jan,ani->jai", within, centre.reshape(ARCS, -1, 2))
+        moment = np.einsum("jan,anik->jaik", within, (TAILS * spread + outer(centre)).reshape(ARCS, -1, 2, 2))
+        seen = np.vstack([events.jets[n, jets, :2], [0, 0]]) + events.ends[n, c, :, :2].sum(0)
+        blur = moment - outer(mean)
+        blur[-1] += model.unseen_jet * np.eye(2)
+        by_arc.append(((mean + seen[:, None]).reshape(-1, 2), blur.reshape(-1, 2, 2), parts.sum(-1)))
+
+    def pairs(first, second, measured):
+        return first[0][:, None] + second[0], first[1][:, None] + second[1] + measured
+
+    (predicted, covariance), (recoil, blur) = pairs(*by_node, noise), pairs(*by_arc, TAILS * noise)
+    covariance[np.linalg.eigvalsh(covariance)[..., 0] <= 0] = noise  # the kernel clamps these rare pairs
+    with_met = chains[0][2] @ student(events.met[n] - predicted, covariance) @ chains[1][2].T
+    with_met *= events.recoil_ratio[n][np.ix_(places, places)]
+    overlap = sum(share * student(recoil, blur + variance * np.eye(2)) for share, variance in model.recoil)
+    without_met = np.einsum("ja,jakb,kb->jk", by_arc[0][2], overlap.reshape(2 * (len(places), ARCS)), by_arc[1][2])
+
+    is_lost, out = np.equal(places, lost), np.zeros(10)
+    shares = events.assignment_share[n][np.ix_(places, places)] * np.outer(chains[0][1], chains[1][1])
+    for first, second in np.ndindex(2, 2):
+        share = shares * np.outer(is_lost == first, is_lost == second)
+        both, tapered = np.prod(dileptons) * share.sum() / (1 + (first != second)), (share - TAPER * share.sum()).clip(0)
+        out[3 + first + second] += both
+        out[first + second] += both * (tapered * with_met).sum() / (tapered * without_met).sum()
+    for c, ratio in enumerate(dileptons):
+        out[6 + 2 * c : 8 + 2 * c] = ratio * events.jet_share[n, c, 0, jets] @ chains[c][1][:-1], ratio
+    return out * events.row_share[n]
+
+
+def mixture_cost(ratios, backgrounds, state, expected, prior):
+    """The extended −2 ln L. ``prior`` is the (a, b) of the first background's yield."""
+    (one, none, lost, bad, family), yields, size = state[:5], state[5:], ratios.shape[1]
+    total = (1 - one - none) * stats.binom.pmf([0, 1, 2], 2, lost) @ ((1 - bad) * ratios[:3] + bad * ratios[3:6])
+    total += one * np.array([1 - lost, lost]) @ (ratios[6:8] + ratios[8:]) / 2 + none
+    events = np.log((family * total + yields @ backgrounds) / size).sum() + size - family - yields.sum()
+
+    def shares(f):
+        return np.array([f[0], f[1], 1 - f[0] - f[1], f[2], 1 - f[2], f[2], 1 - f[2], f[3], 1 - f[3]])
+
+    gamma = stats.gamma(prior[0] + 1, scale=1 / prior[1])
+    constraint = gamma.logpdf(yields[0]) - gamma.logpdf(prior[0] / prior[1])
+    return -2 * (events + constraint + 4 * shares(expected) @ np.log(shares(state) / shares(expected)))
