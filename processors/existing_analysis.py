@@ -4,7 +4,6 @@ import sys
 from typing import Any
 
 import awkward as ak
-import hist
 from coffea import processor
 from coffea.nanoevents import NanoAODSchema
 
@@ -12,6 +11,9 @@ import coffea_massfit as mf
 
 
 class FourLeptonAnalysis(processor.ProcessorABC):
+    def __init__(self, min_met: float = 0.0) -> None:
+        self.min_met = min_met
+
     def process(self, events: Any) -> dict[str, Any]:
         electrons, muons, jets = events.Electron, events.Muon, events.Jet
         electrons = electrons[(electrons.pt > 10) & (abs(electrons.eta) < 2.5) & (electrons.cutBased >= 2)]
@@ -20,7 +22,8 @@ class FourLeptonAnalysis(processor.ProcessorABC):
         for leptons in (electrons, muons):  # every isolated lepton is also a jet
             jets = jets[ak.all(jets.metric_table(leptons) > 0.4, axis=2)]
         keep = ~ak.any(jets.btagDeepFlavB > 0.4, axis=1)
-        ht = hist.Hist.new.Reg(50, 0, 2500, name="ht").Double().fill(ak.sum(jets.pt[keep], axis=1))
+        keep = keep & (events.MET.pt > self.min_met)
+        n_events = ak.sum(keep)
 
         # The plugin: one call, and one more entry in the output.
         sample = mf.Sample.from_objects(
@@ -29,8 +32,9 @@ class FourLeptonAnalysis(processor.ProcessorABC):
             muons=muons[keep],
             met=events.MET[keep],
             events=events[keep],
+            selection=mf.Selection(min_met=self.min_met),  # the fit allows for the cut that it is told of
         )
-        return {events.metadata["dataset"]: {"ht": ht, "sample": sample}}
+        return {events.metadata["dataset"]: {"n_events": n_events, "sample": sample}}
 
     def postprocess(self, accumulator: dict[str, Any]) -> dict[str, Any]:
         return accumulator
@@ -39,5 +43,5 @@ class FourLeptonAnalysis(processor.ProcessorABC):
 if __name__ == "__main__":
     NanoAODSchema.warn_missing_crossrefs = False
     runner = processor.Runner(processor.IterativeExecutor(), schema=NanoAODSchema, metadata_cache={})
-    output = runner({"signal": sys.argv[1:]}, FourLeptonAnalysis(), treename="Events")["signal"]
+    output = runner({"signal": sys.argv[1:]}, FourLeptonAnalysis(min_met=100), treename="Events")["signal"]
     print(mf.fit(output["sample"]))

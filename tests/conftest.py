@@ -49,3 +49,20 @@ def shared():
     if not (folder / "public").is_dir():
         pytest.skip("the reference files are not here; set MASSFIT_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def les_houches(exact):
+    lines = [
+        '<LesHouchesEvents version="1.0">',
+        "<init>",
+        "2212 2212 7000 7000 0 0 0 0 3 1",
+        "1 0 1 1",
+        "</init>",
+    ]
+    for n in range(60):
+        rows = [(-o.charge[n] * o.flavour[n] or 2, o.p4[n], 0) for o in exact.objects]
+        rows += [(1000022, p, 96.1) for p in exact.invisible[n]]
+        particles = [f"{pdg} 1 0 0 0 0 {' '.join(map(str, p))} {mass} 0 9" for pdg, p, mass in rows]
+        lines += ["<event>", f"{len(rows)} 1 0.5 100 0.01 0.1", *particles, "</event>"]
+    return "\n".join([*lines, "</LesHouchesEvents>"]).encode()

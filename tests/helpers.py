@@ -5,12 +5,14 @@ from pathlib import Path
 import awkward as ak
 import numpy as np
 import uproot
+import vector
 
 import coffea_massfit as mf
 from coffea_massfit.inference.options import Options, build_model
 
 SPS1A = (540.0, 176.8, 143.0, 96.1)
 SPECTRA = [SPS1A, (1400.0, 600.0, 380.0, 250.0), (600.0, 500.0, 450.0, 100.0)]
+UNCUT = mf.Selection.uncut()
 ROOT = Path(__file__).parents[1]
 
 
@@ -63,3 +65,40 @@ def assert_near(result, masses, slack=0.01):
     """Within three errors, and a share of the second mass."""
     errors = np.sqrt(np.diag(result.covariance))
     assert (abs(np.subtract(result.masses, masses)) < 3 * errors + slack * masses[1]).all(), result
+
+
+def as_data(branches, run=7):
+    kept = {name: values for name, values in branches.items() if name != "genWeight"}
+    return kept | {"run": np.full(len(branches["event"]), run, np.uint32)}
+
+
+def dileptons_from_z_bosons(n_events, seed, has_met=True):
+    """Two Z bosons and two jets that know nothing of each other, made without the package's generator."""
+    rng = np.random.default_rng(seed)
+
+    def flying(mass, pt):
+        phi, eta = rng.uniform(-np.pi, np.pi, n_events), rng.normal(0, 1, n_events)
+        return vector.array({"pt": pt, "eta": eta, "phi": phi, "mass": mass + 0 * pt})
+
+    def records(*parts):
+        fields = {
+            name: np.stack([getattr(p, name) for p in parts], 1) for name in ("px", "py", "pz", "energy")
+        }
+        return ak.from_regular(ak.zip(fields | {"charge": np.tile([1, -1], (n_events, 1))}))
+
+    def dilepton():
+        mass = 91.19 + 1.25 * rng.standard_cauchy(n_events).clip(-20, 20) + rng.normal(0, 1.2, n_events)
+        boson, direction = flying(mass, rng.gamma(2, 45, n_events)), rng.normal(size=(3, n_events))
+        at_rest = direction / np.linalg.norm(direction, axis=0) * mass / 2
+        lepton = vector.array(dict(zip(("px", "py", "pz", "energy"), (*at_rest, mass / 2)))).boost_p4(boson)
+        return records(lepton, boson - lepton)
+
+    jets = records(*(flying(0, 30 + rng.exponential(70, n_events)) for _ in range(2)))
+    met = ak.zip(dict(zip(("px", "py"), rng.normal(0, 90 if has_met else 18, (2, n_events)))))
+    return mf.Sample.from_objects(jets=jets, electrons=dilepton(), muons=dilepton(), met=met, selection=UNCUT)
+
+
+def detected(masses, n_events, seed, **options):
+    """Toys with the default detector and extra jets."""
+    toy = mf.generate(masses, n_events, seed=seed, smearing=mf.Detector(), extra_jets=0.5, **options)
+    return toy.sample(UNCUT)

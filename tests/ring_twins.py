@@ -4,7 +4,7 @@ import numpy as np
 from scipy import integrate, stats
 from twins import dot
 
-ARCS, TAILS, TAPER = 16, 1.4, 3e-3
+WITHIN, TAPER = 0.85, 3e-3
 
 
 def student(offset, covariance):
@@ -86,6 +86,17 @@ def lost_jet_factor(masses, nodes):
     return np.ones(len(prior)), prior, np.zeros((len(prior), 2)), np.zeros((len(prior), 2, 2))
 
 
+def arc_members(weights, count):
+    """Each node's weight in each arc."""
+    borders = np.append(0, np.cumsum(weights**0.25)) / (weights**0.25).sum() * count
+    arc = np.arange(count)[:, None]
+    return (
+        (np.minimum(borders[1:], arc + 1) - np.maximum(borders[:-1], arc)).clip(0)
+        / np.diff(borders)
+        * weights
+    )
+
+
 def matrix(xx, xy, yy):
     return np.array([[xx, xy], [xy, yy]])
 
@@ -98,12 +109,16 @@ def case_ratios(events, model, masses, n):
         sigma = events.end_sigma[n, c]
         nodes = ring_nodes(masses, events.ends[n, c], events.basis[n, c], sigma, model.follows, model.points)
         factors = [
-            jet_factor(masses, events.jets[n, j], events.jet_sigma[n, j], model.responses[j], model, nodes) for j in jets
+            jet_factor(masses, events.jets[n, j], events.jet_sigma[n, j], model.responses[j], model, nodes)
+            for j in jets
         ]
         density, weight, shift, second = map(np.array, zip(*factors, lost_jet_factor(masses, nodes)))
         ratio = density.mean(1) / np.append(events.unrelated_jet[n, c, 0, jets], 1)
         chains.append((nodes, ratio, weight / weight.sum(1, keepdims=True), shift, second))
-        edge2, variance = (masses[1] ** 2 - masses[2] ** 2) * (1 - (masses[3] / masses[2]) ** 2), (sigma**2).sum()
+        edge2, variance = (
+            (masses[1] ** 2 - masses[2] ** 2) * (1 - (masses[3] / masses[2]) ** 2),
+            (sigma**2).sum(),
+        )
         below = stats.norm.cdf(np.log(edge2 / events.m2[n, c]), 1.5 * variance, variance**0.5)
         dileptons.append(np.exp(variance) * below / edge2 / events.unrelated_m2[n, c])
 
@@ -117,30 +132,35 @@ def case_ratios(events, model, masses, n):
         centre = nodes[2] + mean_shift
         spread = outer(nodes[3]).sum(1) + np.einsum("jn,jnik->nik", mix, second) - outer(mean_shift)
         by_node.append((centre, spread))
-        parts = weight.reshape(len(places), ARCS, -1).clip(1e-10)
+        parts = np.array([arc_members(own.clip(1e-10), model.arcs) for own in weight])
         within = parts / parts.sum(-1, keepdims=True)
-        mean = np.einsum("jan,ani->jai", within, centre.reshape(ARCS, -1, 2))
-        moment = np.einsum("jan,anik->jaik", within, (TAILS * spread + outer(centre)).reshape(ARCS, -1, 2, 2))
+        mean = within @ centre
+        moment = np.einsum("jan,nik->jaik", within, spread + WITHIN * outer(centre))
         seen = np.vstack([events.jets[n, jets, :2], [0, 0]]) + events.ends[n, c, :, :2].sum(0)
-        blur = moment - outer(mean)
+        blur = moment - WITHIN * outer(mean)
         blur[-1] += model.unseen_jet * np.eye(2)
         by_arc.append(((mean + seen[:, None]).reshape(-1, 2), blur.reshape(-1, 2, 2), parts.sum(-1)))
 
     def pairs(first, second, measured):
         return first[0][:, None] + second[0], first[1][:, None] + second[1] + measured
 
-    (predicted, covariance), (recoil, blur) = pairs(*by_node, noise), pairs(*by_arc, TAILS * noise)
+    (predicted, covariance), (recoil, blur) = pairs(*by_node, noise), pairs(*by_arc, noise)
     covariance[np.linalg.eigvalsh(covariance)[..., 0] <= 0] = noise  # the kernel clamps these rare pairs
     with_met = chains[0][2] @ student(events.met[n] - predicted, covariance) @ chains[1][2].T
     with_met *= events.recoil_ratio[n][np.ix_(places, places)]
     overlap = sum(share * student(recoil, blur + variance * np.eye(2)) for share, variance in model.recoil)
-    without_met = np.einsum("ja,jakb,kb->jk", by_arc[0][2], overlap.reshape(2 * (len(places), ARCS)), by_arc[1][2])
+    without_met = np.einsum(
+        "ja,jakb,kb->jk", by_arc[0][2], overlap.reshape(2 * (len(places), model.arcs)), by_arc[1][2]
+    )
 
     is_lost, out = np.equal(places, lost), np.zeros(10)
     shares = events.assignment_share[n][np.ix_(places, places)] * np.outer(chains[0][1], chains[1][1])
     for first, second in np.ndindex(2, 2):
         share = shares * np.outer(is_lost == first, is_lost == second)
-        both, tapered = np.prod(dileptons) * share.sum() / (1 + (first != second)), (share - TAPER * share.sum()).clip(0)
+        both, tapered = (
+            np.prod(dileptons) * share.sum() / (1 + (first != second)),
+            (share - TAPER * share.sum()).clip(0),
+        )
         out[3 + first + second] += both
         out[first + second] += both * (tapered * with_met).sum() / (tapered * without_met).sum()
     for c, ratio in enumerate(dileptons):
@@ -151,7 +171,9 @@ def case_ratios(events, model, masses, n):
 def mixture_cost(ratios, backgrounds, state, expected, prior):
     """The extended −2 ln L. ``prior`` is the (a, b) of the first background's yield."""
     (one, none, lost, bad, family), yields, size = state[:5], state[5:], ratios.shape[1]
-    total = (1 - one - none) * stats.binom.pmf([0, 1, 2], 2, lost) @ ((1 - bad) * ratios[:3] + bad * ratios[3:6])
+    total = (
+        (1 - one - none) * stats.binom.pmf([0, 1, 2], 2, lost) @ ((1 - bad) * ratios[:3] + bad * ratios[3:6])
+    )
     total += one * np.array([1 - lost, lost]) @ (ratios[6:8] + ratios[8:]) / 2 + none
     events = np.log((family * total + yields @ backgrounds) / size).sum() + size - family - yields.sum()
 

@@ -40,9 +40,12 @@ def test_the_blind_search_is_as_deep_as_starts_near_the_truth(smeared):
 def test_a_tight_constraint_is_met_and_a_loose_one_changes_nothing(smeared, method):
     sample = smeared[:25]
     free = mf.fit(sample, method)
-    loose = mf.fit(sample, method, constraints=[mf.Edge("mll", 80, 1e4)])
+    uncapped = {"cap": np.inf} if method == "xi2" else {}
+    loose = mf.fit(sample, method, constraints=[mf.Edge("mll", 80, 1e4)], **uncapped)
     np.testing.assert_allclose(loose.masses, free.masses, atol=0.5)
-    tight = mf.fit(sample, method, constraints=[mf.Edge("mll", 78, 0.001), mf.Mass("N", 105, 0.001)])
+    tight = mf.fit(
+        sample, method, constraints=[mf.Edge("mll", 78, 0.001), mf.Mass("N", 105, 0.001)], **uncapped
+    )
     assert mf.endpoints(tight.masses)["mll"] == pytest.approx(78, abs=0.01)
     assert pytest.approx(105, abs=0.01) == tight.masses.N
     assert tight.cost > free.cost
@@ -70,6 +73,7 @@ def test_the_constraint_scale_of_xi2_can_be_set(smeared):
         "fixed": dict(zip("ZYXN", SPS1A)),
         "constraints": [mf.Mass("N", 94.1, 1)],
         "constraint_scale": 10,
+        "cap": np.inf,
     }
     assert mf.fit(smeared[:10], "xi2", **options).cost == pytest.approx(
         mf.xi2(smeared[:10], SPS1A).sum() + 40
@@ -209,3 +213,39 @@ def test_a_cost_adds_to_the_users_own(smeared):
 
 def test_a_result_pickles(result):
     assert pickle.loads(pickle.dumps(result)).masses == result.masses
+
+
+def test_xi2_with_endpoints_is_as_good_as_the_endpoints_alone(selected):
+    rng, alone, joint = np.random.default_rng(0), [], []
+    for start in range(0, 200, 25):
+        sizes = {kind: (value, 0.015 * value) for kind, value in mf.endpoints(SPS1A).items()}
+        edges = [mf.Edge(kind, rng.normal(*size), size[1]) for kind, size in sizes.items()]
+        alone.append(mf.fit_endpoints(edges)[0].masses)
+        joint.append((result := mf.fit(selected[start : start + 25], "xi2", constraints=edges)).masses)
+    assert np.linalg.norm(np.subtract(joint, SPS1A)) < 1.15 * np.linalg.norm(np.subtract(alone, SPS1A))
+    assert any(f"at most {result.provenance['options']['cap']:.3g}" in text for text in result.warnings)
+
+
+def test_an_ensemble_redraws_its_constraints_even_from_a_generator(smeared):
+    found = mf.ensemble(smeared, SPS1A, size=15, checks=False, constraints=(c for c in [mf.Mass("N", 50, 1)]))
+    assert all(result.pulls for result in found.results)
+    assert 0.5 < found.rmse[3] < 1.6
+
+
+def test_events_without_weight_change_no_figure(smeared):
+    plain = mf.fit(smeared[:25])
+    padded = mf.fit(with_columns(smeared[:65], weight=np.repeat([1.0, 0.0], [25, 40])))
+    assert padded.goodness == pytest.approx(plain.goodness, rel=0.1)
+
+
+def test_a_dominating_weight_is_named(smeared):
+    with pytest.raises(mf.FitError, match="Event 1 has a weight of 1e"):
+        mf.fit(with_columns(smeared[:25], weight=np.append(1e9, np.ones(24))))
+    result = mf.fit(with_columns(smeared[:25], weight=np.append(10, np.ones(24))))
+    assert any("Event 1 has a weight of 10" in warning for warning in result.warnings)
+
+
+def test_a_repeated_event_counts_once(smeared):
+    result = mf.fit(sum([smeared[:3]] * 10))
+    assert (result.n_events, result.valid) == (3, False)
+    assert any("27 of 30 events repeat" in warning for warning in result.warnings)

@@ -1,6 +1,5 @@
 """File formats, branch maps, lists of files, and bad files."""
 
-import codecs
 import gc
 import gzip
 import json
@@ -10,14 +9,12 @@ import numpy as np
 import psutil
 import pytest
 import uproot
-from helpers import SPS1A, assert_same_events, flat_branches, write_tree
+from helpers import SPS1A, UNCUT, assert_same_events, flat_branches, heard, write_tree
 
 import coffea_massfit as mf
 from coffea_massfit.cli import main
 from coffea_massfit.events.inspecting import inspect_file
 from coffea_massfit.settings.file import SettingsFile
-
-UNCUT = mf.Selection.uncut()
 
 
 def test_rntuple_and_parquet_give_the_same_as_a_ttree(realistic, selected, tmp_path):
@@ -29,18 +26,15 @@ def test_rntuple_and_parquet_give_the_same_as_a_ttree(realistic, selected, tmp_p
         assert_same_events(mf.select(tmp_path / name, chunksize=130), selected)
 
 
-def test_v15_names_its_met_pfmet(realistic, selected, tmp_path):
-    branches = {name.replace("MET_", "PFMET_"): values for name, values in flat_branches(realistic).items()}
-    branches |= {"PuppiMET_pt": 2 * branches["PFMET_pt"], "PuppiMET_phi": branches["PFMET_phi"]}
+def test_the_met_is_the_one_that_matches_the_jets(realistic, selected, tmp_path):
+    branches = {name.replace("MET_", "PuppiMET_"): v for name, v in flat_branches(realistic).items()}
+    branches |= {"PFMET_pt": 2 * branches["PuppiMET_pt"], "PFMET_phi": branches["PuppiMET_phi"]}
     path = write_tree(tmp_path / "v15.root", branches)
     sample = mf.select(path)
     assert_same_events(sample, selected)
-    assert (sample._history.sources[0].met, sample._history.sources[0].tagger) == (
-        "PFMET_pt",
-        "Jet_btagDeepFlavB",
-    )
+    assert set(sample.cutflow.used.values()) >= {"PuppiMET_pt", "Jet_btagDeepFlavB"}
     np.testing.assert_allclose(
-        mf.select(path, ntuple=mf.Ntuple(met_collection="PuppiMET")).column("met"), 2 * sample.column("met")
+        mf.select(path, ntuple=mf.Ntuple(met_collection="PFMET")).column("met"), 2 * sample.column("met")
     )
 
 
@@ -54,7 +48,8 @@ def test_a_dead_tagger_is_an_error_that_names_the_others(exact, tmp_path):
     path = write_tree(tmp_path / "2015.root", branches)
     with pytest.raises(mf.InputError, match=r"only placeholders.*one of: btagCSVV2, none"):
         mf.select(path)
-    assert len(mf.select(path, mf.Selection.uncut(btag="btagCSVV2"))) == 60
+    with pytest.warns(mf.MassFitWarning, match="none of its working points"):
+        assert len(mf.select(path, mf.Selection.uncut(btag="btagCSVV2"))) == 60
 
 
 @pytest.fixture
@@ -112,48 +107,6 @@ def test_delphes(exact, tmp_path):
     assert np.median(mf.xi2(sample, SPS1A)) < 1e-6
 
 
-@pytest.fixture(scope="module")
-def les_houches(exact):
-    lines = [
-        '<LesHouchesEvents version="1.0">',
-        "<init>",
-        "2212 2212 7000 7000 0 0 0 0 3 1",
-        "1 0 1 1",
-        "</init>",
-    ]
-    for n in range(60):
-        rows = [(-o.charge[n] * o.flavour[n] or 2, o.p4[n], 0) for o in exact.objects]
-        rows += [(1000022, p, 96.1) for p in exact.invisible[n]]
-        particles = [f"{pdg} 1 0 0 0 0 {' '.join(map(str, p))} {mass} 0 9" for pdg, p, mass in rows]
-        lines += ["<event>", f"{len(rows)} 1 0.5 100 0.01 0.1", *particles, "</event>"]
-    return "\n".join([*lines, "</LesHouchesEvents>"]).encode()
-
-
-@pytest.mark.parametrize(
-    ("name", "saved"),
-    [
-        ("events.lhe", bytes),
-        ("events.lhe.gz", gzip.compress),
-        ("unpacked.lhe.gz", bytes),
-        ("WINDOWS.LHE", lambda text: codecs.BOM_UTF8 + text.replace(b"\n", b"\r\n")),
-    ],
-)
-def test_les_houches(les_houches, tmp_path, name, saved):
-    (tmp_path / name).write_bytes(saved(les_houches))
-    sample = mf.select(tmp_path / name, UNCUT, chunksize=25)
-    np.testing.assert_array_equal(sample.column("event"), np.arange(1, 61))
-    assert mf.xi2(sample, SPS1A).max() < 1e-6
-    assert len(mf.select(tmp_path / name)) > 10
-
-
-@pytest.mark.filterwarnings("default")  # as a user runs it: pylhe only warns about a broken file
-def test_a_truncated_les_houches_file_is_refused(les_houches, tmp_path, recwarn):
-    (tmp_path / "cut.lhe").write_bytes(les_houches[: len(les_houches) // 2])
-    with pytest.raises(mf.InputError, match=r"cut\.lhe: truncated or damaged"):
-        mf.select(tmp_path / "cut.lhe")
-    assert not recwarn
-
-
 def test_no_input_is_left_for_the_garbage_collector_to_close(realistic, les_houches, tmp_path):
     realistic.write(tmp_path / "a.root")
     ak.to_parquet(ak.Array(flat_branches(realistic)), tmp_path / "a.parquet")
@@ -187,7 +140,10 @@ def test_every_way_to_name_files(folder, encoding):
         json.dumps({"x": ["a.root"], "y": {"files": {"b.ROOT": "Events"}}}).encode(encoding)
     )
     expected = mf.select([folder / "a.root", folder / "b.ROOT"], UNCUT)
-    for files in (folder, folder / "list.TXT", folder / "set.json", str(folder.parent / "*" / "?.*[tT]")):
+    whole, said = heard(lambda: mf.select(folder, UNCUT))
+    assert_same_events(whole, expected)
+    assert "list.TXT, set.json" in said
+    for files in (folder / "list.TXT", folder / "set.json", str(folder.parent / "*" / "?.*[tT]")):
         assert_same_events(mf.select(files, UNCUT), expected)
 
 
@@ -232,7 +188,7 @@ def bad_files(ntuple, tmp_path):
 def test_a_bad_file_gives_one_message(bad_files, tmp_path, capfd):
     for path, cause in bad_files.items():
         assert main(["select", str(path), "-o", str(tmp_path / "out")]) == 1
-        (line,) = capfd.readouterr().err.splitlines()
+        (line,) = (line for line in capfd.readouterr().err.splitlines() if "compiling" not in line)
         assert path.name in line
         assert cause in line
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import twins
-from helpers import SPECTRA, SPS1A, with_columns
+from helpers import SPECTRA, SPS1A, cost_of, with_columns
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski
 from coffea_massfit.kinematics.linear import met_columns
-from coffea_massfit.model.masses import by_chain
+from coffea_massfit.model.coordinates import ChainCoordinates
 
 WRONG = (570.0, 190.0, 150.0, 80.0)
 OTHER = (600.0, 220.0, 160.0, 110.0)
@@ -35,9 +35,9 @@ def test_xi2_equals_one_inversion_per_combination(selected, combinations, reduce
 
 def test_the_total_applies_weights_and_cap(selected):
     weights = np.random.default_rng(0).uniform(0.5, 2, len(selected))
-    cost = Problem(with_columns(selected, weight=weights), "xi2", mf.Topology(), cap=3.0).cost()
+    cost = cost_of(with_columns(selected, weight=weights), "xi2", cap=3.0)
     expected = np.minimum(mf.xi2(selected, WRONG), 3.0) @ weights / weights.mean()
-    assert cost(by_chain(np.array([WRONG]), mf.Topology()))[0] == pytest.approx(expected)
+    assert cost(np.array([WRONG]))[0] == pytest.approx(expected)
 
 
 def test_swapping_massive_particles_is_exact():
@@ -83,16 +83,14 @@ def test_a_short_chain_is_continuous_where_its_roots_turn_complex():
 @pytest.mark.parametrize("detector", [mf.Detector(), mf.Detector.uniform(0.05)])
 def test_chi2_equals_numerical_error_propagation(preset, masses, detector):
     topology = mf.Topology.preset(preset)
-    sample = mf.generate(masses, 2, topology=topology, smearing=detector, seed=4).sample()
-    cost = Problem(sample, "chi2", topology).cost()
+    sample = mf.generate(masses, 3, topology=topology, smearing=detector, seed=4).sample()
+    cost = cost_of(sample, "chi2")
     found = {**cost.candidates._asdict(), "met": sample.column("met")}
     expected = [
         min(twins.chi2(found, n, slots, [masses] * 2) for slots in twins.combinations(cost.columns, n))
-        for n in range(2)
+        for n in range(3)
     ]
-    np.testing.assert_allclose(
-        cost.mismatches(by_chain(np.array([masses], float), topology))[0], expected, rtol=1e-4
-    )
+    np.testing.assert_allclose(cost.mismatches(np.array([masses], float))[0], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("masses", SPECTRA)
@@ -155,17 +153,17 @@ def test_endpoints_match_the_table_and_bound_toy_events(masses, expected):
 
 
 def test_coordinates_equal_their_twin():
-    space = Space(mf.Topology(), {}, np.full((2, 5), 5.0))
+    space = ChainCoordinates(mf.Topology(), {}, np.full((2, 5), 5.0))
     point = np.array([4.3, 1.1, 0.8, 6.0])
-    np.testing.assert_allclose(space.masses(point), twins.masses_from_coordinates(*point))
+    np.testing.assert_allclose(space.masses(point[None])[0], twins.masses_from_coordinates(*point))
 
 
 @pytest.mark.parametrize("subset", range(15))
 def test_coordinates_round_trip_with_any_masses_fixed(subset):
-    space = Space(
+    space = ChainCoordinates(
         mf.Topology(),
         {name: m for k, (name, m) in enumerate(zip("ZYXN", SPS1A)) if subset >> k & 1},
         np.full((2, 5), 5.0),
     )
     assert len(space) == 4 - subset.bit_count()
-    np.testing.assert_allclose(space.masses(space.point(np.array(SPS1A))), SPS1A)
+    np.testing.assert_allclose(space.masses(space.points(np.array([SPS1A])))[0], SPS1A)

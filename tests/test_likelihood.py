@@ -22,10 +22,14 @@ def test_the_intervals_cover_and_the_fit_is_unbiased():
     """Ninety samples measure the pulls' width to 8%, so intervals that are a quarter too narrow fail."""
     pulls = []
     for seed, masses in enumerate(SPECTRA):
-        toy = mf.generate(masses, 750, seed=seed, smearing=mf.Detector(), extra_jets=1.0, widths={"Z": masses[0] / 100})
+        toy = mf.generate(
+            masses, 750, seed=seed, smearing=mf.Detector(), extra_jets=1.0, widths={"Z": masses[0] / 100}
+        )
         found = mf.ensemble(toy, masses, checks=False)
         low, high = np.moveaxis(np.array([result.intervals for result in found.results]), -1, 0)
-        pulls += list((found.masses - masses) / np.where(found.masses > masses, found.masses - low, high - found.masses))
+        pulls += list(
+            (found.masses - masses) / np.where(found.masses > masses, found.masses - low, high - found.masses)
+        )
     assert 0.6 < (np.abs(pulls) < 1).mean() < 0.78
     assert 0.8 < np.quantile(np.abs(pulls), 0.68) < 1.2
     assert (abs(np.median(pulls, axis=0)) < 0.45).all()

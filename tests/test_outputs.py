@@ -44,7 +44,7 @@ def test_run_writes_everything_and_keeps_text_as_text(tmp_path, capsys):
         json.loads((out / "result.json").read_text()),
         (out / "report.html").read_text(),
     )
-    for expected in ("b veto", "squark", NASTY, "Quote the likelihood", "ξ²", "Jet_btagDeepFlavB"):
+    for expected in ("b veto", "squark", NASTY, "Calibrate before you quote", "ξ²", "Jet_btagDeepFlavB"):
         assert expected in printed
     assert list(stored["methods"]) == ["likelihood", "xi2"]
     assert abs(stored["masses"]["Y"] - SPS1A[1]) < 30
@@ -91,7 +91,8 @@ def test_a_run_that_cannot_work_gives_one_message(
     (tmp_path / "s.toml").write_text(text)
     assert main(["run", str(ntuple), "-o", str(tmp_path), "-s", str(tmp_path / "s.toml"), *flags]) == 1
     printed = capsys.readouterr()
-    (line,) = printed.err.splitlines()
+    (line,) = (line for line in printed.err.splitlines() if "error" in line)
+    assert "Traceback" not in printed.err
     assert any(part in line for part in message.split("|"))
     assert ("all events" in printed.out) == shows_cutflow
 
@@ -184,3 +185,52 @@ assert main(["fit", {str(tmp_path)!r}, "-o", {str(tmp_path)!r}, "--no-report", "
 assert "coffea" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+def test_latex_holds_any_label_and_marks_fixed_masses(smeared):
+    result = mf.fit(smeared[:10], fixed={"N": 96}, checks=False)
+    text = mf.to_latex(result, names={"X": "[χ̃₂⁰] ^~#", "Y": "*名\n"})
+    assert text.isascii()
+    assert "fixed" in text
+    assert not any(line.lstrip().startswith(("[", "*")) for line in text.splitlines())
+
+
+SETTINGS = """
+[run]
+files = ["data.root"]
+[selection]
+min_met = 50
+[fit]
+methods = ["likelihood"]
+uncertainties = { jet_scale = 0.02 }
+calibration_fits = 10
+[[backgrounds]]
+name = "<other>"
+files = ["other.root"]
+cross_section = 0.002
+luminosity = 10
+[[simulation]]
+files = ["simulation.root"]
+masses = [540, 176.8, 143, 96.1]
+"""
+
+
+def test_one_settings_file_holds_backgrounds_and_simulation(tmp_path, capsys):
+    for seed, (name, size) in enumerate({"data": 45, "simulation": 250, "other": 200}.items()):
+        masses = (900, 420, 300, 60) if name == "other" else SPS1A
+        mf.generate(masses, size, seed=seed, smearing=mf.Detector()).write(tmp_path / f"{name}.root")
+    (tmp_path / "s.toml").write_text(SETTINGS)
+    assert main(["run", "-s", str(tmp_path / "s.toml"), "-o", str(tmp_path / "out"), "--no-report"]) == 0
+    result = mf.Result.load(tmp_path / "out" / "result.json")
+    kept = len(mf.select(tmp_path / "other.root", mf.Selection(min_met=50))) / 200
+    assert result.provenance["options"]["backgrounds"][0]["expected"] == pytest.approx(20 * kept)
+    assert (result.calibrated, list(result.breakdown)) == (True, ["statistical", "jet_scale"])
+    assert "Quote the likelihood" in capsys.readouterr().out
+
+
+def test_the_page_of_a_wrong_decay_opens_with_a_refusal(tmp_path):
+    sample = mf.generate((800, 250, 170), 40, hypothesis="three_body", smearing=0.03).sample()
+    ranking = mf.compare(sample, ["cascade", "three_body"])
+    page = mf.write_report(mf.fit(sample), tmp_path, ranking=ranking).read_text()
+    assert '"verdict bad">Do not quote these masses' in page
+    assert "<td>three_body</td><td>0.0</td>" in page

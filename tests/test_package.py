@@ -3,7 +3,9 @@
 import ast
 import doctest
 import importlib
+import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -18,6 +20,7 @@ SOURCES = sorted(path for path in PACKAGE.rglob("*.py") if path.name != "__main_
 # Each part may import those before it.
 LAYERS = [
     "version",
+    "moved",
     "errors",
     "files",
     "resources",
@@ -25,8 +28,9 @@ LAYERS = [
     "kinematics",
     "sample",
     "events",
-    "fitting",
-    "simulation",
+    "model",
+    "inference",
+    "studies",
     "report",
     "plot",
     "cli",
@@ -53,13 +57,63 @@ def test_imports_point_one_way():
                 assert (rest or ["cli"])[0] in allowed, f"{path} imports {rest}"
 
 
-def test_truth_branches_are_named_in_simulation_only():
-    named = {
-        path.relative_to(PACKAGE).parts[0]
+def sources_with(pattern):
+    return {
+        path.relative_to(PACKAGE).as_posix()
         for path in SOURCES
-        if "truthRole" in (text := path.read_text(encoding="utf-8")) or "Truth_" in text
+        if re.search(pattern, path.read_text(encoding="utf-8"))
     }
-    assert named == {"simulation"}
+
+
+def test_only_toys_write_truth_branches_and_only_the_scoring_reads_them():
+    assert sources_with("truthRole|Truth_") == {"model/toy_events.py", "studies/truth.py"}
+
+
+def test_no_private_name_crosses_a_module():
+    for path in SOURCES:
+        private = [name for parts in imports(path) for name in parts if re.match("_[^_]", name)]
+        assert not private, f"{path} imports {private}"
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        used = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in used if isinstance(node.ctx, ast.Store)} | {
+            "_replace",
+            "_asdict",
+            "_fields",
+        }
+        own |= {getattr(node, "name", getattr(node, "id", None)) for node in ast.walk(tree)}
+        assert not {node.attr for node in used if re.match("_[^_]", node.attr)} - own, path
+
+
+def test_nothing_asks_which_cost_it_has():
+    assert not sources_with(r"isinstance\([^)]*(Likelihood|Chi2|Xi2)")
+    assert not sources_with(r'(==|!=| in) \(?"(likelihood|chi2|xi2)"')
+
+
+def public_objects():
+    plots = [getattr(mf.plot, name) for name in mf.plot.__all__]
+    for own in (*(getattr(mf, name) for name in mf.__all__ if name != "plot"), *plots):
+        yield own
+        if inspect.isclass(own) and not issubclass(own, mf.Constraint):
+            members = (getattr(own, name) for name in vars(own) if not name.startswith(("_", "model_")))
+            yield from filter(inspect.isroutine, members)
+
+
+def arguments_of(own):
+    if not inspect.isclass(own) or issubclass(own, mf.Constraint | mf.MassFitProcessor):
+        return set(inspect.signature(own).parameters) - {"self"}
+    return {name for name in inspect.get_annotations(own) if not name.startswith("_")}
+
+
+def test_every_public_argument_and_field_is_explained():
+    missing = {
+        own.__qualname__: unexplained
+        for own in public_objects()
+        if (
+            unexplained := [n for n in arguments_of(own) if not re.search(rf"\b{n}(:|``)", own.__doc__ or "")]
+        )
+        or not own.__doc__
+    }
+    assert not missing
 
 
 def test_every_public_name_exists_and_is_known_to_type_checkers():
@@ -91,9 +145,11 @@ def test_a_second_run_compiles_nothing_unless_the_code_has_changed(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
 
     def run():
-        return subprocess.check_output([sys.executable, "-c", SOLVE], text=True, cwd=tmp_path).split()
+        done = subprocess.run([sys.executable, "-c", SOLVE], text=True, cwd=tmp_path, capture_output=True)
+        return *done.stdout.split(), done.stderr.count("compiling")
 
-    (first_hits, _, compiled), (second_hits, _, cached) = run(), run()
+    (first_hits, _, compiled, first_said), (second_hits, _, cached, second_said) = run(), run()
+    assert (first_said, second_said) == (1, 0)
     assert (first_hits, second_hits) == ("0", "1")
     assert cached == compiled  # to the last bit
     with (tmp_path / PACKAGE.name / "kinematics" / "fourvectors.py").open("a") as called_by_the_kernel:

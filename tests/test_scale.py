@@ -10,12 +10,14 @@ from functools import partial
 import numpy as np
 import pytest
 from coffea import processor
-from helpers import SPS1A, assert_same_events
+from helpers import SPS1A, assert_same_events, cost_of
 
 import coffea_massfit as mf
 from coffea_massfit import resources
 from coffea_massfit.cli import main
 from coffea_massfit.events import chunks
+
+LOCAL = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
 @pytest.mark.parametrize(
@@ -31,13 +33,7 @@ def test_the_sample_does_not_depend_on_how_it_was_run(ntuple, selected, options,
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_dask_cluster_selects_and_fits(ntuple, selected, tmp_path):
     distributed = pytest.importorskip("distributed")
-    options = {
-        "n_workers": 1,
-        "threads_per_worker": 2,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with distributed.LocalCluster(**options) as cluster:
+    with distributed.LocalCluster(n_workers=1, **LOCAL) as cluster:
         assert (
             main(
                 [
@@ -127,7 +123,7 @@ def test_a_killed_worker_or_ctrl_c_loses_no_finished_work(ntuple, selected, tmp_
             time.sleep(0.05)
         if fate == "hang":
             os.killpg(job.pid, signal.SIGINT)
-        (message,) = job.communicate(timeout=50)[1].splitlines()
+        (message,) = (line for line in job.communicate(timeout=50)[1].splitlines() if "compiling" not in line)
     assert job.returncode == {"die": 1, "hang": 130}[fate]
     assert {"die": "worker process died", "hang": "interrupted"}[fate] in message
     assert not (tmp_path / "out" / "sample.parquet").exists()
@@ -151,9 +147,28 @@ def test_limits_are_refused_before_any_file_is_opened():
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_fork_after_a_threaded_fit_still_works(selected):
-    cost = mf.cost_function(selected)
-    cost._objective.cost._threads = 2
-    expected = cost(*SPS1A)
+    cost, masses = cost_of(selected, threads=2), np.array([SPS1A])
+    assert cost.worth_threads(1) == 2
+    expected = cost(masses)[0]
     if (child := os.fork()) == 0:
-        os._exit(int(cost(*SPS1A) != expected))
+        os._exit(int(cost(masses)[0] != expected))
     assert os.waitpid(child, 0)[1] == 0
+
+
+def die_once(events, marker):
+    if events.metadata["entrystart"] == 200 and not marker.exists():
+        marker.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return events
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_dask_worker_that_is_killed_changes_nothing(ntuple, selected, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    hook = partial(die_once, marker=tmp_path / "killed")
+    with distributed.LocalCluster(n_workers=1, **LOCAL) as cluster:
+        sample = mf.select(ntuple, hook=hook, scheduler=cluster, chunksize=50)
+    assert (tmp_path / "killed").exists()
+    for name, array in selected._columns.arrays().items():
+        np.testing.assert_array_equal(sample.column(name), array, err_msg=name)
+    assert sample.cutflow["all events"] == selected.cutflow["all events"]

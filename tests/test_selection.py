@@ -9,13 +9,13 @@ import awkward as ak
 import numpy as np
 import pytest
 from coffea import processor
+from coffea.analysis_tools import Weights
 from coffea.nanoevents import NanoAODSchema
-from helpers import ROOT, SPS1A, assert_same_events, flat_branches, write_tree
+from helpers import ROOT, SPS1A, UNCUT, as_data, assert_same_events, flat_branches, write_tree
 
 import coffea_massfit as mf
 
 pytestmark = pytest.mark.filterwarnings("ignore:Missing cross-reference")
-UNCUT = mf.Selection.uncut()
 
 
 def run(files, instance, **options):
@@ -139,16 +139,16 @@ def test_triggers_filters_and_the_luminosity_mask(exact, tmp_path):
         "luminosityBlock": index // 10,
     }
     (tmp_path / "golden.json").write_text(
-        json.dumps({"1": [[1, 2], [4, 5]], "2": [[0, 9]]}), encoding="utf-8-sig"
+        json.dumps({"7": [[1, 2], [4, 5]], "2": [[0, 9]]}), encoding="utf-8-sig"
     )
     selection = mf.Selection.uncut(
         triggers=["A", "HLT_B"], filters="good", lumi_mask=tmp_path / "golden.json"
     )
     flags = ((index % 2 == 0) | (index % 3 == 0)) & (index < 50)
-    simulation = mf.select(write_tree(tmp_path / "mc.root", branches), selection)
+    with pytest.warns(mf.MassFitWarning, match="luminosity mask"):
+        simulation = mf.select(write_tree(tmp_path / "mc.root", branches), selection)
     np.testing.assert_array_equal(simulation.column("entry"), index[flags])
-    del branches["genWeight"]
-    data = mf.select(write_tree(tmp_path / "data.root", branches), selection)
+    data = mf.select(write_tree(tmp_path / "data.root", as_data(branches)), selection)
     np.testing.assert_array_equal(data.column("entry"), index[flags & np.isin(index // 10, [1, 2, 4, 5])])
     with pytest.raises(mf.InputError, match="HLT_C"):
         mf.select(tmp_path / "data.root", mf.Selection(triggers=["C"]))
@@ -164,8 +164,7 @@ def test_duplicates_across_datasets_are_removed_in_data_only(exact, tmp_path):
 
     branches = flat_branches(exact)
     assert len(mf.select(fileset(branches), UNCUT)) == 80
-    del branches["genWeight"]
-    files = fileset(branches)
+    files = fileset(as_data(branches))
     for sample in (mf.select(files, UNCUT), mf.merge(mf.select(paths, UNCUT) for paths in files.values())):
         np.testing.assert_array_equal(sample.column("event"), np.arange(1, 61))
         assert (sample.cutflow["solvable"], sample.cutflow["not a duplicate"]) == (80, 60)
@@ -196,7 +195,7 @@ def test_from_objects_in_an_existing_analysis_gives_the_same_sample(ntuple, sele
     )
     chunks = list(runner.preprocess({"toy": [str(ntuple)]}, treename="Events"))
     sample = runner.run(chunks[::-1], analysis)["out"]["toy"]["sample"]
-    for name in ("event", "D", "E", "resolution", "met_covariance"):
+    for name in ("event", "entry", "index", "D", "E", "resolution", "met_covariance"):
         np.testing.assert_array_equal(sample.column(name), selected.column(name))
 
 
@@ -220,3 +219,38 @@ def test_from_objects_names_what_is_wrong(exact):
     with pytest.raises(mf.InputError, match="charge"):
         mf.Sample.from_objects(**{**objects, "muons": objects["muons"][["pt", "eta", "phi"]]}, met=met)
     assert len(mf.Sample.from_objects(**{k: v[:0] for k, v in objects.items()}, met=met[:0])) == 0
+
+
+def test_a_missing_value_drops_its_object_and_shifts_no_other(exact):
+    objects = {name + "s": exact.collection(name) for name in ("jet", "electron", "muon")}
+    met, jets = ak.zip({"px": exact.met[:, 0], "py": exact.met[:, 1]}), objects["jets"]
+    extra = ak.concatenate([jets[:, :1], jets], axis=1)
+    extra["pt"] = ak.mask(extra.pt, ak.local_index(extra) > 0)
+    weights = Weights(60)
+    weights.add("scale", np.full(60, 2.0))
+    sample = mf.Sample.from_objects(**objects | {"jets": extra}, met=met, weights=weights)
+    np.testing.assert_array_equal(sample.D, mf.Sample.from_objects(**objects, met=met).D)
+    assert set(sample.column("weight")) == {2.0}
+
+
+def in_dask_mode(instance, ntuple):
+    pytest.importorskip("dask_awkward")
+    import dask
+    from coffea.dataset_tools import apply_to_fileset
+
+    steps = {"object_path": "Events", "steps": [[0, 150], [150, 400]], "num_entries": 400, "uuid": "toy"}
+    lazy = apply_to_fileset(instance, {"toy": {"files": {str(ntuple): steps}}}, schemaclass=NanoAODSchema)
+    return dask.compute(lazy, scheduler="sync")[0]["toy"]["toy"]
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("kind", ["processor", "hook", "from_objects"])
+def test_dask_mode_gives_the_same_sample(ntuple, kind):
+    instance = mf.MassFitProcessor(hook=partial(scale_jets, factor=1.1) if kind == "hook" else None)
+    if kind == "from_objects":
+        instance = runpy.run_path(ROOT / "processors" / "existing_analysis.py")["FourLeptonAnalysis"]()
+    lazy, eager = in_dask_mode(instance, ntuple)["sample"], run([ntuple], instance)["toy"]["sample"]
+    for name in eager._columns.arrays().keys() - {"entry", "index"}:
+        np.testing.assert_array_equal(lazy.column(name), eager.column(name), err_msg=name)
+    assert dict(lazy.cutflow) == dict(eager.cutflow)
+    assert set(lazy.column("entry")) == {-1}

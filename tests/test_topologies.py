@@ -3,7 +3,7 @@
 import awkward as ak
 import numpy as np
 import pytest
-from helpers import SPS1A
+from helpers import SPS1A, assert_near
 
 import coffea_massfit as mf
 
@@ -14,7 +14,7 @@ EXOTIC = mf.Topology(visible=[("bjet", "zboson", "photon")] * 2)
 @pytest.mark.parametrize(
     ("topology", "masses", "method"),
     [
-        (mf.Topology.preset("3+2"), (*SPS1A, 700, 500), None),
+        (mf.Topology.preset("3+2"), (*SPS1A, 700, 500), "chi2"),
         (mf.Topology.preset("4+3"), (650, *SPS1A), "xi2"),
         (mf.Topology.preset("4+4"), (650, *SPS1A), "chi2"),
         (EXOTIC, (900, 500, 300, 120), "xi2"),
@@ -43,7 +43,7 @@ def test_any_subset_can_be_tied():
 
 def test_the_likelihood_refuses_what_it_does_not_model():
     sample = mf.generate((900, 500, 300, 120), 10, topology=EXOTIC).sample()
-    with pytest.raises(mf.FitError, match="massless leptons"):
+    with pytest.raises(mf.FitError, match="two leptons"):
         mf.fit(sample, "likelihood")
     with pytest.raises(mf.SettingsError, match="does not hold"):
         mf.fit(sample, "xi2", constraints=[mf.Edge("mll", 100, 1)])
@@ -121,3 +121,22 @@ def test_z_bosons_are_built_from_leptons(tmp_path):
 def test_impossible_topologies(settings):
     with pytest.raises(mf.SettingsError):
         mf.Topology(**settings)
+
+
+@pytest.mark.parametrize(
+    ("topology", "masses"),
+    [
+        (mf.Topology.preset("4+4"), (700, *SPS1A)),
+        (mf.Topology.preset("4+3"), (700, *SPS1A)),
+        (mf.Topology.preset("mixed"), (700, *SPS1A)),
+        (mf.Topology.preset("3+2"), (*SPS1A, 700, 500)),
+        (mf.Topology(visible=[("photon", "lepton", "lepton"), ("bjet", "lepton", "lepton")]), SPS1A),
+    ],
+)
+def test_the_likelihood_is_the_default_for_longer_and_shorter_chains(topology, masses):
+    result = mf.fit(mf.generate(masses, 70, seed=3, topology=topology, smearing=0.04).sample())
+    assert (result.method, result.valid) == ("likelihood", True)
+    assert_near(result, masses)
+    assert np.ptp(result.intervals.Y) < 30
+    if topology.optional_step:
+        assert result.parameters["fourth_step"].value == pytest.approx(0.5, abs=0.2)

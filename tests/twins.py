@@ -3,7 +3,6 @@
 from itertools import product
 
 import numpy as np
-from scipy import integrate, stats
 
 METRIC = np.array([-1.0, -1.0, -1.0, 1.0])
 B = np.kron(np.eye(2), [[-1, 1, 0, 0], [0, -1, 1, 0], [0, 0, -1, 1], [0, 0, 0, 0]])

@@ -100,7 +100,9 @@ def process_batches(selector: Selector, chunk: Chunk, work: Any) -> list[Any]:
                 yield file.branches(start, stop, metadata)
                 continue
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Missing (cross-reference|event_ids)")
+                warnings.filterwarnings(
+                    "ignore", "Missing (cross-reference|event_ids)|Branch .* already exists"
+                )
                 events = file.nanoevents(start, stop, metadata, BaseSchema if ntuple.jet else _SkimSchema)
             yield events
 

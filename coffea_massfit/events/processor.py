@@ -74,9 +74,7 @@ class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
         return {dataset: {name: output[name] for name in ("sample", "cutflow", *_AXES)}}
 
     def postprocess(self, accumulator: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        """Put each dataset of ``accumulator`` in file order, without duplicates; ``merge`` works across
-        them.
-        """
+        """Put each dataset of ``accumulator`` in file order, without duplicate events."""
         for output in accumulator.values():
             sample = without_duplicates(output["sample"])
             changed = len(sample) < len(output["sample"])

@@ -24,7 +24,18 @@ _Z_MASS, _Z_WIDTH = 91.19, 2.5
 
 @dataclass(frozen=True)
 class MeasuredEdge(Edge):
-    """An ``Edge`` that keeps the histograms behind it, and the fitted same-flavour counts."""
+    """An ``Edge`` that keeps the histograms behind it, from ``measure_edge``.
+
+    Attributes:
+        kind: ``"mll"``.
+        value: In GeV.
+        error: (down, up) in GeV, statistical only.
+        chain: 0.
+        bin_edges: In GeV.
+        same_flavour: The counts of ee and μμ pairs.
+        opposite_flavour: Those of eμ pairs.
+        model: The fitted same-flavour counts.
+    """
 
     bin_edges: Any = field(default=None, repr=False, compare=False)
     same_flavour: Any = field(default=None, repr=False, compare=False)
@@ -136,8 +147,17 @@ def measure_edge(
 ) -> MeasuredEdge:
     """The m_ll edge of the events with two or three leptons, as a constraint for ``fit``.
 
-    Give it the arguments of ``select``, ``checkpoints`` aside. It then leaves out every event that
-    ``select`` keeps, so nothing is counted twice.
+    Give it the arguments of ``select``. It then leaves out every event that ``select`` keeps, so
+    nothing is counted twice. It refuses an edge below 5σ.
+
+    Args:
+        files: As for ``select``.
+        selection: As for ``select``.
+        detector: As for ``select``.
+        topology: As for ``select``.
+        ntuple: As for ``select``.
+        hook: As for ``select``.
+        **running: The options of ``select`` that say how to run, but for ``checkpoints``.
     """
     from coffea_massfit.events.dileptons import select_dileptons
     from coffea_massfit.events.selector import Selector

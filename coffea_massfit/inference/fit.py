@@ -80,7 +80,7 @@ def fit(
             default is no cap, or with constraints one chosen from the data; ``math.inf`` is no cap.
         xi2_max: The paper's cut: a larger total ξ², in (100 GeV)⁴, makes the result invalid.
         constraint_scale: The ξ² that counts as one unit of a constraint's χ², in (100 GeV)⁴. The
-            default is ξ² per degree of freedom.
+            default is the capped ξ² per degree of freedom, and at least (1% of Y²)².
         jet_scale_uncertainty: A fraction. It fills ``jet_scale_shift`` from two refits, and leaves the
             intervals alone.
         use_weights: Whether to honour the events' weights, which must not be negative.

@@ -70,6 +70,7 @@ class RingModel(NamedTuple):
     form: int
     blocks: int
     points: int
+    arcs: int
     tables: Array
     responses: Array
     jet_scale: Array
@@ -321,4 +322,4 @@ def share_met(events: RingEvents, model: RingModel, n: int, c: int, free: Array,
     finish_met_moments(work.nodes[c], count, moments)
     for j in range(lost + 1):
         if work.density[c, j] > 0:
-            gather_arcs(work.weights[c, j], moments, model.blocks, work.arcs[c, j])
+            gather_arcs(work.weights[c, j], moments, model.arcs, work.arcs[c, j])

@@ -1,11 +1,13 @@
 """How every kernel is compiled."""
 
 import hashlib
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.core.event
 import numba.extending
 from numpy.typing import NDArray
 
@@ -20,6 +22,23 @@ _VECTOR_MATH = {"contract", "reassoc", "arcp", "nsz"}
 _SOURCES_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:8]
+
+
+class _Announcer(numba.core.event.Listener):  # type: ignore[misc]
+    """Says once why the first run is slow. Loading a cached kernel is no such event."""
+
+    has_spoken = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.has_spoken and event.data["dispatcher"].py_func.__qualname__.endswith(_SOURCES_DIGEST):
+            self.has_spoken = True
+            print("massfit: compiling for this machine; the first fit takes about 30 s", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+numba.core.event.register("numba:compile", _Announcer())
 
 
 def _compile(function: Function, **options: Any) -> Function:

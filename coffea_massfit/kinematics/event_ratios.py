@@ -34,7 +34,7 @@ from coffea_massfit.kinematics.met_factor import (
     accepted_recoil,
     pair_densities,
 )
-from coffea_massfit.kinematics.nodes import ARCS, PLACE, RING, STRIDE, cell
+from coffea_massfit.kinematics.nodes import PLACE, RING, STRIDE, cell
 from coffea_massfit.kinematics.ring import FRAME_ROWS, MEANS, NODE_ROWS
 
 # The cases, each as a ratio to the reference. Add the number of lost jets to any of them.
@@ -115,7 +115,7 @@ def _sum_assignments(
                     without_met += share * accepted_recoil(
                         work.arcs[0, j],
                         work.arcs[1, k],
-                        model.blocks,
+                        model.arcs,
                         offset,
                         seen,
                         noise,
@@ -132,7 +132,7 @@ def _sum_assignments(
 def _reconstruct(events: RingEvents, model: RingModel, n: int, work: Workspace, out: Array) -> None:
     """The likeliest jets, then the likeliest orders for them, and then the likeliest nodes."""
     lost, count, odds = events.jets.shape[1], len(work.pairs), model.lost_jet / (1 - model.lost_jet)
-    best, jets, orders, nodes = -1.0, (lost, lost), 0, (0, 0)
+    best, jets, orders, nodes, points = -1.0, (lost, lost), 0, (0, 0), model.points
     for j in range(lost + 1):
         for k in range(lost + 1):
             share = events.assignment_share[n, j, k] * work.density[0, j] * work.density[1, k]
@@ -142,9 +142,9 @@ def _reconstruct(events: RingEvents, model: RingModel, n: int, work: Workspace, 
             for order in range(4 * (share * work.met[j, k] > best)):
                 total, peak, at = 0.0, -1.0, (0, 0)
                 for a in range(count // 2):
-                    first = a // 8 * ARCS + a % 8 + 8 * (order // 2)
+                    first = a + (a // points + order // 2) * points
                     for b in range(count // 2):
-                        second = b // 8 * ARCS + b % 8 + 8 * (order % 2)
+                        second = b + (b // points + order % 2) * points
                         weight = (
                             1.0
                             * work.weights[0, j, first]

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array, inline, leaf
-from coffea_massfit.kinematics.elementary import larger, single
+from coffea_massfit.kinematics.elementary import larger, single, smaller
 from coffea_massfit.kinematics.jet_factor import COVARIANCE, PLAIN, SHIFT, WEIGHT
-from coffea_massfit.kinematics.nodes import ARCS, cell
+from coffea_massfit.kinematics.nodes import cell
 from coffea_massfit.kinematics.ring import MET_X, MET_Y
 
-ARC_ROWS, ARC_STRIDE = 6, 2 * ARCS  # an arc's weight, mean and covariance, as a jet's first rows
-_TAILS = 1.4  # the covariance of the MET's Student's t, over its scale matrix
+ARC_ROWS, ARC_STRIDE = 6, 64  # an arc's weight, mean and scale matrix, as a jet's first rows
+_WITHIN = 0.85  # Student's t is wider than its scale matrix, so an arc's own extent counts for less
 
 Symmetric = tuple[float, float, float]
 
@@ -81,34 +81,47 @@ def _arc(row: int, arc: int) -> np.uint64:
     return np.uint64(row * ARC_STRIDE + arc)
 
 
+@inline
+def _arc_room(weight: float) -> Any:
+    return math.sqrt(math.sqrt(weight))
+
+
 @leaf
-def gather_arcs(weights: Array, moments: Array, blocks: int, arcs: Array) -> None:
-    """Each arc's weight under one jet, and the mean and covariance of its share of the MET."""
-    per_block = len(weights) // blocks
-    for k in range(ARC_ROWS * ARC_STRIDE):
-        arcs[k] = 0
-    for start in range(0, len(weights), ARCS):
-        sums = arcs[start // per_block * ARCS :]
-        for a in range(ARCS):
-            i = start + a
-            weight, x, y = weights[np.uint64(i)], moments[cell(SHIFT, i)], moments[cell(SHIFT + 1, i)]
-            sums[_arc(WEIGHT, a)] += weight
-            sums[_arc(SHIFT, a)] += weight * x
-            sums[_arc(SHIFT + 1, a)] += weight * y
-            sums[_arc(COVARIANCE, a)] += weight * (x * x + single(_TAILS) * moments[cell(COVARIANCE, i)])
-            sums[_arc(COVARIANCE + 1, a)] += weight * (
-                x * y + single(_TAILS) * moments[cell(COVARIANCE + 1, i)]
-            )
-            sums[_arc(COVARIANCE + 2, a)] += weight * (
-                y * y + single(_TAILS) * moments[cell(COVARIANCE + 2, i)]
-            )
-    for a in range(ARC_STRIDE):
-        inverse = single(1) / (arcs[_arc(WEIGHT, a)] + single(1e-30))
-        x, y = arcs[_arc(SHIFT, a)] * inverse, arcs[_arc(SHIFT + 1, a)] * inverse
-        arcs[_arc(SHIFT, a)], arcs[_arc(SHIFT + 1, a)] = x, y
-        arcs[_arc(COVARIANCE, a)] = arcs[_arc(COVARIANCE, a)] * inverse - x * x
-        arcs[_arc(COVARIANCE + 1, a)] = arcs[_arc(COVARIANCE + 1, a)] * inverse - x * y
-        arcs[_arc(COVARIANCE + 2, a)] = arcs[_arc(COVARIANCE + 2, a)] * inverse - y * y
+def gather_arcs(weights: Array, moments: Array, count: int, arcs: Array) -> None:
+    """Merge the nodes under one jet into ``count`` arcs, each with a weight, a mean and a scale matrix.
+
+    Every arc holds the same sum of weight^¼, so they are short where the jet puts its weight. A node on
+    a border is split, which keeps the cost continuous.
+    """
+    total = single(0)
+    for i in range(len(weights)):
+        total += _arc_room(weights[np.uint64(i)])
+    size = free = total / single(count)
+    i, left = 0, _arc_room(weights[0])
+    for a in range(count):
+        # Sums are taken around the arc's first node, or single precision would lose a short arc's width.
+        first_x, first_y = moments[cell(SHIFT, i)], moments[cell(SHIFT + 1, i)]
+        weight = x = y = xx = xy = yy = single(0)
+        while True:
+            taken, root = smaller(left, free), math.sqrt(weights[np.uint64(i)])
+            part = taken * root * math.sqrt(root)
+            dx, dy = moments[cell(SHIFT, i)] - first_x, moments[cell(SHIFT + 1, i)] - first_y
+            weight, x, y = weight + part, x + part * dx, y + part * dy
+            xx += part * (single(_WITHIN) * dx * dx + moments[cell(COVARIANCE, i)])
+            xy += part * (single(_WITHIN) * dx * dy + moments[cell(COVARIANCE + 1, i)])
+            yy += part * (single(_WITHIN) * dy * dy + moments[cell(COVARIANCE + 2, i)])
+            if left > free or i == len(weights) - 1:
+                left, free = left - taken, size
+                break
+            i, free = i + 1, free - taken
+            left = _arc_room(weights[np.uint64(i)])
+        inverse = single(1) / (weight + single(1e-30))
+        x, y = x * inverse, y * inverse
+        arcs[_arc(WEIGHT, a)] = weight
+        arcs[_arc(SHIFT, a)], arcs[_arc(SHIFT + 1, a)] = first_x + x, first_y + y
+        arcs[_arc(COVARIANCE, a)] = xx * inverse - single(_WITHIN) * x * x
+        arcs[_arc(COVARIANCE + 1, a)] = xy * inverse - single(_WITHIN) * x * y
+        arcs[_arc(COVARIANCE + 2, a)] = yy * inverse - single(_WITHIN) * y * y
 
 
 @inline
@@ -134,8 +147,8 @@ def _overlap(
     x: float, y: float, blur: Symmetric, variance: float, seen: tuple[float, float], cut: float, is_cut: bool
 ) -> Any:
     """Of one round peak of the recoil with a blurred point, as far as the MET passes the cut."""
-    xx, xy, yy = blur[0] + variance, blur[1], blur[2] + variance
-    determinant = larger(xx * yy - xy * xy, single(0.25) * variance * variance)
+    xx, xy, yy = larger(blur[0], single(0)) + variance, blur[1], larger(blur[2], single(0)) + variance
+    determinant = larger(xx * yy - xy * xy, single(0.5) * variance * (xx + yy))
     density = _student(x, y, xx, xy, yy, determinant)
     if not is_cut:
         return density
@@ -155,7 +168,7 @@ def _overlap(
 def _recoil_sum(
     first: Array,
     second: Array,
-    blocks: int,
+    count: int,
     offset: tuple[float, float],
     seen: tuple[float, float],
     noise: Symmetric,
@@ -167,14 +180,14 @@ def _recoil_sum(
     shares = single(recoil[0, 0]), single(recoil[1, 0]), single(recoil[2, 0])
     peaks = single(recoil[0, 1] + unseen), single(recoil[1, 1] + unseen), single(recoil[2, 1] + unseen)
     visible, limit, total = (single(seen[0]), single(seen[1])), single(cut), 0.0
-    for a in range(blocks * ARCS):
+    for a in range(count):
         own_x = first[_arc(SHIFT, a)] + single(offset[0] + seen[0])
         own_y = first[_arc(SHIFT + 1, a)] + single(offset[1] + seen[1])
-        xx = first[_arc(COVARIANCE, a)] + single(_TAILS * noise[0])
-        xy = first[_arc(COVARIANCE + 1, a)] + single(_TAILS * noise[1])
-        yy = first[_arc(COVARIANCE + 2, a)] + single(_TAILS * noise[2])
+        xx = first[_arc(COVARIANCE, a)] + single(noise[0])
+        xy = first[_arc(COVARIANCE + 1, a)] + single(noise[1])
+        yy = first[_arc(COVARIANCE + 2, a)] + single(noise[2])
         part = single(0)
-        for b in range(blocks * ARCS):
+        for b in range(count):
             x, y = own_x + second[_arc(SHIFT, b)], own_y + second[_arc(SHIFT + 1, b)]
             blur = (
                 xx + second[_arc(COVARIANCE, b)],
@@ -194,7 +207,7 @@ def _recoil_sum(
 def accepted_recoil(
     first: Array,
     second: Array,
-    blocks: int,
+    count: int,
     offset: tuple[float, float],
     seen: tuple[float, float],
     noise: Symmetric,
@@ -209,5 +222,5 @@ def accepted_recoil(
     as heavy as the MET's, or masses that predict an absurd MET would gain by it.
     """
     if cut > 0:
-        return _recoil_sum(first, second, blocks, offset, seen, noise, recoil, unseen, cut, True)
-    return _recoil_sum(first, second, blocks, offset, seen, noise, recoil, unseen, cut, False)
+        return _recoil_sum(first, second, count, offset, seen, noise, recoil, unseen, cut, True)
+    return _recoil_sum(first, second, count, offset, seen, noise, recoil, unseen, cut, False)

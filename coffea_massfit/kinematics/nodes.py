@@ -2,7 +2,7 @@
 
 Nodes live in rows of one flat array with a fixed stride, which lets the compiler prove that loops
 over them can be vectorised. They come in blocks: a ring with both near/far orders, or a hemisphere.
-Within a block, nodes whose indices agree modulo ``ARCS`` are neighbours, and form an arc.
+Within a block, nodes that follow each other are neighbours.
 """
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array, inline
 
 RING, SPHERE, BOSON = range(3)  # how Y decays: through an X, at once, or through a Z boson
-ARCS = 16
 MAX_POINTS = 160
 STRIDE = 4 * MAX_POINTS + 16  # the padding keeps rows in different cache sets
 SPREAD = 0.5  # of a node, in spacings: the sum of the nodes then ripples by 1.4%
@@ -26,21 +25,20 @@ def cell(row: int, i: int) -> np.uint64:
 
 
 def _ring(points: int, swappable: bool) -> Array:
-    within, arc = np.divmod(np.arange(2 * points), ARCS)
-    swapped, step = arc // 8, 2 * np.pi / points
-    phi, spread = (arc % 8 * (points // 8) + within + 0.5) * step, SPREAD * step
+    (swapped, place), step = np.divmod(np.arange(2 * points), points), 2 * np.pi / points
+    phi, spread = (place + 0.5) * step, SPREAD * step
     x, y = np.exp(-0.5 * spread**2) * np.array([np.cos(phi), np.sin(phi)])  # an arc's centre lies inside
     area = np.full(len(phi), 0.5 / points) if swappable else (1 - swapped) / points
     return np.array([swapped, x, y, -spread * y, spread * x, 1 + 0 * x, swapped, 0 * x, 0 * x, area])
 
 
 def _hemisphere(points: int, sign: int) -> Array:
-    within, arc = np.divmod(np.arange(2 * points), ARCS)
+    patch, within = np.divmod(np.arange(2 * points), points // 8)
     bands = 2 if points <= 64 else 4
     columns = points // 8 // bands
     polar_step, step = np.pi / 4 / bands, np.pi / 4 / columns
-    band = arc // 8 * bands + within % bands
-    theta, phi = (band + 0.5) * polar_step, (arc % 8 * columns + within // bands + 0.5 * (band % 2)) * step
+    band = patch // 8 * bands + within % bands
+    theta, phi = (band + 0.5) * polar_step, (patch % 8 * columns + within // bands + 0.5 * (band % 2)) * step
     # Gaussians with these spreads are smoother than the cells, and must keep the sphere's own moments.
     polar, spread = 0.8 * SPREAD * polar_step, 0.8 * SPREAD * step
     u, rho = np.exp(-0.5 * polar**2) * np.array([np.cos(theta), np.sin(theta)])

@@ -38,9 +38,7 @@ class EventFits:
 
 
 class Misfit(NamedTuple):
-    """Kolmogorov's ``distance`` of the dilepton masses, and the shares of chains and events that do not
-    fit.
-    """
+    """Kolmogorov's ``distance`` of the dilepton masses, and the shares of chains and events that misfit."""
 
     distance: float
     p_value: float

@@ -24,16 +24,21 @@ _BREIT_WIGNER = (0.9, 3.0, 12.0)
 
 @dataclass(frozen=True)
 class Sharpness:
-    """How finely the likelihood is resolved: points per ring, and the least relative error of any object."""
+    """How finely the likelihood is resolved.
+
+    A ring has so many ``points`` per order, which the MET's normalisation merges into ``arcs``. No
+    object's relative error is below ``least_sigma``.
+    """
 
     points: int
+    arcs: int
     least_sigma: float
 
 
-BLURRED = Sharpness(points=16, least_sigma=0.02)
-USUAL = Sharpness(points=32, least_sigma=0.005)
-SHARP = Sharpness(points=64, least_sigma=0.001)
-SHARPEST = Sharpness(points=160, least_sigma=0.0002)
+BLURRED = Sharpness(points=16, arcs=16, least_sigma=0.02)
+USUAL = Sharpness(points=32, arcs=24, least_sigma=0.005)
+SHARP = Sharpness(points=64, arcs=24, least_sigma=0.001)
+SHARPEST = Sharpness(points=160, arcs=24, least_sigma=0.0002)
 
 
 def sharpness_for(columns: Columns, recipe: Recipe) -> Sharpness:
@@ -72,6 +77,7 @@ def ring_model(
         decay.form,
         decay.blocks,
         sharpness.points,
+        sharpness.arcs * decay.blocks,
         _tables(decay.form, sharpness.points, decay.topology.swappable),
         np.array(tables, float).swapaxes(1, 2).copy(),
         np.array([scale_column(kind) for kind in rows.jet_kinds]),

@@ -89,7 +89,11 @@ class Settings(BaseModel):
         super().__setstate__({**state, "__dict__": {**state["__dict__"], **added}})
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some values changed."""
+        """A validated copy with some values changed.
+
+        Args:
+            **changes: By attribute.
+        """
         given = {key: getattr(self, key) for key in self.model_fields_set}
         return type(self)(
             **{**given, **{choose("setting", key, type(self).model_fields): v for key, v in changes.items()}}

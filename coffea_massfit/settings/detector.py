@@ -16,6 +16,11 @@ class JetResponse(Settings):
 
     The low side is radiation that leaves the cone. The defaults describe anti-kT 0.4 quark jets;
     docs/methods.md says how they were measured.
+
+    Attributes:
+        fractions: Each Gaussian's share. They add up to 1.
+        means: Of ln(jet / quark).
+        widths: Their standard deviations.
     """
 
     fractions: tuple[Fraction, Fraction, Fraction] = (0.68, 0.20, 0.12)
@@ -38,9 +43,25 @@ class Detector(Settings):
     """Relative momentum resolutions; the defaults suit CMS-like reconstructed objects.
 
     A jet's is ``jet_noise / pT ⊕ jet_stochastic / √pT ⊕ jet_constant``, and a muon's is
-    ``muon ⊕ muon_slope · pT``. The MET has ``met_soft`` GeV of noise per axis, a scale error
-    ``met_scale``, and the objects' errors if it follows them. With ``use_file_errors``, the
-    file's own errors replace these wherever they are usable.
+    ``muon ⊕ muon_slope · pT``.
+
+    Attributes:
+        jet_noise: In GeV; 3 by default.
+        jet_stochastic: In √GeV; 0.9.
+        jet_constant: 0.04.
+        electron: 0.02.
+        muon: 0.015.
+        muon_slope: Per GeV; 10⁻⁴.
+        other: That of photons and of any other object; 0.02.
+        met_soft: The MET's noise in each axis, in GeV; 12.
+        met_scale: The MET's own relative error; 0.
+        met_follows_objects: Whether the objects' errors enter the MET, as in a real detector.
+        use_file_errors: Whether ``Muon_ptErr``, ``Electron_energyErr`` and the MET's covariance replace
+            these figures, where a file has them.
+        jet_response: What a jet keeps of its quark's energy. A calibration replaces it.
+        bjet_response: The same for b jets; by default that of the others.
+        lost_jet: The expected share of chains whose jet is lost; 0.12. The fit adjusts it.
+        parent_width: Γ/M of Z; 0.01.
     """
 
     jet_noise: NonNegativeFloat = 3.0
@@ -61,7 +82,12 @@ class Detector(Settings):
 
     @classmethod
     def uniform(cls, resolution: float, **changes: Any) -> Self:
-        """The paper's model: every object and the MET is scaled by its own N(1, ``resolution``)."""
+        """The paper's model: every object and the MET is scaled by its own N(1, ``resolution``).
+
+        Args:
+            resolution: A fraction, such as 0.05.
+            **changes: Other attributes.
+        """
         scaled = dict.fromkeys(("jet_constant", "electron", "muon", "other", "met_scale"), resolution)
         absent = dict.fromkeys(("jet_noise", "jet_stochastic", "muon_slope", "met_soft"), 0.0)
         perfect = {

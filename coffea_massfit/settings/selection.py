@@ -21,6 +21,40 @@ DATA_ONLY = {
 class Selection(Settings):
     """The cuts, in GeV. ``None`` turns a cut off.
 
+    Attributes:
+        electron_pt: The lowest; 10 by default.
+        electron_eta: The largest |η|; 2.5.
+        electron_id: The lowest ``cutBased``; 2. A branch that is true or false must be true.
+        electron_iso: The largest ``pfRelIso03_all``; none.
+        muon_pt: The lowest; 10.
+        muon_eta: The largest |η|; 2.4.
+        muon_id: ``"loose"``, ``"medium"`` or ``"tight"``; none.
+        muon_iso: The largest ``pfRelIso04_all``; 0.25.
+        jet_pt: The lowest; 30.
+        jet_eta: The largest |η|; 2.5.
+        jet_id: The bits of ``jetId`` that must be set: 2 is tight, and 6 adds the lepton veto; none. From
+            NanoAOD v13 they are computed from the energy fractions.
+        photon_pt: The lowest, in topologies with photons; 20.
+        photon_eta: The largest |η|; 2.5.
+        photon_id: The lowest ``cutBased``; 1.
+        cleaning: Jets within this ΔR of a selected lepton are dropped; 0.4.
+        btag: The jets' tagger; ``"btagDeepFlavB"``.
+        btag_threshold: An event with a selected jet above it is vetoed; 0.4.
+        era: A CMS era such as ``"2018"`` or ``"2024"``, which sets the two above.
+        working_point: The era's ``"loose"``, ``"medium"`` (the default) or ``"tight"`` threshold.
+        min_met: The lowest MET; none. The likelihood is normalised to it.
+        z_veto: An event with a dilepton this close to the Z boson's mass is vetoed; none. Likewise.
+        z_window: How close a dilepton must be to count as a topology's ``"zboson"``; 15.
+        max_jets: How many leading jets are tried, from 2 to 8; 4.
+        jet_mass: ``"keep"``, or ``"rescale_momentum"`` or ``"rescale_energy"`` to make jets massless.
+        same_flavour: Whether to keep 4e and 4μ events too.
+        extra_lepton: Whether to keep events with a fifth lepton.
+        triggers: An event must pass one of those that its file has.
+        filters: It must pass all of these flags.
+        lumi_mask: The path of a golden JSON, for collision data.
+        remove_duplicates: Whether a collision event that several datasets hold counts once.
+        is_data: Whether the events are collision data. By default the run numbers and weights decide.
+
     >>> Selection(jet_pt=50, era="2018").btag_threshold
     0.2783
     """
@@ -81,6 +115,10 @@ class Selection(Settings):
 
     @classmethod
     def uncut(cls, **changes: Any) -> Self:
-        """e⁺e⁻μ⁺μ⁻ and two jets, with no other cut and no cleaning: for parton level."""
+        """e⁺e⁻μ⁺μ⁻ and two jets, with no other cut and no cleaning: for parton level.
+
+        Args:
+            **changes: Other attributes.
+        """
         cuts = [key for key in cls.model_fields if key.endswith(("_pt", "_eta", "_id", "_iso"))]
         return cls(**{**dict.fromkeys([*cuts, "cleaning", "btag"]), **changes})

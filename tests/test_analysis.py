@@ -1,0 +1,126 @@
+"""Cuts, backgrounds and systematic uncertainties."""
+
+import numpy as np
+import pytest
+from helpers import SPS1A, UNCUT, assert_near, detected, dileptons_from_z_bosons, redeclared, with_columns
+
+import coffea_massfit as mf
+
+OTHER = (900, 420, 300, 60)
+
+
+def met_of(sample):
+    return np.hypot(*sample.column("met").T)
+
+
+@pytest.mark.parametrize("is_declared", [True, False])
+def test_a_hard_met_cut_does_not_bias_the_masses(is_declared):
+    whole = detected(SPS1A, 1600, 1 + is_declared)
+    sample = whole[met_of(whole) > 270]
+    if is_declared:
+        sample = redeclared(sample, selection=UNCUT.replace(min_met=270))
+    result = mf.fit(sample, checks=False)
+    assert len(sample) < 500
+    assert abs(result.masses.Y - SPS1A[1]) < 6
+    assert any("lower limit of about 270" in warning for warning in result.warnings) != is_declared
+
+
+def test_a_cut_that_was_declared_and_not_made_is_ignored():
+    result = mf.fit(redeclared(detected(SPS1A, 40, 1), selection=UNCUT.replace(min_met=300)), checks=False)
+    assert any("ignores that cut" in warning for warning in result.warnings)
+    assert_near(result, SPS1A)
+
+
+def test_a_z_veto_inside_the_triangle(tmp_path):
+    masses = (827, 299, 222, 161)
+    mf.generate(masses, 300, seed=1, smearing=mf.Detector()).write(tmp_path / "toy.root")
+    result = mf.fit(mf.select(tmp_path / "toy.root", mf.Selection(z_veto=15)))
+    assert result.valid
+    assert result.checks["overall"].figure < 0.1
+    assert_near(result, masses)
+
+
+@pytest.mark.parametrize("masses", [SPS1A, (700, 250, 205, 158)], ids=["usual", "edge near 91"])
+@pytest.mark.parametrize("seed", range(2))
+def test_signal_is_found_among_z_bosons(masses, seed):
+    background = dileptons_from_z_bosons(100, seed, has_met=False) + dileptons_from_z_bosons(20, 9 + seed)
+    result = mf.fit(detected(masses, 30, seed) + background)
+    assert result.valid
+    assert result.yields["signal"].value == pytest.approx(30, abs=6)
+    assert_near(result, masses)
+
+
+@pytest.mark.parametrize("has_met", [False, True])
+def test_background_alone_is_not_valid(has_met):
+    for seed in range(3):
+        result = mf.fit(dileptons_from_z_bosons(40, seed, has_met))
+        assert not result.valid
+        assert not result.quotable
+
+
+@pytest.fixture(scope="module")
+def nlo():
+    return with_columns(detected(OTHER, 300, 7), weight=np.where(np.arange(300) % 5 == 0, -2.0, 2.0))
+
+
+def test_simulated_backgrounds_take_their_events(nlo):
+    sample = detected(SPS1A, 40, 1) + detected(OTHER, 30, 2) + dileptons_from_z_bosons(20, 3)
+    bosons = mf.Background(dileptons_from_z_bosons(300, 4), "ttZ", expected=20, uncertainty=0.1)
+    result = mf.fit(sample, backgrounds=iter([mf.Background(nlo, "other chain"), bosons]), checks=False)
+    assert_near(result, SPS1A)
+    for name, true in {"signal": 40, "other chain": 30, "ttZ": 20}.items():
+        assert result.yields[name].low - 2 < true < result.yields[name].high + 2
+    assert np.ptp(result.yields["ttZ"][1:]) < 5 < 10 < np.ptp(result.yields["other chain"][1:])
+    assert mf.predict(result).column("weight").sum() == pytest.approx(90)
+
+
+def test_impossible_backgrounds(nlo):
+    sample = detected(SPS1A, 10, 1)
+    longer = detected((700, *SPS1A), 10, 1, topology=mf.Topology.preset("4+3"))
+    cases = {
+        "is empty": lambda: [mf.Background(nlo[:0])],
+        "add up to -": lambda: [mf.Background(with_columns(nlo, weight=-nlo.column("weight")))],
+        "another topology": lambda: [mf.Background(longer)],
+        "selection.jet_pt": lambda: [mf.Background(redeclared(nlo, selection=UNCUT.replace(jet_pt=50)))],
+        "two backgrounds are named": lambda: [mf.Background(nlo)] * 2,
+        "no expected yield": lambda: [mf.Background(nlo, uncertainty=0.1)],
+        "another name": lambda: [mf.Background(nlo, "signal")],
+        "is a Background": lambda: [nlo],
+    }
+    for message, backgrounds in cases.items():
+        with pytest.raises(mf.MassFitError, match=message):
+            mf.fit(sample, backgrounds=backgrounds())
+    with pytest.raises(mf.SettingsError, match="did you mean 'jet_scale'"):
+        mf.fit(sample, uncertainties={"jetscale": 0.02})
+
+
+def test_scale_uncertainties_cover_scales_that_are_off():
+    sizes, rng, pulls = (
+        {"jet_scale": 0.04, "electron_scale": 0.01, "muon_scale": 0.01},
+        np.random.default_rng(1),
+        [],
+    )
+    truth = {"Z-Y": SPS1A[0] - SPS1A[1], "mll": mf.endpoints(SPS1A)["mll"]}
+    for seed in range(8):
+        sample = detected(SPS1A, 80, seed)
+        kinds = [sample.column("flavour") == code for code in (0, 11, 13)]
+        moved = np.select(kinds, rng.normal(0, list(sizes.values())))[..., None] * sample.column("p4")
+        off = with_columns(
+            sample, p4=sample.column("p4") + moved, met=sample.column("met") - moved.sum(1)[:, :2]
+        )
+        result = mf.fit(off, uncertainties=sizes, checks=False)
+        pulls += [(result.derived[k].value - v) / np.ptp(result.derived[k][1:]) * 2 for k, v in truth.items()]
+    assert 0.6 < np.std(pulls) < 1.4
+    parts = np.array(list(result.breakdown.values()))
+    np.testing.assert_allclose((parts**2).sum(axis=0), np.diag(result.covariance), rtol=0.1)
+    assert (
+        result.breakdown["jet_scale"].Z > result.breakdown["statistical"].Z > result.breakdown["muon_scale"].Z
+    )
+
+
+def test_a_resolution_that_is_off_is_measured():
+    worse = mf.generate(SPS1A, 150, seed=1, smearing=mf.Detector(met_soft=40)).sample()
+    stated = worse.column("met_covariance") - (40**2 - 12**2) * np.array([1, 0, 1])
+    sample = redeclared(with_columns(worse, met_covariance=stated), detector=mf.Detector())
+    fitted = mf.fit(sample, uncertainties={"met_soft": 1.0, "jet_resolution": 0.1}, checks=False).parameters
+    assert 25 < 12 * np.exp(fitted["met_soft"].value) < 50
