@@ -38,14 +38,14 @@ class NumpyXi2(Xi2):
         ]
         self.D, self.E = (np.stack(part, axis=1) for part in zip(*(solve(columns, s) for s in slots)))
 
-    def per_event(self, chains):
-        squares = chains[:, 1:].ravel() ** 2
+    def per_event(self, values):
+        squares = np.tile(values, 2) ** 2
         invisible = (self.D @ squares + self.E).reshape(-1, 4, 2, 4)
         values = ((minkowski(invisible, invisible) - squares[[3, 7]]) ** 2).sum(axis=-1).min(axis=-1)
         return self.loss(np.minimum.reduceat(values, self.columns.offsets[:-1]) / 1e8)
 
-    def __call__(self, chains):
-        return np.array([self.per_event(point) @ self.weights for point in chains])
+    def __call__(self, values):
+        return np.array([self.per_event(row) @ self.weights for row in values])
 
 
 class LoadOnly(processor.ProcessorABC):

@@ -1,21 +1,19 @@
-"""The tables of docs/performance.md: python benchmarks/speed.py [--prototype FOLDER --reco FILE]
+"""The tables of docs/performance.md: ``python benchmarks/speed.py [--only ratios|growth]``.
 
-Every figure is a ratio within this run. The likelihood rows need the ring prototype, which is
-not part of the project, and a detector-level file for it to read.
+Every figure is a ratio within this run.
 """
 
 import argparse
 import subprocess
 import sys
 import tempfile
-import time
 import timeit
+from functools import partial
 from pathlib import Path
 
 import awkward as ak
 import baselines
 import numpy as np
-import psutil
 import uproot
 from coffea import processor
 from coffea.nanoevents import NanoAODSchema
@@ -23,9 +21,11 @@ from coffea.util import coffea_console
 from tables import heading, row
 
 import coffea_massfit as mf
+from coffea_massfit.inference.options import Options, build_model
 from coffea_massfit.inference.search.blind import search
 from coffea_massfit.kinematics.linear import solve_candidates
-from coffea_massfit.model.masses import by_chain
+from coffea_massfit.model.nuisances import NUISANCES
+from coffea_massfit.sample.accumulator import columns_of
 
 MASSES = (540, 177, 143, 96)
 # The peak is read in the child, after exec: ru_maxrss would carry over this process's.
@@ -44,9 +44,9 @@ def best_times(*works, numbers=None, repeat=3):
     return np.min([[timeit.timeit(work, number=n) / n for work, n in timed] for _ in range(repeat)], axis=0)
 
 
-def compare(label, baseline, ours, floor, aim):
+def compare(label, against, baseline, ours):
     times = (f"{t:.3g} s" if t >= 1 else f"{t * 1e3:.3g} ms" for t in (baseline, ours))
-    row(label, *times, f"{baseline / ours:.3g}×", floor, aim)
+    row(label, against, *times, f"{baseline / ours:.3g}×")
 
 
 def in_child(work, prepare=""):
@@ -59,48 +59,66 @@ def in_child(work, prepare=""):
 
 def xi2_rows():
     sample = mf.generate(MASSES, 2500, smearing=0.05).sample()
-    columns, chains = sample._columns, by_chain(np.array(MASSES, float), sample.topology)
-    options = sample.topology, False, None, 1
-    plain = baselines.NumpyXi2(columns, np.ones(len(sample)), *options)
+    columns, chains, model = (
+        columns_of(sample),
+        np.array(MASSES, float),
+        build_model(sample[:25], Options("xi2")),
+    )
+    plain = baselines.NumpyXi2(columns, np.ones(len(sample)), model.cost.setup)
     np.testing.assert_allclose(mf.xi2(sample, MASSES), plain.per_event(chains), rtol=1e-5)
     times = best_times(
         lambda: plain.per_event(chains), lambda: mf.xi2(sample, MASSES), numbers=(20, 1000), repeat=15
     )
-    compare("`mf.xi2`, 2,500 two-jet events", *times, "30×", "100×")
+    compare("`mf.xi2`, 2,500 two-jet events", "numpy on a stored D and E", *times)
     times = best_times(
         lambda: baselines.solve(columns),
         lambda: solve_candidates(columns.p4, columns.met, columns.owner, columns.slots),
         numbers=(4, 100),
         repeat=15,
     )
-    compare("D and E, 5,000 candidates", *times, "10×", "30×")
+    compare("D and E, 5,000 candidates", "batched `numpy.linalg.solve`", *times)
 
-    problem = Problem(sample[:25], "xi2", sample.topology)
-    objective = problem.objective((), {})
-    on_numpy = objective.changed(cost=baselines.NumpyXi2(problem.sample._columns, np.ones(25), *options))
-    times = best_times(lambda: search(on_numpy, problem.recipe, None), lambda: mf.fit(problem.sample, "xi2"))
-    compare("Blind ξ² fit, 25 events", *times, "10×", "30×")
+    on_numpy = model.changed(cost=baselines.NumpyXi2(model.cost.columns, np.ones(25), model.cost.setup))
+    times = best_times(lambda: search(on_numpy), lambda: mf.fit(sample[:25], "xi2"))
+    compare("Blind ξ² fit, 25 events", "the same search on numpy", *times)
 
 
-def likelihood_rows(prototype, reco):
-    sys.path.insert(0, str(prototype))
-    import events
-    import ring
+def detected(masses, n_events, seed=0):
+    return mf.generate(masses, n_events, seed=seed, smearing=mf.Detector(), extra_jets=1).sample()
 
-    theirs, ours = events.load(reco, None, 4), mf.select(reco)
-    ring.fit(events.rows(theirs, slice(5)), ring.RECO)
-    mf.fit(ours[:5])
-    for size, fits in ((25, 12), (1000, 1)):
-        times = [
-            best_times(
-                lambda p=part: ring.fit(events.rows(theirs, p), ring.RECO),
-                lambda p=part: mf.fit(ours[p], threads=1),
-                repeat=2,
-            )
-            for part in (slice(k * size, (k + 1) * size) for k in range(fits))
-        ]
-        label = f"Blind likelihood fit with intervals, {size:,} events, one core"
-        compare(label, *np.mean(times, axis=0), "2×", "10×")
+
+def likelihood_row():
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    import ring_twins
+
+    cost, values = build_model(detected(MASSES, 25), Options(threads=1)).cost, np.array([MASSES], float)
+    times = best_times(
+        lambda: [ring_twins.case_ratios(cost._events, cost._model, values[0], n) for n in range(25)],
+        lambda: cost(values),
+        numbers=(1, 200),
+    )
+    compare("The likelihood of 25 events", "its numpy twin", *times)
+
+
+def options_table():
+    heading("What options cost, on one core", "Fit", "Events", "Time", "Relative")
+    backgrounds = [mf.Background(detected((900, 420, 300, n), 500, n), f"N = {n}") for n in (60, 200)]
+    analysis = {"uncertainties": dict.fromkeys(NUISANCES, 0.02), "backgrounds": backgrounds}
+    works = {
+        "`checks=False`": lambda sample: mf.fit(sample, checks=False, threads=1),
+        "every check": lambda sample: mf.fit(sample, threads=1),
+        "five nuisances and two backgrounds": lambda sample: mf.fit(
+            sample, checks=False, threads=1, **analysis
+        ),
+        "`mf.compare`": lambda sample: mf.compare(sample, threads=1),
+    }
+    for size, count in ((25, 8), (200, 2)):
+        samples = [detected(MASSES, size, seed) for seed in range(count)]
+        times = np.mean(
+            [best_times(*(partial(w, s) for w in works.values()), repeat=2) for s in samples], axis=0
+        )
+        for label, seconds in zip(works, times):
+            row(label, size, f"{seconds:.2g} s", f"{seconds / times[0]:.1f}")
 
 
 def write_mostly_background(path, n_blocks):
@@ -131,20 +149,17 @@ def processor_row(path):
         lambda: mf.select(path),
         repeat=5,
     )
-    compare(f"Processor, 10⁶ events, {passing:.2%} pass", baseline, ours, "0.83×", "1×")
-    compare("`mf.select` on the same", baseline, direct, "0.83×", "1×")
+    compare(f"Processor, 10⁶ events, {passing:.2%} pass", "only loading the branches", baseline, ours)
+    compare("`mf.select` on the same", "the same", baseline, direct)
 
 
 def ensemble_row():
-    sample = mf.generate(MASSES, 5000, smearing=mf.Detector(), extra_jets=1).sample()
+    sample = mf.generate(MASSES, 2500, smearing=mf.Detector(), extra_jets=1).sample()
     mf.fit(sample[:25])
-    psutil.cpu_times_percent()
     times = best_times(
-        lambda: mf.ensemble(sample, MASSES), lambda: mf.ensemble(sample, MASSES, workers=2), repeat=2
+        lambda: mf.ensemble(sample, MASSES), lambda: mf.ensemble(sample, MASSES, workers=2), repeat=1
     )
-    compare("Ensemble of 200 fits, two cores", *times, "1.7×", "1.9×")
-    stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
-    print(f"\nDuring the ensembles, a hypervisor took {stolen:.1f}% of the cores' time.")
+    compare("Ensemble of 100 fits, two cores", "one core", *times)
 
 
 def growth_row(label, sizes, measured):
@@ -178,8 +193,8 @@ def growth(folder):
         "Merging chunks", [10**3, 10**4], [in_child("sum(parts).D", chunks.format(n)) for n in (10**3, 10**4)]
     )
 
-    sizes = [10**3, 10**4, 10**5]
-    sample = mf.generate(MASSES, 102_000, smearing=mf.Detector(), extra_jets=6).sample()
+    sizes = [10**3, 10**4]
+    sample = mf.generate(MASSES, 12_000, smearing=mf.Detector(), extra_jets=6).sample()
     sample = sample[np.flatnonzero(sample.column("n_jets") >= 4)[: sizes[-1]]]
     for size in sizes:
         sample[:size].save(folder / f"{size}.parquet")
@@ -196,25 +211,18 @@ def growth(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--prototype", type=Path)
-    parser.add_argument("--reco", type=Path)
     parser.add_argument("--only", choices=["ratios", "growth"])
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_mostly_background(folder / "1e6.root", 10)
         if arguments.only != "growth":
-            heading("Speed", "Work", "Baseline", "Ours", "Speed-up", "Floor", "Aim")
+            heading("Speed", "Work", "Baseline", "Its time", "Ours", "Speed-up")
             xi2_rows()
-            if arguments.prototype and arguments.reco:
-                likelihood_rows(arguments.prototype, arguments.reco)
+            likelihood_row()
             processor_row(folder / "1e6.root")
             ensemble_row()
-            start = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-m", "coffea_massfit", "--help"], check=True, capture_output=True
-            )
-            print(f"\n`massfit --help` took {time.perf_counter() - start:.2f} s.")
+            options_table()
         if arguments.only != "ratios":
             growth(folder)
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import integrate, stats
 from twins import dot
 
-WITHIN, TAPER = 0.85, 3e-3
+WITHIN, TAPER, WIDEST_SPREAD = 0.85, 3e-3, 0.65
 
 
 def student(offset, covariance):
@@ -60,6 +60,7 @@ def jet_factor(masses, jet, sigma, response, model, nodes):
     gap, d = masses[0] ** 2 - masses[1] ** 2, dot(jet, mean)
     root = np.sqrt(d**2 + gap * max(dot(jet, jet), 0))
     k, gradient = (d + root) / gap, dot(jet, spreads) / root[:, None]
+    gradient /= np.maximum(np.linalg.norm(gradient, axis=1, keepdims=True) / WIDEST_SPREAD, 1)
     blur = (gradient**2).sum(1)[:, None]
     log_fraction, centre, width, of_parent = response.T
     variance = (

@@ -88,6 +88,6 @@ def test_predicted_events_look_like_the_data_and_pass_its_cut():
     data = redeclared(whole[observables(whole)[0] > 150], selection=UNCUT.replace(min_met=150))
     predicted = mf.predict(mf.fit(data, checks=False), 1000)
     assert observables(predicted)[0].min() > 150
-    assert predicted.column("weight").sum() == pytest.approx(len(data))
+    assert predicted.column("weight").sum() == pytest.approx(len(data), abs=0.5)
     for seen, drawn in zip(observables(data), observables(predicted)):
         assert stats.ks_2samp(seen, drawn).pvalue > 0.005

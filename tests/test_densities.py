@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ring_twins
-from helpers import SPS1A, cost_of
+from helpers import SPS1A, cost_of, detected
 from scipy import integrate, optimize, stats
 
 import coffea_massfit as mf
@@ -15,6 +15,7 @@ from coffea_massfit.kinematics.fourvectors import boost_from_rest, massless
 from coffea_massfit.kinematics.nodes import BOSON, RING, SPHERE
 from coffea_massfit.model.decays import decay_named
 from coffea_massfit.model.reference import falling_density
+from coffea_massfit.model.ring_arrays import BLURRED
 
 AT_TRUTH = np.array([SPS1A])
 VALUES = {
@@ -161,3 +162,11 @@ def test_the_share_above_a_cut(mean):
         assert met_factor.share_above(*mean, 2500.0, 600.0, 1600.0, cut) == pytest.approx(
             (radius > cut).mean(), abs=0.07
         )
+
+
+def test_coarse_nodes_invent_no_density_at_absurd_masses():
+    """Or the checks, which use few nodes, would prefer a Z boson from a far too heavy Y."""
+    cost = cost_of(detected((800, 300, 120), 40, 1, hypothesis="z_boson"))
+    cost = cost.changed(BLURRED, decay_named("z_boson", mf.Topology()))
+    true, absurd = cost(np.array([[800.0, 300, 120], [4973, 4928, 4202]]))
+    assert true < absurd - 20

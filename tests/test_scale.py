@@ -147,8 +147,8 @@ def test_limits_are_refused_before_any_file_is_opened():
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_fork_after_a_threaded_fit_still_works(selected):
-    cost, masses = cost_of(selected, threads=2), np.array([SPS1A])
-    assert cost.worth_threads(1) == 2
+    cost, masses = cost_of(selected, threads=2), np.array([SPS1A] * 9)
+    assert cost.worth_threads(9) == 2
     expected = cost(masses)[0]
     if (child := os.fork()) == 0:
         os._exit(int(cost(masses)[0] != expected))

@@ -221,15 +221,17 @@ def test_from_objects_names_what_is_wrong(exact):
     assert len(mf.Sample.from_objects(**{k: v[:0] for k, v in objects.items()}, met=met[:0])) == 0
 
 
-def test_a_missing_value_drops_its_object_and_shifts_no_other(exact):
+def test_a_missing_value_shifts_nothing_and_a_missing_momentum_is_counted(exact):
     objects = {name + "s": exact.collection(name) for name in ("jet", "electron", "muon")}
     met, jets = ak.zip({"px": exact.met[:, 0], "py": exact.met[:, 1]}), objects["jets"]
     extra = ak.concatenate([jets[:, :1], jets], axis=1)
-    extra["pt"] = ak.mask(extra.pt, ak.local_index(extra) > 0)
+    extra = ak.mask(extra, ak.local_index(extra) > 0)
+    jets["pt"] = ak.mask(jets.pt, jets.pt != jets.pt[0, 0])
     weights = Weights(60)
     weights.add("scale", np.full(60, 2.0))
     sample = mf.Sample.from_objects(**objects | {"jets": extra}, met=met, weights=weights)
-    np.testing.assert_array_equal(sample.D, mf.Sample.from_objects(**objects, met=met).D)
+    np.testing.assert_array_equal(sample.D[2:], (lacking := mf.Sample.from_objects(**objects, met=met)).D)
+    assert lacking.cutflow["finite momenta"] == 59
     assert set(sample.column("weight")) == {2.0}
 
 

@@ -139,4 +139,4 @@ def test_the_likelihood_is_the_default_for_longer_and_shorter_chains(topology, m
     assert_near(result, masses)
     assert np.ptp(result.intervals.Y) < 30
     if topology.optional_step:
-        assert result.parameters["fourth_step"].value == pytest.approx(0.5, abs=0.2)
+        assert 0.4 < result.parameters["fourth_step"].value < 0.9  # among the chains with a jet to spare

@@ -13,6 +13,8 @@ from coffea_massfit.kinematics.ring import ENERGY, MET_X, MET_Y, PRIOR, at_node,
 # shift's second moments; and its weight without the prior.
 WEIGHT, SHIFT, COVARIANCE, PLAIN, JET_ROWS = 0, 1, 3, 6, 7
 
+WIDEST_SPREAD = 0.65
+
 Component = tuple[float, float, float]
 Response = tuple[Component, Component, Component]
 
@@ -64,10 +66,14 @@ def _weigh(response: Response, k: float, blur: float) -> Component:
 
 @inline
 def _on_shell(product: Vector, mass_term: float) -> Vector:
-    """The response k that the parent's shell needs, and the three spreads of ln k."""
+    """The response k that the parent's shell needs, and the three spreads of ln k.
+
+    A spread is limited: the true k has a lower bound, and a wide Gaussian in ln k would invent density there.
+    """
     d = larger(product[0], single(1e-9))
     root = math.sqrt(d * d + mass_term)
-    inverse = single(1) / root
+    spread = math.sqrt(product[1] * product[1] + product[2] * product[2] + product[3] * product[3])
+    inverse = single(1) / larger(root, spread * single(1 / WIDEST_SPREAD))
     return d + root, product[1] * inverse, product[2] * inverse, product[3] * inverse
 
 

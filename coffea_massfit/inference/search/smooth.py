@@ -158,6 +158,15 @@ def polish(model: Model, minima: list[Minimum], within: float, margin: float = _
     return [minimum for minimum in polished if minimum.value < polished[0].value + margin]
 
 
+def _rescanned(model: Model, minima: list[Minimum]) -> list[Minimum]:
+    """The first scan had only guesses of the edge and the scale, which can hide the right basin."""
+    ratios = [axis for axis in chain_coordinates(model).place[0, [UPPER_RATIO, LOWER_RATIO]] if axis >= 0]
+    seen = [minimum._replace(value=-np.inf) for minimum in minima]
+    others = distinct([*seen, *_scan_ratios(model, minima[0].point, 0, ratios)], model.parameters, 0.25)
+    fresh = [other for other in others if -np.inf < other.value < minima[0].value + _COMPETITIVE]
+    return distinct(minima + polish(model, fresh[:2], within=0.3), model.parameters, 0.04)
+
+
 def _narrower_parent(model: Model, best: Minimum) -> Model | None:
     """With a perfect detector, the assumed width of Z can be all that blurs the fit. Test it."""
     cost = likelihood_of(model)
@@ -179,7 +188,7 @@ def rough_minima(model: Model, *, thorough: bool = False) -> list[Minimum]:
         found = [guide.values(m.point)[: len(simpler.masses)] for m in polish(guide, _scan(guide, True), 0.3)]
         return polish(blurred, suggested_starts(blurred, found[:3])[:6], within=0.3)
     if not (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
-        return polish(blurred, _scan(blurred, thorough), within=0.3)
+        return _rescanned(blurred, polish(blurred, _scan(blurred, thorough), within=0.3))
     lower = blurred.changed(cost=likelihood_of(blurred).changed(decay=LowerSteps(decay.topology)))
     starts = polish(lower, _scan(lower, True), within=1.0, margin=100)
     return polish(blurred, [_with_fourth_steps(blurred, start) for start in starts], within=0.3)
