@@ -4,7 +4,7 @@ import numpy as np
 from scipy import integrate, stats
 from twins import dot
 
-WITHIN, TAPER, WIDEST_SPREAD = 0.85, 3e-3, 0.65
+WITHIN, TAPER, WIDEST_SPREAD = 0.85, 1e-2, 0.65
 
 
 def student(offset, covariance):
@@ -133,14 +133,16 @@ def case_ratios(events, model, masses, n):
         centre = nodes[2] + mean_shift
         spread = outer(nodes[3]).sum(1) + np.einsum("jn,jnik->nik", mix, second) - outer(mean_shift)
         by_node.append((centre, spread))
-        parts = np.array([arc_members(own.clip(1e-10), model.arcs) for own in weight])
+        counts = [model.arcs] * len(jets) + [model.arcs // 3 + 1]
+        parts = np.vstack([arc_members(own.clip(1e-10), count) for own, count in zip(weight, counts)])
+        owner = np.repeat(np.arange(len(places)), counts)
         within = parts / parts.sum(-1, keepdims=True)
         mean = within @ centre
-        moment = np.einsum("jan,nik->jaik", within, spread + WITHIN * outer(centre))
+        moment = np.einsum("an,nik->aik", within, spread + WITHIN * outer(centre))
         seen = np.vstack([events.jets[n, jets, :2], [0, 0]]) + events.ends[n, c, :, :2].sum(0)
         blur = moment - WITHIN * outer(mean)
-        blur[-1] += model.unseen_jet * np.eye(2)
-        by_arc.append(((mean + seen[:, None]).reshape(-1, 2), blur.reshape(-1, 2, 2), parts.sum(-1)))
+        blur[owner == len(jets)] += model.unseen_jet * np.eye(2)
+        by_arc.append((mean + seen[owner], blur, np.eye(len(places))[:, owner] * parts.sum(-1)))
 
     def pairs(first, second, measured):
         return first[0][:, None] + second[0], first[1][:, None] + second[1] + measured
@@ -150,9 +152,7 @@ def case_ratios(events, model, masses, n):
     with_met = chains[0][2] @ student(events.met[n] - predicted, covariance) @ chains[1][2].T
     with_met *= events.recoil_ratio[n][np.ix_(places, places)]
     overlap = sum(share * student(recoil, blur + variance * np.eye(2)) for share, variance in model.recoil)
-    without_met = np.einsum(
-        "ja,jakb,kb->jk", by_arc[0][2], overlap.reshape(2 * (len(places), model.arcs)), by_arc[1][2]
-    )
+    without_met = by_arc[0][2] @ overlap @ by_arc[1][2].T
 
     is_lost, out = np.equal(places, lost), np.zeros(10)
     shares = events.assignment_share[n][np.ix_(places, places)] * np.outer(chains[0][1], chains[1][1])

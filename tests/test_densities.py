@@ -9,7 +9,7 @@ from helpers import SPS1A, cost_of, detected
 from scipy import integrate, optimize, stats
 
 import coffea_massfit as mf
-from coffea_massfit.kinematics import elementary, met_factor, mixture, ring
+from coffea_massfit.kinematics import elementary, met_integral, mixture, ring
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET, FIRST_ALONE
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, massless
 from coffea_massfit.kinematics.nodes import BOSON, RING, SPHERE
@@ -132,7 +132,7 @@ def test_the_fourth_step_is_normalised():
 
 
 def met_integrals(cost, values, rows, cut):
-    """Each event's MET factor, summed over a polar grid of the accepted MET."""
+    """Each event's MET factor with 0, 1 and 2 lost jets, summed over a polar grid of the accepted MET."""
     bounds = cut + 100 * np.sinh(np.linspace(0, 4, 61))
     radius, angle = np.meshgrid((bounds[1:] + bounds[:-1]) / 2, np.linspace(0, 2 * np.pi, 96, endpoint=False))
     met = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1).reshape(-1, 2)
@@ -140,8 +140,8 @@ def met_integrals(cost, values, rows, cut):
     for row in rows:
         probe = cost.on(replace(copies(cost, row, len(met)), met=met), np.ones(len(met)))
         reference = probe.reference.met_densities(probe.seen.rows, probe._events.assignment_share)[1]
-        ratios = probe.ratios(np.array([values]))[0]
-        yield (ratios[:, CASCADE] / ratios[:, CASCADE_WITHOUT_MET] * reference) @ area
+        ratios = probe.ratios(np.array([values]))[0].T
+        yield (ratios[CASCADE:][:3] / ratios[CASCADE_WITHOUT_MET:][:3] * reference) @ area
 
 
 @pytest.mark.parametrize(("hypothesis", "cut"), [("cascade", None), ("cascade", 150), ("three_body", None)])
@@ -150,8 +150,9 @@ def test_the_met_factor_is_normalised_in_every_event(ntuple, hypothesis, cut):
     cost = cost_of(sample).changed(decay=decay_named(hypothesis, mf.Topology()))
     rows = np.flatnonzero(cost.ratios(np.array([VALUES[hypothesis]]))[0, :, CASCADE] > 1)[:10]
     misses = np.array(list(met_integrals(cost, VALUES[hypothesis], rows, cut or 0))) - 1
-    assert (abs(misses) < 0.03).mean() >= 0.8, misses
-    assert abs(misses).max() < (0.2 if cut else 0.06)  # the tail beyond a cut is an approximation
+    assert (abs(misses[:, 0]) < 0.03).mean() >= 0.8, misses
+    assert np.median(abs(misses[:, 1:])) < 0.03, misses
+    assert abs(misses).max() < (0.2 if cut else 0.08), misses  # the tail beyond a cut is an approximation
 
 
 @pytest.mark.parametrize("mean", [(0, 0), (60, 0), (150, 90), (400, 0)])
@@ -159,7 +160,7 @@ def test_the_share_above_a_cut(mean):
     shape = np.array([[2500.0, 600.0], [600.0, 1600.0]])
     radius = np.hypot(*stats.multivariate_t(mean, shape, 7, seed=0).rvs(50_000).T)
     for cut in (50, 150, 250):
-        assert met_factor.share_above(*mean, 2500.0, 600.0, 1600.0, cut) == pytest.approx(
+        assert met_integral.share_above(*mean, 2500.0, 600.0, 1600.0, cut) == pytest.approx(
             (radius > cut).mean(), abs=0.07
         )
 

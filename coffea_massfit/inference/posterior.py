@@ -16,6 +16,7 @@ from scipy.special import ndtr, ndtri
 
 from coffea_massfit.inference.search.blind import descend
 from coffea_massfit.inference.search.minimisers import (
+    Batch,
     Minimum,
     distinct,
     error_axes,
@@ -122,10 +123,22 @@ def _sandwich(model: Model, best: Minimum, axes: Array, trust: float) -> Array:
     return np.asarray(axes @ (turn * widths) @ turn.T @ np.linalg.inv(axes))
 
 
-def _importance_sample(model: Model, minima: list[Minimum], axes: Array, effort: int = 1) -> _Cloud | None:
+def _stand_in(model: Model, best: Minimum, axes: Array) -> Batch:
+    """The model's sketch, tilted so that the two agree around the minimum."""
+    sketch = model.sketch()
+    if sketch.cost is model.cost:
+        return model
+    points = best.point + np.concatenate([np.zeros((1, len(axes))), axes.T, -axes.T])
+    excess = model(points) - sketch(points)
+    slope = np.linalg.solve(axes.T, 0.5 * np.subtract(*excess[1:].reshape(2, -1)))
+    # The tilt says nothing about points that are far away.
+    return lambda at: sketch(at) + excess[0] + np.clip((at - best.point) @ slope, -1, 1)
+
+
+def _importance_sample(model: Model, minima: list[Minimum], axes: Array) -> _Cloud | None:
     """The first proposals reach far along the valley, whose bumps hide its length from the curvature."""
     best, size, (low, high) = minima[0], len(axes), model.parameters.bounds.T
-    batch = 12 * size * effort
+    batch, stand_in = 12 * size, _stand_in(model, best, axes)
     directions, lengths, _ = np.linalg.svd(axes)
     along_valley = directions * np.append(min(3 * lengths[0], 0.8), 1.3 * lengths[1:])
     pending = [(best.point, 1.2 * axes, batch // 2), (best.point, along_valley, batch)]
@@ -136,7 +149,7 @@ def _importance_sample(model: Model, minima: list[Minimum], axes: Array, effort:
             drawn = centre + _student_points(count, size, len(points)) @ steps.T
             inside = ((drawn >= low) & (drawn <= high)).all(axis=1)
             drawn_values = np.full(count, np.inf)
-            drawn_values[inside] = model(drawn[inside]) if inside.any() else []
+            drawn_values[inside] = stand_in(drawn[inside]) if inside.any() else []
             points, values = np.concatenate([points, drawn]), np.concatenate([values, drawn_values])
         proposals += pending
         density = np.logaddexp.reduce([np.log(n) + _log_student(points, c, a) for c, a, n in proposals])
@@ -147,7 +160,7 @@ def _importance_sample(model: Model, minima: list[Minimum], axes: Array, effort:
         weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))  # one lucky point must not rule
         weights /= weights.sum()
         effective = 1 / (weights**2).sum()
-        if round_ >= 2 and effective > _EFFECTIVE_PER_AXIS * min(size, 4) * effort:
+        if round_ >= 2 and effective > _EFFECTIVE_PER_AXIS * min(size, 4):
             break
         centre = weights @ points
         spread = (points - centre).T * weights @ (points - centre)
@@ -155,8 +168,8 @@ def _importance_sample(model: Model, minima: list[Minimum], axes: Array, effort:
         pending = [(centre, np.linalg.cholesky(trust * spread + (1 - trust) * axes @ axes.T), batch)]
     if effective < _LEAST_EFFECTIVE:
         return None
-    used = weights > 0
-    return _Cloud(points[used], weights[used], Minimum(float(values.min()), points[values.argmin()]))
+    used, lowest = weights > 0, points[values.argmin()]
+    return _Cloud(points[used], weights[used], Minimum(model.value(lowest), lowest))
 
 
 def _cloud(model: Model, minima: list[Minimum]) -> tuple[_Cloud, Array]:
@@ -166,7 +179,7 @@ def _cloud(model: Model, minima: list[Minimum]) -> tuple[_Cloud, Array]:
         return _Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
     axes, large = first_axes(model, size), _LARGE_SAMPLE * len(best.point)
     for stage in model.stiffening():
-        axes = error_axes(stage, best.point, axes)
+        axes = error_axes(stage.sketch(), best.point, axes)
     trust = 1.25 * size / large - 0.25
     if trust > 0:
         axes = _principal_axes(model, best.point, axes)

@@ -18,7 +18,7 @@ from coffea_massfit.kinematics.jet_factor import (
     weigh_lost_jet,
     weigh_upper_jet,
 )
-from coffea_massfit.kinematics.met_factor import add_met_moments, finish_met_moments, gather_arcs
+from coffea_massfit.kinematics.met_factor import add_met_moments, finish_met_moments
 from coffea_massfit.kinematics.nodes import RING, SPREAD, cell
 from coffea_massfit.kinematics.ring import (
     FRAME_ROWS,
@@ -101,7 +101,10 @@ class Workspace(NamedTuple):
     upper: Array
     best_upper: Array
     moments: Array
+    shares: Array
+    rooms: Array
     arcs: Array
+    first_arc: Array
     pairs: Array
     half: Array
     met: Array
@@ -299,7 +302,7 @@ def weigh_upper_jets(
 
 @leaf
 def share_met(events: RingEvents, model: RingModel, n: int, c: int, free: Array, work: Workspace) -> None:
-    """Fill the weights and the arcs. A node's MET is averaged over the jets that are ``free``."""
+    """Fill the weights and the moments. A node's MET is averaged over the jets that are ``free``."""
     lost, count, moments = events.jets.shape[1], len(work.upper), work.moments[c]
     total = model.lost_jet
     for j in range(lost):
@@ -320,6 +323,3 @@ def share_met(events: RingEvents, model: RingModel, n: int, c: int, free: Array,
                 share = (1 - model.lost_jet) * free[j] * events.jet_share[n, c, JET, j] * work.density[c, j]
                 add_met_moments(rows, share / total * inverse, count, moments)
     finish_met_moments(work.nodes[c], count, moments)
-    for j in range(lost + 1):
-        if work.density[c, j] > 0:
-            gather_arcs(work.weights[c, j], moments, model.arcs, work.arcs[c, j])

@@ -26,13 +26,16 @@ from coffea_massfit.kinematics.chain_weights import (
 )
 from coffea_massfit.kinematics.compiling import Array, inline, kernel, leaf
 from coffea_massfit.kinematics.coordinates import G, Y, Z
+from coffea_massfit.kinematics.elementary import larger
 from coffea_massfit.kinematics.jet_factor import JET_ROWS
-from coffea_massfit.kinematics.met_factor import (
+from coffea_massfit.kinematics.met_factor import Symmetric, average, average_rows, pair_densities
+from coffea_massfit.kinematics.met_integral import (
     ARC_ROWS,
     ARC_STRIDE,
-    Symmetric,
-    accepted_recoil,
-    pair_densities,
+    ROOM_ROWS,
+    gather_arcs,
+    overlap_arcs,
+    summed_overlap,
 )
 from coffea_massfit.kinematics.nodes import PLACE, RING, STRIDE, cell
 from coffea_massfit.kinematics.ring import FRAME_ROWS, MEANS, NODE_ROWS
@@ -46,7 +49,7 @@ SOFT, OF_JETS, JET_SUM, FLOOR = 0, 3, 6, 8
 
 _BY_THREAD = threading.local()
 _NEGLIGIBLE_PAIR = 1e-9
-_NEGLIGIBLE_ASSIGNMENT = 3e-3
+_NEGLIGIBLE_ASSIGNMENT = 1e-2
 
 
 @inline
@@ -71,61 +74,89 @@ def _weigh_met(
     return offset, noise
 
 
-@inline
-def _visible(events: RingEvents, n: int, j: int, k: int, axis: int) -> float:
-    ends, lost = events.ends, events.jets.shape[1]
-    total: float = ends[n, 0, 0, axis] + ends[n, 0, 1, axis] + ends[n, 1, 0, axis] + ends[n, 1, 1, axis]
-    return (
-        total
-        + (events.jets[n, j, axis] if j < lost else 0.0)
-        + (events.jets[n, k, axis] if k < lost else 0.0)
-    )
+@leaf
+def _share_assignments(events: RingEvents, has_jet: bool, n: int, work: Workspace, totals: Array) -> None:
+    """Fill the shares, and their ``totals`` by [first chain has lost its jet, second has]."""
+    lost = events.jets.shape[1]
+    totals[0, 0] = totals[0, 1] = totals[1, 0] = totals[1, 1] = 0
+    for j in range(lost + 1):
+        for k in range(lost + 1):
+            share = events.assignment_share[n, j, k] * work.density[0, j] * work.density[1, k]
+            work.shares[j, k] = share if has_jet or k == lost else 0.0
+            totals[int(j == lost), int(k == lost)] += work.shares[j, k]
+    for j in range(lost + 1):
+        for k in range(lost + 1):  # a taper, so that the cost stays continuous
+            least = _NEGLIGIBLE_ASSIGNMENT * totals[int(j == lost), int(k == lost)]
+            work.shares[j, k], work.met[j, k] = larger(work.shares[j, k] - least, 0.0), 0.0
+
+
+@leaf
+def _gather_chain(
+    events: RingEvents, model: RingModel, has_jet: bool, n: int, c: int, work: Workspace
+) -> None:
+    """Fill the arcs of each jet that has a share. A lost jet blurs the recoil, and so needs fewer."""
+    lost, ends, starts = events.jets.shape[1], events.ends[n, c], work.first_arc[c]
+    starts[0] = 0
+    for j in range(lost + 1):
+        share = 0.0
+        for k in range(lost + 1):
+            share += work.shares[k, j] if c else work.shares[j, k]
+        is_unseen = has_jet and j == lost
+        starts[j + 1] = starts[j] + (share > 0) * (model.arcs // 3 + 1 if is_unseen else model.arcs)
+        if share > 0:
+            x, y = (events.jets[n, j, 0], events.jets[n, j, 1]) if j < lost else (0.0, 0.0)
+            gather_arcs(
+                work.weights[c, j],
+                work.moments[c],
+                (x + ends[0, 0] + ends[1, 0], y + ends[0, 1] + ends[1, 1]),
+                model.unseen_jet * is_unseen,
+                starts[j],
+                starts[j + 1],
+                work.rooms,
+                work.arcs[c],
+            )
 
 
 @leaf
 def _sum_assignments(
     events: RingEvents,
     model: RingModel,
-    chains: Array,
     n: int,
     offset: tuple[float, float],
     noise: Symmetric,
-    pairs: float,
     work: Workspace,
-    out: Array,
+    with_met: Array,
+    without_met: Array,
 ) -> None:
-    """Both chains, with each jet found or lost. The MET's density is normalised within each of these."""
-    lost, has_jet = events.jets.shape[1], chains[1, Z] > 0
-    for case in range(4):
-        first_lost, second_lost = case // 2, case % 2
-        firsts = range(lost * first_lost, lost + first_lost)
-        seconds = range(lost, lost + 1) if second_lost or not has_jet else range(lost)
-        jets = with_met = without_met = 0.0
-        for j in firsts:
-            for k in seconds:
-                jets += events.assignment_share[n, j, k] * work.density[0, j] * work.density[1, k]
-        unseen = model.unseen_jet * (first_lost + second_lost * has_jet)
-        for j in firsts:
-            for k in seconds:
-                share = events.assignment_share[n, j, k] * work.density[0, j] * work.density[1, k]
-                share -= _NEGLIGIBLE_ASSIGNMENT * jets  # a taper, so that the cost stays continuous
-                if share > 0:
-                    seen = _visible(events, n, j, k, 0), _visible(events, n, j, k, 1)
-                    with_met += share * work.met[j, k] * events.recoil_ratio[n, j, k]
-                    without_met += share * accepted_recoil(
-                        work.arcs[0, j],
-                        work.arcs[1, k],
-                        model.arcs,
-                        offset,
-                        seen,
-                        noise,
-                        model.recoil,
-                        unseen,
-                        model.least_met,
-                    )
-        both = pairs * jets * (1.0 if first_lost == second_lost else 0.5)
-        out[CASCADE_WITHOUT_MET + first_lost + second_lost] += both
-        out[CASCADE + first_lost + second_lost] += both * with_met / (without_met + 1e-300)
+    """The MET's density and its integral, each by [first chain has lost its jet, second has]."""
+    lost, own, other = events.jets.shape[1], work.first_arc[0], work.first_arc[1]
+    for k in range(4):
+        with_met[k // 2, k % 2] = without_met[k // 2, k % 2] = 0
+    for j in range(lost + 1):
+        start, stop = other[lost + 1], 0
+        for k in range(lost + 1):
+            if work.shares[j, k] > 0:
+                start, stop = min(start, other[k]), other[k + 1]
+        if stop == 0:
+            continue
+        average_rows(work.weights[0, j], work.pairs, work.half)
+        overlap_arcs(
+            work.arcs[0],
+            (own[j], own[j + 1]),
+            work.arcs[1],
+            (start, stop),
+            offset,
+            noise,
+            model.recoil,
+            model.least_met,
+        )
+        for k in range(lost + 1):
+            share = work.shares[j, k]
+            if share > 0:
+                a, b = int(j == lost), int(k == lost)
+                work.met[j, k] = average(work.weights[1, k], work.half)
+                with_met[a, b] += share * work.met[j, k] * events.recoil_ratio[n, j, k]
+                without_met[a, b] += share * summed_overlap(work.arcs[1], other[k], other[k + 1])
 
 
 @leaf
@@ -167,7 +198,7 @@ def _reconstruct(events: RingEvents, model: RingModel, n: int, work: Workspace, 
 
 
 def workspace(places: int, count: int) -> tuple[Array, ...]:
-    """This thread's own, as a plain tuple. Nothing in it is read before it is written."""
+    """This thread's own, as a plain tuple. No result depends on what it held before."""
     made = vars(_BY_THREAD)
     if (key := f"{places} {count}") not in made:
         made[key] = tuple(_new_workspace(places, count))
@@ -190,9 +221,12 @@ def _new_workspace(places: int, count: int) -> Workspace:
         upper=rows(count),
         best_upper=np.full((2, places + 1), -1),
         moments=rows(2, JET_ROWS * STRIDE),
-        arcs=rows(2, places + 1, ARC_ROWS * ARC_STRIDE),
+        shares=np.zeros((places + 1, places + 1)),
+        rooms=rows(ROOM_ROWS * STRIDE),
+        arcs=rows(2, ARC_ROWS * ARC_STRIDE),
+        first_arc=np.zeros((2, places + 2), int),
         pairs=rows(count, count),
-        half=rows(places + 1, count),
+        half=rows(count),
         met=rows(places + 1, places + 1),
     )
 
@@ -215,8 +249,8 @@ def case_ratios(
     plain tuples, since numba takes longer to recognise a named one than to evaluate an event.
     """
     events, model, work = RingEvents(*event_arrays), RingModel(*model_parts), Workspace(*work_arrays)
-    first, second, lost = work.weights[0], work.weights[1].T, events.jets.shape[1]
-    pairs, accepted = np.ones(2), np.ones(2)
+    lost, pairs, accepted = events.jets.shape[1], np.empty(2), np.empty(2)
+    jets, with_met, without_met = np.empty((2, 2)), np.empty((2, 2)), np.empty((2, 2))
     for point in range(len(chains)):
         both, detector = chains[point], detectors[point]
         if not both[0, Y] > 0:
@@ -253,10 +287,17 @@ def case_ratios(
             for c in range(2):
                 share_met(events, model, n, c, work.free[c], work)
             offset, noise = _weigh_met(events, detector, n, work)
-            np.dot(first, work.pairs, work.half)
-            np.dot(work.half, second, work.met)
-            _sum_assignments(
-                events, model, both, n, offset, noise, events.row_share[n] * pairs[0] * pairs[1], work, ratios
-            )
+            _share_assignments(events, both[1, Z] > 0, n, work, jets)
+            for c in range(2):
+                _gather_chain(events, model, both[c, Z] > 0, n, c, work)
+            _sum_assignments(events, model, n, offset, noise, work, with_met, without_met)
+            for case in range(4):  # the MET's density is normalised within each
+                n_lost = case // 2 + case % 2
+                a, b = case // 2, case % 2 if both[1, Z] > 0 else 1
+                cascade = (
+                    events.row_share[n] * pairs[0] * pairs[1] * jets[a, b] * (0.5 if n_lost == 1 else 1.0)
+                )
+                ratios[CASCADE_WITHOUT_MET + n_lost] += cascade
+                ratios[CASCADE + n_lost] += cascade * with_met[a, b] / (without_met[a, b] + 1e-300)
             if len(reconstructions):
                 _reconstruct(events, model, n, work, reconstructions[n])

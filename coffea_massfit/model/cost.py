@@ -145,6 +145,10 @@ class Cost(ABC):
         """A copy that has learnt from a first fit, if there is anything to learn."""
         return None
 
+    def sketch(self) -> Self:
+        """A faster copy, which differs by a small and smooth function of the parameters."""
+        return self
+
     def softened(self) -> Self | None:
         """A copy without needles, if the cost has any."""
         return None

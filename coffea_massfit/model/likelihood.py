@@ -45,7 +45,14 @@ from coffea_massfit.model.nuisances import NUISANCES
 from coffea_massfit.model.pair_spectrum import pair_distance
 from coffea_massfit.model.pairings import STEP_KINDS, Pairings, met_parts, pairings
 from coffea_massfit.model.reference import Reference
-from coffea_massfit.model.ring_arrays import SHARP, Sharpness, ring_events, ring_model, sharpness_for
+from coffea_massfit.model.ring_arrays import (
+    SHARP,
+    SKETCH_ARCS,
+    Sharpness,
+    ring_events,
+    ring_model,
+    sharpness_for,
+)
 from coffea_massfit.model.weights import some_rows
 from coffea_massfit.resources import run_in_ranges
 from coffea_massfit.sample.accumulator import columns_of
@@ -187,6 +194,12 @@ class Likelihood(Cost):
         other.setup = replace(self.setup, decay=other.decay, recipe=recipe)
         other.notes = (*self.notes, *[note] * bool(note))
         other._resolve()
+        return other
+
+    def sketch(self) -> Self:
+        other = copy(self)
+        other.sharpness = replace(self.sharpness, arcs=min(self.sharpness.arcs, SKETCH_ARCS))
+        other._model = self._model._replace(arcs=other.sharpness.arcs * self.decay.blocks)
         return other
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from coffea_massfit.kinematics.chain_weights import JET
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import minkowski, transverse
-from coffea_massfit.kinematics.met_factor import share_above
+from coffea_massfit.kinematics.met_integral import share_above
 from coffea_massfit.model.acceptance import Acceptance
 from coffea_massfit.model.pairings import Pairings
 from coffea_massfit.model.weights import shuffled_order, weighted_median

@@ -89,6 +89,9 @@ class Model:
     def softened(self) -> "Model":
         return self.changed(softness=SOFTNESS_STEPS[0])
 
+    def sketch(self) -> "Model":
+        return self.changed(cost=self.cost.sketch())
+
     def stiffening(self) -> list["Model"]:
         """Copies whose constraints tighten step by step, ending with this one."""
         return [*(self.changed(softness=step) for step in SOFTNESS_STEPS if self.constraints), self]

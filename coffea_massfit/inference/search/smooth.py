@@ -151,7 +151,7 @@ def suggested_starts(model: Model, simpler: Sequence[Array]) -> list[Minimum]:
 def polish(model: Model, minima: list[Minimum], within: float, margin: float = _COMPETITIVE) -> list[Minimum]:
     polished = []
     for minimum in minima:
-        axes = error_axes(model, minimum.point, first_axes(model, model.cost.size))
+        axes = error_axes(model.sketch(), minimum.point, first_axes(model, model.cost.size))
         polished.append(migrad(model, minimum.point, axes, within))
     polished = distinct(polished, model.parameters, 0.04)
     margin *= max(model.cost.size / 25, 1) ** 0.5

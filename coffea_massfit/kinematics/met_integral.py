@@ -1,0 +1,195 @@
+"""The integral of the MET's density times the recoil's, over the accepted MET.
+
+It would need every pair of nodes for every pair of jets, so the nodes under a jet are merged into arcs.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array, inline, leaf
+from coffea_massfit.kinematics.elementary import larger, single, smaller
+from coffea_massfit.kinematics.jet_factor import COVARIANCE, SHIFT, WEIGHT
+from coffea_massfit.kinematics.met_factor import Symmetric, student
+from coffea_massfit.kinematics.nodes import cell
+
+# A chain's arcs lie side by side, jet after jet. An arc has a weight, a mean and a scale matrix, as a
+# jet's first rows, then its chain's visible momentum, the variance that a lost jet adds to the
+# recoil, and its overlap with the other chain's jet.
+VISIBLE, UNSEEN, OVERLAP, ARC_ROWS = 6, 8, 9, 10
+ARC_STRIDE = 25 * 48 + 32  # three kinds of eight jets and a lost one, in two blocks, and padding
+ROOM, PER_ROOM, ROOM_ROWS = 0, 1, 2
+_LANES = 16  # a loop's remainder would cost more than its whole vectors
+_WITHIN = 0.85  # Student's t is wider than its scale matrix, so an arc's own extent counts for less
+
+
+@inline
+def _arc(row: int, arc: int) -> np.uint64:
+    return np.uint64(row * ARC_STRIDE + arc)
+
+
+@leaf
+def gather_arcs(
+    weights: Array,
+    moments: Array,
+    visible: tuple[float, float],
+    unseen: float,
+    start: int,
+    stop: int,
+    rooms: Array,
+    arcs: Array,
+) -> None:
+    """Merge the nodes under one jet into the arcs from ``start`` to ``stop``.
+
+    Every arc holds the same sum of weight^¼, so they are short where the jet puts its weight. A node on
+    a border is split, which keeps the cost continuous.
+    """
+    total = single(0)
+    for i in range(len(weights)):
+        root = math.sqrt(weights[np.uint64(i)])
+        room = math.sqrt(root)
+        rooms[cell(ROOM, i)], rooms[cell(PER_ROOM, i)] = room, root * room
+        total += room
+    size = free = total / single(stop - start)
+    i, left = 0, rooms[cell(ROOM, 0)]
+    for a in range(start, stop):
+        # Sums are taken around the arc's first node, or single precision would lose a short arc's width.
+        first_x, first_y = moments[cell(SHIFT, i)], moments[cell(SHIFT + 1, i)]
+        weight = x = y = xx = xy = yy = single(0)
+        while True:
+            part = smaller(left, free) * rooms[cell(PER_ROOM, i)]
+            dx, dy = moments[cell(SHIFT, i)] - first_x, moments[cell(SHIFT + 1, i)] - first_y
+            weight, x, y = weight + part, x + part * dx, y + part * dy
+            xx += part * (single(_WITHIN) * dx * dx + moments[cell(COVARIANCE, i)])
+            xy += part * (single(_WITHIN) * dx * dy + moments[cell(COVARIANCE + 1, i)])
+            yy += part * (single(_WITHIN) * dy * dy + moments[cell(COVARIANCE + 2, i)])
+            if left > free or i == len(weights) - 1:
+                left, free = larger(left - free, single(0)), size
+                break
+            i, free = i + 1, free - left
+            left = rooms[cell(ROOM, i)]
+        inverse = single(1) / (weight + single(1e-30))
+        x, y = x * inverse, y * inverse
+        arcs[_arc(WEIGHT, a)], arcs[_arc(UNSEEN, a)] = weight, unseen
+        arcs[_arc(VISIBLE, a)], arcs[_arc(VISIBLE + 1, a)] = visible
+        arcs[_arc(SHIFT, a)] = first_x + x + single(visible[0])
+        arcs[_arc(SHIFT + 1, a)] = first_y + y + single(visible[1])
+        arcs[_arc(COVARIANCE, a)] = xx * inverse - single(_WITHIN) * x * x
+        arcs[_arc(COVARIANCE + 1, a)] = xy * inverse - single(_WITHIN) * x * y
+        arcs[_arc(COVARIANCE + 2, a)] = yy * inverse - single(_WITHIN) * y * y
+
+
+@inline
+def share_above(x: Any, y: Any, xx: Any, xy: Any, yy: Any, cut: Any) -> Any:
+    """How much of a peak with this mean and scale matrix lies beyond the radius ``cut``.
+
+    Its radius is taken to follow Student's t with 6 degrees of freedom.
+    """
+    trace = xx + yy
+    radius2 = x * x + y * y + trace
+    radial = (x * (x * xx + single(2) * y * xy) + y * y * yy + single(0.25) * trace * trace) / radius2
+    depth = (
+        np.sqrt(np.abs(radius2 - single(1.6) * radial + single(0.6) * radial * (x * x + y * y) / radius2))
+        - cut
+    )
+    u = depth / np.sqrt(depth * depth + single(6) * np.abs(radial))
+    rise = single(1) + u
+    return rise * rise * rise * (single(8 / 16) - u * (single(9 / 16) - u * single(3 / 16)))
+
+
+@inline
+def _overlap(
+    x: float, y: float, blur: Symmetric, variance: float, seen: tuple[float, float], cut: float, is_cut: bool
+) -> Any:
+    """Of one round peak of the recoil with a blurred point, as far as the MET passes the cut."""
+    xx, xy, yy = larger(blur[0], single(0)) + variance, blur[1], larger(blur[2], single(0)) + variance
+    determinant = larger(xx * yy - xy * xy, single(0.5) * variance * (xx + yy))
+    density = student(x, y, xx, xy, yy, determinant)
+    if not is_cut:
+        return density
+    # The product of the two peaks is narrower than either, and lies between them.
+    pull = variance / determinant
+    return density * share_above(
+        pull * (yy * x - xy * y) - seen[0],
+        pull * (xx * y - xy * x) - seen[1],
+        larger(variance - pull * variance * yy, single(1e-3)),
+        pull * variance * xy,
+        larger(variance - pull * variance * xx, single(1e-3)),
+        cut,
+    )
+
+
+@inline
+def _add_overlaps(
+    first: Array,
+    own: tuple[int, int],
+    second: Array,
+    others: tuple[int, int],
+    offset: tuple[float, float],
+    noise: Symmetric,
+    recoil: Array,
+    cut: float,
+    is_cut: bool,
+) -> None:
+    shares = single(recoil[0, 0]), single(recoil[1, 0]), single(recoil[2, 0])
+    peaks, limit = (single(recoil[0, 1]), single(recoil[1, 1]), single(recoil[2, 1])), single(cut)
+    for a in range(own[0], own[1]):
+        own_x, own_y = (
+            first[_arc(SHIFT, a)] + single(offset[0]),
+            first[_arc(SHIFT + 1, a)] + single(offset[1]),
+        )
+        xx = first[_arc(COVARIANCE, a)] + single(noise[0])
+        xy = first[_arc(COVARIANCE + 1, a)] + single(noise[1])
+        yy = first[_arc(COVARIANCE + 2, a)] + single(noise[2])
+        weight, seen_x, seen_y = first[_arc(WEIGHT, a)], first[_arc(VISIBLE, a)], first[_arc(VISIBLE + 1, a)]
+        own_unseen = first[_arc(UNSEEN, a)]
+        for b in range(others[0], others[1]):
+            unseen = own_unseen + second[_arc(UNSEEN, b)]
+            x, y = own_x + second[_arc(SHIFT, b)], own_y + second[_arc(SHIFT + 1, b)]
+            seen = seen_x + second[_arc(VISIBLE, b)], seen_y + second[_arc(VISIBLE + 1, b)]
+            blur = (
+                xx + second[_arc(COVARIANCE, b)],
+                xy + second[_arc(COVARIANCE + 1, b)],
+                yy + second[_arc(COVARIANCE + 2, b)],
+            )
+            second[_arc(OVERLAP, b)] += weight * (
+                shares[0] * _overlap(x, y, blur, peaks[0] + unseen, seen, limit, is_cut)
+                + shares[1] * _overlap(x, y, blur, peaks[1] + unseen, seen, limit, is_cut)
+                + shares[2] * _overlap(x, y, blur, peaks[2] + unseen, seen, limit, is_cut)
+            )
+
+
+@leaf
+def overlap_arcs(
+    first: Array,
+    own: tuple[int, int],
+    second: Array,
+    others: tuple[int, int],
+    offset: tuple[float, float],
+    noise: Symmetric,
+    recoil: Array,
+    cut: float,
+) -> None:
+    """For a range of the second chain's arcs, the integral over the MET above ``cut`` with one jet's ``own``.
+
+    The recoil is the two arcs' means plus ``offset``, and the MET is that less their visible momenta. The
+    recoil's density is three round peaks of (share, variance). Their tails must be as heavy as the
+    MET's, or masses that predict an absurd MET would gain by it.
+    """
+    padded = others[0], others[1] + (others[0] - others[1]) % _LANES
+    for b in range(padded[0], padded[1]):
+        second[_arc(OVERLAP, b)] = 0
+    if cut > 0:
+        _add_overlaps(first, own, second, padded, offset, noise, recoil, cut, True)
+    else:
+        _add_overlaps(first, own, second, padded, offset, noise, recoil, cut, False)
+
+
+@leaf
+def summed_overlap(second: Array, start: int, stop: int) -> float:
+    """2π times the integral for one jet of each chain."""
+    total = single(0)
+    for b in range(start, stop):
+        total += second[_arc(WEIGHT, b)] * second[_arc(OVERLAP, b)]
+    return float(total)
