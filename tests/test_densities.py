@@ -15,7 +15,7 @@ from coffea_massfit.kinematics.fourvectors import boost_from_rest, massless
 from coffea_massfit.kinematics.nodes import BOSON, RING, SPHERE
 from coffea_massfit.model.decays import decay_named
 from coffea_massfit.model.reference import falling_density
-from coffea_massfit.model.ring_arrays import BLURRED
+from coffea_massfit.model.ring_arrays import BLURRED, COMPARABLE
 
 AT_TRUTH = np.array([SPS1A])
 VALUES = {
@@ -165,9 +165,10 @@ def test_the_share_above_a_cut(mean):
         )
 
 
-def test_coarse_nodes_invent_no_density_at_absurd_masses():
+@pytest.mark.parametrize("sharpness", [BLURRED, COMPARABLE])
+def test_coarse_nodes_invent_no_density_at_absurd_masses(sharpness):
     """Or the checks, which use few nodes, would prefer a Z boson from a far too heavy Y."""
     cost = cost_of(detected((800, 300, 120), 40, 1, hypothesis="z_boson"))
-    cost = cost.changed(BLURRED, decay_named("z_boson", mf.Topology()))
+    cost = cost.changed(sharpness, decay_named("z_boson", mf.Topology()))
     true, absurd = cost(np.array([[800.0, 300, 120], [4973, 4928, 4202]]))
     assert true < absurd - 20

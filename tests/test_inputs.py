@@ -83,6 +83,47 @@ def test_init_maps_a_flat_ntuple_in_mev(atlas_like, tmp_path):
     assert main(["init", str(atlas_like), "-o", str(tmp_path / "s.toml")]) == 1
 
 
+LAYOUTS = {
+    "TreeMaker2/PreSelection": (
+        1,
+        dict(zip(("Jet", "Electron", "Muon"), ("Jets", "Electrons", "Muons"))),
+        {
+            "pt": ".fCoordinates.fPt",
+            "eta": ".fCoordinates.fEta",
+            "phi": ".fCoordinates.fPhi",
+            "charge": "_charge",
+        },
+        {"MET_pt": "MET", "MET_phi": "METPhi", "event": "EvtNum"},
+    ),
+    "CollectionTree": (
+        1000,
+        {name: f"Analysis{name}sAuxDyn." for name in ("Jet", "Electron", "Muon")},
+        {"pt": "pt", "eta": "eta", "phi": "phi", "charge": "charge"},
+        {"MET_pt": "met_met", "MET_phi": "met_phi", "event": "EventInfoAuxDyn.eventNumber"},
+    ),
+}
+
+
+@pytest.mark.parametrize("tree", LAYOUTS)
+def test_init_finds_the_objects_of_treemaker_and_physlite(exact, tmp_path, tree):
+    unit, prefixes, suffixes, others = LAYOUTS[tree]
+    names = {
+        f"{o}_{key}": start + end for o, start in prefixes.items() for key, end in suffixes.items()
+    } | others
+    branches = {
+        names[name]: values * unit if name.endswith("_pt") else values
+        for name, values in flat_branches(exact).items()
+        if name in names
+    }
+    path = write_tree(tmp_path / "own.root", branches, tree)
+    with pytest.raises(mf.InputError, match="massfit init"):
+        mf.select(path, ntuple=mf.Ntuple(tree=tree))
+    assert main(["init", str(path), "-o", str(tmp_path / "s.toml")]) == 0
+    sample = mf.select(path, UNCUT, ntuple=SettingsFile.load(tmp_path / "s.toml").ntuple)
+    assert len(sample) == 60
+    assert mf.xi2(sample, SPS1A).max() < 1e-6
+
+
 def test_delphes(exact, tmp_path):
     nano, leaves = (
         flat_branches(exact),

@@ -3,7 +3,6 @@
 import copy
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -13,8 +12,6 @@ from helpers import SPS1A, assert_same_events
 import coffea_massfit as mf
 from coffea_massfit.cli import main
 from coffea_massfit.files import atomic
-
-STORED = Path(__file__).parent / "stored"
 
 
 def test_merged_samples_add(selected):
@@ -102,15 +99,3 @@ def test_a_result_survives_json(result, tmp_path):
     loaded = mf.Result.load(tmp_path / "result.json")
     assert loaded.to_dict() == result.to_dict()
     assert (loaded.masses, loaded.intervals, repr(loaded)) == (result.masses, result.intervals, repr(result))
-
-
-def test_files_of_format_version_1_open_whole():
-    """These files never change: every later release must read them."""
-    sample = mf.Sample.load(STORED / "sample-v1.parquet")
-    assert (len(sample), sample.cutflow["all events"], sample.selection.jet_pt) == (8, 8, None)
-    assert mf.xi2(sample, SPS1A).max() < 1e-9
-    calibration = mf.Calibration.load(STORED / "calibration-v1.json")
-    assert (calibration.size, calibration.points[0].masses) == (25, SPS1A)
-    assert mf.fit(sample, calibration=calibration).calibrated
-    result = mf.Result.load(STORED / "result-v1.json")
-    assert result.to_dict() == json.loads((STORED / "result-v1.json").read_text(encoding="utf-8"))

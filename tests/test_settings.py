@@ -1,4 +1,3 @@
-from pathlib import Path
 
 import pytest
 
@@ -60,12 +59,3 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
     (tmp_path / "s.toml").write_bytes('[report]\ntitle = "Mélanie"'.encode("cp1252"))
     with pytest.raises(mf.InputError, match="line 2 is not UTF-8"):
         SettingsFile.load(tmp_path / "s.toml")
-
-
-def test_a_settings_file_of_version_1_opens_whole():
-    settings = SettingsFile.load(Path(__file__).parent / "stored" / "settings-v1.toml")
-    assert settings.selection.model_dump() == mf.Selection.uncut(max_jets=5, jet_pt=20).model_dump()
-    assert settings.detector.model_dump() == mf.Detector.uniform(0.05, parent_width=0.02).model_dump()
-    assert settings.topology.names == ("G", "Z", "Y", "X", "N")
-    assert (settings.ntuple.tree, settings.ntuple.unit, settings.run.workers) == ("Delphes", "MeV", 2)
-    assert (settings.fit.fixed, settings.report.names) == ({"N": 96.0}, "UED")

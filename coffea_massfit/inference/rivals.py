@@ -7,7 +7,7 @@ from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.smooth import polish, suggested_starts, with_decay, with_sharpness
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.ring_arrays import BLURRED
+from coffea_massfit.model.ring_arrays import COMPARABLE
 from coffea_massfit.model.terms import Model
 
 _EVENTS = 200  # more would add time, and no power against a departure that matters
@@ -31,7 +31,7 @@ def fit_rivals(model: Model, values: Array, decays: list[Decay]) -> list[Rival]:
     """Without the constraints, and at the nuisances' fitted values. ``values`` are the apparent ones."""
     if not decays:
         return []
-    own = with_decay(with_sharpness(model.on_at_most(_EVENTS), BLURRED), model.cost.decay)
+    own = with_decay(with_sharpness(model.on_at_most(_EVENTS), COMPARABLE), model.cost.decay)
     count = own.parameters.n_masses
     best = polish(own, [Minimum(0.0, own.parameters.point(values[:count]))], within=0.3)[0]
     fitted = own.values(best.point)

@@ -36,7 +36,8 @@ class Sharpness:
 
 
 SKETCH_ARCS = 8
-BLURRED = Sharpness(points=16, arcs=SKETCH_ARCS, least_sigma=0.02)
+BLURRED = Sharpness(points=16, arcs=5, least_sigma=0.02)
+COMPARABLE = Sharpness(points=16, arcs=16, least_sigma=0.02)  # normalised well enough to compare decays
 USUAL = Sharpness(points=32, arcs=24, least_sigma=0.005)
 SHARP = Sharpness(points=64, arcs=24, least_sigma=0.001)
 SHARPEST = Sharpness(points=160, arcs=24, least_sigma=0.0002)

@@ -1,0 +1,70 @@
+"""The files in stored/ never change: every later release must open them whole."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from coffea.util import load
+from helpers import SPS1A, assert_near
+
+import coffea_massfit as mf
+from coffea_massfit.settings.file import SettingsFile
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_a_sample_and_a_calibration_of_version_1():
+    sample = mf.Sample.load(STORED / "sample-v1.parquet")
+    assert (len(sample), sample.cutflow["all events"], sample.selection.jet_pt) == (8, 8, None)
+    assert mf.xi2(sample, SPS1A).max() < 1e-9
+    calibration = mf.Calibration.load(STORED / "calibration-v1.json")
+    assert (calibration.size, calibration.points[0].masses) == (25, SPS1A)
+    assert mf.fit(sample, calibration=calibration).calibrated
+
+
+def test_a_sample_and_a_calibration_of_version_2():
+    sample = mf.Sample.load(STORED / "sample-v2.parquet")
+    assert (len(sample), sample.cutflow["all events"], sample.selection.min_met) == (21, 40, 50)
+    assert sample._history.sources[0].sum_of_weights == 40
+    result = mf.fit(sample, calibration=STORED / "calibration-v2.json")
+    assert list(result.breakdown) == ["statistical", "model"]
+    assert_near(result, SPS1A)
+
+
+@pytest.mark.parametrize("name", ["result-v1.json", "result-v2.json"])
+def test_results(name):
+    assert mf.Result.load(STORED / name).to_dict() == json.loads((STORED / name).read_text(encoding="utf-8"))
+
+
+def test_settings_of_version_1():
+    settings = SettingsFile.load(STORED / "settings-v1.toml")
+    assert settings.selection.model_dump() == mf.Selection.uncut(max_jets=5, jet_pt=20).model_dump()
+    assert settings.detector.model_dump() == mf.Detector.uniform(0.05, parent_width=0.02).model_dump()
+    assert settings.topology.names == ("G", "Z", "Y", "X", "N")
+    assert (settings.ntuple.tree, settings.ntuple.unit, settings.run.workers) == ("Delphes", "MeV", 2)
+    assert (settings.fit.fixed, settings.report.names) == ({"N": 96.0}, "UED")
+
+
+def test_settings_of_version_2():
+    settings = SettingsFile.load(STORED / "settings-v2.toml")
+    (background,), (point,) = settings.backgrounds, settings.simulation
+    assert (settings.selection.btag, settings.selection.is_data) == ("btagUParTAK4B", True)
+    assert (settings.topology.optional_step, settings.fit.uncertainties["met_soft"]) == ("jet", 0.1)
+    assert (background.cross_section, background.luminosity, background.sum_of_weights) == (0.86, 138, 1e6)
+    assert point.variations["JER"] == (str(STORED / "up.root"), str(STORED / "down.root"))
+
+
+def test_what_the_first_release_saved_through_coffea(tmp_path):
+    saved = load(STORED / "outputs-v1.coffea")
+    sample = saved["output"]["toy"]["sample"]
+    assert len(sample) == len(saved["toy"].sample()) == saved["output"]["toy"]["cutflow"]["solvable"] == 12
+    assert_near(mf.fit(sample, constraints=saved["constraints"], calibration=saved["calibration"]), SPS1A)
+    assert pytest.approx(539.9, abs=0.05) == saved["results"][0].masses.Z
+    for result in saved["results"]:
+        result.save(tmp_path / "result.json")
+        assert mf.Result.load(tmp_path / "result.json").masses == result.masses
+        assert len(mf.reconstruct(result)) == 12
+    assert np.isfinite(mf.profile(saved["results"][0], "N").rise).all()
+    assert saved["ensemble"].rmse[0] == pytest.approx(8.8, abs=0.05)
+    assert mf.plot.profile(saved["profile"]).lines
