@@ -1,4 +1,3 @@
-
 import pytest
 
 import coffea_massfit as mf

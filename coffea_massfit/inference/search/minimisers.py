@@ -13,6 +13,7 @@ from coffea_massfit.model.terms import FORBIDDEN, Model
 
 Batch = Callable[[Array], Array]
 _GRADIENT_STEP = 0.05
+_ROUGH = 0.2  # a distance from the minimum, in the cost
 _WIDEST = 0.5  # no coordinate is ever given a larger error
 
 
@@ -92,10 +93,13 @@ def migrad(function: Batch, point: Array, axes: Array, within: float, unit: floa
     steps = _GRADIENT_STEP * np.concatenate([axes.T, -axes.T])
 
     def gradient(at: Array) -> Array:
-        return np.asarray(
-            np.subtract(*function(point + axes @ at + steps).reshape(2, -1)).clip(-1e4, 1e4)
-            / (2 * _GRADIENT_STEP)
-        )
+        here = point + axes @ at
+        if within < _ROUGH:
+            rises = 0.5 * np.subtract(*function(here + steps).reshape(2, -1))
+        else:  # steps to one side will do, as the curvature along the axes is known
+            values = function(np.vstack([here, here + steps[: len(at)]]))
+            rises = values[1:] - values[0] - _GRADIENT_STEP**2
+        return np.asarray(rises.clip(-5e3, 5e3) / _GRADIENT_STEP)
 
     derivatives = {} if unit else {"grad": gradient, "g2": lambda at: np.full(len(at), 2.0)}
     minuit = _minuit(function, point, axes, unit or 1.0, **derivatives)

@@ -26,6 +26,7 @@ from coffea_massfit.model.terms import Model
 
 _RATIO_GRID = np.array([0.2, 0.45, 0.68, 0.9, 1.12, 1.36, 1.65, 2.0])
 _STARTS = 3
+_GOOD_GUESS = {EDGE: 0.02, JET_SCALE: 0.05}
 _COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
 
 
@@ -149,18 +150,21 @@ def suggested_starts(model: Model, simpler: Sequence[Array]) -> list[Minimum]:
 
 
 def polish(model: Model, minima: list[Minimum], within: float, margin: float = _COMPETITIVE) -> list[Minimum]:
-    polished = []
+    polished, sketch, first = [], model.sketch(), first_axes(model, model.cost.size)
     for minimum in minima:
-        axes = error_axes(model.sketch(), minimum.point, first_axes(model, model.cost.size))
+        axes = error_axes(sketch, minimum.point, first)
         polished.append(migrad(model, minimum.point, axes, within))
     polished = distinct(polished, model.parameters, 0.04)
     margin *= max(model.cost.size / 25, 1) ** 0.5
     return [minimum for minimum in polished if minimum.value < polished[0].value + margin]
 
 
-def _rescanned(model: Model, minima: list[Minimum]) -> list[Minimum]:
-    """The first scan had only guesses of the edge and the scale, which can hide the right basin."""
-    ratios = [axis for axis in chain_coordinates(model).place[0, [UPPER_RATIO, LOWER_RATIO]] if axis >= 0]
+def _rescanned(model: Model, scanned: Array, minima: list[Minimum]) -> list[Minimum]:
+    """A scan at a wrong guess of the edge or the scale can hide the right basin."""
+    place, moved = chain_coordinates(model).place[0], abs(minima[0].point - scanned)
+    if all(place[axis] >= 0 and moved[place[axis]] < most for axis, most in _GOOD_GUESS.items()):
+        return minima
+    ratios = [axis for axis in place[[UPPER_RATIO, LOWER_RATIO]] if axis >= 0]
     seen = [minimum._replace(value=-np.inf) for minimum in minima]
     others = distinct([*seen, *_scan_ratios(model, minima[0].point, 0, ratios)], model.parameters, 0.25)
     fresh = [other for other in others if -np.inf < other.value < minima[0].value + _COMPETITIVE]
@@ -188,7 +192,8 @@ def rough_minima(model: Model, *, thorough: bool = False) -> list[Minimum]:
         found = [guide.values(m.point)[: len(simpler.masses)] for m in polish(guide, _scan(guide, True), 0.3)]
         return polish(blurred, suggested_starts(blurred, found[:3])[:6], within=0.3)
     if not (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
-        return _rescanned(blurred, polish(blurred, _scan(blurred, thorough), within=0.3))
+        starts = _scan(blurred, thorough)
+        return _rescanned(blurred, starts[0].point, polish(blurred, starts, within=0.3))
     lower = blurred.changed(cost=likelihood_of(blurred).changed(decay=LowerSteps(decay.topology)))
     starts = polish(lower, _scan(lower, True), within=1.0, margin=100)
     return polish(blurred, [_with_fourth_steps(blurred, start) for start in starts], within=0.3)
