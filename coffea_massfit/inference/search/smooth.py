@@ -160,15 +160,19 @@ def polish(model: Model, minima: list[Minimum], within: float, margin: float = _
 
 
 def _rescanned(model: Model, scanned: Array, minima: list[Minimum]) -> list[Minimum]:
-    """A scan at a wrong guess of the edge or the scale can hide the right basin."""
+    """A scan at a wrong guess of the edge or the scale can hide the right basin. So can other basins."""
     place, moved = chain_coordinates(model).place[0], abs(minima[0].point - scanned)
-    if all(place[axis] >= 0 and moved[place[axis]] < most for axis, most in _GOOD_GUESS.items()):
+    is_ambiguous = len(distinct(minima, model.parameters, 0.25)) > 1 and minima[1].value < minima[0].value + 6
+    if not is_ambiguous and all(
+        place[axis] >= 0 and moved[place[axis]] < most for axis, most in _GOOD_GUESS.items()
+    ):
         return minima
     ratios = [axis for axis in place[[UPPER_RATIO, LOWER_RATIO]] if axis >= 0]
     seen = [minimum._replace(value=-np.inf) for minimum in minima]
     others = distinct([*seen, *_scan_ratios(model, minima[0].point, 0, ratios)], model.parameters, 0.25)
-    fresh = [other for other in others if -np.inf < other.value < minima[0].value + _COMPETITIVE]
-    return distinct(minima + polish(model, fresh[:2], within=0.3), model.parameters, 0.04)
+    margin, most = (np.inf, 5) if is_ambiguous else (_COMPETITIVE, 2)
+    fresh = [other for other in others if -np.inf < other.value < minima[0].value + margin]
+    return distinct(minima + polish(model, fresh[:most], within=0.3), model.parameters, 0.04)
 
 
 def _narrower_parent(model: Model, best: Minimum) -> Model | None:
