@@ -64,6 +64,12 @@ def test_a_truncated_file_is_refused(les_houches, tmp_path):
         mf.select(tmp_path / "cut.lhe")
 
 
+def test_particles_beyond_those_announced_are_refused(les_houches, tmp_path):
+    (tmp_path / "a.lhe").write_bytes(les_houches.replace(b"</event>\n<event>", b"", 1))
+    with pytest.raises(mf.InputError, match="more particles than it announces"):
+        mf.select(tmp_path / "a.lhe")
+
+
 def mangled(text, rng):
     at, lines = rng.integers(len(text)), text.splitlines(keepends=True)
     line = rng.integers(len(lines))

@@ -25,6 +25,7 @@ Event = tuple[int, list[str]]
 
 _TAG = re.compile(r"(<!--|-->|</?(?:LesHouchesEvents|header|init|event)(?:\s[^<>]*)?>)", re.IGNORECASE)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dDqQ]|(?=[+-]\d{3}$))")
+_PARTICLE = re.compile(r"\s*-?\d+\s+(-1|1|2)(\s+\d+){4}(\s+[-+.\d]\S*){7}\s*")
 _COLLECTIONS = {"Jet": (1, 2, 3, 4, 5, 21), "Electron": (11,), "Muon": (13,), "Photon": (22,)}
 _OTHER_VISIBLE = (6, 15, 23, 24, 25)
 _FINAL = 1
@@ -73,6 +74,8 @@ def _event(start: int, pieces: Iterator[tuple[int, str, str]]) -> Event:
                         f"the event at line {start} exceeds the limit of {MOST_PARTICLES:,} particles"
                     )
                 wanted += int(count)
+        elif _PARTICLE.fullmatch(text):
+            raise _damaged(number, "the event has more particles than it announces")
     raise _damaged(start, "the event does not end")
 
 
