@@ -98,6 +98,10 @@ def arc_members(weights, count):
     )
 
 
+def thickened(covariance):
+    return covariance + 1e-4 * np.einsum("nii->n", covariance)[:, None, None] * np.eye(2)
+
+
 def matrix(xx, xy, yy):
     return np.array([[xx, xy], [xy, yy]])
 
@@ -132,6 +136,7 @@ def case_ratios(events, model, masses, n):
         mean_shift = np.einsum("jn,jni->ni", mix, shift)
         centre = nodes[2] + mean_shift
         spread = outer(nodes[3]).sum(1) + np.einsum("jn,jnik->nik", mix, second) - outer(mean_shift)
+        spread = thickened(spread)
         by_node.append((centre, spread))
         counts = [model.arcs] * len(jets) + [model.arcs // 3 + 1]
         parts = np.vstack([arc_members(own.clip(1e-10), count) for own, count in zip(weight, counts)])
@@ -140,7 +145,7 @@ def case_ratios(events, model, masses, n):
         mean = within @ centre
         moment = np.einsum("an,nik->aik", within, spread + WITHIN * outer(centre))
         seen = np.vstack([events.jets[n, jets, :2], [0, 0]]) + events.ends[n, c, :, :2].sum(0)
-        blur = moment - WITHIN * outer(mean)
+        blur = thickened(moment - WITHIN * outer(mean))
         blur[owner == len(jets)] += model.unseen_jet * np.eye(2)
         by_arc.append((mean + seen[owner], blur, np.eye(len(places))[:, owner] * parts.sum(-1)))
 

@@ -9,6 +9,7 @@ from helpers import SPS1A, cost_of, detected
 from scipy import integrate, optimize, stats
 
 import coffea_massfit as mf
+from coffea_massfit.inference.options import Options, build_model
 from coffea_massfit.kinematics import elementary, met_integral, mixture, ring
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET, FIRST_ALONE
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, massless
@@ -172,3 +173,15 @@ def test_coarse_nodes_invent_no_density_at_absurd_masses(sharpness):
     cost = cost.changed(sharpness, decay_named("z_boson", mf.Topology()))
     true, absurd = cost(np.array([[800.0, 300, 120], [4973, 4928, 4202]]))
     assert true < absurd - 20
+
+
+@pytest.mark.parametrize("steps", ["3+3", "3+2"])
+def test_no_masses_within_the_bounds_fit_far_better_than_the_true_ones(steps):
+    """A density that loses its normalisation in some corner would draw the search there."""
+    masses = (600, 500, 450, 100, 800, 300)[: 4 if steps == "3+3" else 6]
+    toy = mf.generate(masses, 30, seed=4, topology=mf.Topology.preset(steps), smearing=0.05)
+    model = build_model(toy.sample(), Options())
+    low, high = model.parameters.bounds.T
+    points = low + (high - low) * np.random.default_rng(0).beta(0.3, 0.3, (1500, len(low)))
+    points[:, 0] = model.parameters.centre[0]  # elsewhere the dilepton edge alone rules them out
+    assert model(points).min() > model.at_masses(masses) - 10

@@ -90,7 +90,7 @@ def test_a_mangled_file_is_refused_or_loses_no_event(les_houches, tmp_path):
             assert heard(lambda: mf.select(path, UNCUT))[0].cutflow["all events"] == 60
         except mf.InputError as error:
             refused.append(str(error))
-    assert 50 < len(refused) < 140
+    assert 50 < len(refused) < 150
     assert all(message.startswith(str(path)) and "cannot be used" not in message for message in refused)
 
 

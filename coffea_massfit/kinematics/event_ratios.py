@@ -50,6 +50,7 @@ SOFT, OF_JETS, JET_SUM, FLOOR = 0, 3, 6, 8
 _BY_THREAD = threading.local()
 _NEGLIGIBLE_PAIR = 1e-9
 _NEGLIGIBLE_ASSIGNMENT = 1e-2
+_IMPOSSIBLE_RECOIL = 1e-12  # of its peak density: further out, the kernels' tails level off
 
 
 @inline
@@ -251,6 +252,7 @@ def case_ratios(
     events, model, work = RingEvents(*event_arrays), RingModel(*model_parts), Workspace(*work_arrays)
     lost, pairs, accepted = events.jets.shape[1], np.empty(2), np.empty(2)
     jets, with_met, without_met = np.empty((2, 2)), np.empty((2, 2)), np.empty((2, 2))
+    least = _IMPOSSIBLE_RECOIL / model.recoil[1, 1]
     for point in range(len(chains)):
         both, detector = chains[point], detectors[point]
         if not both[0, Y] > 0:
@@ -298,6 +300,8 @@ def case_ratios(
                     events.row_share[n] * pairs[0] * pairs[1] * jets[a, b] * (0.5 if n_lost == 1 else 1.0)
                 )
                 ratios[CASCADE_WITHOUT_MET + n_lost] += cascade
-                ratios[CASCADE + n_lost] += cascade * with_met[a, b] / (without_met[a, b] + 1e-300)
+                ratios[CASCADE + n_lost] += (
+                    cascade * with_met[a, b] / (without_met[a, b] + least * jets[a, b] + 1e-300)
+                )
             if len(reconstructions):
                 _reconstruct(events, model, n, work, reconstructions[n])

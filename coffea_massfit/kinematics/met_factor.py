@@ -12,6 +12,13 @@ from coffea_massfit.kinematics.ring import MET_X, MET_Y
 Symmetric = tuple[float, float, float]
 
 
+@inline
+def not_too_thin(xx: float, yy: float) -> tuple[float, float]:
+    """At absurd masses, single precision would lose the short axis, and with it the normalisation."""
+    least = single(1e-4) * (xx + yy)
+    return xx + least, yy + least
+
+
 @leaf
 def add_met_moments(jet_rows: Array, share: float, count: int, moments: Array) -> None:
     for row in range(PLAIN):
@@ -31,6 +38,7 @@ def finish_met_moments(nodes: Array, count: int, moments: Array) -> None:
         for spread in range(1, 4):
             x, y = nodes[cell(MET_X + spread, i)], nodes[cell(MET_Y + spread, i)]
             xx, xy, yy = xx + x * x, xy + x * y, yy + y * y
+        xx, yy = not_too_thin(xx, yy)
         moments[cell(SHIFT, i)] = nodes[cell(MET_X, i)] + shift_x
         moments[cell(SHIFT + 1, i)] = nodes[cell(MET_Y, i)] + shift_y
         moments[cell(COVARIANCE, i)] = xx

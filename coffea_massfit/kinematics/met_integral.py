@@ -11,7 +11,7 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array, inline, leaf
 from coffea_massfit.kinematics.elementary import larger, single, smaller
 from coffea_massfit.kinematics.jet_factor import COVARIANCE, SHIFT, WEIGHT
-from coffea_massfit.kinematics.met_factor import Symmetric, student
+from coffea_massfit.kinematics.met_factor import Symmetric, not_too_thin, student
 from coffea_massfit.kinematics.nodes import cell
 
 # A chain's arcs lie side by side, jet after jet. An arc has a weight, a mean and a scale matrix, as a
@@ -75,9 +75,10 @@ def gather_arcs(
         arcs[_arc(VISIBLE, a)], arcs[_arc(VISIBLE + 1, a)] = visible
         arcs[_arc(SHIFT, a)] = first_x + x + single(visible[0])
         arcs[_arc(SHIFT + 1, a)] = first_y + y + single(visible[1])
-        arcs[_arc(COVARIANCE, a)] = xx * inverse - single(_WITHIN) * x * x
+        arcs[_arc(COVARIANCE, a)], arcs[_arc(COVARIANCE + 2, a)] = not_too_thin(
+            xx * inverse - single(_WITHIN) * x * x, yy * inverse - single(_WITHIN) * y * y
+        )
         arcs[_arc(COVARIANCE + 1, a)] = xy * inverse - single(_WITHIN) * x * y
-        arcs[_arc(COVARIANCE + 2, a)] = yy * inverse - single(_WITHIN) * y * y
 
 
 @inline

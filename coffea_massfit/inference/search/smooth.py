@@ -115,8 +115,10 @@ def _scan(model: Model, thorough: bool) -> list[Minimum]:
     if len(chains) == 1:
         return _scan_chain(model, model.parameters.centre, chains[0], thorough)[: _STARTS + thorough]
     seen = []
-    for chain in chains * 2:  # each chain in turn, with the other at its best so far
-        found = _scan_chain(model, found[0].point, chain, thorough=False)
+    # Each chain in turn, with the other at its best so far. The first turn's best is only a guess.
+    for chain, tries in zip(chains * 2, (1, _STARTS + 1, 1, 1)):
+        scans = [m for start in found[:tries] for m in _scan_chain(model, start.point, chain, thorough=False)]
+        found = distinct(scans, model.parameters, 0.3)
         seen += found[:_STARTS]
     return distinct(seen, model.parameters, 0.15)[: 2 * _STARTS]
 
