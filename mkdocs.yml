@@ -4,6 +4,7 @@ nav:
   - index.md
   - tutorial.md
   - analysis.md
+  - real-analysis.md
   - methods.md
   - constraints.md
   - calibration.md
@@ -15,6 +16,20 @@ nav:
   - api.md
   - formats.md
   - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            docstring_section_style: list
+            filters: ["!^_", "!^model_"]
 validation:
   anchors: warn
   omitted_files: warn

@@ -1,5 +1,6 @@
-"""Draws docs/example.png from the example analysis: python benchmarks/picture.py"""
+"""Draws docs/example.png from the example's Python version: python benchmarks/picture.py"""
 
+import runpy
 from pathlib import Path
 
 import matplotlib as mpl
@@ -9,10 +10,10 @@ import coffea_massfit as mf
 from coffea_massfit.report.style import STYLE
 
 root = Path(__file__).parents[1]
-result = mf.fit(mf.select(root / "example_analysis" / "data" / "events_*.root"))
+result = runpy.run_path(str(root / "example_analysis" / "analysis.py"))["likelihood"]
 with mpl.rc_context(STYLE):
-    figure = Figure(figsize=(12, 4), layout="constrained")
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     mf.plot.spectrum(result, names="SUSY", ax=left)
-    mf.plot.distribution(result, "mll", ax=right)
+    mf.plot.prediction(result, "mll", ax=right)
     figure.savefig(root / "docs" / "example.png", dpi=90)

@@ -6,17 +6,35 @@ from pathlib import Path
 import coffea_massfit as mf
 
 here = Path(__file__).parent
-files = here / "data" / "events_*.root"
+data, files = here / "data", here / "data" / "events_*.root"
 output = Path(sys.argv[1]) if len(sys.argv) > 1 else here / "output"
 
-selection = mf.Selection(jet_pt=30, max_jets=4)
+selection = mf.Selection(min_met=100)
 sample = mf.select(files, selection)
-print(sample)
-
 edge = mf.measure_edge(files, selection)
-print(edge)
+print(sample, edge, sep="\n")
 
-likelihood = mf.fit(sample, constraints=[edge], jet_scale_uncertainty=0.01)
+backgrounds = [
+    mf.Background(mf.select(data / "ttz.root", selection), "ttZ", expected=14.4, uncertainty=0.3),
+    mf.Background(mf.select(data / "other_susy.root", selection), "other SUSY"),
+]
+first = mf.fit(sample, constraints=[edge], backgrounds=backgrounds, checks=False)
+
+points = {"simulation.root": (540, 177, 143, 96), "simulation_2.root": (610, 205, 163, 110)}
+calibration = mf.calibrate(
+    [mf.select(data / name, selection) for name in points],
+    list(points.values()),
+    size=round(first.yields["signal"].value),
+    n_samples=16,  # to keep the example short; leave it out in your own analysis
+)
+
+likelihood = mf.fit(
+    sample,
+    constraints=[edge],
+    backgrounds=backgrounds,
+    uncertainties={"jet_scale": 0.02, "electron_scale": 0.003, "muon_scale": 0.001},
+    calibration=calibration,
+)
 print(likelihood)
 
 paper = mf.fit(sample, method="xi2", constraints=[edge])

@@ -123,6 +123,11 @@ def test_every_public_name_exists_and_is_known_to_type_checkers():
         assert name in typed
 
 
+def test_the_api_page_lists_every_public_name():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^::: coffea_massfit\.(\w+)", page, re.MULTILINE)) == mf.__all__
+
+
 @pytest.mark.parametrize(
     "path",
     [path for path in SOURCES if ">>>" in path.read_text(encoding="utf-8")],
