@@ -25,6 +25,19 @@ def test_a_hard_met_cut_does_not_bias_the_masses(is_declared):
     assert any("lower limit of about 270" in warning for warning in result.warnings) != is_declared
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_signal_above_a_very_hard_cut_is_not_taken_for_noise(seed):
+    masses = (1200, 480, 390, 290)
+    whole = detected(masses, 400, seed)
+    cut = np.sort(met_of(whole))[-51]
+    result = mf.fit(
+        redeclared(whole[met_of(whole) > cut], selection=UNCUT.replace(min_met=cut)), checks=False
+    )
+    assert result.live().model.cost.size > 45
+    assert result.goodness.significance > 8
+    assert_near(result, masses)
+
+
 def test_a_cut_that_was_declared_and_not_made_is_ignored():
     result = mf.fit(redeclared(detected(SPS1A, 40, 1), selection=UNCUT.replace(min_met=300)), checks=False)
     assert any("ignores that cut" in warning for warning in result.warnings)

@@ -83,7 +83,8 @@ def _of_other_decays(model: Model, values: Array, result: Result, size: float) -
 
 def _overall(misfit: Misfit, size: float) -> Check:
     faults = []
-    if misfit.distance > _WORST_DISTANCE and misfit.p_value < _WORST_P_VALUE:
+    # Cuts bend this distribution too, so chance must not be what takes it over the limit.
+    if misfit.distance > _WORST_DISTANCE + (2 * size + 1) ** -0.5 and misfit.p_value < _WORST_P_VALUE:
         faults.append(
             f"the distribution of the dilepton mass is off by up to {misfit.distance:.0%} of the pairs"
         )

@@ -29,10 +29,11 @@ def fit_endpoints(
         fixed: Masses to hold, in GeV by name.
         within: How far a solution's χ² may lie above the lowest.
 
-    >>> import coffea_massfit as mf
-    >>> edges = [mf.Edge(kind, value, 0.1) for kind, value in mf.endpoints((600, 400, 250, 120)).items()]
-    >>> [round(mass) for mass in mf.fit_endpoints(edges)[0].masses]
-    [600, 400, 250, 120]
+    Examples:
+        >>> import coffea_massfit as mf
+        >>> edges = [mf.Edge(kind, value, 0.1) for kind, value in mf.endpoints((600, 400, 250, 120)).items()]
+        >>> [round(mass) for mass in mf.fit_endpoints(edges)[0].masses]
+        [600, 400, 250, 120]
     """
     from scipy.optimize import least_squares  # slow to import, and no other fit needs it
 

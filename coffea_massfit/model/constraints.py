@@ -30,8 +30,9 @@ def endpoints(masses: Any) -> dict[str, float]:
     Returns:
         ``mll``, ``mjll``, ``mjl_low``, ``mjl_high`` and ``mjll_threshold``, in GeV.
 
-    >>> round(endpoints((537.2, 176.8, 143.0, 96.1))["mll"], 2)
-    76.99
+    Examples:
+        >>> round(endpoints((537.2, 176.8, 143.0, 96.1))["mll"], 2)
+        76.99
     """
     return dict(zip(ENDPOINTS, chain_endpoints(Cascade(Topology()).read(masses)).tolist()))
 

@@ -127,7 +127,7 @@ class Cost(ABC):
         return self.on(self.columns.take(rows), self.weights[rows])
 
     def candidates_for_signal(self, values: Array) -> Self:
-        """On the events that their dileptons alone do not rule out."""
+        """For the test against mixed events: on those that their dileptons alone do not rule out."""
         return self
 
     def guess(self) -> Array:

@@ -269,7 +269,10 @@ class Likelihood(Cost):
         cascade = state[FAMILY] * (1 - state[ONE_CHAIN] - state[NO_CHAIN]) * pairs
         others = state[BACKGROUNDS:] @ self._mixture.fixed + state[FAMILY] * state[NO_CHAIN]
         rows = np.flatnonzero((cascade > 0.3 * others) & (self.weights > 0))
-        return self if len(rows) in (0, len(pairs)) else self.on(self.columns.take(rows), self.weights[rows])
+        rows = rows if len(rows) else np.arange(len(pairs))
+        other = copy(self)
+        other.reference = self.reference.unbalanced(self.columns.met[rows])
+        return other.on(self.columns.take(rows), self.weights[rows])
 
     def merit(self, values: Array) -> Array:
         """Per event, ln of how much better the jets and the MET fit a cascade than chance."""

@@ -152,6 +152,15 @@ class Reference(NamedTuple):
             accepted, (typical / 6, typical, crossed), (float(mean), float(spread)), unrelated, recoil, unseen
         )
 
+    def unbalanced(self, met: Array) -> "Reference":
+        """For mixed events, with a recoil so broad against this ``met`` that it says little, and no MET cut.
+
+        They do not balance, so the MET's factor would otherwise be a ratio of two far tails, which is noise.
+        """
+        shares, variances = self.recoil.T
+        recoil = np.column_stack([shares, np.maximum(variances, 10 * np.median((met**2).sum(axis=1)))])
+        return self._replace(recoil=recoil, accepted=self.accepted._replace(least_met=0.0))
+
     def pair_density(self, rows: Pairings) -> Array:
         """Of each chain's m². That of jets is logistic in its logarithm."""
         leptons = np.mean(

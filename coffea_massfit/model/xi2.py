@@ -110,10 +110,11 @@ def xi2(sample: Sample, masses: Any, *, combinations: str = "best") -> Array:
         masses: Z, Y, X, N in GeV; or eight masses for unequal chains, the electron chain's first.
         combinations: ``"best"`` takes each event's best combination, and ``"sum"`` adds up all.
 
-    >>> import coffea_massfit as mf
-    >>> sample = mf.generate((540, 177, 143, 96), 10, seed=1).sample()
-    >>> bool(mf.xi2(sample, (540, 177, 143, 96)).max() < 1e-10)
-    True
+    Examples:
+        >>> import coffea_massfit as mf
+        >>> sample = mf.generate((540, 177, 143, 96), 10, seed=1).sample()
+        >>> bool(mf.xi2(sample, (540, 177, 143, 96)).max() < 1e-10)
+        True
     """
     summed = combinations != "best" and choose("combinations", combinations, ("best", "sum")) == "sum"
 

@@ -55,8 +55,9 @@ class Selection(Settings):
         remove_duplicates: Whether a collision event that several datasets hold counts once.
         is_data: Whether the events are collision data. By default the run numbers and weights decide.
 
-    >>> Selection(jet_pt=50, era="2018").btag_threshold
-    0.2783
+    Examples:
+        >>> Selection(jet_pt=50, era="2018").btag_threshold
+        0.2783
     """
 
     electron_pt: NonNegativeFloat | None = 10.0

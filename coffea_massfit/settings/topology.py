@@ -32,10 +32,11 @@ class Topology(Settings):
         optional_step: The visible particle of a fourth step G → Z, which each of two three-step
             chains has with a fitted probability. Events need not hold it.
 
-    >>> Topology.preset("3+2").names
-    ('Z', 'Y', 'X', 'N', 'G', 'Q')
-    >>> Topology().untied(keep=["N"]).names
-    ('Z', 'Y', 'X', 'N', 'Z2', 'Y2', 'X2')
+    Examples:
+        >>> Topology.preset("3+2").names
+        ('Z', 'Y', 'X', 'N', 'G', 'Q')
+        >>> Topology().untied(keep=["N"]).names
+        ('Z', 'Y', 'X', 'N', 'Z2', 'Y2', 'X2')
     """
 
     visible: tuple[tuple[str, ...], tuple[str, ...]] = (DILEPTON_CHAIN, DILEPTON_CHAIN)

@@ -11,6 +11,7 @@ from coffea_massfit.model.pairings import Pairings
 from coffea_massfit.model.reference import falling_density, round_peak
 
 TWO_BOSONS_AND_MET = "two Z bosons and MET"
+_LEAST_NOISE_PASSING = 0.02  # normalised to a harder cut, the noise's tail would look like the signal's MET
 _PAIR_MEDIANS = np.square([20.0, 60.0, 180.0])
 _MET_MEDIANS = np.square([80.0, 250.0, 600.0])
 
@@ -64,7 +65,7 @@ def standard_factors(
     noise = round_peak((x * x * yy - 2 * x * y * xy + y * y * xx) / determinant, np.ones(1)) / np.sqrt(
         determinant
     )
-    noise /= (1 + 2 * cut**2 / (7 * (xx + yy))) ** -3.5
+    noise /= np.maximum((1 + 2 * cut**2 / (7 * (xx + yy))) ** -3.5, _LEAST_NOISE_PASSING)
     boson, other = (np.where(rows.is_leptonic, density / pair_density, 1) for density in (boson, other))
     return Factors(boson, other, noise / met_density)
 
