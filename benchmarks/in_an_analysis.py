@@ -52,7 +52,7 @@ def backgrounds() -> None:
     for name in (*HELD_OUT, "near_z"):
         signals, truth = parts(selected(f"{name}.signal"), 25, 30), SPECTRA[name].masses
         alone = fits(signals)
-        for n_zz in (100, len(selected("A.zz")))[: 1 + (name == "A")]:
+        for n_zz in (100, 1000)[: 1 + (name == "A")]:
             results = fits(with_background(signal, k, n_zz) for k, signal in enumerate(signals))
             row(
                 name,
@@ -66,7 +66,7 @@ def false_alarms() -> None:
     heading("Background alone", "ZZ + ttZ", "Cut", "Fits", "Valid", "Highest significance")
     zz, ttz = selected("A.zz"), selected("A.ttz")
     cases = {
-        ("25 + 0", "none"): parts(zz, 25, 30),
+        ("25 + 0", "none"): parts(zz, 25, 40),
         ("0 + 25", "none"): parts(ttz, 25, 30),
         ("100 + 20", "none"): [with_background(zz[:0], seed) for seed in range(40)],
         ("0 + 25", "MET > 100"): [

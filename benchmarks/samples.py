@@ -1,6 +1,6 @@
 """Simulate the events behind the manual's figures: ``python benchmarks/samples.py [NAME ...]``.
 
-It needs the ``benchmarks`` extra, takes about half an hour on two cores, and skips files that exist.
+It needs the ``benchmarks`` extra, takes about 20 minutes on two cores, and skips files that exist.
 """
 
 import os
@@ -22,8 +22,8 @@ SPECTRA = {
     "massless": Spectrum(13600, 1400, 1001, 500, 450, 1),
     "near_z": Spectrum(13600, 1000, 701, 250, 205, 158),
     # No default was chosen on these two.
-    "A": Spectrum(13600, 1250, 751, 330, 200, 120),
-    "B": Spectrum(13600, 1650, 1200, 480, 390, 290),
+    "A": Spectrum(13600, 1200, 851, 300, 235, 130),
+    "B": Spectrum(13600, 1900, 1301, 520, 340, 265),
 }
 WRONG_DECAYS = ("three_body", "z_boson", "two_intermediates", "two_parents", "no_parent")
 SIZES = {
@@ -33,10 +33,11 @@ SIZES = {
     "sps1a.partons": 2500,
     "sps1a.inclusive": 2500,
     "sps1a.inclusive.again": 2500,
-    "A.zz": 1600,
+    "A.zz": 3600,
     "A.ttz": 700,
     **{f"{name}.{decay}": 1000 for name in "AB" for decay in WRONG_DECAYS},
-    **{f"{name}.{steps}": 1000 for name in "AB" for steps in ("4+4", "4+3", "mixed", "3+2")},
+    **{f"{name}.{steps}": 1000 for name in "AB" for steps in ("4+3", "mixed", "3+2")},
+    **{f"{name}.4+4": 2200 for name in "AB"},
 }
 
 

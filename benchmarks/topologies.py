@@ -25,11 +25,11 @@ def real_jets() -> None:
             if steps == "3+2":
                 truth, size = (*spectrum.masses, spectrum.gluino, RIGHT_SQUARK * (spectrum.squark - 1)), 100
             sample = selected(f"{name}.{steps}", mf.Topology.preset(steps), max_jets=5)
-            row(name, steps, steps, size, *scores(fits(parts(sample, size, 14)), truth))
+            row(name, steps, steps, size, *scores(fits(parts(sample, size, 20)), truth))
             if steps == "4+4":
                 plain = selected(f"{name}.{steps}")
                 same = plain[np.isin(plain.column("entry"), sample.column("entry"))]
-                row(name, steps, "3+3", size, *scores(fits(parts(same, size, 14)), spectrum.masses))
+                row(name, steps, "3+3", size, *scores(fits(parts(same, size, 20)), spectrum.masses))
 
 
 def short_chain_toys() -> None:

@@ -145,7 +145,7 @@ def case_ratios(events, model, masses, n):
         mean = within @ centre
         moment = np.einsum("an,nik->aik", within, spread + WITHIN * outer(centre))
         seen = np.vstack([events.jets[n, jets, :2], [0, 0]]) + events.ends[n, c, :, :2].sum(0)
-        blur = thickened(moment - WITHIN * outer(mean))
+        blur = moment - WITHIN * outer(mean)
         blur[owner == len(jets)] += model.unseen_jet * np.eye(2)
         by_arc.append((mean + seen[owner], blur, np.eye(len(places))[:, owner] * parts.sum(-1)))
 

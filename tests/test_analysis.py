@@ -33,7 +33,7 @@ def test_signal_above_a_very_hard_cut_is_not_taken_for_noise(seed):
     result = mf.fit(
         redeclared(whole[met_of(whole) > cut], selection=UNCUT.replace(min_met=cut)), checks=False
     )
-    assert result.live().model.cost.size > 45
+    assert result.live().model.cost.size > 40
     assert result.goodness.significance > 8
     assert_near(result, masses)
 

@@ -140,3 +140,8 @@ def test_the_likelihood_is_the_default_for_longer_and_shorter_chains(topology, m
     assert np.ptp(result.intervals.Y) < 30
     if topology.optional_step:
         assert 0.4 < result.parameters["fourth_step"].value < 0.9  # among the chains with a jet to spare
+
+
+def test_a_fourth_step_on_real_jets_warns_of_its_known_bias():
+    toy = mf.generate((700, *SPS1A), 15, topology=mf.Topology.preset("4+3"), smearing=mf.Detector())
+    assert any("With a fourth step" in warning for warning in mf.fit(toy.sample()).warnings)

@@ -35,7 +35,8 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
 
     The ranking is by −2 ln L plus a penalty for a hypothesis with k parameters more than the plain
     cascade: k ln n + c n, for n signal events. The second term is for the flaws of any real sample, from
-    which extra freedom always gains; c is 0.7 for two intermediates, and otherwise 0.27. A hypothesis more
+    which extra freedom always gains; c is 0.7 for two intermediates, 0.4 for two parents, and otherwise
+    0.27. A hypothesis more
     than 10 behind the best is not valid.
 
     Args:

@@ -50,7 +50,8 @@ SOFT, OF_JETS, JET_SUM, FLOOR = 0, 3, 6, 8
 _BY_THREAD = threading.local()
 _NEGLIGIBLE_PAIR = 1e-9
 _NEGLIGIBLE_ASSIGNMENT = 1e-2
-_IMPOSSIBLE_RECOIL = 1e-12  # of its peak density: further out, the kernels' tails level off
+# Over a typical jet's pT². The normalisation would forgive masses that predict an absurd recoil.
+_IMPOSSIBLE_RECOIL = 1e-6
 
 
 @inline
@@ -252,7 +253,7 @@ def case_ratios(
     events, model, work = RingEvents(*event_arrays), RingModel(*model_parts), Workspace(*work_arrays)
     lost, pairs, accepted = events.jets.shape[1], np.empty(2), np.empty(2)
     jets, with_met, without_met = np.empty((2, 2)), np.empty((2, 2)), np.empty((2, 2))
-    least = _IMPOSSIBLE_RECOIL / model.recoil[1, 1]
+    least = _IMPOSSIBLE_RECOIL / model.unseen_jet
     for point in range(len(chains)):
         both, detector = chains[point], detectors[point]
         if not both[0, Y] > 0:

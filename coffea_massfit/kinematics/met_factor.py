@@ -13,9 +13,9 @@ Symmetric = tuple[float, float, float]
 
 
 @inline
-def not_too_thin(xx: float, yy: float) -> tuple[float, float]:
+def not_too_thin(xx: float, yy: float, share: float) -> tuple[float, float]:
     """At absurd masses, single precision would lose the short axis, and with it the normalisation."""
-    least = single(1e-4) * (xx + yy)
+    least = single(share) * (xx + yy)
     return xx + least, yy + least
 
 
@@ -38,7 +38,7 @@ def finish_met_moments(nodes: Array, count: int, moments: Array) -> None:
         for spread in range(1, 4):
             x, y = nodes[cell(MET_X + spread, i)], nodes[cell(MET_Y + spread, i)]
             xx, xy, yy = xx + x * x, xy + x * y, yy + y * y
-        xx, yy = not_too_thin(xx, yy)
+        xx, yy = not_too_thin(xx, yy, 1e-4)
         moments[cell(SHIFT, i)] = nodes[cell(MET_X, i)] + shift_x
         moments[cell(SHIFT + 1, i)] = nodes[cell(MET_Y, i)] + shift_y
         moments[cell(COVARIANCE, i)] = xx

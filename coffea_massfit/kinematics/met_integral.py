@@ -76,7 +76,7 @@ def gather_arcs(
         arcs[_arc(SHIFT, a)] = first_x + x + single(visible[0])
         arcs[_arc(SHIFT + 1, a)] = first_y + y + single(visible[1])
         arcs[_arc(COVARIANCE, a)], arcs[_arc(COVARIANCE + 2, a)] = not_too_thin(
-            xx * inverse - single(_WITHIN) * x * x, yy * inverse - single(_WITHIN) * y * y
+            xx * inverse - single(_WITHIN) * x * x, yy * inverse - single(_WITHIN) * y * y, 1e-6
         )
         arcs[_arc(COVARIANCE + 1, a)] = xy * inverse - single(_WITHIN) * x * y
 

@@ -318,11 +318,14 @@ class Likelihood(Cost):
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
         yield from (*self.reference.accepted.notes, *self.notes)
-        if (
-            relative_error is not None
-            and relative_error < _MODEL_ERROR
-            and self.setup.recipe.detector.met_follows_objects
-        ):
+        if relative_error is None or not self.setup.recipe.detector.met_follows_objects:
+            return
+        if any(len(ladder) > 4 for ladder in self.decay.topology.ladders):
+            yield (
+                "With a fourth step, hard extra jets are known to push its mass and the next one up, so that "
+                "their uncalibrated intervals cover too little (docs/topologies.md)."
+            )
+        if relative_error < _MODEL_ERROR:
             yield (
                 "The statistical error is so small that the uncalibrated model's own "
                 "(docs/accuracy.md) can exceed it."

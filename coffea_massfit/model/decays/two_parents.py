@@ -20,9 +20,10 @@ class TwoParents(Variant):
     departure = Departure(
         "one_parent",
         "there is one narrow Z",
-        "the chains start from two parents of different mass",
+        "the chains start from two parents of different mass, or a heavier particle adds a jet of its own",
         ("Y", "X", "N"),
         40,
+        least_gain=0.4,
     )
 
     def layout(self, chain: int) -> Mapping[int, str | float]:
