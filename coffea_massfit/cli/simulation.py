@@ -34,9 +34,8 @@ def _expected(given: BackgroundSettings, sample: mf.Sample) -> float | None:
     sums = [source.sum_of_weights for source in history_of(sample).sources]
     if given.sum_of_weights is None and (not sums or None in sums or not sample.cutflow):
         raise mf.SettingsError(
-            f"the sample of the background {given.name!r} does not record its sum of weights "
-            "before the cuts; "
-            "give it as sum_of_weights, or name the ntuples"
+            f"the sample of the background {given.name!r} does not record its sum of weights before the "
+            "cuts; give it as sum_of_weights, or name the ntuples"
         )
     total = given.sum_of_weights or sum(part or 0.0 for part in sums)
     if not total > 0 or not (kept := float(sample.column("weight").sum())) > 0:

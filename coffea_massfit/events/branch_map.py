@@ -150,9 +150,8 @@ def map_branches(branches: Branches, recipe: Recipe) -> BranchMap:
     is_own_threshold = selection.era or recipe.ntuple.jet or "btag_threshold" in selection.model_fields_set
     if selection.btag not in (None, _USUAL_TAGGER, f"Jet_{_USUAL_TAGGER}") and not is_own_threshold:
         warnings.append(
-            f"The tagger {selection.btag} is cut at the default of {selection.btag_threshold:g}, "
-            "which is none "
-            "of its working points. Set selection.btag_threshold, or an era."
+            f"The tagger {selection.btag} is cut at the default of {selection.btag_threshold:g}, which is "
+            "none of its working points. Set selection.btag_threshold, or an era."
         )
     if selection.lumi_mask and "weight" not in ids and selection.is_data is not False:
         for role in ("run", "luminosity_block"):

@@ -94,9 +94,8 @@ def _overall(misfit: Misfit, size: float) -> Check:
         faults.append(f"the MET does not fit {misfit.unrelated_met:.0%} of the events")
     if faults:
         sentence = (
-            f"The model does not describe the events: {', and '.join(faults)}. Check the detector "
-            "settings and "
-            "any undeclared cut, and compare the hypotheses."
+            f"The model does not describe the events: {', and '.join(faults)}. Check the detector settings "
+            "and any undeclared cut, and compare the hypotheses."
         )
         return Check("overall", "failed", misfit.distance, sentence)
     if size < _EVENTS_FOR_OVERALL:
@@ -107,7 +106,10 @@ def _overall(misfit: Misfit, size: float) -> Check:
             "It is assumed that the model describes the events (too few events).",
         )
     return Check(
-        "overall", "passed", misfit.distance, "The model describes the dilepton masses, the jets and the MET."
+        "overall",
+        "passed",
+        misfit.distance,
+        "No gross misfit shows in the dilepton masses, the jets or the MET.",
     )
 
 

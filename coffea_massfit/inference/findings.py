@@ -42,8 +42,7 @@ def _precision(result: Result, model: Model) -> Iterator[Finding]:
         if high - low > 0.5 * value:
             yield Finding(
                 "The overall mass scale is only loosely determined: the events fix only the mass "
-                "differences. "
-                "Rely on those, or add events or constraints."
+                "differences, if anything. Add events or constraints."
             )
         if not result.calibrated:
             relative_error = (high - low) / (2 * value)

@@ -43,9 +43,8 @@ def acceptance(rows: Pairings, selection: Selection, is_used: Array) -> Acceptan
         least = 0.0
     if (found := _sharp_limit(met[met >= least], least)) is not None:
         notes.append(
-            f"The events show a lower limit of about {found:.0f} GeV in the MET that the "
-            "selection does not declare. "
-            "The fit allows for it; declare the exact cut as min_met."
+            f"The events show a lower limit of about {found:.0f} GeV in the MET that the selection does not "
+            "declare. The fit allows for it; declare the exact cut as min_met."
         )
         least = found
     window = selection.z_veto or 0.0

@@ -81,7 +81,6 @@ class Chi2(MismatchCost):
             )
         elif self.setup.recipe.detector.met_follows_objects:
             yield (
-                "On real jets χ² is known to miss by several of its errors, often by a quarter "
-                "of the lighter "
-                "masses (docs/accuracy.md). Calibrate it, or use the likelihood where it applies."
+                "On real jets χ² is known to miss by several of its errors, often by a quarter of the "
+                "lighter masses (docs/accuracy.md). Calibrate it, or use the likelihood where it applies."
             )

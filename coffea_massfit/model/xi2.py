@@ -27,9 +27,8 @@ class Xi2(MismatchCost):
     name, symbol, latex = "xi2", "ξ²", r"$\xi^2$"
     rise = r"$\Delta\xi^2$ / (100 GeV)$^4$"
     summary = (
-        "The method of B. Webber, arXiv:0907.5307, for comparison only: solves each event for "
-        "its unseen momenta, "
-        "and adds up their squared mismatch with the masses. It knows no errors, so badly "
+        "The method of B. Webber, arXiv:0907.5307, for comparison only: solves each event for its unseen "
+        "momenta, and adds up their squared mismatch with the masses. It knows no errors, so badly "
         "measured events pull it."
     )
     options, terrain = ("cap", "combinations", "xi2_max", "constraint_scale"), "needled"

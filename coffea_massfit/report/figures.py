@@ -84,11 +84,9 @@ def _overlays(result: Result) -> Section:
     found = observables.overlay(result)
     return Section(
         "The data beside the fit",
-        "Events drawn from the fitted model under the same cuts, and reconstructed like the "
-        "data, each in its best "
-        "combination. The last bin holds the overflow. The built-in backgrounds are drawn from "
-        "the data's own "
-        "events, so they agree by construction.",
+        "Events drawn from the fitted model under the same cuts, and reconstructed like the data, each in "
+        "its best combination. The last bin holds the overflow. The built-in backgrounds are drawn from "
+        "the data's own events, so they agree by construction.",
         [
             Panel(kind, partial(plots_overlay.draw_overlay, found, kind), size=(6.0, 5.2))
             for kind in observables.LABELS

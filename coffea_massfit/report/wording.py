@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from coffea_massfit.inference.display import with_errors
+from coffea_massfit.inference.findings import UNCALIBRATED
 from coffea_massfit.inference.result import Result
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.names import Labels
@@ -99,5 +100,6 @@ def all_warnings(results: Sequence[Result]) -> list[tuple[str, str]]:
     found: dict[str, str] = {}
     for k, result in enumerate(results):
         for warning in result.warnings:
-            found.setdefault(warning, METHODS[result.method].symbol if k else "")
+            if warning != UNCALIBRATED or result.quotable:  # it would invite quoting
+                found.setdefault(warning, METHODS[result.method].symbol if k else "")
     return [(method, warning) for warning, method in found.items()]

@@ -103,9 +103,8 @@ def _notes(sizes: list[float], size: int, points: list[CalibrationPoint]) -> Ite
         if n_events < _DISJOINT_FOR_SCALE * size:
             left = "the intervals' scale" + " and the bias" * (not any(point.shift or ()))
             yield (
-                f"The calibration's {n_events:.0f} simulated events are too few to measure {left} "
-                "for samples of "
-                f"{size}, so it left the default. Simulate at least {_DISJOINT_FOR_SCALE * size}."
+                f"The calibration's {n_events:.0f} simulated events are too few to measure {left} for "
+                f"samples of {size}, so it left the default. Simulate at least {_DISJOINT_FOR_SCALE * size}."
             )
 
 

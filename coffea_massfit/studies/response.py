@@ -24,9 +24,8 @@ def measure_response(models: Sequence[Model], truths: Sequence[Array]) -> tuple[
         return usual, []
     if size < _LEAST_EVENTS - 0.5:
         return usual, [
-            f"The calibration's {size:.0f} simulated events are too few to measure the jet "
-            "response, so it left "
-            f"the default. Simulate at least {_LEAST_EVENTS}."
+            f"The calibration's {size:.0f} simulated events are too few to measure the jet response, so it "
+            f"left the default. Simulate at least {_LEAST_EVENTS}."
         ]
     costs = [model.cost.part(_MOST_EVENTS) for model in models]
     values = [model.parameters.completed(truth[None])[0] for model, truth in zip(models, truths)]
