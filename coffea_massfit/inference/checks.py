@@ -43,7 +43,7 @@ def _departure(rival: Rival) -> Departure:
 
 def _wins(rival: Rival) -> bool:
     return (
-        rival.gain > max(_LEAST_GAIN, _departure(rival).least_gain * rival.size)
+        rival.gain > max(_LEAST_GAIN, rival.model.cost.decay.least_gain(rival.values) * rival.size)
         and rival.model.cost.decay.matters(rival.values)
         and rival.significance >= LEAST_SIGNIFICANCE
     )
@@ -53,7 +53,9 @@ def _of_other_decays(model: Model, values: Array, result: Result, size: float) -
     decay, yields = model.cost.decay, {name: estimate.value for name, estimate in result.yields.items()}
     others = other_decays(decay.topology) if model.cost.compares_decays else []
     rivals = fit_rivals(model, values, [other for other in others if other.is_worth_checking(yields)])
-    winners = sorted(filter(_wins, rivals), key=lambda r: r.model.cost.decay.penalty(r.size) - r.gain)
+    winners = sorted(
+        filter(_wins, rivals), key=lambda r: r.model.cost.decay.penalty(r.values, r.size) - r.gain
+    )
     by_check: dict[str, list[Departure]] = defaultdict(list)
     for departure in (other.departure for other in DECAYS.values() if other.departure):
         by_check[departure.check].append(departure)

@@ -27,7 +27,9 @@ def _applies(constraint: Any, decay: Decay) -> bool:
 def _penalised(result: Result, n_signal: float) -> float:
     """The constraints differ between hypotheses, so they do not count."""
     model, values, _ = result.live()
-    return float(model.changed(constraints=()).at(values[None])[0]) + model.cost.decay.penalty(n_signal)
+    return float(model.changed(constraints=()).at(values[None])[0]) + model.cost.decay.penalty(
+        values, n_signal
+    )
 
 
 def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: Any) -> list[Result]:
@@ -35,9 +37,8 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
 
     The ranking is by −2 ln L plus a penalty for a hypothesis with k parameters more than the plain
     cascade: k ln n + c n, for n signal events. The second term is for the flaws of any real sample, from
-    which extra freedom always gains; c is 0.7 for two intermediates, 0.4 for two parents, and otherwise
-    0.27. A hypothesis more
-    than 10 behind the best is not valid.
+    which extra freedom always gains; c is 0.27, or more for a second X or Z with a small share. A
+    hypothesis more than 10 behind the best is not valid.
 
     Args:
         sample: The events.

@@ -7,7 +7,7 @@ from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.smooth import polish, suggested_starts, with_decay, with_sharpness
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.ring_arrays import COMPARABLE
+from coffea_massfit.model.ring_arrays import COMPARABLE, USUAL
 from coffea_massfit.model.terms import Model
 
 _EVENTS = 200  # more would add time, and no power against a departure that matters
@@ -37,7 +37,7 @@ def fit_rivals(model: Model, values: Array, decays: list[Decay]) -> list[Rival]:
     fitted = own.values(best.point)
     size, rivals = own.cost.signal_size(fitted), []
     for decay in decays:
-        other = with_decay(own, decay)
+        other = with_decay(with_sharpness(own, USUAL) if decay.needs_fine_nodes else own, decay)
         minima = suggested_starts(other, [fitted[:count]])
         if promising := [m for m in minima[:2] if m.value < best.value + _HOPELESS * size]:
             minima = polish(other, promising[: 1 + (minima[0].value < best.value)], within=0.5)

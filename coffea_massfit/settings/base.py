@@ -61,7 +61,7 @@ class Settings(BaseModel):
             super().__init__(**values)
         except ValidationError as error:
             problem = error.errors()[0]
-            key = ".".join(map(str, (type(self).__name__.lower(), *problem["loc"])))
+            key = ".".join(map(str, (type(self).__name__.lower().removesuffix("settings"), *problem["loc"])))
             got = "" if problem["type"] == "missing" else f", not {problem['input']!r}"
             raise SettingsError(f"{key}: {problem['msg'].lower()}{got}") from None
 

@@ -20,14 +20,15 @@ from coffea_massfit.model.parameters import Parameter
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.topology import Topology
 
+_GAIN_FROM_FLAWS = 0.27
+
 
 class Departure(NamedTuple):
     """How a decay breaks the plain cascade's assumptions.
 
     ``assumption`` completes "It is assumed that", and ``appearance`` "The events look as if".
     ``survivors`` are the masses that a fit of the plain cascade still gets right. Below
-    ``least_events`` of signal, a fit seldom notices. ``least_gain`` in −2 ln L per signal event is more
-    than it gets from the flaws of a true cascade, such as chains through taus or a gluino's jets.
+    ``least_events`` of signal, a fit seldom notices.
     """
 
     check: str
@@ -35,7 +36,6 @@ class Departure(NamedTuple):
     appearance: str
     survivors: tuple[str, ...] = ()
     least_events: int = 20
-    least_gain: float = 0.27
 
 
 class Decay(ABC):
@@ -51,6 +51,7 @@ class Decay(ABC):
     shapes: tuple[Parameter, ...] = ()
     form = RING
     blocks = 1  # of nodes, in each chain
+    needs_fine_nodes = False  # even for a quick comparison
     departure: ClassVar["Departure | None"] = None
 
     def __init__(self, topology: Topology) -> None:
@@ -151,12 +152,16 @@ class Decay(ABC):
         ladder = self.ladders[chain]
         return tuple(zip(ladder, ladder[1:], (*optional, *self.topology.visible[chain])))
 
-    def penalty(self, n_signal: float) -> float:
+    def least_gain(self, values: Array) -> float:
+        """In −2 ln L per signal event: more than the flaws of a true cascade, such as taus, would give it."""
+        return _GAIN_FROM_FLAWS
+
+    def penalty(self, values: Array, n_signal: float) -> float:
         """What it must gain in −2 ln L to be preferred, for having more parameters than the plain cascade."""
         extra = len(self.masses) + len(self.shapes) - len(self.topology.names)
         if extra <= 0 or self.departure is None:
             return 0.0
-        return float(extra * np.log(max(n_signal, 1)) + self.departure.least_gain * n_signal)
+        return float(extra * np.log(max(n_signal, 1)) + self.least_gain(values) * n_signal)
 
     def in_order(self, values: Array) -> Array:
         return np.asarray((values[:, self._steps[0]] > values[:, self._steps[1]]).all(axis=1))

@@ -17,12 +17,12 @@ from coffea_massfit.model.scales import RIVAL_EDGE
 class TwoIntermediates(Variant):
     name, ladders, blocks = "two_intermediates", (("Z", "Y", "X", "Xb", "N"),), 2
     twins, shapes = ("X", "Xb"), (Parameter("X_share", 0.5, 0.08, 0.02, 0.98),)
+    rare_twin_gain = 0.7
     decays = TO_Y, *THROUGH_X, ("Y", "Xb", "lepton"), ("Xb", "N", "lepton")
     departure = Departure(
         "one_edge",
         "the dileptons have one edge",
         "the chains pass through two different X, which make two edges",
-        least_gain=0.7,
     )
 
     def layout(self, chain: int) -> Mapping[int, str | float]:

@@ -16,6 +16,7 @@ class TwoParents(Variant):
     name, ladders = "two_parents", (("Z", "Zb", "Y", "X", "N"),)
     twins, shapes = ("Z", "Zb"), (Parameter("Z_share", 0.5, 0.08, 0.02, 0.98),)
     least_split = 0.07  # below it, the fit of one Z gives their mean
+    rare_twin_gain = 0.4
     decays = TO_Y, ("Zb", "Y", "jet"), *THROUGH_X
     departure = Departure(
         "one_parent",
@@ -23,7 +24,6 @@ class TwoParents(Variant):
         "the chains start from two parents of different mass, or a heavier particle adds a jet of its own",
         ("Y", "X", "N"),
         40,
-        least_gain=0.4,
     )
 
     def layout(self, chain: int) -> Mapping[int, str | float]:

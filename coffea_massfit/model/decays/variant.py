@@ -16,7 +16,7 @@ from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.masses import read_masses
 from coffea_massfit.settings.topology import Topology
 
-_LEAST_SHARE = 0.12
+_LEAST_SHARE, _RARE_SHARE = 0.12, 0.3
 TO_Y, THROUGH_X = ("Z", "Y", "jet"), (("Y", "X", "lepton"), ("X", "N", "lepton"))
 
 
@@ -43,6 +43,7 @@ class Variant(Decay):
     decays: tuple[tuple[str, str, str], ...]
     twins: tuple[str, ...] = ()
     least_split = 0.0  # of the heavier twin
+    rare_twin_gain = 0.0  # flaws look most like a twin with a small share
 
     def __init__(self, topology: Topology) -> None:
         if not self.applies_to(topology):
@@ -66,6 +67,10 @@ class Variant(Decay):
             1 - lighter / heavier > self.least_split
             and abs(values[len(self.masses)] - 0.5) < 0.5 - _LEAST_SHARE
         )
+
+    def least_gain(self, values: Array) -> float:
+        is_rare = self.twins and abs(values[len(self.masses)] - 0.5) > 0.5 - _RARE_SHARE
+        return self.rare_twin_gain if is_rare else super().least_gain(values)
 
     def steps(self, chain: int) -> tuple[tuple[str, str, str], ...]:
         return self.decays

@@ -16,6 +16,7 @@ from coffea_massfit.model.decays.variant import TO_Y, Variant, grid, parent_mass
 
 class ZBoson(Variant):
     name, ladders, form, blocks = "z_boson", (("Z", "Y", "N"),), BOSON, 2
+    needs_fine_nodes = True  # nothing bounds its sphere, and coarse nodes favour one that is too large
     decays = TO_Y, ("Y", "N", "Z boson")
     departure = Departure("x_exists", "X exists", "Y decays to a Z boson and N, so that there is no X")
 
