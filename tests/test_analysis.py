@@ -127,6 +127,7 @@ def test_scale_uncertainties_cover_scales_that_are_off():
     parts = np.array(list(result.breakdown.values()))
     np.testing.assert_allclose((parts**2).sum(axis=0), np.diag(result.covariance), rtol=0.1)
     assert result.breakdown["jet_scale"].Z > 7 > result.breakdown["muon_scale"].Z
+    assert result.parameters["jet_scale"] == pytest.approx((0, -0.04, 0.04), abs=0.003)  # as it was given
 
 
 def test_a_resolution_that_is_off_is_measured():

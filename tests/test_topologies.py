@@ -145,3 +145,10 @@ def test_the_likelihood_is_the_default_for_longer_and_shorter_chains(topology, m
 def test_a_fourth_step_on_real_jets_warns_of_its_known_bias():
     toy = mf.generate((700, *SPS1A), 15, topology=mf.Topology.preset("4+3"), smearing=mf.Detector())
     assert any("With a fourth step" in warning for warning in mf.fit(toy.sample()).warnings)
+
+
+def test_the_parent_of_an_optional_step_is_not_quotable():
+    result = mf.fit(
+        mf.generate((700, *SPS1A), 30, topology=mf.Topology.preset("mixed"), smearing=0.05).sample()
+    )
+    assert (result.valid, result.quotable) == (True, ("Z", "Y", "X", "N"))

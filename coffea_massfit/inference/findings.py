@@ -84,6 +84,12 @@ def diagnose(result: Result, model: Model, best: Minimum, options: Options) -> I
             f"ξ² = {result.cost:.4g} fails the cut of {options.xi2_max:g}. Do not use this sample's masses.",
             is_fatal=True,
         )
+    if result.topology.optional_step and (parent := result.names[0]) not in result.fixed:
+        yield Finding(
+            f"Do not quote {parent} or the share of fourth steps: extra jets are known to imitate that step "
+            f"(docs/topologies.md). The other masses hold. To measure {parent}, use the topology 4+3 or 4+4.",
+            spoils=(parent,),
+        )
     yield from _at_bounds(model, best)
     yield from _choices(model, options)
     for other in result.alternatives[:1]:
@@ -110,6 +116,7 @@ def judged(result: Result, checks: Sequence[Check], findings: Sequence[Finding])
     """With its verdict: a failed check or a fatal finding makes it invalid, and comes first."""
     failed = [check for check in checks if not check.passed]
     fatal = [finding.message for finding in findings if finding.is_fatal]
+    spoiled = {name for finding in findings for name in finding.spoils}
     messages = [*(check.sentence for check in failed), *fatal]
     if assumed := [check.sentence for check in checks if check.verdict == "assumed" and not failed]:
         messages.append(" ".join(assumed))
@@ -119,6 +126,8 @@ def judged(result: Result, checks: Sequence[Check], findings: Sequence[Finding])
         warnings=tuple(dict.fromkeys([*messages, *(finding.message for finding in findings)])),
         checks={check.name: check for check in checks},
         quotable=tuple(
-            name for name in result.names if not fatal and all(name in c.survivors for c in failed)
+            name
+            for name in result.names
+            if not fatal and name not in spoiled and all(name in c.survivors for c in failed)
         ),
     )

@@ -66,8 +66,8 @@ def fit(
             ``MassDifference``, or a function from the named masses to a χ².
         backgrounds: Your simulated ``Background`` samples. Dileptons from Z bosons need none.
         uncertainties: Relative Gaussian uncertainties, such as 0.02, by nuisance: ``"jet_scale"``,
-            ``"electron_scale"``, ``"muon_scale"``, ``"jet_resolution"`` and ``"met_soft"``. They are
-            fitted with the masses, the MET follows them, and the intervals include them.
+            ``"electron_scale"``, ``"muon_scale"``, ``"jet_resolution"`` and ``"met_soft"``. The MET
+            follows them, and the intervals include them. All but the jet scale are also fitted.
         calibration: A ``Calibration``, or the path of one.
         checks: Whether to test the events against the other hypotheses. The test for a cascade is
             always made.

@@ -110,6 +110,13 @@ def _principal_axes(model: Model, point: Array, axes: Array) -> Array:
     return np.asarray(axes @ turn / np.sqrt(np.maximum(curvature, 0.04)))
 
 
+def _settled_axes(model: Model, point: Array) -> Array:
+    axes = first_axes(model, model.cost.size)
+    for stage in model.stiffening():
+        axes = error_axes(stage.sketch(), point, axes)
+    return axes
+
+
 def _sandwich(model: Model, best: Minimum, axes: Array, trust: float) -> Array:
     """The map that widens the covariance H⁻¹ towards H⁻¹ J H⁻¹. Few events cannot measure J."""
     values = model.parameters.values(best.point + np.concatenate([axes.T, -axes.T]))
@@ -177,9 +184,7 @@ def _cloud(model: Model, minima: list[Minimum]) -> tuple[_Cloud, Array]:
     best, size = minima[0], model.cost.size
     if len(best.point) == 0:
         return _Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
-    axes, large = first_axes(model, size), _LARGE_SAMPLE * len(best.point)
-    for stage in model.stiffening():
-        axes = error_axes(stage.sketch(), best.point, axes)
+    axes, large = _settled_axes(model, best.point), _LARGE_SAMPLE * len(best.point)
     trust = 1.25 * size / large - 0.25
     if trust > 0:
         axes = _principal_axes(model, best.point, axes)
@@ -192,19 +197,25 @@ def _cloud(model: Model, minima: list[Minimum]) -> tuple[_Cloud, Array]:
 
 def _with_fitted_nuisances(model: Model, minima: list[Minimum]) -> tuple[Model, list[Minimum], Array]:
     """The model held at their best values, and the covariance of all coordinates with them free."""
-    free, count = model.changed(parameters=model.parameters.holding({})), len(model.parameters)
-    point = np.append(minima[0].point, free.parameters.centre[count:])
-    axes = first_axes(free, model.cost.size)
-    for stage in free.stiffening():
-        axes = error_axes(stage, point, axes)
-    best = migrad(free, point, axes, within=0.02)
-    axes = _principal_axes(free, best.point, error_axes(free, best.point, axes))
-    fitted = dict(zip(free.parameters.names, free.values(best.point)))
+    parameters, count = model.parameters, len(model.parameters)
+    unmeasured = {nuisance.name: 0.0 for nuisance in parameters.nuisances if not nuisance.is_measured}
+    measured, free = (model.changed(parameters=parameters.holding(held)) for held in (unmeasured, {}))
+    point = np.append(minima[0].point, measured.parameters.centre[count:])
+    if len(point) > count:
+        point = migrad(measured, point, _settled_axes(measured, point), within=0.02).point
+    fitted = dict(zip(parameters.names, measured.values(point)))
+    whole = np.append(point[:count], [fitted[nuisance.name] for nuisance in parameters.nuisances])
+    axes = _principal_axes(free, whole, error_axes(free.sketch(), whole, _settled_axes(free, whole)))
+    covariance = axes @ axes.T
+    for k, nuisance in enumerate(parameters.nuisances, count):
+        if not nuisance.is_measured:  # its prior's variance, along the same slope
+            slope = covariance[k] / covariance[k, k]
+            covariance += (nuisance.sigma**2 - covariance[k, k]) * np.outer(slope, slope)
     held = model.changed(
         parameters=model.parameters.holding({name: fitted[name] for name in model.parameters.held})
     )
-    minima = [descend(held, point) for point in (best.point[:count], *(m.point for m in minima[1:3]))]
-    return held, distinct(minima, held.parameters, 0.04), axes @ axes.T
+    minima = [descend(held, point) for point in (whole[:count], *(m.point for m in minima[1:3]))]
+    return held, distinct(minima, held.parameters, 0.04), covariance
 
 
 def _spread_by_nuisances(

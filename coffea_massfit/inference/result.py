@@ -91,6 +91,7 @@ class Check(NamedTuple):
 class Finding(NamedTuple):
     message: str
     is_fatal: bool = False
+    spoils: tuple[str, ...] = ()  # masses that must not be quoted
 
 
 class Live(NamedTuple):

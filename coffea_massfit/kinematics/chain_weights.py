@@ -100,6 +100,9 @@ class Workspace(NamedTuple):
     weights: Array
     upper: Array
     best_upper: Array
+    upper_chance: Array
+    upper_ratio: Array
+    upper_mean: Array
     moments: Array
     shares: Array
     rooms: Array
@@ -265,7 +268,10 @@ def weigh_upper_jets(
     free: Array,
     work: Workspace,
 ) -> None:
-    """Multiply each jet's rows by the factor of a fourth step, summed over the ``free`` jets."""
+    """Multiply each jet's rows by the factor of a fourth step, summed over the ``free`` jets.
+
+    That does for the shape of the rows. For its size, each upper jet's own ratio is kept.
+    """
     places, count, unit = events.jets.shape[1], len(work.upper), density_unit(chain[G], chain[Z])
     for j in range(places):
         rows, available, best = work.jet_rows[c, j], 0.0, 0.0
@@ -274,8 +280,8 @@ def weigh_upper_jets(
         if work.density[c, j] < 1e-9 or available == 0:
             continue
         # Where the other chain wants every jet that is left, the upper one is likely lost.
-        seen = chain[UPPER_SHARE] * (1 - model.lost_jet) ** 2 * available / (available + 0.02)
-        before = _row_sum(rows, PLAIN, count)
+        work.upper_chance[c, j] = chain[UPPER_SHARE] * (1 - model.lost_jet) ** 2
+        seen, before = work.upper_chance[c, j] * available / (available + 0.02), _row_sum(rows, PLAIN, count)
         for i in range(count):
             work.upper[i] = 1 - seen
         for t in range(places):
@@ -292,12 +298,42 @@ def weigh_upper_jets(
                     rows,
                     work.upper,
                 )
+                work.upper_ratio[c, j, t] = part / (share * before)
                 if part > max(best, (1 - seen) * before):
                     best, work.best_upper[c, j] = part, t
         for row in range(JET_ROWS):
             for i in range(count):
                 rows[cell(row, i)] *= work.upper[i]
-        work.density[c, j] *= _row_sum(rows, PLAIN, count) / before
+        work.upper_mean[c, j] = _row_sum(rows, PLAIN, count) / before
+        work.density[c, j] *= work.upper_mean[c, j]
+
+
+@leaf
+def without_shared_jets(events: RingEvents, n: int, j: int, k: int, work: Workspace) -> float:
+    """The factor on the densities of the jets j and k, when no jet serves two steps."""
+    p, q = work.upper_chance[0, j], work.upper_chance[1, k]
+    if p + q == 0:
+        return 1.0
+    firsts = seconds = commons = first = second = common = 0.0
+    for t in range(events.jets.shape[1]):
+        if t != j and t != k:
+            serves_first = p > 0 and events.jet_share[n, 0, UPPER, t] > 0
+            serves_second = q > 0 and events.jet_share[n, 1, UPPER, t] > 0
+            a = work.upper_ratio[0, j, t] if serves_first else 0.0
+            b = work.upper_ratio[1, k, t] if serves_second else 0.0
+            firsts, seconds = firsts + serves_first, seconds + serves_second
+            commons += serves_first and serves_second
+            first, second, common = first + a, second + b, common + a * b
+    # Neither chain's upper jet is seen, or one, or both, as far as there are jets for that.
+    total = chances = (1 - p) * (1 - q) + 1e-12
+    for chance, ratios, choices in (
+        (p * (1 - q), first, firsts),
+        (q * (1 - p), second, seconds),
+        (p * q, max(first * second - common, 0.0), firsts * seconds - commons),
+    ):
+        if choices > 0:
+            total, chances = total + chance * ratios / choices, chances + chance
+    return float(total / (chances * work.upper_mean[0, j] * work.upper_mean[1, k]))
 
 
 @leaf

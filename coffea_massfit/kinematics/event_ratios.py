@@ -23,6 +23,7 @@ from coffea_massfit.kinematics.chain_weights import (
     share_met,
     weigh_jets,
     weigh_upper_jets,
+    without_shared_jets,
 )
 from coffea_massfit.kinematics.compiling import Array, inline, kernel, leaf
 from coffea_massfit.kinematics.coordinates import G, Y, Z
@@ -84,7 +85,9 @@ def _share_assignments(events: RingEvents, has_jet: bool, n: int, work: Workspac
     for j in range(lost + 1):
         for k in range(lost + 1):
             share = events.assignment_share[n, j, k] * work.density[0, j] * work.density[1, k]
-            work.shares[j, k] = share if has_jet or k == lost else 0.0
+            work.shares[j, k] = (
+                share * without_shared_jets(events, n, j, k, work) if has_jet or k == lost else 0.0
+            )
             totals[int(j == lost), int(k == lost)] += work.shares[j, k]
     for j in range(lost + 1):
         for k in range(lost + 1):  # a taper, so that the cost stays continuous
@@ -168,8 +171,7 @@ def _reconstruct(events: RingEvents, model: RingModel, n: int, work: Workspace, 
     best, jets, orders, nodes, points = -1.0, (lost, lost), 0, (0, 0), model.points
     for j in range(lost + 1):
         for k in range(lost + 1):
-            share = events.assignment_share[n, j, k] * work.density[0, j] * work.density[1, k]
-            share *= (
+            share = work.shares[j, k] * (
                 events.recoil_ratio[n, j, k] * (odds if j == lost else 1.0) * (odds if k == lost else 1.0)
             )
             for order in range(4 * (share * work.met[j, k] > best)):
@@ -222,6 +224,9 @@ def _new_workspace(places: int, count: int) -> Workspace:
         weights=rows(2, places + 1, count),
         upper=rows(count),
         best_upper=np.full((2, places + 1), -1),
+        upper_chance=np.zeros((2, places + 1)),
+        upper_ratio=np.zeros((2, places + 1, places)),
+        upper_mean=np.zeros((2, places + 1)),
         moments=rows(2, JET_ROWS * STRIDE),
         shares=np.zeros((places + 1, places + 1)),
         rooms=rows(ROOM_ROWS * STRIDE),
@@ -277,7 +282,7 @@ def case_ratios(
                 leave_to_other(events, model, n, c, work, work.free[c])
             for c in range(2):
                 for j in range(lost + 1):
-                    work.best_upper[c, j] = -1
+                    work.best_upper[c, j], work.upper_chance[c, j], work.upper_mean[c, j] = -1, 0.0, 1.0
                 if both[c, G] > 0 and both[c, UPPER_SHARE] > 0:
                     weigh_upper_jets(events, model, both[c], detector, n, c, work.free[c], work)
                 found = 0.0 if both[c, Z] > 0 else 1.0

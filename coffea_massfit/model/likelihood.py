@@ -108,7 +108,7 @@ class Likelihood(Cost):
         accepted = acceptance(rows, setup.recipe.selection, weights > 0)
         self._focus = signal_like(rows, weights, accepted)
         shaping = (weights * (self._focus + 1e-3) * self.is_in_focus)[rows.owner] * rows.row_share
-        self.reference = Reference.fitted(rows, shaping, accepted)
+        self.reference = Reference.fitted(rows, shaping, accepted, bool(self.decay.topology.optional_step))
         self._shapes: list[Shape] = []
         # The user's expected yields hold for this sample only, and count its raw weights.
         self._per_event = weights.sum() / columns.weight.sum() if np.ptp(weights) > 0 else 1.0

@@ -13,7 +13,8 @@ from coffea_massfit.model.coordinates import Coordinates
 class Parameter(NamedTuple):
     """One that is not a mass. ``step`` is a first guess of its error.
 
-    A nuisance has a finite ``sigma``, the width of its Gaussian prior around ``start``.
+    A nuisance has a finite ``sigma``, the width of its Gaussian prior around ``start``. Unless it
+    ``is_measured``, the events have no say in it, and it only spreads the masses.
     """
 
     name: str
@@ -22,10 +23,11 @@ class Parameter(NamedTuple):
     low: float
     high: float
     sigma: float = math.inf
+    is_measured: bool = True
 
     @classmethod
-    def nuisance(cls, name: str, sigma: float) -> "Parameter":
-        return cls(name, 0.0, sigma / 2, -6 * sigma, 6 * sigma, sigma)
+    def nuisance(cls, name: str, sigma: float, is_measured: bool = True) -> "Parameter":
+        return cls(name, 0.0, sigma / 2, -6 * sigma, 6 * sigma, sigma, is_measured)
 
 
 class Parameters:

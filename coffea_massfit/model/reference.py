@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.chain_weights import JET
+from coffea_massfit.kinematics.chain_weights import JET, UPPER
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.kinematics.met_integral import share_above
@@ -116,13 +116,18 @@ class Reference(NamedTuple):
     unseen_jet: float
 
     @classmethod
-    def fitted(cls, rows: Pairings, weights: Array, accepted: Acceptance) -> "Reference":
-        """On the rows that have a weight, in an order that does not depend on the events'."""
+    def fitted(cls, rows: Pairings, weights: Array, accepted: Acceptance, is_optional: bool) -> "Reference":
+        """On the rows that have a weight, in an order that does not depend on the events'.
+
+        If a fourth step ``is_optional``, it competes with extra jets, which are softer than the chains' own.
+        """
         order = shuffled_order(rows.m2.sum(axis=1))
         order = order[weights[order] > 0]
         weights, ends, m2, jets, share = (
             a[order] for a in (weights, rows.ends, rows.m2, rows.jets, rows.jet_share)
         )
+        if is_optional:
+            share[:, :, UPPER, :2] *= 0.02
         unrelated = {}
         for level, kind in {
             (level, kind) for chain in rows.kinds for level, kind in enumerate(chain) if kind

@@ -47,11 +47,11 @@ def verdict(result: Result, labels: Labels) -> Verdict:
         )
     assumed = sum(check.verdict == "assumed" for check in result.checks.values())
     checks = "No check fails" + f", though {assumed} could not be tested" * bool(assumed)
+    spoiled = ", ".join(labels.text(mass) for mass in result.names if mass not in result.quotable)
+    subject = f"the {name} result" + f", but not {spoiled}" * bool(spoiled)
     if result.calibrated:
-        return Verdict("good", f"Quote the {name} result. {checks}, and its 68% intervals are calibrated.")
-    return Verdict(
-        "wait", f"Calibrate before you quote the {name} result. {checks}, but it is not calibrated."
-    )
+        return Verdict("good", f"Quote {subject}. {checks}, and its 68% intervals are calibrated.")
+    return Verdict("wait", f"Calibrate before you quote {subject}. {checks}, but it is not calibrated.")
 
 
 def mass_table(results: Sequence[Result], labels: Labels, show: Callable[..., str] = with_errors) -> Table:
