@@ -68,7 +68,7 @@ def false_alarms() -> None:
     cases = {
         ("25 + 0", "none"): parts(zz, 25, 40),
         ("0 + 25", "none"): parts(ttz, 25, 30),
-        ("100 + 20", "none"): [with_background(zz[:0], seed) for seed in range(40)],
+        ("100 + 20", "none"): [with_background(zz[:0], seed) for seed in range(80)],
         ("0 + 25", "MET > 100"): [
             random_part(selected("A.ttz", min_met=100), 25, seed) for seed in range(20)
         ],
@@ -108,13 +108,17 @@ def _scaled(sample: mf.Sample, scales: Array) -> mf.Sample:
 def scales() -> None:
     names, sizes = [*"ZYXN", "Z-Y", "mll"], {"jet_scale": 0.04, "electron_scale": 0.01, "muon_scale": 0.01}
     heading("Pulls when the scales are off, 150 events", "Fit", "Fits", *names)
-    rng, samples, truths = np.random.default_rng(0), [], []
-    for name in (*HELD_OUT, "sps1a", "heavy"):
-        masses = SPECTRA[name].masses
-        for part in parts(selected(f"{name}.signal"), 150, 15):
-            flavour, factors = part.column("flavour"), rng.normal(1, list(sizes.values()))
-            samples.append(_scaled(part, np.select([flavour == code for code in (0, 11, 13)], factors)))
-            truths.append([*masses, masses[0] - masses[1], mf.endpoints(masses)["mll"]])
+    cases = [
+        (name, part)
+        for name in (*HELD_OUT, "sps1a", "heavy")
+        for part in parts(selected(f"{name}.signal"), 150, 15)
+    ]
+    draws, samples, truths = np.random.default_rng(0).normal(size=(len(cases), 3)), [], []
+    draws /= np.sqrt((draws**2).mean(axis=0))  # or so few would be 10% too wide or too narrow by chance
+    for (name, part), factors in zip(cases, 1 + draws * list(sizes.values())):
+        masses, flavour = SPECTRA[name].masses, part.column("flavour")
+        samples.append(_scaled(part, np.select([flavour == code for code in (0, 11, 13)], factors)))
+        truths.append([*masses, masses[0] - masses[1], mf.endpoints(masses)["mll"]])
     for label, uncertainties in (("without nuisances", None), ("with them", sizes)):
         results = fits(samples, uncertainties=uncertainties)
         value, low, high = np.moveaxis(np.array([[r.estimates[n] for n in names] for r in results]), -1, 0)

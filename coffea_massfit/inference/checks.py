@@ -12,7 +12,7 @@ from coffea_massfit.model.decays.decay import Departure
 from coffea_massfit.model.terms import Model
 
 # The fit itself makes any events look a little better than mixed ones; docs/accuracy.md has the rates.
-LEAST_SIGNIFICANCE, CLEAR_SIGNIFICANCE = 4.0, 5.0
+LEAST_SIGNIFICANCE, CLEAR_SIGNIFICANCE = 4.5, 5.0
 _LEAST_SIGNAL = 6  # events: four free masses can make a cascade of fewer
 _LEAST_GAIN = 14.0  # in −2 ln L: beyond chance
 _WORST_DISTANCE, _WORST_P_VALUE, _WORST_SHARE, _EVENTS_FOR_OVERALL = 0.2, 1e-3, 0.5, 20

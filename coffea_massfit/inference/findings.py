@@ -75,7 +75,7 @@ def diagnose(result: Result, model: Model, best: Minimum, options: Options) -> I
     ):
         yield Finding(
             f"The evidence for a cascade is weak ({result.goodness.significance:.1f}σ): events without one "
-            "reach this about once in fifty fits. Add events before you rely on the masses."
+            "come close to this. Add events before you rely on the masses."
         )
     if not best.converged:
         yield Finding("The minimiser did not converge. Check the constraints, or add events.", is_fatal=True)
