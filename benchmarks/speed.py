@@ -46,7 +46,7 @@ def best_times(*works, numbers=None, repeat=3):
 
 def compare(label, against, baseline, ours):
     times = (f"{t:.3g} s" if t >= 1 else f"{t * 1e3:.3g} ms" for t in (baseline, ours))
-    row(label, against, *times, f"{baseline / ours:.3g}×")
+    row(label, against, *times, f"{float(f'{baseline / ours:.3g}'):g}×")
 
 
 def in_child(work, prepare=""):
@@ -154,12 +154,12 @@ def processor_row(path):
 
 
 def ensemble_row():
-    sample = mf.generate(MASSES, 2500, smearing=mf.Detector(), extra_jets=1).sample()
+    sample = mf.generate(MASSES, 5000, smearing=mf.Detector(), extra_jets=1).sample()
     mf.fit(sample[:25])
     times = best_times(
         lambda: mf.ensemble(sample, MASSES), lambda: mf.ensemble(sample, MASSES, workers=2), repeat=1
     )
-    compare("Ensemble of 100 fits, two cores", "one core", *times)
+    compare("Ensemble of 200 fits, two cores", "one core", *times)
 
 
 def growth_row(label, sizes, measured):

@@ -3,7 +3,7 @@
 import awkward as ak
 import numpy as np
 import pytest
-from helpers import SPS1A, assert_near
+from helpers import SPS1A, UNCUT, assert_near
 
 import coffea_massfit as mf
 
@@ -138,8 +138,23 @@ def test_the_likelihood_is_the_default_for_longer_and_shorter_chains(topology, m
     assert (result.method, result.valid) == ("likelihood", True)
     assert_near(result, masses)
     assert np.ptp(result.intervals.Y) < 30
-    if topology.optional_step:
-        assert 0.4 < result.parameters["fourth_step"].value < 0.9  # among the chains with a jet to spare
+
+
+@pytest.mark.parametrize(("steps", "low", "high"), [("3+3", 0, 0.25), ("mixed", 0.3, 0.9), ("4+4", 0.9, 1)])
+def test_the_share_of_fourth_steps_among_chains_with_a_jet_to_spare(steps, low, high):
+    masses, mixed = (900, *SPS1A), mf.Topology.preset("mixed")
+    made = mf.Topology.preset(steps)
+    toy = mf.generate(masses[steps == "3+3" :], 80, seed=1, topology=made, smearing=0.04, extra_jets=1.5)
+    objects = {f"{kind}s": toy.collection(kind) for kind in ("jet", "electron", "muon")}
+    met = ak.zip({"px": toy.met[:, 0], "py": toy.met[:, 1]})
+    sample = mf.Sample.from_objects(
+        **objects,
+        met=met,
+        topology=mixed,
+        selection=UNCUT.replace(max_jets=6),
+        detector=mf.Detector.uniform(0.04),
+    )
+    assert low <= mf.fit(sample, fixed={"G": 900}).parameters["fourth_step"].value <= high
 
 
 def test_a_fourth_step_on_real_jets_warns_of_its_known_bias():

@@ -28,7 +28,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.terms import Model
 
 COVERAGE = 0.6827
-_LARGE_SAMPLE = 40  # events per free mass
+_LARGE_SAMPLE = 40  # events per free mass of the plain cascade
 _DEGREES = 4  # of the Student proposals, whose tails must reach beyond the likelihood's
 _LEAST_EFFECTIVE = 12
 _EFFECTIVE_PER_AXIS = 30
@@ -184,7 +184,8 @@ def _cloud(model: Model, minima: list[Minimum]) -> tuple[_Cloud, Array]:
     best, size = minima[0], model.cost.size
     if len(best.point) == 0:
         return _Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
-    axes, large = _settled_axes(model, best.point), _LARGE_SAMPLE * len(best.point)
+    axes = _settled_axes(model, best.point)
+    large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
     trust = 1.25 * size / large - 0.25
     if trust > 0:
         axes = _principal_axes(model, best.point, axes)

@@ -194,7 +194,7 @@ def rough_minima(model: Model, *, thorough: bool = False) -> list[Minimum]:
     blurred = with_sharpness(model.softened().on_at_most(25 * len(model.parameters)), BLURRED)
     decay = model.cost.decay
     if (simpler := decay.simpler()) is not None:
-        guide = with_decay(blurred, simpler)
+        guide = with_decay(blurred.on_at_most(100), simpler)
         found = [guide.values(m.point)[: len(simpler.masses)] for m in polish(guide, _scan(guide, True), 0.3)]
         return polish(blurred, suggested_starts(blurred, found[:3])[:6], within=0.3)
     if not (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
@@ -205,18 +205,30 @@ def rough_minima(model: Model, *, thorough: bool = False) -> list[Minimum]:
     return polish(blurred, [_with_fourth_steps(blurred, start) for start in starts], within=0.3)
 
 
+def _leading(model: Model, minima: list[Minimum]) -> list[Minimum]:
+    """A decay with more freedom than the events need has many minima that say the same."""
+    values = model.on_at_most(300)(np.array([minimum.point for minimum in minima]))
+    first, *others = np.argsort(values)
+    rivals = [k for k in others if minima[k].value < minima[first].value + 3 or values[k] < values[first] + 3]
+    return [minima[k] for k in (first, *rivals[:1])]
+
+
 def search_smooth(model: Model) -> tuple[Model, list[Minimum]]:
     """The model as finally resolved, and its minima, deepest first."""
     cost = likelihood_of(model)
     soft = model.softened()
     minima = rough_minima(model)
+    if cost.decay.simpler() is not None:
+        minima = _leading(soft, minima)
     stages = [soft.on_at_most(1000)] if len(cost.columns) > 2000 else []
     if cost.sharpness == SHARP:
         stages.insert(0, with_sharpness(soft.on_at_most(300), USUAL))
     for stage in stages:
         minima = polish(stage, minima, within=0.1)
     for stage in model.stiffening():
-        minima = polish(stage, minima, within=0.002 if stage is model else 0.05)
+        minima = polish(
+            stage, minima, within=0.002 if stage is model and cost.decay.simpler() is None else 0.05
+        )
     if cost.sharpness == SHARP and (narrow := _narrower_parent(model, minima[0])):
         return narrow, polish(narrow, minima[:1], within=0.002)
     return model, minima
