@@ -7,6 +7,7 @@ from scipy import stats
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.model.decays import decay_named
 
 WRONG = {
     "three_body": ((800, 250, 170), "x_exists", ()),
@@ -91,3 +92,12 @@ def test_predicted_events_look_like_the_data_and_pass_its_cut():
     assert predicted.column("weight").sum() == pytest.approx(len(data), abs=0.5)
     for seen, drawn in zip(observables(data), observables(predicted)):
         assert stats.ks_2samp(seen, drawn).pvalue > 0.005
+
+
+def test_mirrored_intermediates_have_the_same_edges():
+    decay, values = decay_named("two_intermediates", mf.Topology()), np.array([851, 300, 280, 235, 130, 0.6])
+    edges = sorted(decay.edges(values).values())
+    assert len(mirrors := decay.mirrors(values)) == 3
+    for mirror in mirrors:
+        assert sorted(decay.edges(mirror).values()) == pytest.approx(edges)
+        assert abs(mirror - values).max() > 50

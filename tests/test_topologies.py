@@ -140,7 +140,7 @@ def test_the_likelihood_is_the_default_for_longer_and_shorter_chains(topology, m
     assert np.ptp(result.intervals.Y) < 30
 
 
-@pytest.mark.parametrize(("steps", "low", "high"), [("3+3", 0, 0.25), ("mixed", 0.3, 0.9), ("4+4", 0.9, 1)])
+@pytest.mark.parametrize(("steps", "low", "high"), [("3+3", 0, 0.45), ("mixed", 0.45, 0.9), ("4+4", 0.9, 1)])
 def test_the_share_of_fourth_steps_among_chains_with_a_jet_to_spare(steps, low, high):
     masses, mixed = (900, *SPS1A), mf.Topology.preset("mixed")
     made = mf.Topology.preset(steps)

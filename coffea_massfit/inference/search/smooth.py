@@ -177,6 +177,13 @@ def _rescanned(model: Model, scanned: Array, minima: list[Minimum]) -> list[Mini
     return distinct(minima + polish(model, fresh[:most], within=0.3), model.parameters, 0.04)
 
 
+def _with_mirrors(model: Model, minima: list[Minimum]) -> list[Minimum]:
+    if not (mirrors := model.cost.decay.mirrors(model.values(minima[0].point))):
+        return minima
+    starts = [Minimum(0.0, point) for point in model.parameters.points(np.array(mirrors))]
+    return distinct(minima + polish(model, starts, within=0.3), model.parameters, 0.04)
+
+
 def _narrower_parent(model: Model, best: Minimum) -> Model | None:
     """With a perfect detector, the assumed width of Z can be all that blurs the fit. Test it."""
     cost = likelihood_of(model)
@@ -196,7 +203,7 @@ def rough_minima(model: Model, *, thorough: bool = False) -> list[Minimum]:
     if (simpler := decay.simpler()) is not None:
         guide = with_decay(blurred.on_at_most(100), simpler)
         found = [guide.values(m.point)[: len(simpler.masses)] for m in polish(guide, _scan(guide, True), 0.3)]
-        return polish(blurred, suggested_starts(blurred, found[:3])[:6], within=0.3)
+        return _with_mirrors(blurred, polish(blurred, suggested_starts(blurred, found[:3])[:6], within=0.3))
     if not (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
         starts = _scan(blurred, thorough)
         return _rescanned(blurred, starts[0].point, polish(blurred, starts, within=0.3))

@@ -118,6 +118,10 @@ class Decay(ABC):
         """The decay whose fit suggests ``starts``; None if a scan of the coordinates finds this one."""
         return None
 
+    def mirrors(self, values: Array) -> list[Array]:
+        """Other values with the same dilepton masses, which no minimiser would walk to."""
+        return []
+
     def starts(self, simpler: Array, guess: Array) -> Array:
         """Rows of values to try, from the masses that fit the ``simpler`` decay."""
         raise NotImplementedError

@@ -37,6 +37,14 @@ class TwoIntermediates(Variant):
         both = [chain_endpoints(values[:, [0, 1, x, 4]])[:, ENDPOINTS.index(kind)] for x in (2, 3)]
         return np.asarray((np.min if kind == "mjll_threshold" else np.max)(both, axis=0))
 
+    def mirrors(self, values: Array) -> list[Array]:
+        z, y, x, other, n, share = values[:6]
+        rows = []
+        for a, b in ((y * n / x, other), (x, y * n / other), (y * n / x, y * n / other)):
+            a, b = np.clip([a, b], n + 1e-3 * y, None)
+            rows.append(np.array([z, y, max(a, b), min(a, b), n, share if a > b else 1 - share]))
+        return rows
+
     def starts(self, simpler: Array, guess: Array) -> Array:
         """The cascade finds one edge.
 
