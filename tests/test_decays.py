@@ -97,7 +97,8 @@ def test_predicted_events_look_like_the_data_and_pass_its_cut():
 def test_mirrored_intermediates_have_the_same_edges():
     decay, values = decay_named("two_intermediates", mf.Topology()), np.array([851, 300, 280, 235, 130, 0.6])
     edges = sorted(decay.edges(values).values())
-    assert len(mirrors := decay.mirrors(values)) == 3
+    mirrors = decay.mirrors(values)
+    assert len(mirrors) == 3
     for mirror in mirrors:
         assert sorted(decay.edges(mirror).values()) == pytest.approx(edges)
         assert abs(mirror - values).max() > 50
