@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Missing cross-reference")
 
 def run(files, instance, **options):
     runner = processor.Runner(
-        processor.IterativeExecutor(status=False, retries=0),
+        processor.IterativeExecutor(status=False),
         schema=NanoAODSchema,
         metadata_cache={},
         **options,
