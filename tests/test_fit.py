@@ -42,7 +42,7 @@ def test_a_tight_constraint_is_met_and_a_loose_one_changes_nothing(smeared, meth
     free = mf.fit(sample, method)
     uncapped = {"cap": np.inf} if method == "xi2" else {}
     loose = mf.fit(sample, method, constraints=[mf.Edge("mll", 80, 1e4)], **uncapped)
-    np.testing.assert_allclose(loose.masses, free.masses, atol=0.5)
+    np.testing.assert_allclose(loose.masses, free.masses, atol=1.5)  # a tenth of an error
     tight = mf.fit(
         sample, method, constraints=[mf.Edge("mll", 78, 0.001), mf.Mass("N", 105, 0.001)], **uncapped
     )

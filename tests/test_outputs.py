@@ -152,7 +152,7 @@ def test_reconstructed_events(tmp_path):
         (1 - events.chain1.cos_theta_X) / 2, (mll / mf.endpoints(SPS1A)["mll"]) ** 2, atol=1e-5
     )
     for name, start, width in (("cos_theta_Y", -1, 2), ("cos_theta_X", -1, 2), ("phi", 0, np.pi)):
-        assert stats.kstest(events.chain1[name], stats.uniform(start, width).cdf).pvalue > 0.001
+        assert stats.kstest(np.asarray(events.chain1[name]), stats.uniform(start, width).cdf).pvalue > 0.001
 
     mf.export_events(result, tmp_path / "events.parquet")
     mf.export_events(result, tmp_path / "events.root")
