@@ -1,6 +1,6 @@
 """Simulate the events behind the manual's figures: ``python benchmarks/samples.py [NAME ...]``.
 
-It needs the ``benchmarks`` extra, takes about 20 minutes on two cores, and skips files that exist.
+It needs the ``benchmarks`` extra, takes about half an hour on two cores, and skips files that exist.
 """
 
 import os
@@ -21,13 +21,15 @@ SPECTRA = {
     "heavy": Spectrum(13600, 2200, 1401, 600, 380, 250),
     "massless": Spectrum(13600, 1400, 1001, 500, 450, 1),
     "near_z": Spectrum(13600, 1000, 701, 250, 205, 158),
-    # No default was chosen on these two.
+    # Held out; docs/accuracy.md says how far.
     "A": Spectrum(13600, 1200, 851, 300, 235, 130),
     "B": Spectrum(13600, 1900, 1301, 520, 340, 265),
+    "C": Spectrum(13600, 950, 681, 260, 190, 90),
+    "D": Spectrum(13600, 1600, 1101, 420, 300, 200),
 }
 WRONG_DECAYS = ("three_body", "z_boson", "two_intermediates", "two_parents", "no_parent")
 SIZES = {
-    **{f"{name}.signal": 3000 for name in ("A", "B", "sps1a", "heavy")},
+    **{f"{name}.signal": 3000 for name in ("A", "B", "C", "D", "sps1a", "heavy")},
     "massless.signal": 2000,
     "near_z.signal": 700,
     "sps1a.partons": 2500,

@@ -4,13 +4,21 @@ import numpy as np
 from scipy import integrate, stats
 from twins import dot
 
-WITHIN, TAPER, WIDEST_SPREAD = 0.85, 1e-2, 0.65
+from coffea_massfit.kinematics.met_integral import share_above  # tested against sampling
+
+WITHIN, TAPER, WIDEST_SPREAD, LEAST_ACCEPTANCE = 0.85, 1e-2, 0.65, 0.02
 
 
 def student(offset, covariance):
     """The MET's density, with 7 degrees of freedom."""
     distance = np.einsum("...i,...ij,...j", offset, np.linalg.inv(covariance), offset)
     return (1 + distance / 7) ** -4.5 / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
+
+
+def passing(mean, scale, cut):
+    if not cut:
+        return np.ones(mean.shape[:-1])
+    return share_above(mean[..., 0], mean[..., 1], scale[..., 0, 0], scale[..., 0, 1], scale[..., 1, 1], cut)
 
 
 def outer(a):
@@ -107,7 +115,7 @@ def matrix(xx, xy, yy):
 
 
 def case_ratios(events, model, masses, n):
-    """One row of the kernel of that name, for identical chains of three steps without a cut."""
+    """One row of the kernel of that name, for identical chains of three steps."""
     jets, lost = list(np.flatnonzero(events.jet_share[n, 0, 0])), events.jets.shape[1]
     places, chains, dileptons = [*jets, lost], [], []
     for c in range(2):
@@ -146,8 +154,15 @@ def case_ratios(events, model, masses, n):
         moment = np.einsum("an,nik->aik", within, spread + WITHIN * outer(centre))
         seen = np.vstack([events.jets[n, jets, :2], [0, 0]]) + events.ends[n, c, :, :2].sum(0)
         blur = moment - WITHIN * outer(mean)
-        blur[owner == len(jets)] += model.unseen_jet * np.eye(2)
-        by_arc.append((mean + seen[owner], blur, np.eye(len(places))[:, owner] * parts.sum(-1)))
+        by_arc.append(
+            (
+                mean + seen[owner],
+                blur,
+                np.eye(len(places))[:, owner] * parts.sum(-1),
+                seen[owner],
+                owner == len(jets),
+            )
+        )
 
     def pairs(first, second, measured):
         return first[0][:, None] + second[0], first[1][:, None] + second[1] + measured
@@ -156,7 +171,16 @@ def case_ratios(events, model, masses, n):
     covariance[np.linalg.eigvalsh(covariance)[..., 0] <= 0] = noise  # the kernel clamps these rare pairs
     with_met = chains[0][2] @ student(events.met[n] - predicted, covariance) @ chains[1][2].T
     with_met *= events.recoil_ratio[n][np.ix_(places, places)]
-    overlap = sum(share * student(recoil, blur + variance * np.eye(2)) for share, variance in model.recoil)
+    accepted = (
+        chains[0][2] @ passing(predicted, covariance, model.least_met) @ chains[1][2].T + LEAST_ACCEPTANCE
+    )
+    overlap, visible = 0, by_arc[0][3][:, None] + by_arc[1][3]
+    unseen = model.unseen_jet * (by_arc[0][4][:, None] * 1.0 + by_arc[1][4])[..., None, None]
+    for share, variance in model.recoil:
+        peak = (variance + unseen) * np.eye(2)
+        both, pull = blur + peak, peak @ np.linalg.inv(blur + peak)
+        product = np.einsum("...ik,...k->...i", pull, recoil) - visible, peak - pull @ peak
+        overlap += share * student(recoil, both) * passing(*product, model.least_met)
     without_met = by_arc[0][2] @ overlap @ by_arc[1][2].T
 
     is_lost, out = np.equal(places, lost), np.zeros(10)
@@ -167,6 +191,7 @@ def case_ratios(events, model, masses, n):
             np.prod(dileptons) * share.sum() / (1 + (first != second)),
             (share - TAPER * share.sum()).clip(0),
         )
+        both *= np.sqrt(np.average(accepted, weights=tapered) / accepted[-1, -1])
         out[3 + first + second] += both
         out[first + second] += both * (tapered * with_met).sum() / (tapered * without_met).sum()
     for c, ratio in enumerate(dileptons):

@@ -34,9 +34,10 @@ def test_elementary_functions():
         assert elementary.exp_minus(x) == pytest.approx(np.exp(-x), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["selected", "smeared"])
-def test_the_kernel_equals_its_twin(name, request):
+@pytest.mark.parametrize(("name", "cut"), [("selected", 0.0), ("smeared", 0.0), ("selected", 150.0)])
+def test_the_kernel_equals_its_twin(name, cut, request):
     cost = cost_of(request.getfixturevalue(name)[:12])
+    cost._model = cost._model._replace(least_met=cut)
     expected = np.array(
         [ring_twins.case_ratios(cost._events, cost._model, AT_TRUTH[0], n) for n in range(12)]
     )
@@ -111,6 +112,19 @@ def test_the_jet_factor_of_every_decay_is_normalised(smeared, hypothesis):
     found, lost = probe.ratios(np.array([VALUES[hypothesis]]))[0, :, FIRST_ALONE : FIRST_ALONE + 2].T
     assert (found / lost * reference) @ volume == pytest.approx(1, abs=0.05)
     assert reference @ volume == pytest.approx(1, abs=0.06)
+
+
+def test_a_met_cut_leaves_the_jet_factor_nearly_normalised(ntuple):
+    cost = cost_of(mf.select(ntuple, mf.Selection(min_met=200))[:100])
+    totals = []
+    for row in np.flatnonzero(cost.ratios(AT_TRUTH)[0, :, CASCADE] > 1)[:8]:
+        columns, volume = with_jets_everywhere(cost, row, 0, [], 8000)
+        probe = cost.on(columns, np.ones(len(columns)))
+        probe._events.assignment_share[:] = 0  # the first chain has that jet or none, and the second none
+        probe._events.assignment_share[:, [0, -1], -1] = 1
+        _, found, lost = probe.ratios(AT_TRUTH)[0, :, CASCADE_WITHOUT_MET:][:, :3].T
+        totals.append((2 * found / lost * probe._events.unrelated_jet[:, 0, 0, 0]) @ volume)
+    assert abs(np.subtract(totals, 1)).max() < 0.15, totals
 
 
 def test_the_fourth_step_is_normalised():

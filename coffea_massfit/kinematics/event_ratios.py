@@ -36,6 +36,7 @@ from coffea_massfit.kinematics.met_integral import (
     ROOM_ROWS,
     gather_arcs,
     overlap_arcs,
+    pair_acceptances,
     summed_overlap,
 )
 from coffea_massfit.kinematics.nodes import PLACE, RING, STRIDE, cell
@@ -53,13 +54,12 @@ _NEGLIGIBLE_PAIR = 1e-9
 _NEGLIGIBLE_ASSIGNMENT = 1e-2
 # Over a typical jet's pT². The normalisation would forgive masses that predict an absurd recoil.
 _IMPOSSIBLE_RECOIL = 1e-6
+_LEAST_ACCEPTANCE = 0.02  # mismeasured events pass a cut whatever their nodes
 
 
 @inline
-def _weigh_met(
-    events: RingEvents, detector: Array, n: int, work: Workspace
-) -> tuple[tuple[float, float], Symmetric]:
-    """Fill the pairs of nodes; return the MET's offset by the jet scale, and its noise."""
+def _met_errors(events: RingEvents, detector: Array, n: int) -> tuple[tuple[float, float], Symmetric, float]:
+    """The MET's offset by the jet scale, its noise, and its least variance."""
     parts, soft, jets = (
         events.met_parts[n],
         math.exp(2 * detector[SOFT_MET]),
@@ -71,10 +71,7 @@ def _weigh_met(
         soft * parts[SOFT + 2] + jets * parts[OF_JETS + 2],
     )
     excess = math.exp(-detector[JET_ENERGY]) - 1
-    offset = excess * parts[JET_SUM], excess * parts[JET_SUM + 1]
-    met = events.met[n, 0] - offset[0], events.met[n, 1] - offset[1]
-    pair_densities(work.moments[0], work.moments[1], met, noise, soft * parts[FLOOR], work.pairs)
-    return offset, noise
+    return (excess * parts[JET_SUM], excess * parts[JET_SUM + 1]), noise, soft * parts[FLOOR]
 
 
 @leaf
@@ -93,6 +90,29 @@ def _share_assignments(events: RingEvents, has_jet: bool, n: int, work: Workspac
         for k in range(lost + 1):  # a taper, so that the cost stays continuous
             least = _NEGLIGIBLE_ASSIGNMENT * totals[int(j == lost), int(k == lost)]
             work.shares[j, k], work.met[j, k] = larger(work.shares[j, k] - least, 0.0), 0.0
+
+
+@leaf
+def _favour_passing_jets(work: Workspace, totals: Array) -> None:
+    """Scale the ``totals`` by how much likelier their jets make it that the event passes the MET cut.
+
+    ``work.pairs`` holds the nodes' acceptances. The weights take the chains as independent, though they
+    recoil against each other, and so overstate the effect; its square root fits simulation.
+    """
+    lost = len(work.shares) - 1
+    average_rows(work.weights[0, lost], work.pairs, work.half)
+    without_jets = _LEAST_ACCEPTANCE + average(work.weights[1, lost], work.half)
+    for case in range(3):
+        a, b, passing, total = case // 2, case % 2, 0.0, 0.0
+        for j in range(lost * a, lost + a):
+            is_averaged = False
+            for k in range(lost * b, lost + b):
+                if work.shares[j, k] > 0:
+                    if not is_averaged:
+                        average_rows(work.weights[0, j], work.pairs, work.half)
+                    is_averaged, total = True, total + work.shares[j, k]
+                    passing += work.shares[j, k] * average(work.weights[1, k], work.half)
+        totals[a, b] *= math.sqrt((_LEAST_ACCEPTANCE + passing / (total + 1e-300)) / without_jets)
 
 
 @leaf
@@ -294,8 +314,13 @@ def case_ratios(
                 continue
             for c in range(2):
                 share_met(events, model, n, c, work.free[c], work)
-            offset, noise = _weigh_met(events, detector, n, work)
             _share_assignments(events, both[1, Z] > 0, n, work, jets)
+            offset, noise, floor = _met_errors(events, detector, n)
+            if model.least_met > 0:
+                pair_acceptances(work.moments[0], work.moments[1], offset, noise, model.least_met, work.pairs)
+                _favour_passing_jets(work, jets)
+            met = events.met[n, 0] - offset[0], events.met[n, 1] - offset[1]
+            pair_densities(work.moments[0], work.moments[1], met, noise, floor, work.pairs)
             for c in range(2):
                 _gather_chain(events, model, both[c, Z] > 0, n, c, work)
             _sum_assignments(events, model, n, offset, noise, work, with_met, without_met)

@@ -99,6 +99,28 @@ def share_above(x: Any, y: Any, xx: Any, xy: Any, yy: Any, cut: Any) -> Any:
     return rise * rise * rise * (single(8 / 16) - u * (single(9 / 16) - u * single(3 / 16)))
 
 
+@leaf
+def pair_acceptances(
+    first: Array, second: Array, offset: tuple[float, float], noise: Symmetric, cut: float, out: Array
+) -> None:
+    """For every pair of nodes, the chance that the MET passes the ``cut``."""
+    count, limit = len(out), single(cut)
+    for i in range(count):
+        x, y = single(offset[0]) + first[cell(SHIFT, i)], single(offset[1]) + first[cell(SHIFT + 1, i)]
+        xx = single(noise[0]) + first[cell(COVARIANCE, i)]
+        xy = single(noise[1]) + first[cell(COVARIANCE + 1, i)]
+        yy = single(noise[2]) + first[cell(COVARIANCE + 2, i)]
+        for k in range(count):
+            out[i, k] = share_above(
+                x + second[cell(SHIFT, k)],
+                y + second[cell(SHIFT + 1, k)],
+                larger(xx + second[cell(COVARIANCE, k)], single(1)),
+                xy + second[cell(COVARIANCE + 1, k)],
+                larger(yy + second[cell(COVARIANCE + 2, k)], single(1)),
+                limit,
+            )
+
+
 @inline
 def _overlap(
     x: float, y: float, blur: Symmetric, variance: float, seen: tuple[float, float], cut: float, is_cut: bool
