@@ -87,6 +87,30 @@ def test_simulated_backgrounds_take_their_events(nlo):
     assert mf.predict(result).column("weight").sum() == pytest.approx(90)
 
 
+def with_softer_muons(sample, seed):
+    """As if neutrinos took part of each muon's momentum."""
+    p4 = sample.column("p4")
+    kept = np.random.default_rng(seed).uniform(0.3, 1, p4.shape[:2])
+    lost = np.where(sample.column("flavour") == 13, 1 - kept, 0)[..., None] * p4
+    return with_columns(sample, p4=p4 - lost, met=sample.column("met") + lost[..., :2].sum(axis=1))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_background_learns_the_softer_dileptons_of_taus(seed):
+    signal, taus = detected(SPS1A, 200, seed), with_softer_muons(detected(SPS1A, 800, 10 + seed), seed)
+    result = mf.fit(signal + taus[:200], backgrounds=[mf.Background(taus[200:])], checks=False)
+    assert 170 < result.yields["signal"].value < 260
+
+    cost = result.live().model.cost
+    (shape,) = cost._shapes
+    assert shape.softer(cost.seen)[:200].mean() == pytest.approx(1, abs=0.15)  # normalised on the signal
+    with_them, without = (
+        np.log(fixed + (like_signal * cost.ratios(result.best_values[None])[0]).sum(axis=1))[200:].sum()
+        for fixed, like_signal in (shape.ratios(cost.seen), shape._replace(signal=None).ratios(cost.seen))
+    )
+    assert with_them > without + 5
+
+
 def test_impossible_backgrounds(nlo):
     sample = detected(SPS1A, 10, 1)
     longer = detected((700, *SPS1A), 10, 1, topology=mf.Topology.preset("4+3"))

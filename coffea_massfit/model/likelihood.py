@@ -42,7 +42,7 @@ from coffea_massfit.model.cost import Cost, EventFits, Misfit, Setup
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.membership import Membership
 from coffea_massfit.model.nuisances import NUISANCES
-from coffea_massfit.model.pair_spectrum import pair_distance
+from coffea_massfit.model.pair_spectrum import PairDistribution, pair_distance
 from coffea_massfit.model.pairings import STEP_KINDS, Pairings, met_parts, pairings
 from coffea_massfit.model.reference import Reference
 from coffea_massfit.model.ring_arrays import (
@@ -159,12 +159,15 @@ class Likelihood(Cost):
         columns = columns_of(background.sample)
         columns = columns.take(some_rows(columns, columns.weight != 0, _SIMULATED_EVENTS))
         simulated = self.on(columns, np.ones(len(columns)), backgrounds=(), nuisances=())
-        cases = (
-            np.zeros((len(simulated.seen.rows.owner), CASES))
-            if values is None
-            else simulated.ratios(values[None])[0]
-        )
-        return fit_shape(simulated.seen, np.nan_to_num(cases), columns.weight)
+        seen = simulated.seen
+        if values is None:
+            return fit_shape(seen, np.zeros((len(seen.rows.owner), CASES)), None, columns.weight)
+        pairs = self._pair_distribution(values)
+        return fit_shape(seen, np.nan_to_num(simulated.ratios(values[None])[0]), pairs, columns.weight)
+
+    def _pair_distribution(self, values: Array) -> PairDistribution:
+        variance = float(np.median((self.seen.rows.end_sigma[:, 0] ** 2).sum(axis=-1)))
+        return PairDistribution(self.decay, self.decay.chains(values), self.reference.accepted.veto, variance)
 
     def adapted(self, values: Array) -> Self | None:
         if not self._shapes:
@@ -194,6 +197,10 @@ class Likelihood(Cost):
         other.setup = replace(self.setup, decay=other.decay, recipe=recipe)
         other.notes = (*self.notes, *[note] * bool(note))
         other._resolve()
+        if other.decay.name != self.decay.name and any(shape.signal for shape in self._shapes):
+            # Its dileptons follow another spectrum, under which the softer ones would not be normalised.
+            other._shapes = [shape._replace(signal=None) for shape in self._shapes]
+            other._mix()
         return other
 
     def sketch(self) -> Self:
@@ -283,9 +290,7 @@ class Likelihood(Cost):
     def misfit(self, values: Array, events: EventFits) -> Misfit:
         found, rows = self.membership(values), self.seen.rows
         weights = (found.chance("signal") * self.weights)[rows.owner] * rows.row_share
-        distance = pair_distance(
-            self.decay, self.decay.chains(values), rows, self.reference.accepted.veto, weights
-        )
+        distance = pair_distance(self._pair_distribution(values), rows, weights)
         return Misfit(*distance, float(found.state[LOST_JET]), float(found.state[UNRELATED_MET]))
 
     def p_value(self, values: Array, events: EventFits) -> float:

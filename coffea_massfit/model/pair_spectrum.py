@@ -1,5 +1,7 @@
 """The distribution of a decay's dilepton mass, for tests of its shape and for drawing from it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import kolmogorov, ndtri
 
@@ -52,18 +54,28 @@ def pair_distribution(
     return np.asarray((found - (found.clip(low, high) - low)) / max(1 - high + low, 1e-9))
 
 
-def pair_distance(
-    decay: Decay, chains: Array, rows: Pairings, veto: tuple[float, float], weights: Array
-) -> tuple[float, float]:
+class PairDistribution(NamedTuple):
+    """That of each of a decay's ``chains``, as it is measured."""
+
+    decay: Decay
+    chains: Array
+    veto: tuple[float, float]
+    variance: float
+
+    def of_rows(self, rows: Pairings) -> Array:
+        """By [leptonic chain, row], the share of pairs below the row's."""
+        return np.array(
+            [
+                pair_distribution(self.decay, self.chains[c], self.veto, self.variance, rows.m2[:, c])
+                for c in np.flatnonzero(rows.is_leptonic)
+            ]
+        )
+
+
+def pair_distance(model: PairDistribution, rows: Pairings, weights: Array) -> tuple[float, float]:
     """Kolmogorov's distance of the rows' dilepton masses from the model's, and its p-value."""
-    variance, leptonic = (
-        float(np.median((rows.end_sigma[:, 0] ** 2).sum(axis=-1))),
-        np.flatnonzero(rows.is_leptonic),
-    )
-    below = np.concatenate(
-        [pair_distribution(decay, chains[c], veto, variance, rows.m2[:, c]) for c in leptonic]
-    )
+    below = model.of_rows(rows).ravel()
     order = np.argsort(below)
-    weights = np.tile(weights, len(leptonic))[order] + 1e-100
+    weights = np.tile(weights, len(below) // len(weights))[order] + 1e-100
     gap = float(abs((np.cumsum(weights) - weights / 2) / weights.sum() - below[order]).max())
     return gap, float(kolmogorov(gap * min(effective_size(weights), weights.sum()) ** 0.5))
