@@ -39,7 +39,7 @@ SIZES = {
     "A.ttz": 700,
     **{f"{name}.{decay}": 1000 for name in "AB" for decay in WRONG_DECAYS},
     **{f"{name}.{steps}": 1000 for name in "AB" for steps in ("4+3", "mixed", "3+2")},
-    **{f"{name}.4+4": 2200 for name in "AB"},
+    **{f"{name}.4+4": 2200 for name in "ABCD"},
 }
 
 

@@ -18,9 +18,9 @@ _SHORT_CHAINS = [
 
 def real_jets() -> None:
     heading("Pythia events with real jets", "Spectrum", "Events", "Fitted as", "Per fit", *SCORES)
-    for name in HELD_OUT:
+    for name in (*HELD_OUT, "C", "D"):
         spectrum = SPECTRA[name]
-        for steps in ("4+4", "4+3", "mixed", "3+2"):
+        for steps in ("4+4", "4+3", "mixed", "3+2") if name in HELD_OUT else ("4+4",):
             truth, size = (spectrum.gluino, *spectrum.masses), 50
             if steps == "3+2":
                 truth, size = (*spectrum.masses, spectrum.gluino, RIGHT_SQUARK * (spectrum.squark - 1)), 100

@@ -157,9 +157,15 @@ def test_the_share_of_fourth_steps_among_chains_with_a_jet_to_spare(steps, low, 
     assert low <= mf.fit(sample, fixed={"G": 900}).parameters["fourth_step"].value <= high
 
 
-def test_a_fourth_step_on_real_jets_warns_of_its_known_bias():
-    toy = mf.generate((700, *SPS1A), 15, topology=mf.Topology.preset("4+3"), smearing=mf.Detector())
-    assert any("With a fourth step" in warning for warning in mf.fit(toy.sample()).warnings)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_four_step_chains_are_unbiased_and_use_no_jet_twice(seed):
+    masses, topology = (1100, 800, 320, 240, 140), mf.Topology.preset("4+4")
+    toy = mf.generate(masses, 300, seed=seed, topology=topology, smearing=mf.Detector(), extra_jets=1)
+    result = mf.fit(toy.sample(), checks=False)
+    assert abs(result.masses.Z - result.masses.Y - 480) < 4.5
+    used = result.events.combination.reshape(result.n_events, -1)
+    assert (used >= 0).mean() > 0.9
+    assert all(len(set(row[row >= 0])) == (row >= 0).sum() for row in used)
 
 
 def test_the_parent_of_an_optional_step_is_not_quotable():

@@ -186,7 +186,7 @@ def _cloud(model: Model, minima: list[Minimum]) -> tuple[_Cloud, Array]:
         return _Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
     axes = _settled_axes(model, best.point)
     large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
-    trust = 1.25 * size / large - 0.25
+    trust = 1.0 if model.cost.is_rough else 1.25 * size / large - 0.25
     if trust > 0:
         axes = _principal_axes(model, best.point, axes)
     if size > large:

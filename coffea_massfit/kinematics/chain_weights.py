@@ -99,7 +99,6 @@ class Workspace(NamedTuple):
     free: Array
     weights: Array
     upper: Array
-    best_upper: Array
     upper_chance: Array
     upper_ratio: Array
     upper_mean: Array
@@ -274,7 +273,7 @@ def weigh_upper_jets(
     """
     places, count, unit = events.jets.shape[1], len(work.upper), density_unit(chain[G], chain[Z])
     for j in range(places):
-        rows, available, best = work.jet_rows[c, j], 0.0, 0.0
+        rows, available = work.jet_rows[c, j], 0.0
         for t in range(places):
             available += (t != j) * events.jet_share[n, c, UPPER, t] * free[t]
         if work.density[c, j] < 1e-9 or available == 0:
@@ -299,8 +298,6 @@ def weigh_upper_jets(
                     work.upper,
                 )
                 work.upper_ratio[c, j, t] = part / (share * before)
-                if part > max(best, (1 - seen) * before):
-                    best, work.best_upper[c, j] = part, t
         for row in range(JET_ROWS):
             for i in range(count):
                 rows[cell(row, i)] *= work.upper[i]
@@ -334,6 +331,28 @@ def without_shared_jets(events: RingEvents, n: int, j: int, k: int, work: Worksp
         if choices > 0:
             total, chances = total + chance * ratios / choices, chances + chance
     return float(total / (chances * work.upper_mean[0, j] * work.upper_mean[1, k]))
+
+
+@inline
+def _upper_odds(events: RingEvents, n: int, c: int, j: int, t: int, work: Workspace) -> float:
+    """That the jet t serves the step above the jet j; −1 stands for none."""
+    chance: float = work.upper_chance[c, j]
+    if t < 0:
+        return 1 - chance
+    return float(chance * events.jet_share[n, c, UPPER, t] * work.upper_ratio[c, j, t]) if chance else 0.0
+
+
+@leaf
+def likeliest_upper_jets(events: RingEvents, n: int, j: int, k: int, work: Workspace) -> tuple[int, int]:
+    """Above the jets j and k, with no jet in two steps."""
+    best, found = 0.0, (-1, -1)
+    for t in range(-1, events.jets.shape[1]):
+        for u in range(-1, events.jets.shape[1]):
+            if t != j and t != k and u != j and u != k and (t != u or t < 0):
+                odds = _upper_odds(events, n, 0, j, t, work) * _upper_odds(events, n, 1, k, u, work)
+                if odds > best:
+                    best, found = odds, (t, u)
+    return found
 
 
 @leaf

@@ -18,6 +18,7 @@ from coffea_massfit.kinematics.chain_weights import (
     RingModel,
     Workspace,
     leave_to_other,
+    likeliest_upper_jets,
     outside_veto,
     place_chain,
     share_met,
@@ -211,8 +212,9 @@ def _reconstruct(events: RingEvents, model: RingModel, n: int, work: Workspace, 
                             peak, at = weight, (first, second)
                 if share * total > best:
                     best, jets, orders, nodes = share * total, (j, k), order, at
+    upper = likeliest_upper_jets(events, n, jets[0], jets[1], work)
     for c in range(2):
-        out[c, UPPER_JET], out[c, LOWER_JET] = work.best_upper[c, jets[c]], jets[c] if jets[c] < lost else -1
+        out[c, UPPER_JET], out[c, LOWER_JET] = upper[c], jets[c] if jets[c] < lost else -1
         out[c, SWAPPED] = (model.form == RING) * (orders % 2 if c else orders // 2)
         frame, table = work.frames[c, nodes[c] // (2 * model.points)], model.tables[c]
         for axis in range(4):
@@ -243,7 +245,6 @@ def _new_workspace(places: int, count: int) -> Workspace:
         free=np.zeros((2, places)),
         weights=rows(2, places + 1, count),
         upper=rows(count),
-        best_upper=np.full((2, places + 1), -1),
         upper_chance=np.zeros((2, places + 1)),
         upper_ratio=np.zeros((2, places + 1, places)),
         upper_mean=np.zeros((2, places + 1)),
@@ -302,7 +303,7 @@ def case_ratios(
                 leave_to_other(events, model, n, c, work, work.free[c])
             for c in range(2):
                 for j in range(lost + 1):
-                    work.best_upper[c, j], work.upper_chance[c, j], work.upper_mean[c, j] = -1, 0.0, 1.0
+                    work.upper_chance[c, j], work.upper_mean[c, j] = 0.0, 1.0
                 if both[c, G] > 0 and both[c, UPPER_SHARE] > 0:
                     weigh_upper_jets(events, model, both[c], detector, n, c, work.free[c], work)
                 found = 0.0 if both[c, Z] > 0 else 1.0

@@ -73,6 +73,7 @@ class Cost(ABC):
     measures_response: ClassVar[bool] = False  # it is a normalised density of the jets
     compares_decays: ClassVar[bool] = False  # its values for different decays compare
     adapts = False  # whether a search may change it in the light of the masses that it finds
+    is_rough = False  # real events scatter more than it expects, so even small samples get the sandwich
     seconds: float  # a rough size of one evaluation, which sets budgets; never a measured time
 
     def __init__(self, columns: Columns, weights: Array, setup: Setup) -> None:

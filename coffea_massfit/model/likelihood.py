@@ -106,6 +106,7 @@ class Likelihood(Cost):
         self.adapts = self.sharpness == SHARP or bool(setup.backgrounds)
         rows = pairings(columns, setup.recipe)
         accepted = acceptance(rows, setup.recipe.selection, weights > 0)
+        self.is_rough = rows.has_fourth_step
         self._focus = signal_like(rows, weights, accepted)
         shaping = (weights * (self._focus + 1e-3) * self.is_in_focus)[rows.owner] * rows.row_share
         self.reference = Reference.fitted(rows, shaping, accepted, bool(self.decay.topology.optional_step))
@@ -325,11 +326,6 @@ class Likelihood(Cost):
         yield from (*self.reference.accepted.notes, *self.notes)
         if relative_error is None or not self.setup.recipe.detector.met_follows_objects:
             return
-        if any(len(ladder) > 4 for ladder in self.decay.topology.ladders):
-            yield (
-                "With a fourth step, hard extra jets are known to push its mass and the next one up, so that "
-                "their uncalibrated intervals cover too little (docs/topologies.md)."
-            )
         if relative_error < _MODEL_ERROR:
             yield (
                 "The statistical error is so small that the uncalibrated model's own "

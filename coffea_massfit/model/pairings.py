@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.chain_weights import ELECTRON_ENERGY, JET_ENERGY, MUON_ENERGY, UNSCALED
+from coffea_massfit.kinematics.chain_weights import ELECTRON_ENERGY, JET_ENERGY, MUON_ENERGY, UNSCALED, UPPER
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import massless, minkowski, transverse
 from coffea_massfit.sample.candidates import JET_KINDS, jet_mask, slot_layout
@@ -41,6 +41,10 @@ class Pairings(NamedTuple):
     jet_share: Array
     met: Array
     met_covariance: Array
+
+    @property
+    def has_fourth_step(self) -> bool:
+        return any(chain[UPPER] for chain in self.kinds)
 
     def by_event(self, values: Array) -> Array:
         """The mean over each event's rows, which are the last axis."""

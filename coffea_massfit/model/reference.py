@@ -17,6 +17,9 @@ from coffea_massfit.model.weights import shuffled_order, weighted_median
 
 _MIXED_PAIRS = 2000
 _STUDENT_DEGREES = 10
+# With a fourth step, a jet that is not one chain's is often the other's, and follows that one's dilepton.
+# Without this share such a jet looks too unlikely by chance, and pushes G and Z up.
+_OF_OTHER_CHAIN = 0.1
 
 
 def falling_density(x: Array, median: float, gap: tuple[float, float] = (0.0, 0.0)) -> Array:
@@ -178,9 +181,11 @@ class Reference(NamedTuple):
     def jet_density(self, rows: Pairings) -> Array:
         """By [row, chain, level, jet]."""
         density = np.ones(rows.jet_share.shape)
+        other = _OF_OTHER_CHAIN * rows.has_fourth_step
         for (level, kind), unrelated in self.jets.items():
             chains = [chain for chain in (0, 1) if rows.kinds[chain][level] == kind]
-            density[:, chains, level] = unrelated.density(rows.jets, rows.ends, rows.m2)[:, chains]
+            own = unrelated.density(rows.jets, rows.ends, rows.m2)
+            density[:, chains, level] = ((1 - other) * own + other * own[:, ::-1])[:, chains]
         return density
 
     def met_densities(self, rows: Pairings, assignments: Array) -> tuple[Array, Array]:
