@@ -168,6 +168,17 @@ def test_four_step_chains_are_unbiased_and_use_no_jet_twice(seed):
     assert all(len(set(row[row >= 0])) == (row >= 0).sum() for row in used)
 
 
+def test_a_second_dip_in_the_gluinos_mass_is_named():
+    options = {"topology": mf.Topology.preset("4+3"), "smearing": 0.05, "extra_jets": 1}
+    light, heavy = (
+        mf.generate((g, *SPS1A), 15, seed=k, **options).sample() for k, g in ((4, 700), (24, 950))
+    )
+    result = mf.fit(light + heavy, checks=False)
+    found = sorted(solution.masses.G for solution in (result, *result.alternatives))
+    assert found == pytest.approx([700, 950], abs=30)
+    assert any("A second minimum competes" in warning for warning in result.warnings)
+
+
 def test_the_parent_of_an_optional_step_is_not_quotable():
     result = mf.fit(
         mf.generate((700, *SPS1A), 30, topology=mf.Topology.preset("mixed"), smearing=0.05).sample()

@@ -26,6 +26,7 @@ from coffea_massfit.model.terms import Model
 
 _RATIO_GRID = np.array([0.2, 0.45, 0.68, 0.9, 1.12, 1.36, 1.65, 2.0])
 _STARTS = 3
+_SECOND_DIP = 15  # in −2 ln L, before its other masses have moved to suit it
 _GOOD_GUESS = {EDGE: 0.02, JET_SCALE: 0.05}
 _COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
 
@@ -123,14 +124,21 @@ def _scan(model: Model, thorough: bool) -> list[Minimum]:
     return distinct(seen, model.parameters, 0.15)[: 2 * _STARTS]
 
 
-def _with_fourth_steps(model: Model, minimum: Minimum) -> Minimum:
-    """A line search for each G, which the scan of the lower steps left out."""
-    for axis in (axis for axis in chain_coordinates(model).place[:, TOP_SCALE] if axis >= 0):
-        line = np.tile(minimum.point, (36, 1))
+def _with_fourth_steps(model: Model, minimum: Minimum) -> list[Minimum]:
+    """A line search for each G, which the scan of the lower steps left out.
+
+    Extra jets can make a second dip, which must be kept so that the result can name it.
+    """
+    dips, runners_up = [minimum], []
+    for axis in sorted({axis for axis in chain_coordinates(model).place[:, TOP_SCALE] if axis >= 0}):
+        line = np.tile(dips[0].point, (36, 1))
         line[:, axis] = model.parameters.centre[axis] + np.linspace(-1.6, 0.85, len(line))
         values = model(line)
-        minimum = Minimum(values.min(), line[values.argmin()])
-    return minimum
+        padded = np.pad(values, 1, constant_values=np.inf)
+        is_dip = (values <= padded[:-2]) & (values <= padded[2:])
+        dips = [Minimum(values[k], line[k]) for k in np.argsort(values) if is_dip[k]] or dips
+        runners_up += [dip for dip in dips[1:2] if dip.value < dips[0].value + _SECOND_DIP]
+    return [dips[0], *runners_up]
 
 
 def with_decay(model: Model, decay: Decay) -> Model:
@@ -209,7 +217,7 @@ def rough_minima(model: Model, *, thorough: bool = False) -> list[Minimum]:
         return _rescanned(blurred, starts[0].point, polish(blurred, starts, within=0.3))
     lower = blurred.changed(cost=likelihood_of(blurred).changed(decay=LowerSteps(decay.topology)))
     starts = polish(lower, _scan(lower, True), within=1.0, margin=100)
-    return polish(blurred, [_with_fourth_steps(blurred, start) for start in starts], within=0.3)
+    return polish(blurred, [m for start in starts for m in _with_fourth_steps(blurred, start)], within=0.3)
 
 
 def _leading(model: Model, minima: list[Minimum]) -> list[Minimum]:
