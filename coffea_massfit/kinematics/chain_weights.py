@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from coffea_massfit.kinematics.compiling import Array, inline, leaf
+from coffea_massfit.kinematics.compiling import Array, inline
 from coffea_massfit.kinematics.coordinates import G, N, X, Y, Z
 from coffea_massfit.kinematics.elementary import larger, single
 from coffea_massfit.kinematics.fourvectors import Vector, load
@@ -118,14 +118,14 @@ def _block(chain: Array, block: int) -> tuple[float, float]:
     return (chain[OTHER_X], 1 - chain[X_SHARE]) if block else (chain[X], chain[X_SHARE])
 
 
-@leaf
+@inline
 def _block_density(form: int, chain: Array, block: int, m2: float, variance: float) -> tuple[float, Vector]:
     x, share = _block(chain, block)
     moments = radial_moments(math.log(edge_squared(form, chain[Y], x, chain[N]) / m2), variance)
     return share * pair_density(form, chain[Y], x, chain[N], m2, variance, moments[2]), moments
 
 
-@leaf
+@inline
 def outside_veto(model: RingModel, chain: Array) -> float:
     """The share of a chain's dileptons that pass the Z veto."""
     (low, high), inside = model.veto, 0.0
@@ -135,7 +135,7 @@ def outside_veto(model: RingModel, chain: Array) -> float:
     return max(1 - inside, 0.02)
 
 
-@leaf
+@inline
 def place_chain(
     events: RingEvents, model: RingModel, chain: Array, detector: Array, n: int, c: int, work: Workspace
 ) -> float:
@@ -195,7 +195,7 @@ def _jet_response(
     return response_of(model.responses[j], detector[scale], variance, extra**2, width), variance
 
 
-@leaf
+@inline
 def _row_sum(rows: Array, row: int, count: int) -> float:
     total = single(0)
     for i in range(count):
@@ -203,7 +203,7 @@ def _row_sum(rows: Array, row: int, count: int) -> float:
     return float(total)
 
 
-@leaf
+@inline
 def weigh_jets(
     events: RingEvents, model: RingModel, chain: Array, detector: Array, n: int, c: int, work: Workspace
 ) -> None:
@@ -243,7 +243,7 @@ def weigh_jets(
     weigh_lost_jet(max(chain[Z], chain[Y]), chain[Y], nodes, count, work.jet_rows[c, lost])
 
 
-@leaf
+@inline
 def leave_to_other(
     events: RingEvents, model: RingModel, n: int, c: int, work: Workspace, free: Array
 ) -> None:
@@ -256,7 +256,7 @@ def leave_to_other(
         free[j] = max(1 - free[j] / total, 1e-6)
 
 
-@leaf
+@inline
 def weigh_upper_jets(
     events: RingEvents,
     model: RingModel,
@@ -305,7 +305,7 @@ def weigh_upper_jets(
         work.density[c, j] *= work.upper_mean[c, j]
 
 
-@leaf
+@inline
 def without_shared_jets(events: RingEvents, n: int, j: int, k: int, work: Workspace) -> float:
     """The factor on the densities of the jets j and k, when no jet serves two steps."""
     p, q = work.upper_chance[0, j], work.upper_chance[1, k]
@@ -342,7 +342,7 @@ def _upper_odds(events: RingEvents, n: int, c: int, j: int, t: int, work: Worksp
     return float(chance * events.jet_share[n, c, UPPER, t] * work.upper_ratio[c, j, t]) if chance else 0.0
 
 
-@leaf
+@inline
 def likeliest_upper_jets(events: RingEvents, n: int, j: int, k: int, work: Workspace) -> tuple[int, int]:
     """Above the jets j and k, with no jet in two steps."""
     best, found = 0.0, (-1, -1)
@@ -355,7 +355,7 @@ def likeliest_upper_jets(events: RingEvents, n: int, j: int, k: int, work: Works
     return found
 
 
-@leaf
+@inline
 def share_met(events: RingEvents, model: RingModel, n: int, c: int, free: Array, work: Workspace) -> None:
     """Fill the weights and the moments. A node's MET is averaged over the jets that are ``free``."""
     lost, count, moments = events.jets.shape[1], len(work.upper), work.moments[c]

@@ -12,6 +12,7 @@ import numba.extending
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Switch = bool | None  # numba compiles nothing under "if switch is not None" when it is None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would also drop the checks for NaN and infinity.
@@ -41,33 +42,21 @@ class _Announcer(numba.core.event.Listener):  # type: ignore[misc]
 numba.core.event.register("numba:compile", _Announcer())
 
 
-def _compile(function: Function, **options: Any) -> Function:
+def kernel(function: Function) -> Function:
+    """Compile a function, letting sums be reordered so that loops use vector instructions."""
     function.__qualname__ += f"_{_SOURCES_DIGEST}"
-    options.update(error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    options = {"fastmath": _VECTOR_MATH, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder, as on CVMFS
         return cast(Function, numba.njit(**options)(function))
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function, letting sums be reordered so that loops use vector instructions."""
-    return _compile(function, fastmath=_VECTOR_MATH)
-
-
-def leaf(function: Function) -> Function:
-    """A kernel for other kernels to call. It allocates nothing, so it need not count references to arrays.
-
-    It is inlined. Otherwise the process that compiles a caller would run this copy, and one that
-    loads the caller from the cache another, and the two round differently.
-    """
-    return _compile(function, fastmath=_VECTOR_MATH, _nrt=False, forceinline=True)
-
-
 def inline(function: Function) -> Function:
-    """Compile a small function into its callers, whose loops can then be vectorised.
+    """Compile a function into the kernels that call it. Called from Python, it stays plain Python.
 
-    Called from Python, it stays plain Python.
+    It must allocate nothing, as it counts no references to arrays. If it were not inlined, the process
+    that compiles a kernel and one that loads it from the cache would run copies that round differently.
     """
     # Without wrappers for Python, which take longer to compile than the function itself.
     options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}

@@ -26,7 +26,7 @@ from coffea_massfit.kinematics.chain_weights import (
     weigh_upper_jets,
     without_shared_jets,
 )
-from coffea_massfit.kinematics.compiling import Array, inline, kernel, leaf
+from coffea_massfit.kinematics.compiling import Array, Switch, inline, kernel
 from coffea_massfit.kinematics.coordinates import G, Y, Z
 from coffea_massfit.kinematics.elementary import larger
 from coffea_massfit.kinematics.jet_factor import JET_ROWS
@@ -75,17 +75,19 @@ def _met_errors(events: RingEvents, detector: Array, n: int) -> tuple[tuple[floa
     return (excess * parts[JET_SUM], excess * parts[JET_SUM + 1]), noise, soft * parts[FLOOR]
 
 
-@leaf
-def _share_assignments(events: RingEvents, has_jet: bool, n: int, work: Workspace, totals: Array) -> None:
+@inline
+def _share_assignments(
+    events: RingEvents, fourth_step: Switch, has_jet: bool, n: int, work: Workspace, totals: Array
+) -> None:
     """Fill the shares, and their ``totals`` by [first chain has lost its jet, second has]."""
     lost = events.jets.shape[1]
     totals[0, 0] = totals[0, 1] = totals[1, 0] = totals[1, 1] = 0
     for j in range(lost + 1):
         for k in range(lost + 1):
             share = events.assignment_share[n, j, k] * work.density[0, j] * work.density[1, k]
-            work.shares[j, k] = (
-                share * without_shared_jets(events, n, j, k, work) if has_jet or k == lost else 0.0
-            )
+            if fourth_step is not None:
+                share *= without_shared_jets(events, n, j, k, work)
+            work.shares[j, k] = share if has_jet or k == lost else 0.0
             totals[int(j == lost), int(k == lost)] += work.shares[j, k]
     for j in range(lost + 1):
         for k in range(lost + 1):  # a taper, so that the cost stays continuous
@@ -93,7 +95,7 @@ def _share_assignments(events: RingEvents, has_jet: bool, n: int, work: Workspac
             work.shares[j, k], work.met[j, k] = larger(work.shares[j, k] - least, 0.0), 0.0
 
 
-@leaf
+@inline
 def _favour_passing_jets(work: Workspace, totals: Array) -> None:
     """Scale the ``totals`` by how much likelier their jets make it that the event passes the MET cut.
 
@@ -116,7 +118,7 @@ def _favour_passing_jets(work: Workspace, totals: Array) -> None:
         totals[a, b] *= math.sqrt((_LEAST_ACCEPTANCE + passing / (total + 1e-300)) / without_jets)
 
 
-@leaf
+@inline
 def _gather_chain(
     events: RingEvents, model: RingModel, has_jet: bool, n: int, c: int, work: Workspace
 ) -> None:
@@ -143,7 +145,7 @@ def _gather_chain(
             )
 
 
-@leaf
+@inline
 def _sum_assignments(
     events: RingEvents,
     model: RingModel,
@@ -185,8 +187,10 @@ def _sum_assignments(
                 without_met[a, b] += share * summed_overlap(work.arcs[1], other[k], other[k + 1])
 
 
-@leaf
-def _reconstruct(events: RingEvents, model: RingModel, n: int, work: Workspace, out: Array) -> None:
+@inline
+def _reconstruct(
+    events: RingEvents, model: RingModel, fourth_step: Switch, n: int, work: Workspace, out: Array
+) -> None:
     """The likeliest jets, then the likeliest orders for them, and then the likeliest nodes."""
     lost, count, odds = events.jets.shape[1], len(work.pairs), model.lost_jet / (1 - model.lost_jet)
     best, jets, orders, nodes, points = -1.0, (lost, lost), 0, (0, 0), model.points
@@ -212,7 +216,9 @@ def _reconstruct(events: RingEvents, model: RingModel, n: int, work: Workspace, 
                             peak, at = weight, (first, second)
                 if share * total > best:
                     best, jets, orders, nodes = share * total, (j, k), order, at
-    upper = likeliest_upper_jets(events, n, jets[0], jets[1], work)
+    upper = (-1, -1)
+    if fourth_step is not None:
+        upper = likeliest_upper_jets(events, n, jets[0], jets[1], work)
     for c in range(2):
         out[c, UPPER_JET], out[c, LOWER_JET] = upper[c], jets[c] if jets[c] < lost else -1
         out[c, SWAPPED] = (model.form == RING) * (orders % 2 if c else orders // 2)
@@ -264,6 +270,7 @@ def case_ratios(
     event_arrays: tuple[Any, ...],
     model_parts: tuple[Any, ...],
     work_arrays: tuple[Any, ...],
+    fourth_step: Switch,
     chains: Array,
     detectors: Array,
     start: int,
@@ -304,7 +311,7 @@ def case_ratios(
             for c in range(2):
                 for j in range(lost + 1):
                     work.upper_chance[c, j], work.upper_mean[c, j] = 0.0, 1.0
-                if both[c, G] > 0 and both[c, UPPER_SHARE] > 0:
+                if fourth_step is not None and both[c, G] > 0 and both[c, UPPER_SHARE] > 0:
                     weigh_upper_jets(events, model, both[c], detector, n, c, work.free[c], work)
                 found = 0.0 if both[c, Z] > 0 else 1.0
                 for j in range(lost):
@@ -315,7 +322,7 @@ def case_ratios(
                 continue
             for c in range(2):
                 share_met(events, model, n, c, work.free[c], work)
-            _share_assignments(events, both[1, Z] > 0, n, work, jets)
+            _share_assignments(events, fourth_step, both[1, Z] > 0, n, work, jets)
             offset, noise, floor = _met_errors(events, detector, n)
             if model.least_met > 0:
                 pair_acceptances(work.moments[0], work.moments[1], offset, noise, model.least_met, work.pairs)
@@ -336,4 +343,4 @@ def case_ratios(
                     cascade * with_met[a, b] / (without_met[a, b] + least * jets[a, b] + 1e-300)
                 )
             if len(reconstructions):
-                _reconstruct(events, model, n, work, reconstructions[n])
+                _reconstruct(events, model, fourth_step, n, work, reconstructions[n])

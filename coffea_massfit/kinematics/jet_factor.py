@@ -2,7 +2,7 @@
 
 import math
 
-from coffea_massfit.kinematics.compiling import Array, inline, leaf
+from coffea_massfit.kinematics.compiling import Array, inline
 from coffea_massfit.kinematics.coordinates import G, Y, Z
 from coffea_massfit.kinematics.elementary import exp_single, larger, log_single, single, smaller
 from coffea_massfit.kinematics.fourvectors import Vector, dot
@@ -83,7 +83,7 @@ def density_unit(parent: float, daughter: float) -> float:
     return 2 * daughter**2 / (parent**2 - daughter**2) ** 2 / math.sqrt(2 * math.pi)
 
 
-@leaf
+@inline
 def weigh_jet(
     parent: float,
     daughter: float,
@@ -130,7 +130,7 @@ def weigh_jet(
         out[cell(PLAIN, i)] += plain
 
 
-@leaf
+@inline
 def weigh_lost_jet(parent: float, daughter: float, nodes: Array, count: int, out: Array) -> None:
     """The production prior at each node, averaged over the directions of an unseen jet."""
     recoil, inverse = single((parent**2 + daughter**2) / (2 * parent * daughter)), single(1 / daughter)
@@ -142,7 +142,7 @@ def weigh_lost_jet(parent: float, daughter: float, nodes: Array, count: int, out
         out[cell(WEIGHT, i)], out[cell(PLAIN, i)] = prior * nodes[cell(PRIOR, i)], nodes[cell(PRIOR, i)]
 
 
-@leaf
+@inline
 def weigh_upper_jet(
     masses: Array,
     share: float,

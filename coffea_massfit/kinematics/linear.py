@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, kernel, leaf
+from coffea_massfit.kinematics.compiling import Array, inline, kernel
 from coffea_massfit.kinematics.fourvectors import Vector, add, combine, dot, load, scale
 from coffea_massfit.kinematics.lanes import LANES, at, get_vector, put_vector
 
@@ -111,7 +111,7 @@ def _put_columns(
     return _mix(c_g, first, c_h, second)
 
 
-@leaf
+@inline
 def _invert(block: Array, count: int) -> None:
     """Fill A⁻¹ and E in ``count`` lanes, and flag those in which A is regular."""
     for lane in range(count):
@@ -136,7 +136,7 @@ def _invert(block: Array, count: int) -> None:
         block[at(_REGULAR, lane)] = regular_a & regular_b & coupled & finite
 
 
-@leaf
+@inline
 def _solve_lanes(p4: Array, met: Array, owner: Array, slots: Array, start: int, block: Array) -> int:
     """Solve the candidates from ``start`` on, as far as there are lanes, and return their number."""
     count = min(LANES, len(owner) - start)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from coffea_massfit.kinematics.compiling import Array, inline, leaf
+from coffea_massfit.kinematics.compiling import Array, inline
 from coffea_massfit.kinematics.elementary import larger, single
 from coffea_massfit.kinematics.jet_factor import COVARIANCE, PLAIN, SHIFT, WEIGHT
 from coffea_massfit.kinematics.nodes import cell
@@ -19,14 +19,14 @@ def not_too_thin(xx: float, yy: float, share: float) -> tuple[float, float]:
     return xx + least, yy + least
 
 
-@leaf
+@inline
 def add_met_moments(jet_rows: Array, share: float, count: int, moments: Array) -> None:
     for row in range(PLAIN):
         for i in range(count):
             moments[cell(row, i)] += single(share) * jet_rows[cell(row, i)]
 
 
-@leaf
+@inline
 def finish_met_moments(nodes: Array, count: int, moments: Array) -> None:
     """Turn the sums over jets into each node's share of the MET and its covariance."""
     for i in range(count):
@@ -55,7 +55,7 @@ def student(x: float, y: float, xx: float, xy: float, yy: float, determinant: fl
     return (ratio * ratio) * (ratio * ratio) * root
 
 
-@leaf
+@inline
 def pair_densities(
     first: Array, second: Array, met: tuple[float, float], noise: Symmetric, floor: float, out: Array
 ) -> None:
@@ -79,7 +79,7 @@ def pair_densities(
             )
 
 
-@leaf
+@inline
 def average_rows(weights: Array, pairs: Array, out: Array) -> None:
     """``weights @ pairs``, four rows at a time. BLAS would spend longer on packing so small a matrix."""
     count = len(out)
@@ -91,7 +91,7 @@ def average_rows(weights: Array, pairs: Array, out: Array) -> None:
             out[k] += (a * pairs[i, k] + b * pairs[i + 1, k]) + (c * pairs[i + 2, k] + d * pairs[i + 3, k])
 
 
-@leaf
+@inline
 def average(weights: Array, values: Array) -> float:
     total = single(0)
     for k in range(len(values)):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, leaf
+from coffea_massfit.kinematics.compiling import Array, inline
 from coffea_massfit.kinematics.elementary import larger, single, smaller
 from coffea_massfit.kinematics.jet_factor import COVARIANCE, SHIFT, WEIGHT
 from coffea_massfit.kinematics.met_factor import Symmetric, not_too_thin, student
@@ -29,7 +29,7 @@ def _arc(row: int, arc: int) -> np.uint64:
     return np.uint64(row * ARC_STRIDE + arc)
 
 
-@leaf
+@inline
 def gather_arcs(
     weights: Array,
     moments: Array,
@@ -99,7 +99,7 @@ def share_above(x: Any, y: Any, xx: Any, xy: Any, yy: Any, cut: Any) -> Any:
     return rise * rise * rise * (single(8 / 16) - u * (single(9 / 16) - u * single(3 / 16)))
 
 
-@leaf
+@inline
 def pair_acceptances(
     first: Array, second: Array, offset: tuple[float, float], noise: Symmetric, cut: float, out: Array
 ) -> None:
@@ -183,7 +183,7 @@ def _add_overlaps(
             )
 
 
-@leaf
+@inline
 def overlap_arcs(
     first: Array,
     own: tuple[int, int],
@@ -209,7 +209,7 @@ def overlap_arcs(
         _add_overlaps(first, own, second, padded, offset, noise, recoil, cut, False)
 
 
-@leaf
+@inline
 def summed_overlap(second: Array, start: int, stop: int) -> float:
     """2π times the integral for one jet of each chain."""
     total = single(0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, kernel, leaf
+from coffea_massfit.kinematics.compiling import Array, inline, kernel
 from coffea_massfit.kinematics.event_ratios import (
     CASCADE,
     CASCADE_WITHOUT_MET,
@@ -65,7 +65,7 @@ def _log_prior(counts: Array, f: Array) -> float:
     return float(kinds + jets + counts[3] * math.log(f[3]) + (1 - counts[3]) * math.log(1 - f[3]))
 
 
-@leaf
+@inline
 def _by_event(rows: Array, mixture: Mixture, ratios: Array, backgrounds: Array) -> None:
     for n in range(len(mixture.weights)):
         for case in range(CASES):
@@ -80,7 +80,7 @@ def _by_event(rows: Array, mixture: Mixture, ratios: Array, backgrounds: Array) 
                     backgrounds[b, mixture.owner[row]] += mixture.like_signal[b, row, case] * rows[row, case]
 
 
-@leaf
+@inline
 def _step(
     mixture: Mixture, ratios: Array, backgrounds: Array, state: Array, totals: Array, moves: bool
 ) -> None:

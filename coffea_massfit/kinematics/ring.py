@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, leaf
+from coffea_massfit.kinematics.compiling import Array, inline
 from coffea_massfit.kinematics.elementary import exp_minus, single
 from coffea_massfit.kinematics.fourvectors import Vector, add, combine, dot, load, minkowski, scale
 from coffea_massfit.kinematics.nodes import ACROSS, ALONG, AREA, BOSON, PLACE, RING, STRIDE, cell
@@ -70,7 +70,7 @@ def pair_density(form: int, y: float, x: float, n: float, m2: float, variance: f
     return math.exp(2 * variance) * below * radius * math.sqrt(true * ((y + n) ** 2 - true)) / phase_space
 
 
-@leaf
+@inline
 def radial_moments(room: float, variance: float) -> tuple[float, float, float, float]:
     """Mean and deviation of x = ln(true m² / measured m²), and of r / X, given x < ``room``.
 
@@ -101,7 +101,7 @@ def _put(frame: Array, row: int, vector: Vector) -> None:
     frame[row, 0], frame[row, 1], frame[row, 2], frame[row, 3] = vector
 
 
-@leaf
+@inline
 def ring_frame(
     y: float,
     x: float,
@@ -144,7 +144,7 @@ def ring_frame(
     _put(out, SEEN + 2, combine(ratio_sd, true_a, -ratio_sd, true_b))
 
 
-@leaf
+@inline
 def sphere_frame(
     y: float, n: float, ends: Array, basis: Array, m2: float, moments: Vector, out: Array
 ) -> None:
@@ -209,7 +209,7 @@ def at_node(table: Array, i: int, projected: tuple[Vector, Vector, Vector]) -> V
 MET_X, MET_Y, ENERGY, PRIOR, NODE_ROWS = 0, 4, 8, 9, 10
 
 
-@leaf
+@inline
 def place_nodes(frame: Array, table: Array, share: float, start: int, stop: int, nodes: Array) -> None:
     """Fill one block, which has this ``share`` of the chain's prior."""
     for axis in range(2):

@@ -221,12 +221,15 @@ class Likelihood(Cost):
         chains = self.decay.chains(values) if chains is None else chains
         events, model, count = tuple(self._events), tuple(self._model), len(self._events.owner)
         detectors, out = np.zeros((len(values), DETECTOR_COLUMNS)), np.zeros((len(values), count, CASES))
+        fourth_step = self.seen.rows.has_fourth_step or None
         for factor, column in self._nuisances:
             detectors[:, factor] = values[:, column]
 
         def work(start: int, stop: int) -> None:
             space = workspace(self._events.jets.shape[1], 2 * self._model.points * self._model.blocks)
-            case_ratios(events, model, space, chains, detectors, start, stop, out, reconstructions)
+            case_ratios(
+                events, model, space, fourth_step, chains, detectors, start, stop, out, reconstructions
+            )
 
         run_in_ranges(work, count, self.worth_threads(len(values)))
         return out
