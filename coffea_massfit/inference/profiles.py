@@ -8,14 +8,15 @@ from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.result import Result
 from coffea_massfit.inference.search.blind import descend
 from coffea_massfit.inference.search.creased import search_creased
-from coffea_massfit.inference.search.minimisers import migrad
+from coffea_massfit.inference.search.minimisers import Minimum, migrad
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.terms import FORBIDDEN
+from coffea_massfit.model.terms import FORBIDDEN, Model
 from coffea_massfit.resources import require_count
 from coffea_massfit.settings.base import choose
 
 CONTOUR_LEVELS = {0.68: 2.30, 0.95: 6.18}
 _GAUSSIAN_EVENTS = 400
+_NEAR = 0.7  # in errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,17 @@ def _root(matrix: Array) -> Array:
     return np.asarray(turn * np.sqrt(np.maximum(variances, 1e-18)) @ turn.T)
 
 
+def _refitted(model: Model, point: Array, axes: Array) -> Minimum:
+    """One Newton step on the model's sketch, where a smooth valley is nearly straight; or else MIGRAD."""
+    values = model.sketch()(point + np.concatenate([np.zeros((1, len(point))), axes.T, -axes.T]))
+    above, below = (values[1:] - values[0]).reshape(2, -1)
+    step = (below - above) / (2 * np.maximum(above + below, 1))
+    if model.cost.terrain == "smooth" and values.max() < FORBIDDEN and step @ step < _NEAR**2:
+        point = point + axes @ step
+        return Minimum(model.value(point), point)
+    return migrad(model, point, axes, within=0.05)
+
+
 def _rise(result: Result, held: list[int], masses: Array) -> float:
     """With the masses ``held`` at these values, starting from the straight valley of the covariance."""
     model, best, _ = result.live()
@@ -104,7 +116,7 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
             ).T
             / 0.01
         )
-        found = migrad(model, point, axes + 1e-6 * np.eye(len(point)), within=0.05)
+        found = _refitted(model, point, axes + 1e-6 * np.eye(len(point)))
     return min(found.value, straight) - least
 
 
