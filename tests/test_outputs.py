@@ -167,6 +167,14 @@ def test_plots_draw_on_the_given_axes(result):
     assert ax.collections[0].get_segments()[0][0, 0] == pytest.approx(result.derived["mll"].value)
 
 
+def test_a_prediction_on_its_own_figure_shows_its_labels(result):
+    figure = mf.plot.prediction(result, "mll").figure
+    figure.draw_without_rendering()
+    drawn = figure.get_tightbbox()
+    assert min(drawn.min) >= 0
+    assert (drawn.max <= figure.get_size_inches()).all()
+
+
 def test_displays(result, selected):
     assert f"{result.masses.Z:.0f}"[:2] in repr(result)
     assert "<table>" in result._repr_html_()

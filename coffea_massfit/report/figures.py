@@ -16,7 +16,7 @@ from coffea_massfit.inference.profiles import contour, profile
 from coffea_massfit.inference.result import Result
 from coffea_massfit.report import observables, plots_events, plots_masses, plots_overlay
 from coffea_massfit.report.names import Labels, Names
-from coffea_massfit.report.style import RATIO_PANEL, SIZE, styled
+from coffea_massfit.report.style import RATIO_PANEL, RATIO_SIZE, SIZE, styled
 
 
 class Panel(NamedTuple):
@@ -88,7 +88,7 @@ def _overlays(result: Result) -> Section:
         "its best combination. The last bin holds the overflow. The built-in backgrounds are drawn from "
         "the data's own events, so they agree by construction.",
         [
-            Panel(kind, partial(plots_overlay.draw_overlay, found, kind), size=(6.0, 5.2))
+            Panel(kind, partial(plots_overlay.draw_overlay, found, kind), size=RATIO_SIZE)
             for kind in observables.LABELS
         ],
     )

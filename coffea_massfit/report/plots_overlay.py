@@ -44,7 +44,7 @@ def _poisson_errors(counts: Array, squares: Array) -> Array:
 
 @styled
 def draw_overlay(found: Overlay, kind: str, *, ax: Any = None) -> Any:
-    ax, edges = axes(ax), round_edges(found.data.values[kind])
+    ax, edges = axes(ax, has_ratio=True), round_edges(found.data.values[kind])
     centres, total, colours = (
         edges[:-1] + edges[1] / 2,
         np.zeros(len(edges) - 1),

@@ -14,6 +14,9 @@ BLUE, ORANGE, RED, GREY, PURPLE = "#3f74c4", "#e8890c", "#c4262e", "#8a8f98", "#
 METHOD_COLOURS = {"likelihood": BLUE, "chi2": PURPLE, "xi2": ORANGE}
 SIZE = (6.0, 4.2)
 RATIO_PANEL = 0.4  # of the main panel's height
+RATIO_SIZE = (6.0, 5.2)
+# A layout engine does not settle on a panel that hangs below its axes, and cuts off the labels.
+_RATIO_MARGINS = {"left": 0.15, "right": 0.96, "bottom": 0.34, "top": 0.85}
 STYLE: Any = {
     **mplhep.style.ROOT,
     "figure.figsize": SIZE,
@@ -44,11 +47,13 @@ def styled(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
     return wrapper
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: Any, has_ratio: bool = False) -> Any:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
+    if has_ratio:
+        return plt.subplots(figsize=RATIO_SIZE, gridspec_kw=_RATIO_MARGINS)[1]
     return plt.subplots(layout="constrained")[1]
 
 
