@@ -62,7 +62,7 @@ def constraints() -> None:
     heading(
         "Endpoints, 25 events", "Spectrum", "Five alone", "ξ² and five", "ξ² and m_ll", "Likelihood and five"
     )
-    for name in ("sps1a", "heavy", *HELD_OUT):
+    for name in ("sps1a", "heavy", "massless", *HELD_OUT, "C", "D"):
         truth, rng = SPECTRA[name].masses, np.random.default_rng(0)
         samples, true = parts(selected(f"{name}.signal"), 25, 30), mf.endpoints(truth)
         sizes = {kind: 0.5 if kind == "mll" else 0.015 * value for kind, value in true.items()}
