@@ -65,12 +65,13 @@ def _root(matrix: Array) -> Array:
 
 def _refitted(model: Model, point: Array, axes: Array) -> Minimum:
     """One Newton step on the model's sketch, where a smooth valley is nearly straight; or else MIGRAD."""
-    values = model.sketch()(point + np.concatenate([np.zeros((1, len(point))), axes.T, -axes.T]))
-    above, below = (values[1:] - values[0]).reshape(2, -1)
-    step = (below - above) / (2 * np.maximum(above + below, 1))
-    if model.cost.terrain == "smooth" and values.max() < FORBIDDEN and step @ step < _NEAR**2:
-        point = point + axes @ step
-        return Minimum(model.value(point), point)
+    if model.cost.terrain == "smooth":
+        values = model.sketch()(point + np.concatenate([np.zeros((1, len(point))), axes.T, -axes.T]))
+        above, below = (values[1:] - values[0]).reshape(2, -1)
+        step = (below - above) / (2 * np.maximum(above + below, 1))
+        if values.max() < FORBIDDEN and step @ step < _NEAR**2:
+            point = point + axes @ step
+            return Minimum(model.value(point), point)
     return migrad(model, point, axes, within=0.05)
 
 

@@ -32,43 +32,39 @@ def draw_pair_masses(form: int, chain: Array, rng: np.random.Generator, size: in
     return np.asarray(np.sqrt(np.interp(rng.random(size), np.cumsum(shares), m2)))
 
 
-def pair_distribution(
-    decay: Decay, chain: Array, veto: tuple[float, float], variance: float, m2: Array
-) -> Array:
-    """The share of accepted pairs below each of ``m2``, for a ``variance`` of the measured ln m²."""
-    sigma = max(variance, 1e-6) ** 0.5
-    blocks = [(chain[X], chain[X_SHARE]), *[(chain[OTHER_X], 1 - chain[X_SHARE])] * (decay.blocks - 1)]
-    spectra = [(_true_spectrum(decay.form, chain, x), share) for x, share in blocks]
-    smearing = np.exp(sigma * ndtri(np.arange(0.5, 12) / 12))[:, None]
-
-    def below(limit: Array) -> Array:
-        return np.asarray(
-            sum(
-                share * np.interp(limit * smearing, true, np.cumsum(steps)).mean(axis=0)
-                for (true, steps), share in spectra
-            )
-        )
-
-    low, high = below(np.array(veto))
-    found = below(m2)
-    return np.asarray((found - (found.clip(low, high) - low)) / max(1 - high + low, 1e-9))
-
-
 class PairDistribution(NamedTuple):
-    """That of each of a decay's ``chains``, as it is measured."""
+    """That of the accepted pairs of a decay's ``chains``, for a ``variance`` of the measured ln m²."""
 
     decay: Decay
     chains: Array
     veto: tuple[float, float]
     variance: float
 
+    def _share_below(self, chain: Array, m2: Array) -> Array:
+        sigma = max(self.variance, 1e-6) ** 0.5
+        blocks = [
+            (chain[X], chain[X_SHARE]),
+            *[(chain[OTHER_X], 1 - chain[X_SHARE])] * (self.decay.blocks - 1),
+        ]
+        spectra = [(_true_spectrum(self.decay.form, chain, x), share) for x, share in blocks]
+        smearing = np.exp(sigma * ndtri(np.arange(0.5, 12) / 12))[:, None]
+
+        def below(limit: Array) -> Array:
+            return np.asarray(
+                sum(
+                    share * np.interp(limit * smearing, true, np.cumsum(steps)).mean(axis=0)
+                    for (true, steps), share in spectra
+                )
+            )
+
+        low, high = below(np.array(self.veto))
+        found = below(m2)
+        return np.asarray((found - (found.clip(low, high) - low)) / max(1 - high + low, 1e-9))
+
     def of_rows(self, rows: Pairings) -> Array:
         """By [leptonic chain, row], the share of pairs below the row's."""
         return np.array(
-            [
-                pair_distribution(self.decay, self.chains[c], self.veto, self.variance, rows.m2[:, c])
-                for c in np.flatnonzero(rows.is_leptonic)
-            ]
+            [self._share_below(self.chains[c], rows.m2[:, c]) for c in np.flatnonzero(rows.is_leptonic)]
         )
 
 

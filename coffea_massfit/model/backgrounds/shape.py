@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.event_ratios import FIRST_ALONE, SECOND_ALONE
+from coffea_massfit.kinematics.event_ratios import FIRST_ALONE
 from coffea_massfit.model.backgrounds.standard import BUILT_IN, NOTHING_SPECIAL, Factors
 from coffea_massfit.model.pair_spectrum import PairDistribution
 from coffea_massfit.model.pairings import Pairings
@@ -55,17 +55,17 @@ class Shape(NamedTuple):
         own = np.interp(np.log(rows.m2), _LOG_M2, self.spectrum) / rows.m2 / seen.pair_density
         return np.where(rows.is_leptonic, self.trust * own + (1 - self.trust) * seen.factors.other, 1)
 
-    def parts(self, seen: Seen, other: Array, softer: Array) -> tuple[Array, Array]:
-        """By row, the ratio of each standard kind, and the factor on each of the signal's cases."""
+    def parts(self, seen: Seen, other: Array) -> tuple[Array, Array]:
+        """By row, the ratio of each standard kind, and the factor on each case with one chain."""
         kinds = np.array([kind.ratio(seen.factors._replace(other=other)) for kind in _KINDS])
         alone = 0.5 * np.repeat(other[:, ::-1], 2, axis=1) * np.tile(self.shares[_ALONE:], 2)
-        both = self.shares[_BOTH:_SOFTER] + np.outer(softer, self.shares[_SOFTER:_ALONE])
-        return self.shares[:_BOTH, None] * kinds, np.hstack([both, alone])
+        return self.shares[:_BOTH, None] * kinds, alone
 
     def ratios(self, seen: Seen) -> tuple[Array, Array]:
         """The ``fixed`` and ``like_signal`` of a ``Mixture``."""
-        kinds, cases = self.parts(seen, self.other(seen), self.softer(seen))
-        return seen.rows.by_event(kinds.sum(axis=0)), cases
+        kinds, alone = self.parts(seen, self.other(seen))
+        both = self.shares[_BOTH:_SOFTER] + np.outer(self.softer(seen), self.shares[_SOFTER:_ALONE])
+        return seen.rows.by_event(kinds.sum(axis=0)), np.hstack([both, alone])
 
 
 def _smoothed(m2: Array, weights: Array) -> tuple[Array, float]:
@@ -86,14 +86,14 @@ def fit_shape(seen: Seen, cases: Array, pairs: PairDistribution | None, weights:
     softer, two_chains = shape.softer(seen), cases[:, :FIRST_ALONE].T
 
     def terms(other: Array) -> Array:
-        kinds, factors = shape.parts(seen, other, softer)
-        signal = (factors * cases).T
+        kinds, alone = shape.parts(seen, other)
+        first, second = np.split((alone * cases[:, FIRST_ALONE:]).T, 2)
         return np.vstack(
             [
                 kinds * rows.row_share,
                 shape.shares[_BOTH:_SOFTER, None] * two_chains,
                 shape.shares[_SOFTER:_ALONE, None] * two_chains * softer,
-                signal[FIRST_ALONE:SECOND_ALONE] + signal[SECOND_ALONE:],
+                first + second,
             ]
         )
 
