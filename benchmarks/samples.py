@@ -1,6 +1,7 @@
 """Simulate the events behind the manual's figures: ``python benchmarks/samples.py [NAME ...]``.
 
-It needs the ``benchmarks`` extra, takes about half an hour on two cores, and skips files that exist.
+It needs the ``benchmarks`` extra, and for the names that end in ``.herwig`` the programs that
+docs/accuracy.md lists. It takes about an hour on two cores, and skips files that exist.
 """
 
 import os
@@ -11,6 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from simulation import delphes, herwig
 from simulation.card import Spectrum
 
 import coffea_massfit as mf
@@ -21,12 +23,16 @@ SPECTRA = {
     "heavy": Spectrum(13600, 2200, 1401, 600, 380, 250),
     "massless": Spectrum(13600, 1400, 1001, 500, 450, 1),
     "near_z": Spectrum(13600, 1000, 701, 250, 205, 158),
+    "mid": Spectrum(13600, 1400, 950.5, 380, 290, 170, splitting=1.0),
     # Held out; docs/accuracy.md says how far.
     "A": Spectrum(13600, 1200, 851, 300, 235, 130),
     "B": Spectrum(13600, 1900, 1301, 520, 340, 265),
     "C": Spectrum(13600, 950, 681, 260, 190, 90),
     "D": Spectrum(13600, 1600, 1101, 420, 300, 200),
+    "E": Spectrum(13600, 1150, 761, 280, 215, 125),
+    "F": Spectrum(13600, 1800, 1201, 500, 400, 270),
 }
+INVERSE_RADIUS, UED = 900, (1040.3, 956.8, 927.4, 899.7)
 WRONG_DECAYS = ("three_body", "z_boson", "two_intermediates", "two_parents", "no_parent")
 SIZES = {
     **{f"{name}.signal": 3000 for name in ("A", "B", "C", "D", "sps1a", "heavy")},
@@ -40,6 +46,7 @@ SIZES = {
     **{f"{name}.{decay}": 1000 for name in "AB" for decay in WRONG_DECAYS},
     **{f"{name}.{steps}": 1000 for name in "AB" for steps in ("4+3", "mixed", "3+2")},
     **{f"{name}.4+4": 2200 for name in "ABCD"},
+    **{f"{name}.herwig": 2500 for name in ("sps1a", "mid", "E", "F", "ued")},
 }
 
 
@@ -54,16 +61,30 @@ def selected(name: str, topology: mf.Topology | None = None, **cuts: Any) -> mf.
     return mf.select(path(name), mf.Selection(**cuts), topology=topology)
 
 
-def make(name: str) -> str:
-    from simulation.running import simulate, write
+@cache
+def through_delphes(name: str, card: str = "CMS") -> mf.Sample:
+    if not (file := path(f"{name}.herwig.{card}")).exists():
+        sys.exit(f"{file} is missing; run benchmarks/samples.py")
+    return mf.select(file, ntuple=mf.Ntuple.delphes())
 
-    spectrum, scenario, *_ = name.split(".")
-    write(path(name), simulate(scenario, SPECTRA[spectrum], SIZES[name], zlib.crc32(name.encode()) % 10**8))
+
+def make(name: str) -> str:
+    (spectrum, scenario, *_), seed = name.split("."), zlib.crc32(name.encode()) % 10**8
+    if scenario == "herwig":
+        is_ued = spectrum == "ued"
+        process = herwig.kaluza_klein_quarks(INVERSE_RADIUS) if is_ued else herwig.squarks(SPECTRA[spectrum])
+        cards = delphes.CARDS[:1] if is_ued else delphes.CARDS
+        delphes.simulate(process, SIZES[name], seed, {card: path(f"{name}.{card}") for card in cards})
+    else:
+        from simulation.running import simulate, write
+
+        write(path(name), simulate(scenario, SPECTRA[spectrum], SIZES[name], seed))
     return name
 
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
-    with ProcessPoolExecutor() as pool:
-        for done in pool.map(make, [name for name in sys.argv[1:] or SIZES if not path(name).exists()]):
+    missing = [n for n in sys.argv[1:] or SIZES if not (path(n).exists() or path(f"{n}.CMS").exists())]
+    with ProcessPoolExecutor(int(os.environ.get("MASSFIT_WORKERS", os.cpu_count() or 1))) as pool:
+        for done in pool.map(make, missing):
             print(done, flush=True)
