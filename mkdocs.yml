@@ -11,6 +11,7 @@ nav:
   - inputs.md
   - clusters.md
   - topologies.md
+  - extending.md
   - accuracy.md
   - performance.md
   - api.md

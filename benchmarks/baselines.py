@@ -1,11 +1,13 @@
 """What the speed benchmark measures against: straightforward vectorised numpy, and a bare read."""
 
+from functools import cached_property
+
 import awkward as ak
 import numpy as np
 from coffea import processor
 
 from coffea_massfit.kinematics.fourvectors import minkowski
-from coffea_massfit.model.xi2 import Xi2
+from coffea_massfit.model.costs.xi2 import Xi2
 
 B = np.kron(np.eye(2), [[-1, 1, 0, 0], [0, -1, 1, 0], [0, 0, -1, 1], [0, 0, 0, 0]])
 
@@ -28,19 +30,20 @@ def solve(columns, slots=None):
 class NumpyXi2(Xi2):
     """ξ² from a D and an E for every combination, all computed beforehand."""
 
-    def __init__(self, columns, *arguments):
-        super().__init__(columns, *arguments)
-        orders = [[0, 1, 2], [0, 2, 1]]
+    @cached_property
+    def solutions(self):
+        columns, orders = self.columns, [[0, 1, 2], [0, 2, 1]]
         slots = [
             np.stack([columns.slots[:, 0, 1:][:, a], columns.slots[:, 1, 1:][:, b]], 1)
             for a in orders
             for b in orders
         ]
-        self.D, self.E = (np.stack(part, axis=1) for part in zip(*(solve(columns, s) for s in slots)))
+        return [np.stack(part, axis=1) for part in zip(*(solve(columns, s) for s in slots))]
 
     def per_event(self, values):
         squares = np.tile(values, 2) ** 2
-        invisible = (self.D @ squares + self.E).reshape(-1, 4, 2, 4)
+        D, E = self.solutions
+        invisible = (D @ squares + E).reshape(-1, 4, 2, 4)
         values = ((minkowski(invisible, invisible) - squares[[3, 7]]) ** 2).sum(axis=-1).min(axis=-1)
         return self.loss(np.minimum.reduceat(values, self.columns.offsets[:-1]) / 1e8)
 

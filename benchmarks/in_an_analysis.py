@@ -87,7 +87,7 @@ def _is_signal(name: str) -> Array:
 
 
 def simulated_background() -> None:
-    heading("Supersymmetric background", "Model", "Signal share", "True", "Fit − truth", "Error", "Valid")
+    heading("Supersymmetric background", "Objective", "Signal share", "True", "Fit − truth", "Error", "Valid")
     sample, other = selected("sps1a.inclusive"), "sps1a.inclusive.again"
     simulated = mf.Background(selected(other)[~_is_signal(other)], "SUSY")
     for label, given in (("built-in", []), ("another seed's non-signal events", [simulated])):

@@ -7,7 +7,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 import coffea_massfit as mf
-from coffea_massfit.report.style import STYLE
+from coffea_massfit.report.plots.style import STYLE
 
 root = Path(__file__).parents[1]
 result = runpy.run_path(str(root / "example_analysis" / "analysis.py"))["likelihood"]

@@ -21,10 +21,11 @@ from coffea.util import coffea_console
 from tables import heading, row
 
 import coffea_massfit as mf
-from coffea_massfit.inference.options import Options, build_model
-from coffea_massfit.inference.search.blind import search
+from coffea_massfit.inference.search.strategies import search
+from coffea_massfit.inference.setup.building import build_model
+from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.linear import solve_candidates
-from coffea_massfit.model.nuisances import NUISANCES
+from coffea_massfit.model.parameters.nuisances import NUISANCES
 from coffea_massfit.sample.accumulator import columns_of
 
 MASSES = (540, 177, 143, 96)
@@ -93,7 +94,9 @@ def likelihood_row():
 
     cost, values = build_model(detected(MASSES, 25), Options(threads=1)).cost, np.array([MASSES], float)
     times = best_times(
-        lambda: [ring_twins.case_ratios(cost._events, cost._model, values[0], n) for n in range(25)],
+        lambda: [
+            ring_twins.case_ratios(cost.signal.arrays, cost.signal.model, values[0], n) for n in range(25)
+        ],
         lambda: cost(values),
         numbers=(1, 200),
     )

@@ -9,7 +9,7 @@ from scoring import HELD_OUT, WORKERS, errors, fits, parts
 from tables import heading, row
 
 import coffea_massfit as mf
-from coffea_massfit.model.decays import DECAYS
+from coffea_massfit.model.decays.registry import DECAYS
 from coffea_massfit.resources import parallel_map
 
 _SIZES = {25: 12, 50: 10, 100: 8, 400: 1}  # and how many samples of each spectrum

@@ -1,7 +1,7 @@
 """Every figure of the report, as a function that draws on ``ax`` and returns it."""
 
-from coffea_massfit.report.plots_events import angle, cutflow, distribution, edge, event_weights
-from coffea_massfit.report.plots_masses import (
+from coffea_massfit.report.plots.events import angle, cutflow, distribution, edge, event_weights
+from coffea_massfit.report.plots.masses import (
     breakdown,
     comparison,
     contour,
@@ -10,7 +10,7 @@ from coffea_massfit.report.plots_masses import (
     scatter,
     spectrum,
 )
-from coffea_massfit.report.plots_overlay import prediction
+from coffea_massfit.report.plots.overlay import prediction
 
 __all__ = [
     "angle",

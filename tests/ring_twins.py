@@ -70,7 +70,7 @@ def jet_factor(masses, jet, sigma, response, model, nodes):
     k, gradient = (d + root) / gap, dot(jet, spreads) / root[:, None]
     gradient /= np.maximum(np.linalg.norm(gradient, axis=1, keepdims=True) / WIDEST_SPREAD, 1)
     blur = (gradient**2).sum(1)[:, None]
-    log_fraction, centre, width, of_parent = response.T
+    (log_fraction, centre, width), of_parent = response.T, np.array([0.9, 3.0, 12.0])
     variance = (
         sigma**2 + width**2 + np.minimum(of_parent * model.parent_width * masses[0] ** 2 / gap, 0.5) ** 2
     )
@@ -122,7 +122,9 @@ def case_ratios(events, model, masses, n):
         sigma = events.end_sigma[n, c]
         nodes = ring_nodes(masses, events.ends[n, c], events.basis[n, c], sigma, model.follows, model.points)
         factors = [
-            jet_factor(masses, events.jets[n, j], events.jet_sigma[n, j], model.responses[j], model, nodes)
+            jet_factor(
+                masses, events.jets[n, j], events.jet_sigma[n, j], events.responses[n, j], model, nodes
+            )
             for j in jets
         ]
         density, weight, shift, second = map(np.array, zip(*factors, lost_jet_factor(masses, nodes)))

@@ -9,6 +9,8 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -20,15 +22,17 @@ SOURCES = sorted(path for path in PACKAGE.rglob("*.py") if path.name != "__main_
 # Each part may import those before it.
 LAYERS = [
     "version",
-    "moved",
+    "exports",
+    "pickling",
     "errors",
     "files",
     "resources",
-    "settings",
     "kinematics",
+    "settings",
     "sample",
     "events",
     "model",
+    "toys",
     "inference",
     "studies",
     "report",
@@ -66,7 +70,7 @@ def sources_with(pattern):
 
 
 def test_only_toys_write_truth_branches_and_only_the_scoring_reads_them():
-    assert sources_with("truthRole|Truth_") == {"model/toy_events.py", "studies/truth.py"}
+    assert sources_with("truthRole|Truth_") == {"toys/toy.py", "studies/truth.py"}
 
 
 def test_no_private_name_crosses_a_module():
@@ -84,9 +88,44 @@ def test_no_private_name_crosses_a_module():
         assert not {node.attr for node in used if re.match("_[^_]", node.attr)} - own, path
 
 
-def test_nothing_asks_which_cost_it_has():
-    assert not sources_with(r"isinstance\([^)]*(Likelihood|Chi2|Xi2)")
-    assert not sources_with(r'(==|!=| in) \(?"(likelihood|chi2|xi2)"')
+def test_nothing_casts_to_a_cost_or_copies_one_and_only_one_place_asks_for_each():
+    assert sources_with(r"isinstance\([^)]*(Likelihood|Chi2)") == {"model/objective.py"}
+    assert not sources_with(r'(==|!=| in) \(?"(likelihood|chi2|xi2)"|cast\(Likelihood|\bcopy\(self')
+
+
+def test_no_modules_and_no_folders_import_each_other_in_a_circle():
+    def place(parts):
+        path = PACKAGE
+        for part in parts:
+            path = path / part if (path / part).is_dir() or (path / f"{part}.py").exists() else path
+        return path if path.is_dir() else path.with_suffix(".py")
+
+    modules, folders = defaultdict(set), defaultdict(set)
+    for path in (path for path in SOURCES if path.name != "__init__.py"):
+        for target in (place(rest) for top, *rest in imports(path) if top == PACKAGE.name):
+            modules[path].add(target)
+            folders[path.parent] |= {target.parent} - {path.parent, PACKAGE, PACKAGE.parent}
+    for graph in (modules, folders):
+        assert list(TopologicalSorter(graph).static_order())
+
+
+def test_no_folder_is_crowded():
+    sizes = Counter(path.parent.name for path in SOURCES if path.name != "__init__.py")
+    assert {name for name, size in sizes.items() if size > 12} == {"kinematics"}
+
+
+def test_every_function_of_the_model_and_the_inference_says_what_it_returns():
+    """A method that replaces another has that one's docstring."""
+    missing = []
+    for path in (path for part in ("model", "inference") for path in (PACKAGE / part).rglob("*.py")):
+        module = importlib.import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            bases = getattr(module, node.name).__mro__[1:] if isinstance(node, ast.ClassDef) else ()
+            for own in node.body if bases else [node]:
+                if isinstance(own, ast.FunctionDef) and not own.name.startswith("__"):
+                    is_told = ast.get_docstring(own) or any(own.name in vars(base) for base in bases)
+                    missing += [] if is_told else [f"{path.stem}:{getattr(node, 'name', '')}:{own.name}"]
+    assert not missing
 
 
 def public_objects():

@@ -1,12 +1,14 @@
 """The files in stored/ never change: every later release must open them whole."""
 
+import io
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
 from coffea.util import load
-from helpers import SPS1A, assert_near
+from helpers import SPS1A, assert_near, assert_same_events
 
 import coffea_massfit as mf
 from coffea_massfit.settings.file import SettingsFile
@@ -68,3 +70,40 @@ def test_what_the_first_release_saved_through_coffea(tmp_path):
     assert np.isfinite(mf.profile(saved["results"][0], "N").rise).all()
     assert saved["ensemble"].rmse[0] == pytest.approx(8.8, abs=0.05)
     assert mf.plot.profile(saved["profile"]).lines
+
+
+def test_what_the_second_release_saved_through_coffea():
+    saved = load(STORED / "outputs-v2.coffea")
+    sample, results = saved["sample"], saved["results"]
+    assert_same_events(saved["output"]["toy"]["sample"], sample)
+    assert len(saved["toy"].sample()) == 14
+    assert [round(result.masses.Z, 2) for result in results] == [539.0, 540.84, 552.75, 474.74, 540.18]
+    for result, rise in zip(results, saved["rises"]):
+        assert len(mf.reconstruct(result)) == len(sample)
+        assert mf.profile(result, "Y", 3).rise[::2].mean() == pytest.approx(rise[::2].mean(), rel=0.5)
+    again = mf.fit(
+        sample,
+        constraints=saved["constraints"],
+        backgrounds=[saved["background"]],
+        calibration=saved["calibration"],
+    )
+    assert_near(again, results[1].masses)
+    assert saved["ensemble"].rmse.shape == (4,)
+    assert mf.plot.profile(saved["profile"]).lines
+    assert mf.plot.contour(saved["contour"]).patches
+    assert isinstance(saved["processor"], mf.MassFitProcessor)
+
+
+def test_a_pickle_names_no_module_that_could_move_and_holds_no_model():
+    saved, named = load(STORED / "outputs-v2.coffea"), set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    again = Watching(io.BytesIO(pickle.dumps(saved))).load()
+    assert {name for name in named if "massfit" in name} == {"coffea_massfit.pickling.restore"}
+    for before, after in zip(saved["results"], again["results"]):
+        assert after.to_dict() == before.to_dict()
+        np.testing.assert_allclose(mf.profile(after, "Y", 3).rise, mf.profile(before, "Y", 3).rise, atol=1e-3)

@@ -14,7 +14,7 @@ from coffea_massfit.errors import InputError
 from coffea_massfit.files import write_json, write_text
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report import terminal
-from coffea_massfit.report.names import Labels
+from coffea_massfit.report.text.names import Labels
 from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
 from coffea_massfit.settings.file import SettingsFile
 
@@ -95,11 +95,9 @@ def _fit_and_write(
     arguments: Namespace,
     already_said: Sequence[str] = (),
 ) -> None:
-    folder, names, quoted = (
-        Path(arguments.output).expanduser(),
-        display_names(settings),
-        next(iter(fits.values())),
-    )
+    folder = Path(arguments.output).expanduser()
+    names = display_names(settings)
+    quoted = next(iter(fits.values()))
     _calibrate(sample, settings, quoted, folder)
     results, ranking = _fit(sample, settings, fits), []
     terminal.show_results(results, Labels(names), already_said)
@@ -125,7 +123,7 @@ def _fit_and_write(
 def run(arguments: Namespace) -> None:
     settings, folder = load_settings(arguments), Path(arguments.output).expanduser()
     fit_arguments(settings.fit, settings.topology)  # refuses bad options before any file is read
-    fits = fit_arguments(settings.fit, settings.topology, simulation.read_backgrounds(settings))
+    fits = fit_arguments(settings.fit, settings.topology, simulation.backgrounds_of(settings))
     with _selected(settings, folder / SAMPLE_FILE) as sample:
         _clear_results(folder)
         if settings.fit.measure_edge and len(sample):
@@ -168,7 +166,7 @@ def fit(arguments: Namespace) -> None:
     settings = settings.replace(
         selection=sample.selection, detector=sample.detector, topology=sample.topology
     )
-    fits = fit_arguments(settings.fit, sample.topology, simulation.read_backgrounds(settings))
+    fits = fit_arguments(settings.fit, sample.topology, simulation.backgrounds_of(settings))
     _fit_and_write(sample, settings, fits, arguments)
 
 

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.calibration import Calibration
-from coffea_massfit.inference.options import Options, read_fixed
+from coffea_massfit.inference.calibration.record import Calibration
+from coffea_massfit.inference.setup.options import Options, read_fixed
 from coffea_massfit.kinematics.endpoints import ENDPOINTS
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.constraints import Constraint, Edge, Edges, Mass, MassDifference
-from coffea_massfit.model.decays import decay_named
+from coffea_massfit.model.costs.xi2 import Xi2
 from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.methods import METHODS, choose_method
-from coffea_massfit.model.xi2 import Xi2
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.file import FitSettings, SettingsFile, read_measurement
 from coffea_massfit.settings.topology import Topology
@@ -82,7 +82,7 @@ def load_settings(arguments: Namespace) -> SettingsFile:
 
 def selection_arguments(settings: SettingsFile) -> dict[str, Any]:
     """For ``select`` and ``measure_edge``."""
-    from coffea_massfit.events.hooks import load_hook
+    from coffea_massfit.events.selection.hooks import load_hook
 
     run = settings.run
     if not run.files:

@@ -12,7 +12,7 @@ from coffea_massfit.cli.options import selection_arguments
 from coffea_massfit.files import read_json, write_json
 from coffea_massfit.report import terminal
 from coffea_massfit.sample.accumulator import history_of, recipe_of
-from coffea_massfit.sample.storage import is_sample
+from coffea_massfit.sample.records.storage import is_sample
 from coffea_massfit.settings.file import BackgroundSettings, SettingsFile
 
 _FB_PER_PB = 1000
@@ -43,7 +43,7 @@ def _expected(given: BackgroundSettings, sample: mf.Sample) -> float | None:
     return _FB_PER_PB * given.cross_section * given.luminosity * kept / total
 
 
-def read_backgrounds(settings: SettingsFile) -> list[mf.Background]:
+def backgrounds_of(settings: SettingsFile) -> list[mf.Background]:
     found = []
     for given in settings.backgrounds:
         sample = read_simulation(given.files, settings)

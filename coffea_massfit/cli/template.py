@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from coffea_massfit.errors import InputError
-from coffea_massfit.events.inputs import expand
 from coffea_massfit.events.inspecting import Layout, inspect_file
-from coffea_massfit.events.sniffing import is_remote
+from coffea_massfit.events.io.inputs import expand
+from coffea_massfit.events.io.sniffing import is_remote
 from coffea_massfit.files import write_text
 from coffea_massfit.settings.selection import Selection
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from coffea_massfit.errors import InputError
-from coffea_massfit.events.branches import Branches
-from coffea_massfit.events.formats import open_input
-from coffea_massfit.events.nanoaod import met_collections
-from coffea_massfit.events.sanity import looks_like_mev, typical_pt, working_taggers
+from coffea_massfit.events.io.branches import Branches
+from coffea_massfit.events.io.formats import open_input
+from coffea_massfit.events.schema.nanoaod import met_collections
+from coffea_massfit.events.selection.sanity import looks_like_mev, typical_pt, working_taggers
 from coffea_massfit.settings.ntuple import Ntuple
 
 _ENTRIES = 2000

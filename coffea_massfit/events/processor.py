@@ -7,12 +7,13 @@ import hist
 from coffea.processor import ProcessorABC
 
 from coffea_massfit.errors import MassFitWarning
-from coffea_massfit.events.hooks import Hook
-from coffea_massfit.events.lazy import lazy_sample
-from coffea_massfit.events.selector import Selector
+from coffea_massfit.events.selection.dask_mode import lazy_sample
+from coffea_massfit.events.selection.hooks import Hook
+from coffea_massfit.events.selection.selector import Selector
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
+from coffea_massfit.sample.building.partitions import is_lazy
 from coffea_massfit.sample.merging import without_duplicates
-from coffea_massfit.sample.partitions import is_lazy
 from coffea_massfit.sample.spectra import spectra
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.ntuple import Ntuple
@@ -36,6 +37,7 @@ def _output(sample: Sample) -> dict[str, Any]:
     return {"sample": sample, "cutflow": sample.cutflow, **histograms}
 
 
+@pickled_by_name
 class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
     """Selects events and precomputes D and E.
 

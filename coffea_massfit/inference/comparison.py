@@ -6,16 +6,17 @@ from typing import Any
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.fit import fit
-from coffea_massfit.inference.result import Result
+from coffea_massfit.inference.results.result import Result
 from coffea_massfit.model.constraints import all_pulls, read_constraints
-from coffea_massfit.model.decays import DECAYS, decay_named
 from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.decays.registry import DECAYS, decay_named
 from coffea_massfit.sample.accumulator import Sample
 
 _EXCLUDED = 10.0
 
 
 def _applies(constraint: Any, decay: Decay) -> bool:
+    """Whether the decay has the masses and endpoints that the constraint needs."""
     masses = decay.completed(decay.read([100.0 * k for k in range(len(decay.reported), 0, -1)]))
     try:
         all_pulls((constraint,), masses[None], decay, 0.0)
@@ -87,6 +88,7 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
 
 
 def _placed(result: Result, distance: float, best: Result) -> Result:
+    """The result with its ``distance``, and not valid if that is large."""
     if distance <= _EXCLUDED:
         return replace(result, distance=distance)
     warning = f"The hypothesis {best.hypothesis} describes the events better, by {distance:.0f} in −2 ln L."

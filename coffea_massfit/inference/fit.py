@@ -5,23 +5,24 @@ from dataclasses import replace
 from typing import Any
 
 from coffea_massfit.files import PathLike
-from coffea_massfit.inference.calibration import Calibration, read_calibration
-from coffea_massfit.inference.checks import run_checks
-from coffea_massfit.inference.correction import calibrated
-from coffea_massfit.inference.estimates import provenance, summarise
-from coffea_massfit.inference.findings import diagnose, judged
+from coffea_massfit.inference.calibration.correction import calibrated
+from coffea_massfit.inference.calibration.record import Calibration, read_calibration
+from coffea_massfit.inference.checks.findings import diagnose, judged
+from coffea_massfit.inference.checks.verdicts import run_checks
 from coffea_massfit.inference.jet_scale import require_jet_scale, with_jet_scale_shift
-from coffea_massfit.inference.options import (
-    Options,
-    build_model,
-    distinct_events,
-)
-from coffea_massfit.inference.posterior import explore_posterior
-from coffea_massfit.inference.result import Finding, Result
+from coffea_massfit.inference.results.parts import Finding
+from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.balance import balanced
-from coffea_massfit.inference.search.blind import search
+from coffea_massfit.inference.search.strategies import search
+from coffea_massfit.inference.setup.building import build_model, distinct_events
+from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.inference.summary import provenance, summarise
+from coffea_massfit.inference.uncertainty.posterior import explore_posterior
+from coffea_massfit.model.backgrounds.density import BackgroundDensity
 from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.model.decays.angles import Spin
 from coffea_massfit.sample.accumulator import Sample, recipe_of
+from coffea_massfit.settings.detector import Detector
 
 _STARTED = (
     "The fit began at the given start and found the nearest minimum only. Leave out start for a blind search."
@@ -33,8 +34,10 @@ def fit(
     method: str | None = None,
     *,
     hypothesis: str = "cascade",
+    spin: Spin = None,
     constraints: Iterable[Any] = (),
-    backgrounds: Iterable[Background] = (),
+    backgrounds: Iterable[Background | BackgroundDensity] = (),
+    detector: Detector | None = None,
     uncertainties: Mapping[str, float] | None = None,
     calibration: Calibration | PathLike | None = None,
     checks: bool = True,
@@ -62,9 +65,12 @@ def fit(
         hypothesis: The decay: ``"cascade"``, ``"three_body"`` (Y → ℓ ℓ N at once), ``"z_boson"``
             (Y → Z boson + N), ``"two_intermediates"`` (X > Xb), ``"two_parents"`` (Z > Zb) or
             ``"no_parent"`` (no jet makes a peak with Y).
+        spin: An ``AngularDistribution`` of the decay angles. The default is isotropic.
         constraints: Measurements made on other events: each an ``Edge``, ``Edges``, ``Mass``,
             ``MassDifference``, or a function from the named masses to a χ².
-        backgrounds: Your simulated ``Background`` samples. Dileptons from Z bosons need none.
+        backgrounds: Your simulated ``Background`` samples, or a ``BackgroundDensity`` of your own.
+            Dileptons from Z bosons need neither.
+        detector: In the place of the one that the sample was selected with.
         uncertainties: Relative Gaussian uncertainties, such as 0.02, by nuisance: ``"jet_scale"``,
             ``"electron_scale"``, ``"muon_scale"``, ``"jet_resolution"`` and ``"met_soft"``. The MET
             follows them, and the intervals include them. All but the jet scale are also fitted.
@@ -110,15 +116,19 @@ def fit(
         uncertainties,
         use_weights,
         threads,
+        spin,
+        detector,
     )
     require_jet_scale(jet_scale_uncertainty)
     sample, notes = distinct_events(sample)
     calibration = read_calibration(
         calibration, options.cost_type(sample).name, options.decay(sample).topology
     )
-    model = build_model(
-        sample, options, constraints, fixed, calibration.jet_response if calibration else None
-    )
+    if calibration is not None:
+        options = replace(
+            options, detector=(detector or sample.detector).replace(jet_response=calibration.jet_response)
+        )
+    model = build_model(sample, options, constraints, fixed)
     if start is not None:
         start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
 

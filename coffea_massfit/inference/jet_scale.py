@@ -3,24 +3,27 @@
 from dataclasses import replace
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.estimates import reported_masses
-from coffea_massfit.inference.result import Result
-from coffea_massfit.inference.search.blind import descend
+from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.inference.search.strategies import descend
+from coffea_massfit.inference.summary import reported_masses
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.masses import named
-from coffea_massfit.model.terms import Model
-from coffea_massfit.sample.candidates import jet_mask
+from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.parameters.masses import named
+from coffea_massfit.sample.building.candidates import jet_mask
 
 _EVENTS = 2000  # the shift hardly depends on which events measure it
 
 
 def require_jet_scale(uncertainty: float | None) -> None:
+    """Raises unless it is None or a sensible fraction."""
     if uncertainty is not None and not 0 < uncertainty < 0.5:
         raise SettingsError(f"jet_scale_uncertainty is a fraction such as 0.02, not {uncertainty!r}")
 
 
-def with_jet_scale_shift(result: Result, model: Model, best: Minimum, uncertainty: float | None) -> Result:
+def with_jet_scale_shift(
+    result: Result, model: Objective, best: Minimum, uncertainty: float | None
+) -> Result:
     """Half the change of each mass between jets scaled down and up, with the MET following if it does."""
     if uncertainty is None:
         return result

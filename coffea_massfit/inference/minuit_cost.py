@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 from iminuit.cost import Cost as MinuitCost
 
-from coffea_massfit.inference.options import Options, build_model, distinct_events
-from coffea_massfit.inference.search.blind import search
+from coffea_massfit.inference.search.strategies import depends_on_search, search
+from coffea_massfit.inference.setup.building import build_model, distinct_events
+from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.terms import Model
+from coffea_massfit.model.decays.angles import Spin
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.settings.detector import Detector
 
 
 class _CostFunction(MinuitCost):  # type: ignore[misc]
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Objective) -> None:
         self._model = model
         limits = dict.fromkeys(model.parameters.coordinates.names, (0.0, np.inf))
         super().__init__(
@@ -49,6 +52,8 @@ def cost_function(
     hypothesis: str = "cascade",
     backgrounds: Iterable[Background] = (),
     uncertainties: Mapping[str, float] | None = None,
+    spin: Spin = None,
+    detector: Detector | None = None,
 ) -> Any:
     """The cost that ``fit`` minimises, as an iminuit cost function that adds to others with ``+``.
 
@@ -68,6 +73,8 @@ def cost_function(
         hypothesis: As for ``fit``.
         backgrounds: As for ``fit``.
         uncertainties: As for ``fit``.
+        spin: As for ``fit``.
+        detector: As for ``fit``.
     """
     tie = (tie,) if isinstance(tie, str) else tuple(tie)
     options = Options(
@@ -82,8 +89,10 @@ def cost_function(
         tuple(backgrounds),
         uncertainties,
         use_weights,
+        spin=spin,
+        detector=detector,
     )
     model = build_model(distinct_events(sample)[0], options, constraints).changed(
         constraint_scale=constraint_scale
     )
-    return _CostFunction(search(model)[0] if model.cost.adapts else model)
+    return _CostFunction(search(model)[0] if depends_on_search(model) else model)

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.inference.result import Result
+from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.objective import has_likelihood
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample
-from coffea_massfit.sample.columns import UNKNOWN_ENTRY, UNKNOWN_INDEX, Columns, concatenate
+from coffea_massfit.sample.records.columns import UNKNOWN_ENTRY, UNKNOWN_INDEX, Columns, concatenate
+from coffea_massfit.toys.from_fit import draw_components
 
 _EVENTS = 2000
 
@@ -23,16 +25,17 @@ class Part(NamedTuple):
 
 
 def can_predict(result: Result) -> bool:
+    """Whether events can be drawn from this result."""
     return bool(result.yields)
 
 
 def predicted_parts(result: Result, size: int, seed: int, values: Array | None = None) -> list[Part]:
     """The signal first, at ``values`` if they are given. Each has about its share of ``size`` events."""
     model, best, events = result.live()
-    if not can_predict(result):
+    if not has_likelihood(model):
         raise FitError("only the likelihood is a model that events can be drawn from; fit with that method")
     at = model.apparent(best if values is None else values)
-    drawn = model.cost.draw(model.apparent(best), at, events, size, seed)
+    drawn = draw_components(model.cost, model.apparent(best), at, events, size, seed)
     return [Part(name, columns) for name, columns in drawn.items()]
 
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from coffea_massfit.errors import FitError, SettingsError
-from coffea_massfit.inference.result import Result
-from coffea_massfit.inference.search.blind import descend
-from coffea_massfit.inference.search.creased import search_creased
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.search.evolution import search_by_evolution
 from coffea_massfit.inference.search.minimisers import Minimum, migrad
+from coffea_massfit.inference.search.strategies import descend
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.terms import FORBIDDEN, Model
+from coffea_massfit.model.objective import FORBIDDEN, Objective, coarse, has_likelihood
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import require_count
 from coffea_massfit.settings.base import choose
 
@@ -19,6 +20,7 @@ _GAUSSIAN_EVENTS = 400
 _NEAR = 0.7  # in errors
 
 
+@pickled_by_name
 @dataclass(frozen=True, eq=False)
 class Profile:
     """A scan of one mass, from ``profile``.
@@ -36,6 +38,7 @@ class Profile:
     result: Result
 
 
+@pickled_by_name
 @dataclass(frozen=True, eq=False)
 class Contour:
     """Lines of equal cost in two masses, from ``contour``.
@@ -52,6 +55,7 @@ class Contour:
 
 
 def _free_index(result: Result, name: str) -> int:
+    """The place of a mass among the result's; an error if it was fixed."""
     names = result.names
     if (name := choose("mass", name, names)) in result.fixed:
         raise SettingsError(f"{name} is fixed in this fit")
@@ -59,14 +63,15 @@ def _free_index(result: Result, name: str) -> int:
 
 
 def _root(matrix: Array) -> Array:
+    """The symmetric square root of a covariance matrix."""
     variances, turn = np.linalg.eigh(matrix)
     return np.asarray(turn * np.sqrt(np.maximum(variances, 1e-18)) @ turn.T)
 
 
-def _refitted(model: Model, point: Array, axes: Array) -> Minimum:
-    """One Newton step on the model's sketch, where a smooth valley is nearly straight; or else MIGRAD."""
-    if model.cost.terrain == "smooth":
-        values = model.sketch()(point + np.concatenate([np.zeros((1, len(point))), axes.T, -axes.T]))
+def _refitted(model: Objective, point: Array, axes: Array) -> Minimum:
+    """One Newton step on the coarse objective, where a smooth valley is nearly straight; or else MIGRAD."""
+    if has_likelihood(model):
+        values = coarse(model)(point + np.concatenate([np.zeros((1, len(point))), axes.T, -axes.T]))
         above, below = (values[1:] - values[0]).reshape(2, -1)
         step = (below - above) / (2 * np.maximum(above + below, 1))
         if values.max() < FORBIDDEN and step @ step < _NEAR**2:
@@ -80,10 +85,8 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
     model, best, _ = result.live()
     parameters, least = model.parameters, model.at_masses(best)
     columns = [parameters.names.index(result.names[k]) for k in held]
-    offsets, free = (
-        masses - best[columns],
-        np.isin(parameters.names, [*result.fixed, *parameters.held], invert=True),
-    )
+    offsets = masses - best[columns]
+    free = np.isin(parameters.names, [*result.fixed, *parameters.held], invert=True)
     covariance = np.outer(free, free) * 1.0 if result.covariance is None else result.covariance
     if result.posterior is not None and result.covariance is not None:
         covariance = result.posterior.cost_covariance
@@ -107,7 +110,7 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
         return straight - least
     if result.covariance is None:
         is_quick = model.cost.seconds < 2e-5  # then search properly: ξ² has many dips
-        found = search_creased(model, [point], explores=True)[0] if is_quick else descend(model, point)
+        found = search_by_evolution(model, [point], explores=True)[0] if is_quick else descend(model, point)
     else:  # the covariance at fixed ``held`` gives the minimiser its first steps
         variances, turn = np.linalg.eigh(covariance - regression @ covariance[columns])
         steps = (turn * np.sqrt(np.maximum(variances, 1e-12))).T[-len(point) :]

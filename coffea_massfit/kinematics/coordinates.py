@@ -12,6 +12,7 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array, inline, kernel
 
 EDGE, UPPER_RATIO, LOWER_RATIO, JET_SCALE, TOP_SCALE = range(5)
+RIVAL_EDGE = 5  # follows them in a first guess
 G, Z, Y, X, N = range(5)
 
 # By whether Y, X and N are known.
@@ -81,13 +82,11 @@ def unfold(points: Array, bounds: Array, place: Array, name: Array, known: Array
                     if column >= 0
                     else 1.0
                 )
-            g, z, y, x, n = (
-                masses[name[c, G]],
-                masses[name[c, Z]],
-                masses[name[c, Y]],
-                masses[name[c, X]],
-                masses[name[c, N]],
-            )
+            g = masses[name[c, G]]
+            z = masses[name[c, Z]]
+            y = masses[name[c, Y]]
+            x = masses[name[c, X]]
+            n = masses[name[c, N]]
             if has_coordinates:
                 y, x, n = _lower_masses(u, y, x, n)
                 if z < 0:

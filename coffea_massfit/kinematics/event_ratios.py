@@ -1,12 +1,16 @@
 """One event's likelihood ratios under each of the signal's cases, and its likeliest reconstruction."""
 
 import math
-import threading
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from coffea_massfit.kinematics.chain_weights import (
+from coffea_massfit.kinematics.chain import leave_to_other, outside_veto, place_chain, share_met, weigh_jets
+from coffea_massfit.kinematics.compiling import Array, Switch, inline, kernel
+from coffea_massfit.kinematics.coordinates import G, Y, Z
+from coffea_massfit.kinematics.elementary import larger
+from coffea_massfit.kinematics.fourth_step import likeliest_upper_jets, weigh_upper_jets, without_shared_jets
+from coffea_massfit.kinematics.layout import (
     ELECTRON_ENERGY,
     JET,
     JET_ENERGY,
@@ -17,31 +21,16 @@ from coffea_massfit.kinematics.chain_weights import (
     RingEvents,
     RingModel,
     Workspace,
-    leave_to_other,
-    likeliest_upper_jets,
-    outside_veto,
-    place_chain,
-    share_met,
-    weigh_jets,
-    weigh_upper_jets,
-    without_shared_jets,
 )
-from coffea_massfit.kinematics.compiling import Array, Switch, inline, kernel
-from coffea_massfit.kinematics.coordinates import G, Y, Z
-from coffea_massfit.kinematics.elementary import larger
-from coffea_massfit.kinematics.jet_factor import JET_ROWS
 from coffea_massfit.kinematics.met_factor import Symmetric, average, average_rows, pair_densities
 from coffea_massfit.kinematics.met_integral import (
-    ARC_ROWS,
-    ARC_STRIDE,
-    ROOM_ROWS,
     gather_arcs,
     overlap_arcs,
     pair_acceptances,
     summed_overlap,
 )
-from coffea_massfit.kinematics.nodes import PLACE, RING, STRIDE, cell
-from coffea_massfit.kinematics.ring import FRAME_ROWS, MEANS, NODE_ROWS
+from coffea_massfit.kinematics.nodes import PLACE, RING, cell
+from coffea_massfit.kinematics.ring import MEANS
 
 # The cases, each as a ratio to the reference. Add the number of lost jets to any of them.
 CASCADE, CASCADE_WITHOUT_MET, FIRST_ALONE, SECOND_ALONE, CASES = 0, 3, 6, 8, 10
@@ -50,7 +39,6 @@ UPPER_JET, LOWER_JET, SWAPPED, MOMENTUM, RECONSTRUCTION_COLUMNS = 0, 1, 2, 3, 7
 # ``met_parts``: two covariances, the jets' summed momentum, and the least variance.
 SOFT, OF_JETS, JET_SUM, FLOOR = 0, 3, 6, 8
 
-_BY_THREAD = threading.local()
 _NEGLIGIBLE_PAIR = 1e-9
 _NEGLIGIBLE_ASSIGNMENT = 1e-2
 # Over a typical jet's pT². The normalisation would forgive masses that predict an absurd recoil.
@@ -61,11 +49,9 @@ _LEAST_ACCEPTANCE = 0.02  # mismeasured events pass a cut whatever their nodes
 @inline
 def _met_errors(events: RingEvents, detector: Array, n: int) -> tuple[tuple[float, float], Symmetric, float]:
     """The MET's offset by the jet scale, its noise, and its least variance."""
-    parts, soft, jets = (
-        events.met_parts[n],
-        math.exp(2 * detector[SOFT_MET]),
-        math.exp(2 * detector[JET_RESOLUTION]),
-    )
+    parts = events.met_parts[n]
+    soft = math.exp(2 * detector[SOFT_MET])
+    jets = math.exp(2 * detector[JET_RESOLUTION])
     noise = (
         soft * parts[SOFT] + jets * parts[OF_JETS],
         soft * parts[SOFT + 1] + jets * parts[OF_JETS + 1],
@@ -176,6 +162,7 @@ def _sum_assignments(
             offset,
             noise,
             model.recoil,
+            model.met_tail,
             model.least_met,
         )
         for k in range(lost + 1):
@@ -229,42 +216,6 @@ def _reconstruct(
                 out[c, MOMENTUM + axis] += table[cell(PLACE + row, nodes[c])] * frame[MEANS + 1 + row, axis]
 
 
-def workspace(places: int, count: int) -> tuple[Array, ...]:
-    """This thread's own, as a plain tuple. No result depends on what it held before."""
-    made = vars(_BY_THREAD)
-    if (key := f"{places} {count}") not in made:
-        made[key] = tuple(_new_workspace(places, count))
-    return cast(tuple[Array, ...], made[key])
-
-
-def _new_workspace(places: int, count: int) -> Workspace:
-    def rows(*shape: int) -> Array:
-        return np.zeros(shape, np.float32)
-
-    return Workspace(
-        ends=np.zeros((2, 4)),
-        sigma=np.zeros(2),
-        frames=np.zeros((2, 2, FRAME_ROWS, 4)),
-        nodes=rows(2, NODE_ROWS * STRIDE),
-        jet_rows=rows(2, places + 1, JET_ROWS * STRIDE),
-        density=np.zeros((2, places + 1)),
-        free=np.zeros((2, places)),
-        weights=rows(2, places + 1, count),
-        upper=rows(count),
-        upper_chance=np.zeros((2, places + 1)),
-        upper_ratio=np.zeros((2, places + 1, places)),
-        upper_mean=np.zeros((2, places + 1)),
-        moments=rows(2, JET_ROWS * STRIDE),
-        shares=np.zeros((places + 1, places + 1)),
-        rooms=rows(ROOM_ROWS * STRIDE),
-        arcs=rows(2, ARC_ROWS * ARC_STRIDE),
-        first_arc=np.zeros((2, places + 2), int),
-        pairs=rows(count, count),
-        half=rows(count),
-        met=rows(places + 1, places + 1),
-    )
-
-
 @kernel
 def case_ratios(
     event_arrays: tuple[Any, ...],
@@ -273,6 +224,7 @@ def case_ratios(
     fourth_step: Switch,
     chains: Array,
     detectors: Array,
+    angles: Array,
     start: int,
     stop: int,
     out: Array,
@@ -280,7 +232,8 @@ def case_ratios(
 ) -> None:
     """Add to ``out[point, row, case]`` for the rows from ``start`` to ``stop``.
 
-    ``reconstructions[row, chain]`` is filled too, unless it is empty. The first three arguments are
+    ``reconstructions[row, chain]`` is filled too, unless it is empty. ``angles[point, chain]`` are the
+    tables of ``place_chain``. The first three arguments are
     plain tuples, since numba takes longer to recognise a named one than to evaluate an event.
     """
     events, model, work = RingEvents(*event_arrays), RingModel(*model_parts), Workspace(*work_arrays)
@@ -300,12 +253,14 @@ def case_ratios(
         for n in range(start, stop):
             ratios = out[point, n]
             for c in range(2):
-                pairs[c] = place_chain(events, model, both[c], detector, n, c, work) / accepted[c]
+                pairs[c] = (
+                    place_chain(events, model, both[c], detector, angles[point, c], n, c, work) / accepted[c]
+                )
             is_cascade = pairs[0] * pairs[1] > _NEGLIGIBLE_PAIR or len(reconstructions) > 0
             if not is_cascade and max(pairs[0], pairs[1]) < _NEGLIGIBLE_PAIR:
                 continue
             for c in range(2):
-                weigh_jets(events, model, both[c], detector, n, c, work)
+                weigh_jets(events, model, both[c], detector, angles.shape[2] > 0, n, c, work)
             for c in range(2):
                 leave_to_other(events, model, n, c, work, work.free[c])
             for c in range(2):
@@ -328,7 +283,7 @@ def case_ratios(
                 pair_acceptances(work.moments[0], work.moments[1], offset, noise, model.least_met, work.pairs)
                 _favour_passing_jets(work, jets)
             met = events.met[n, 0] - offset[0], events.met[n, 1] - offset[1]
-            pair_densities(work.moments[0], work.moments[1], met, noise, floor, work.pairs)
+            pair_densities(work.moments[0], work.moments[1], met, noise, floor, model.met_tail, work.pairs)
             for c in range(2):
                 _gather_chain(events, model, both[c, Z] > 0, n, c, work)
             _sum_assignments(events, model, n, offset, noise, work, with_met, without_met)

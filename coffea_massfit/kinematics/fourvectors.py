@@ -45,6 +45,30 @@ def boost_from_rest(p: Array, frame: Array) -> Array:
     return np.concatenate([p[..., :3] + along[..., None] * frame[..., :3], energy[..., None]], axis=-1)
 
 
+def _cosine(a: Array, b: Array, frame: Array) -> Array:
+    """Of the angle between a and b in the rest frame of ``frame``; NaN if that has none."""
+    with np.errstate(all="ignore"):
+        mass2 = np.where(minkowski(frame, frame) > 0, minkowski(frame, frame), np.nan)
+
+        def across(p: Array, q: Array) -> Array:
+            return np.asarray(minkowski(p, frame) * minkowski(q, frame) / mass2 - minkowski(p, q))
+
+        return np.asarray(across(a, b) / np.sqrt(across(a, a) * across(b, b))).clip(-1, 1)
+
+
+def chain_angles(jet: Array, near: Array, far: Array, invisible: Array) -> tuple[Array, Array, Array]:
+    """cos θ_Y, cos θ_X and φ, which are uniform in phase space.
+
+    θ_Y lies between the jet and the near particle in Y's frame, and θ_X between the near and the far one in
+    X's. φ lies between the jet and the far particle about the near one's direction, from 0 to π.
+    """
+    p_x = far + invisible
+    near_far, jet_near, jet_far = _cosine(near, far, p_x), _cosine(jet, near, p_x), _cosine(jet, far, p_x)
+    with np.errstate(all="ignore"):
+        cos_phi = (jet_far - jet_near * near_far) / np.sqrt((1 - jet_near**2) * (1 - near_far**2))
+    return _cosine(jet, near, near + p_x), near_far, np.arccos(cos_phi.clip(-1, 1))
+
+
 @inline
 def load(rows: Array, row: int) -> Vector:
     return rows[row, 0], rows[row, 1], rows[row, 2], rows[row, 3]

@@ -14,6 +14,8 @@ from coffea_massfit.kinematics.ring import ENERGY, MET_X, MET_Y, PRIOR, at_node,
 WEIGHT, SHIFT, COVARIANCE, PLAIN, JET_ROWS = 0, 1, 3, 6, 7
 
 WIDEST_SPREAD = 0.65
+# The parent's Breit-Wigner as three Gaussians, in half-widths. They take the response's fractions.
+BREIT_WIGNER = (0.9, 3.0, 12.0)
 
 Component = tuple[float, float, float]
 Response = tuple[Component, Component, Component]
@@ -24,21 +26,21 @@ def _component(
     table: Array, k: int, log_scale: float, detector: float, extra: float, width: float
 ) -> Component:
     """One Gaussian of W(ln k), with the Jacobian 1/k² absorbed: its ln norm, mean and variance."""
-    variance = detector + extra + table[k, 2] ** 2 + min(table[k, 3] * width, 0.5) ** 2
+    variance = detector + extra + table[k, 2] ** 2 + min(width, 0.5) ** 2
     mean = table[k, 1] + log_scale - 0.5 * detector
     return single(table[k, 0] + 2 * (variance - mean)), single(mean - 2 * variance), single(variance)
 
 
 @inline
 def response_of(table: Array, log_scale: float, detector: float, extra: float, width: float) -> Response:
-    """``table`` has three rows of: ln fraction, mean, width, and a factor on the parent's ``width``.
+    """``table`` has three rows of: ln fraction, mean and width. ``width`` is the parent's, in ln k.
 
     ``detector`` and ``extra`` are variances of ln k.
     """
     return (
-        _component(table, 0, log_scale, detector, extra, width),
-        _component(table, 1, log_scale, detector, extra, width),
-        _component(table, 2, log_scale, detector, extra, width),
+        _component(table, 0, log_scale, detector, extra, BREIT_WIGNER[0] * width),
+        _component(table, 1, log_scale, detector, extra, BREIT_WIGNER[1] * width),
+        _component(table, 2, log_scale, detector, extra, BREIT_WIGNER[2] * width),
     )
 
 
@@ -56,11 +58,9 @@ def _gaussian(component: Component, log_k: float, blur: float) -> Component:
 @inline
 def _weigh(response: Response, k: float, blur: float) -> Component:
     log_k = log_single(k) - single(0.5) * blur
-    a, b, c = (
-        _gaussian(response[0], log_k, blur),
-        _gaussian(response[1], log_k, blur),
-        _gaussian(response[2], log_k, blur),
-    )
+    a = _gaussian(response[0], log_k, blur)
+    b = _gaussian(response[1], log_k, blur)
+    c = _gaussian(response[2], log_k, blur)
     return a[0] + b[0] + c[0], a[1] + b[1] + c[1], a[2] + b[2] + c[2]
 
 
@@ -160,10 +160,8 @@ def weigh_upper_jet(
     """
     gap, upper_gap = masses[Z] ** 2 - masses[Y] ** 2, masses[G] ** 2 - masses[Z] ** 2
     projected, mass_term = projections(frame, jet, 1 / gap), single(max(dot(jet, jet), 0.0) / gap)
-    of_upper, upper_term = (
-        projections(frame, upper, 1 / upper_gap),
-        single(max(dot(upper, upper), 0.0) / upper_gap),
-    )
+    of_upper = projections(frame, upper, 1 / upper_gap)
+    upper_term = single(max(dot(upper, upper), 0.0) / upper_gap)
     between, factor, total = single(dot(upper, jet) / upper_gap), single(share), single(0)
     for i in range(len(out)):
         k, along, radial, across = _on_shell(at_node(table, i, projected), mass_term)

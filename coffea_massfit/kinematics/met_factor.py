@@ -47,17 +47,27 @@ def finish_met_moments(nodes: Array, count: int, moments: Array) -> None:
 
 
 @inline
-def student(x: float, y: float, xx: float, xy: float, yy: float, determinant: float) -> Any:
-    """2π times Student's t in two dimensions with 7 degrees of freedom, for the tails of real MET."""
+def student(x: Any, y: Any, xx: Any, xy: Any, yy: Any, determinant: Any, tail: Any) -> Any:
+    """2π times the density of the MET's error:
+
+    Student's t with 7 degrees of freedom, and a ``tail`` with 3.
+    """
     distance = larger(x * (x * yy - single(2) * y * xy) + y * y * xx, single(0))
     root = single(1) / math.sqrt(determinant + distance * single(1 / 7))
     ratio = larger(determinant * root * root, single(1e-4))
-    return (ratio * ratio) * (ratio * ratio) * root
+    square = ratio * ratio
+    return square * ((single(1) - tail) * square + single(3 / 7) * tail) * root
 
 
 @inline
 def pair_densities(
-    first: Array, second: Array, met: tuple[float, float], noise: Symmetric, floor: float, out: Array
+    first: Array,
+    second: Array,
+    met: tuple[float, float],
+    noise: Symmetric,
+    floor: float,
+    tail: float,
+    out: Array,
 ) -> None:
     """2π times the density of the measured MET for every pair of nodes.
 
@@ -75,7 +85,13 @@ def pair_densities(
             yy = larger(own_yy + second[cell(COVARIANCE + 2, k)], least)
             determinant = larger(single(1 + 1e-6) * xx * yy - xy * xy, single(0.25) * least * (xx + yy))
             out[i, k] = student(
-                x - second[cell(SHIFT, k)], y - second[cell(SHIFT + 1, k)], xx, xy, yy, determinant
+                x - second[cell(SHIFT, k)],
+                y - second[cell(SHIFT + 1, k)],
+                xx,
+                xy,
+                yy,
+                determinant,
+                single(tail),
             )
 
 

@@ -123,12 +123,19 @@ def pair_acceptances(
 
 @inline
 def _overlap(
-    x: float, y: float, blur: Symmetric, variance: float, seen: tuple[float, float], cut: float, is_cut: bool
+    x: float,
+    y: float,
+    blur: Symmetric,
+    variance: float,
+    seen: tuple[float, float],
+    tail: float,
+    cut: float,
+    is_cut: bool,
 ) -> Any:
     """Of one round peak of the recoil with a blurred point, as far as the MET passes the cut."""
     xx, xy, yy = larger(blur[0], single(0)) + variance, blur[1], larger(blur[2], single(0)) + variance
     determinant = larger(xx * yy - xy * xy, single(0.5) * variance * (xx + yy))
-    density = student(x, y, xx, xy, yy, determinant)
+    density = student(x, y, xx, xy, yy, determinant, tail)
     if not is_cut:
         return density
     # The product of the two peaks is narrower than either, and lies between them.
@@ -152,16 +159,15 @@ def _add_overlaps(
     offset: tuple[float, float],
     noise: Symmetric,
     recoil: Array,
+    tail: float,
     cut: float,
     is_cut: bool,
 ) -> None:
     shares = single(recoil[0, 0]), single(recoil[1, 0]), single(recoil[2, 0])
     peaks, limit = (single(recoil[0, 1]), single(recoil[1, 1]), single(recoil[2, 1])), single(cut)
     for a in range(own[0], own[1]):
-        own_x, own_y = (
-            first[_arc(SHIFT, a)] + single(offset[0]),
-            first[_arc(SHIFT + 1, a)] + single(offset[1]),
-        )
+        own_x = first[_arc(SHIFT, a)] + single(offset[0])
+        own_y = first[_arc(SHIFT + 1, a)] + single(offset[1])
         xx = first[_arc(COVARIANCE, a)] + single(noise[0])
         xy = first[_arc(COVARIANCE + 1, a)] + single(noise[1])
         yy = first[_arc(COVARIANCE + 2, a)] + single(noise[2])
@@ -177,9 +183,9 @@ def _add_overlaps(
                 yy + second[_arc(COVARIANCE + 2, b)],
             )
             second[_arc(OVERLAP, b)] += weight * (
-                shares[0] * _overlap(x, y, blur, peaks[0] + unseen, seen, limit, is_cut)
-                + shares[1] * _overlap(x, y, blur, peaks[1] + unseen, seen, limit, is_cut)
-                + shares[2] * _overlap(x, y, blur, peaks[2] + unseen, seen, limit, is_cut)
+                shares[0] * _overlap(x, y, blur, peaks[0] + unseen, seen, single(tail), limit, is_cut)
+                + shares[1] * _overlap(x, y, blur, peaks[1] + unseen, seen, single(tail), limit, is_cut)
+                + shares[2] * _overlap(x, y, blur, peaks[2] + unseen, seen, single(tail), limit, is_cut)
             )
 
 
@@ -192,6 +198,7 @@ def overlap_arcs(
     offset: tuple[float, float],
     noise: Symmetric,
     recoil: Array,
+    tail: float,
     cut: float,
 ) -> None:
     """For a range of the second chain's arcs, the integral over the MET above ``cut`` with one jet's ``own``.
@@ -204,9 +211,9 @@ def overlap_arcs(
     for b in range(padded[0], padded[1]):
         second[_arc(OVERLAP, b)] = 0
     if cut > 0:
-        _add_overlaps(first, own, second, padded, offset, noise, recoil, cut, True)
+        _add_overlaps(first, own, second, padded, offset, noise, recoil, tail, cut, True)
     else:
-        _add_overlaps(first, own, second, padded, offset, noise, recoil, cut, False)
+        _add_overlaps(first, own, second, padded, offset, noise, recoil, tail, cut, False)
 
 
 @inline

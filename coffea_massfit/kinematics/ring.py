@@ -190,12 +190,20 @@ def projections(frame: Array, onto: Vector, factor: float) -> tuple[Vector, Vect
 
 
 @inline
+def mean_at_node(table: Array, i: int, mean: Vector) -> float:
+    """The product with a node's mean, from the products ``mean`` with a frame's four."""
+    u, x, y = table[cell(PLACE, i)], table[cell(PLACE + 1, i)], table[cell(PLACE + 2, i)]
+    product: float = mean[0] + u * mean[1] + x * mean[2] + y * mean[3]
+    return product
+
+
+@inline
 def at_node(table: Array, i: int, projected: tuple[Vector, Vector, Vector]) -> Vector:
     """The product with a node's mean, and with its three spreads."""
     mean, radial, across = projected
     u, x, y = table[cell(PLACE, i)], table[cell(PLACE + 1, i)], table[cell(PLACE + 2, i)]
     return (
-        mean[0] + u * mean[1] + x * mean[2] + y * mean[3],
+        mean_at_node(table, i, mean),
         table[cell(ALONG, i)] * mean[2] + table[cell(ALONG + 1, i)] * mean[3],
         radial[0] + u * radial[1] + x * radial[2] + y * radial[3],
         table[cell(ACROSS, i)] * across[0]

@@ -126,10 +126,8 @@ def _respond(
     second_row = 2 * dot(q, _column(found.D, n, half, 4 * c + 3))
     first_row = second_row + 2 * dot(q, _column(found.D, n, half, 4 * c + 2))
     near_row, far_row = (second_row, first_row) if chain.swapped else (first_row, second_row)
-    met_x, met_y = (
-        2 * dot(q, _column(found.met_columns, n, half, 0)),
-        2 * dot(q, _column(found.met_columns, n, half, 1)),
-    )
+    met_x = 2 * dot(q, _column(found.met_columns, n, half, 0))
+    met_y = 2 * dot(q, _column(found.met_columns, n, half, 1))
     p_x = add(chain.far, chain.invisible)
     p_y = add(chain.near, p_x)
     from_above = combine(own_top, q, jet_row, chain.jet)

@@ -2,9 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from copy import copy
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +13,8 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints
 from coffea_massfit.model.decays.cascade import Cascade
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.masses import named
+from coffea_massfit.model.parameters.masses import named
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.topology import Topology
 
@@ -60,6 +60,7 @@ class Constraint(ABC):
 
 
 def _check_chain(chain: int) -> None:
+    """Raises unless it names one of the two chains."""
     if chain not in (0, 1):
         raise SettingsError(f"chain must be 0 or 1, not {chain!r}")
 
@@ -71,10 +72,12 @@ class _Measurement(Constraint):
     error: Error
 
     @abstractmethod
-    def predict(self, masses: Array, decay: Decay) -> Array: ...
+    def predict(self, masses: Array, decay: Decay) -> Array:
+        """The measured quantity in GeV at each row of ``masses``, shaped (rows,)."""
 
     @abstractmethod
-    def _name(self) -> str: ...
+    def _name(self) -> str:
+        """That of the measured quantity."""
 
     def __post_init__(self) -> None:
         try:
@@ -93,6 +96,7 @@ class _Measurement(Constraint):
         self.__dict__.update(value=value, error=tuple(errors.tolist()) if errors.ndim else float(errors))
 
     def sides(self) -> tuple[float, float]:
+        """The errors downwards and upwards, in GeV."""
         return self.error if isinstance(self.error, tuple) else (self.error, self.error)
 
     def pulls(self, masses: Array, decay: Decay, softness: float = 0.0) -> Array:
@@ -102,9 +106,9 @@ class _Measurement(Constraint):
         ]
 
     def fluctuated(self, truth: Array, decay: Decay, rng: np.random.Generator) -> Constraint:
-        pull, other = float(rng.normal()), copy(self)
-        other.__dict__["value"] = float(self.predict(truth[None], decay)[0]) - pull * self.sides()[pull > 0]
-        return other
+        pull = float(rng.normal())
+        value = float(self.predict(truth[None], decay)[0]) - pull * self.sides()[pull > 0]
+        return cast(Constraint, replace(cast(Any, self), value=value))
 
     def labels(self) -> list[str]:
         down, up = self.sides()
@@ -114,6 +118,7 @@ class _Measurement(Constraint):
         ]
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class Edge(_Measurement):
     """A measured endpoint. Measure it on other events than those in the fit.
@@ -144,6 +149,7 @@ class Edge(_Measurement):
         return decay.endpoint(self.kind, self.chain, masses)
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class Mass(_Measurement):
     """A measurement of one mass.
@@ -165,6 +171,7 @@ class Mass(_Measurement):
         return decay.column(self.name, masses)
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class MassDifference(_Measurement):
     """A measurement of the difference of two masses.
@@ -188,6 +195,7 @@ class MassDifference(_Measurement):
         return np.asarray(decay.column(self.heavier, masses) - decay.column(self.lighter, masses))
 
 
+@pickled_by_name
 class Edges(Constraint):
     """Several endpoints with correlated errors, as when they share the jet energy scale.
 
@@ -228,6 +236,7 @@ class Edges(Constraint):
         return [f"{edge.labels()[0]} (decorrelated)" for edge in self.edges]
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class FunctionConstraint(Constraint):
     function: Callable[[Any], float]
@@ -265,6 +274,7 @@ def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
 
 
 def all_pulls(constraints: Iterable[Constraint], masses: Array, decay: Decay, softness: float = 0.0) -> Array:
+    """Every constraint's pulls side by side, shaped (rows, terms)."""
     return np.concatenate(
         [masses[:, :0], *(item.pulls(masses, decay, softness) for item in constraints)], axis=1
     )

@@ -1,11 +1,11 @@
 """The three costs, by the names that users give them."""
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.model.chi2 import Chi2
-from coffea_massfit.model.cost import Cost
-from coffea_massfit.model.likelihood import Likelihood
-from coffea_massfit.model.xi2 import Xi2
-from coffea_massfit.sample.columns import Columns
+from coffea_massfit.model.costs.chi2 import Chi2
+from coffea_massfit.model.costs.interface import Cost
+from coffea_massfit.model.costs.xi2 import Xi2
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.topology import Topology
 

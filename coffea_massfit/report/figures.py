@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from coffea_massfit.files import atomic
-from coffea_massfit.inference.dilepton_edge import MeasuredEdge
+from coffea_massfit.inference.endpoints.dilepton_edge import MeasuredEdge
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import contour, profile
-from coffea_massfit.inference.result import Result
-from coffea_massfit.report import observables, plots_events, plots_masses, plots_overlay
-from coffea_massfit.report.names import Labels, Names
-from coffea_massfit.report.style import RATIO_PANEL, RATIO_SIZE, SIZE, styled
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.report.plots import events, masses, observables, overlay
+from coffea_massfit.report.plots.style import RATIO_PANEL, RATIO_SIZE, SIZE, styled
+from coffea_massfit.report.text.names import Labels, Names
 
 
 class Panel(NamedTuple):
@@ -60,7 +60,7 @@ def save_figure(draw: Callable[..., Any], path: Path, size: tuple[float, float] 
 def _scans(result: Result, names: Names) -> Section:
     free = [name for name in result.names if name not in result.fixed]
     panels = [
-        Panel(f"profile_{name}", partial(plots_masses.profile, profile(result, name, 9), names=names))
+        Panel(f"profile_{name}", partial(masses.profile, profile(result, name, 9), names=names))
         for name in free
     ]
     if result.covariance is not None:
@@ -68,7 +68,7 @@ def _scans(result: Result, names: Names) -> Section:
         for other in dict.fromkeys(lightest[1:2] + lightest[1:][-1:]):
             found = contour(result, lightest[0], other, 10)
             panels.append(
-                Panel(f"contour_{lightest[0]}_{other}", partial(plots_masses.contour, found, names=names))
+                Panel(f"contour_{lightest[0]}_{other}", partial(masses.contour, found, names=names))
             )
     return Section(
         "Profiles and contours",
@@ -88,7 +88,7 @@ def _overlays(result: Result) -> Section:
         "its best combination. The last bin holds the overflow. The built-in backgrounds are drawn from "
         "the data's own events, so they agree by construction.",
         [
-            Panel(kind, partial(plots_overlay.draw_overlay, found, kind), size=RATIO_SIZE)
+            Panel(kind, partial(overlay.draw_overlay, found, kind), size=RATIO_SIZE)
             for kind in observables.LABELS
         ],
     )
@@ -99,12 +99,12 @@ def _masses(results: Sequence[Result], names: Names) -> Section:
         "Each level is a mass with its 68% interval; each arrow is a decay, marked with the particle that "
         "is seen."
     )
-    panels = [Panel("spectrum", partial(plots_masses.spectrum, results[0], names=names), caption)]
+    panels = [Panel("spectrum", partial(masses.spectrum, results[0], names=names), caption)]
     if len(results) > 1:
         caption = (
             "The methods on the same events. ξ² has no interval, and is expected to be off on real jets."
         )
-        panels.append(Panel("methods", partial(plots_masses.comparison, results, names=names), caption))
+        panels.append(Panel("methods", partial(masses.comparison, results, names=names), caption))
     return Section("The spectrum", "", panels)
 
 
@@ -120,16 +120,11 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
             "Masses of the visible particles of one chain, in each event's best combination. A true "
             "cascade cannot pass the dashed endpoint, which is computed from the fitted masses; only "
             "background and mismeasured jets should lie beyond it.",
-            [
-                Panel(kind, partial(plots_events.distribution, result, kind))
-                for kind in plots_events.MASS_LABELS
-            ],
+            [Panel(kind, partial(events.distribution, result, kind)) for kind in events.MASS_LABELS],
         )
     if len(result.breakdown) > 1:
         ends = dict.fromkeys((result.names[0], result.names[-1]))
-        panels = [
-            Panel(f"breakdown_{n}", partial(plots_masses.breakdown, result, n, names=names)) for n in ends
-        ]
+        panels = [Panel(f"breakdown_{n}", partial(masses.breakdown, result, n, names=names)) for n in ends]
         yield Section("Uncertainties", "The sources add in quadrature to the quoted error.", panels)
     if result.quotable:  # a fit that found nothing has no minimum to scan
         yield _scans(result, names)
@@ -140,17 +135,15 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
             "Constraints",
             "How far the fit lies from each outside measurement. Points beyond the bands (1σ and 2σ) are "
             "in tension with the events.",
-            [Panel("pulls", partial(plots_masses.pulls, result))]
-            + [Panel("edge", partial(plots_events.edge, e), caption) for e in edges[:1]],
+            [Panel("pulls", partial(masses.pulls, result))]
+            + [Panel("edge", partial(events.edge, e), caption) for e in edges[:1]],
         )
     caption = "Events near 1 drive the fit; those near 0 are treated as background."
     if result.live().events.signal_probability is None:
         caption = "A few events far above the rest would dominate the fit."
-    panels = [Panel("event_weights", partial(plots_events.event_weights, result), caption)]
+    panels = [Panel("event_weights", partial(events.event_weights, result), caption)]
     if counts := result.provenance["cutflow"]:
-        panels.append(
-            Panel("cutflow", partial(plots_events.cutflow, counts), "The events left after each cut.")
-        )
+        panels.append(Panel("cutflow", partial(events.cutflow, counts), "The events left after each cut."))
     yield Section("Events", "", panels)
     _, y, x, _ = (("", *result.topology.masses[0]))[-4:]
     if x not in result.names or not result.quotable:
@@ -160,5 +153,5 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
         f"Angles in the rest frames of {label(y)} and {label(x)}, from the reconstructed invisible momenta. "
         "They are flat without spin correlations, but cuts and wrong pairings bend them too: compare with "
         "simulation before you conclude.",
-        [Panel(name, partial(plots_events.angle, result, name)) for name in plots_events.ANGLES],
+        [Panel(name, partial(events.angle, result, name)) for name in events.ANGLES],
     )

@@ -11,13 +11,13 @@ from markupsafe import Markup
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import PathLike, write_text
-from coffea_massfit.inference.display import rounded, with_errors
-from coffea_massfit.inference.result import Result
-from coffea_massfit.model.decays import decay_named
+from coffea_massfit.inference.results.display import rounded, with_errors
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.methods import METHODS
-from coffea_massfit.report import wording
 from coffea_massfit.report.figures import save_figure, sections
-from coffea_massfit.report.names import Labels, Names
+from coffea_massfit.report.text import wording
+from coffea_massfit.report.text.names import Labels, Names
 
 _LIBRARIES = ("coffea", "awkward", "uproot", "numba", "numpy", "iminuit")
 

@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from coffea_massfit.inference.result import Result
-from coffea_massfit.report import wording
-from coffea_massfit.report.names import Labels
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.report.text import wording
+from coffea_massfit.report.text.names import Labels
 from coffea_massfit.sample.accumulator import Sample
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from coffea_massfit.errors import InputError
 from coffea_massfit.files import PathLike
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.sample.columns import Columns, concatenate
-from coffea_massfit.sample.cutflow import Cutflow
-from coffea_massfit.sample.provenance import History, Recipe, Source, join_histories
+from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.sample.records.columns import Columns, concatenate
+from coffea_massfit.sample.records.cutflow import Cutflow
+from coffea_massfit.sample.records.provenance import History, Recipe, Source, join_histories
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
@@ -27,6 +28,7 @@ class _Piece:
     is_chunk: bool  # chunks arrive in any order, and are sorted by their source
 
 
+@pickled_by_name
 class Sample:
     """Selected events with their candidates' D and E. It is immutable, adds and slices.
 
@@ -79,12 +81,12 @@ class Sample:
             topology: The chains; by default two of jet, lepton, lepton.
         """
         # Only building needs awkward, which a fit should not wait for.
-        from coffea_massfit.sample.user_objects import sample_of_objects
+        from coffea_massfit.sample.building.user_objects import sample_of_objects
 
         recipe = Recipe.of(selection=selection, detector=detector, topology=topology)
         collections = {"jet": jets, "electron": electrons, "muon": muons}
         collections.update({name.lower(): records for name, records in (others or {}).items()})
-        return cast(Sample, sample_of_objects(collections, met, events, weights, recipe))
+        return cast(Sample, sample_of_objects(of_chunk, collections, met, events, weights, recipe))
 
     def _pieces(self) -> list[_Piece]:
         pieces, pending = [], [self._parts]
@@ -130,7 +132,17 @@ class Sample:
         return Sample(self._columns.take(rows), self._recipe, replace(self._history, cutflow=Cutflow()))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._with(_parts=tuple(self._pieces())).__dict__
+        return {
+            "recipe": self._recipe,
+            "pieces": [(p.columns, p.history, p.is_chunk) for p in self._pieces()],
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        is_old = "_parts" in state  # as formats 1 and 2 were pickled
+        self._recipe = state["_recipe" if is_old else "recipe"]
+        self._parts = state["_parts"] if is_old else tuple(_Piece(*piece) for piece in state["pieces"])
+        self._length = sum(len(piece.columns) for piece in self._pieces())
+        self._joined, self._derived = None, {}
 
     def __deepcopy__(self, memo: Any) -> "Sample":
         return self
@@ -141,7 +153,7 @@ class Sample:
         Args:
             path: The file. It is replaced only once it is written whole.
         """
-        from coffea_massfit.sample import storage
+        from coffea_massfit.sample.records import storage
 
         storage.write(path, self._columns, self._recipe, self._history)
 
@@ -152,7 +164,7 @@ class Sample:
         Args:
             path: The file from ``save``.
         """
-        from coffea_massfit.sample import storage
+        from coffea_massfit.sample.records import storage
 
         return cls(*storage.read(path))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from coffea_massfit.errors import InputError
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of, settled
-from coffea_massfit.sample.cutflow import Cutflow
+from coffea_massfit.sample.records.cutflow import Cutflow
 
 _UNIQUE_STEP = "not a duplicate"
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass, transverse
-from coffea_massfit.sample.columns import Columns
+from coffea_massfit.sample.records.columns import Columns
 
 
 def spectra(columns: Columns) -> dict[str, tuple[Array, Array]]:

@@ -1,44 +1,19 @@
-"""Resolutions and the jet response."""
+"""What the detector makes of each object."""
 
 from typing import Annotated, Any, Self
 
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat
 
-from coffea_massfit.errors import SettingsError
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import Settings
+from coffea_massfit.settings.jet_response import JetResponse
+from coffea_massfit.settings.met_model import MetModel
+from coffea_massfit.settings.topology import JET_KINDS
 
-Fraction = Annotated[float, Field(ge=0, le=1)]
 Relative = Annotated[float, Field(ge=0, le=0.5)]
 
 
-class JetResponse(Settings):
-    """ln(jet / quark) before the detector: three Gaussians, for a core, a shoulder and a tail.
-
-    The low side is radiation that leaves the cone. The defaults describe anti-kT 0.4 quark jets;
-    docs/methods.md says how they were measured.
-
-    Attributes:
-        fractions: Each Gaussian's share. They add up to 1.
-        means: Of ln(jet / quark).
-        widths: Their standard deviations.
-    """
-
-    fractions: tuple[Fraction, Fraction, Fraction] = (0.68, 0.20, 0.12)
-    means: tuple[float, float, float] = (-0.013, -0.125, -0.27)
-    widths: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (0.032, 0.13, 0.38)
-
-    @model_validator(mode="after")
-    def _normalised(self) -> Self:
-        if abs(sum(self.fractions) - 1) > 1e-6:
-            raise SettingsError(f"the jet response's fractions must add up to 1, not {self.fractions}")
-        return self
-
-    @classmethod
-    def perfect(cls) -> Self:
-        """The jet is the quark. The fractions then only shape the parent's Breit-Wigner."""
-        return cls(fractions=(0.62, 0.28, 0.10), means=(0, 0, 0), widths=(0, 0, 0))
-
-
+@pickled_by_name
 class Detector(Settings):
     """Relative momentum resolutions; the defaults suit CMS-like reconstructed objects.
 
@@ -55,6 +30,7 @@ class Detector(Settings):
         other: That of photons and of any other object; 0.02.
         met_soft: The MET's noise in each axis, in GeV; 12.
         met_scale: The MET's own relative error; 0.
+        met_model: How the noise grows with an event's activity, and its tail.
         met_follows_objects: Whether the objects' errors enter the MET, as in a real detector.
         use_file_errors: Whether ``Muon_ptErr``, ``Electron_energyErr`` and the MET's covariance replace
             these figures, where a file has them.
@@ -73,6 +49,7 @@ class Detector(Settings):
     other: Relative = 0.02
     met_soft: NonNegativeFloat = 12.0
     met_scale: Relative = 0.0
+    met_model: MetModel = Field(default_factory=MetModel)
     met_follows_objects: bool = True
     use_file_errors: bool = True
     jet_response: JetResponse = Field(default_factory=JetResponse)
@@ -97,3 +74,16 @@ class Detector(Settings):
             "lost_jet": 0.005,
         }
         return cls(**{**scaled, **absent, **perfect, **changes})
+
+
+def response_for(kind: str, detector: Detector) -> JetResponse:
+    """That of one ``kind`` of visible particle."""
+    if kind == "bjet" and detector.bjet_response is not None:
+        return detector.bjet_response
+    return detector.jet_response if kind in JET_KINDS else JetResponse.perfect()
+
+
+def own_classes(detector: Detector) -> list[str]:
+    """The names of the user's own models in it, which are code that no file can hold."""
+    parts = (detector.jet_response, detector.bjet_response, detector.met_model)
+    return [type(part).__name__ for part in parts if type(part) not in (JetResponse, MetModel, type(None))]

@@ -5,9 +5,11 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from coffea_massfit.errors import SettingsError
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import Settings
 
 
+@pickled_by_name
 class ObjectBranches(Settings):
     """One collection's branches: pt, eta, phi with mass or energy, or px, py, pz, energy."""
 
@@ -34,6 +36,7 @@ class ObjectBranches(Settings):
         return self
 
 
+@pickled_by_name
 class MetBranches(Settings):
     """The missing momentum's branches: pt and phi, or px and py, and optionally its covariance."""
 
@@ -52,6 +55,7 @@ class MetBranches(Settings):
         return self
 
 
+@pickled_by_name
 class Ntuple(Settings):
     """The layout of the input files. Whatever is left out follows NanoAOD.
 

@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
 from coffea_massfit.errors import SettingsError
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import Settings
 from coffea_massfit.settings.btag import working_point
 
@@ -18,6 +19,7 @@ DATA_ONLY = {
 }  # simulation may differ in these
 
 
+@pickled_by_name
 class Selection(Settings):
     """The cuts, in GeV. ``None`` turns a cut off.
 

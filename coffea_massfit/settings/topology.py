@@ -7,8 +7,10 @@ from typing import Any, Literal, Self
 from pydantic import model_serializer, model_validator
 
 from coffea_massfit.errors import SettingsError
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import Settings, choose
 
+JET_KINDS = ("jet", "bjet")
 DILEPTON_CHAIN = ("jet", "lepton", "lepton")
 _LONG_CHAIN = ("jet", *DILEPTON_CHAIN)
 _NAMES = ("G", "Z", "Y", "X", "N")
@@ -22,6 +24,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 _TWIN_SUFFIX = "2"
 
 
+@pickled_by_name
 class Topology(Settings):
     """Two chains, each from its heaviest particle down. A mass named in both is shared.
 

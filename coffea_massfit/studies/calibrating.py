@@ -7,19 +7,20 @@ import numpy as np
 from scipy.special import chdtri
 
 from coffea_massfit.errors import FitError, SettingsError
-from coffea_massfit.inference.calibration import Calibration, CalibrationPoint
-from coffea_massfit.inference.correction import calibration_coordinates
-from coffea_massfit.inference.options import Options, build_model, distinct_events
-from coffea_massfit.inference.posterior import COVERAGE
-from coffea_massfit.inference.result import Result
+from coffea_massfit.inference.calibration.record import Calibration, CalibrationPoint
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.building import build_model, distinct_events
+from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.inference.uncertainty.posterior import COVERAGE
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.decays.cascade import Cascade
-from coffea_massfit.model.weights import effective_size
+from coffea_massfit.model.parameters.distortion import coordinates_around
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
-from coffea_massfit.studies.drawing import draw_rows, usable_weights
+from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.studies.ensembles import Progress, fit_many
 from coffea_massfit.studies.response import measure_response
+from coffea_massfit.studies.subsamples import draw_rows, usable_weights
 
 _LEAST_DISJOINT = 4
 _DISJOINT_FOR_SCALE = 8
@@ -29,10 +30,8 @@ Variation = tuple[Sample, Sample]
 
 def _significant_part(raw: Array, true: Array, is_ratio: Array, independent: float) -> Array:
     """The median shift, shrunk towards zero by its own noise: fully, unless it is significant."""
-    shift, spread = (
-        np.median(raw, axis=0) - true,
-        np.quantile(abs(raw - np.median(raw, axis=0)), COVERAGE, axis=0),
-    )
+    shift = np.median(raw, axis=0) - true
+    spread = np.quantile(abs(raw - np.median(raw, axis=0)), COVERAGE, axis=0)
     tamed = np.clip(raw - np.median(raw, axis=0), -3 * spread, 3 * spread)
     noise = (np.atleast_2d(np.cov(tamed.T)) + 1e-10 * np.eye(len(true))) * (np.pi / 2) / independent
     # The ratios move together along the valley, so they are kept or dropped together.
@@ -44,7 +43,7 @@ def _significant_part(raw: Array, true: Array, is_ratio: Array, independent: flo
 
 def _measure_point(results: list[Result], truth: Array, n_events: float, size: int) -> CalibrationPoint:
     decay, raw = Cascade(results[0].topology), np.array([result.masses for result in results])
-    coordinates = calibration_coordinates(decay.topology, truth)
+    coordinates = coordinates_around(decay.topology, truth)
     points, true = coordinates.points(raw), coordinates.points(truth[None])[0]
     independent = 1 / (size / n_events + 1 / len(results))
     shift = _significant_part(points, true, coordinates.is_ratio, independent * (1 - size / n_events))
@@ -162,10 +161,8 @@ def calibrate(
     if not cost.is_probabilistic:
         raise SettingsError(f"{cost.symbol} has no intervals to calibrate; use the likelihood or chi2")
     require_count(n_samples, "n_samples", 10)
-    truths, sizes = (
-        [decay.read(values, "true masses") for values in masses],
-        [effective_size(w) for w in weights],
-    )
+    truths = [decay.read(values, "true masses") for values in masses]
+    sizes = [effective_size(w) for w in weights]
     varied = _read_variations(variations, samples)
     for sample, n_events in zip(samples, sizes):
         recipe.require_same(recipe_of(sample))
@@ -205,7 +202,7 @@ def calibrate(
         [r.masses for r in results[len(drawn) :]], (len(varied), len(samples), 2, len(decay.masses))
     )
     for k, (truth, n_events) in enumerate(zip(truths, sizes)):
-        coordinates = calibration_coordinates(decay.topology, truth)
+        coordinates = coordinates_around(decay.topology, truth)
         halves = {
             name: (np.subtract(*coordinates.points(pair)) / 2).tolist()
             for name, pair in zip(varied, ends[:, k])

@@ -6,23 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from coffea_massfit.inference import display
 from coffea_massfit.inference.fit import fit
-from coffea_massfit.inference.options import Options
-from coffea_massfit.inference.result import Result
+from coffea_massfit.inference.results import display
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import read_constraints
 from coffea_massfit.model.methods import METHODS
-from coffea_massfit.model.toy_events import Toy
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import parallel_map
 from coffea_massfit.sample.accumulator import Sample
-from coffea_massfit.studies.drawing import draw_rows, usable_weights
 from coffea_massfit.studies.smearing import smear
+from coffea_massfit.studies.subsamples import draw_rows, usable_weights
 from coffea_massfit.studies.truth import file_roles, is_correct, toy_roles
+from coffea_massfit.toys.toy import Toy
 
 Progress = Callable[[int, int], None]
 
 
+@pickled_by_name
 @dataclass(frozen=True, eq=False, repr=False)
 class Ensemble:
     """What ``ensemble`` returns. Every fit counts in every figure, valid or not, unless ``xi2_max`` cuts it.
@@ -192,10 +194,8 @@ def ensemble(
         (sample[r], fit_options | {"constraints": [c.fluctuated(truth, decay, rng) for c in constraints]})
         for r in rows
     ]
-    results, truth = (
-        fit_many(jobs, workers, scheduler, progress),
-        truth[[decay.masses.index(n) for n in decay.reported]],
-    )
+    results = fit_many(jobs, workers, scheduler, progress)
+    truth = truth[[decay.masses.index(n) for n in decay.reported]]
     passed = np.array([result.cost <= (fit_options.get("xi2_max") or np.inf) for result in results])
     if roles is None:
         return Ensemble(tuple(results), truth, passed, None)

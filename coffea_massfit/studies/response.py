@@ -1,15 +1,13 @@
 """Measuring the jet response on simulation."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
 from coffea_massfit.inference.search.minimisers import error_axes, migrad
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.likelihood import Likelihood
-from coffea_massfit.model.terms import Model
-from coffea_massfit.settings.detector import JetResponse
+from coffea_massfit.model.objective import Objective, has_likelihood
+from coffea_massfit.settings.jet_response import JetResponse
 
 _LEAST_EVENTS, _MOST_EVENTS = 200, 1500
 _PRIOR = np.array([1, 1, 0.1, 0.1, 0.2, 0.7, 0.7, 0.7])  # keeps the three Gaussians from trading places
@@ -17,17 +15,18 @@ _WIDEST = 0.8
 _LEAST_GAIN = 15.5  # in −2 ln L, which chance gives eight parameters once in twenty times
 
 
-def measure_response(models: Sequence[Model], truths: Sequence[Array]) -> tuple[JetResponse, list[str]]:
+def measure_response(models: Sequence[Objective], truths: Sequence[Array]) -> tuple[JetResponse, list[str]]:
     """The response that makes the events likeliest at their true masses, and a note if it cannot be had."""
     usual, size = models[0].cost.setup.recipe.detector.jet_response, sum(m.cost.weights.sum() for m in models)
-    if not models[0].cost.measures_response:
+    likelihoods = [model.cost for model in models if has_likelihood(model)]
+    if not likelihoods:
         return usual, []
     if size < _LEAST_EVENTS - 0.5:
         return usual, [
             f"The calibration's {size:.0f} simulated events are too few to measure the jet response, so it "
             f"left the default. Simulate at least {_LEAST_EVENTS}."
         ]
-    costs = [model.cost.part(_MOST_EVENTS) for model in models]
+    costs = [cost.part(_MOST_EVENTS) for cost in likelihoods]
     values = [model.parameters.completed(truth[None])[0] for model, truth in zip(models, truths)]
     log_odds = np.log(np.add(usual.fractions, 1e-3))
     centre = np.concatenate(
@@ -44,7 +43,7 @@ def measure_response(models: Sequence[Model], truths: Sequence[Array]) -> tuple[
 
     def total(trial: JetResponse) -> float:
         return sum(
-            float(cast(Likelihood, cost).changed(jet_response=trial)(at[None])[0])
+            float(cost.with_detector(cost.setup.recipe.detector.replace(jet_response=trial))(at[None])[0])
             for cost, at in zip(costs, values)
         )
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from coffea_massfit.model.generator import MIN_SCALE
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
-from coffea_massfit.sample.cutflow import Cutflow
-from coffea_massfit.sample.resolutions import scale_covariance
+from coffea_massfit.sample.building.resolutions import scale_covariance
+from coffea_massfit.sample.records.cutflow import Cutflow
 from coffea_massfit.settings.detector import Detector
+from coffea_massfit.toys.phase_space import MIN_SCALE
 
 
 def smear(sample: Sample, resolution: float, *, seed: int = 0) -> Sample:

@@ -8,13 +8,13 @@ import numpy as np
 
 from coffea_massfit.errors import InputError
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.generator import ROLES
-from coffea_massfit.model.toy_events import Toy
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
-from coffea_massfit.sample.candidates import slot_layout
-from coffea_massfit.sample.jagged import padded
-from coffea_massfit.sample.particles import ELECTRON, MUON
+from coffea_massfit.sample.building.candidates import slot_layout
+from coffea_massfit.sample.building.jagged import padded
+from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.settings.topology import Topology
+from coffea_massfit.toys.phase_space import ROLES
+from coffea_massfit.toys.toy import Toy
 
 
 def _by_slot(sample: Sample, jagged: Mapping[str, Any]) -> Array:
@@ -47,7 +47,7 @@ def file_roles(sample: Sample) -> Array | None:
         or not sample.topology.needs.keys() <= {"jet", "lepton"}
     ):
         return None
-    from coffea_massfit.events.formats import open_input
+    from coffea_massfit.events.io.formats import open_input
 
     with suppress(InputError), open_input(sources[0].path, recipe_of(sample).ntuple.tree) as file:
         names = {kind: f"{kind.capitalize()}_truthRole" for kind in ("jet", "electron", "muon")}

@@ -1,16 +1,18 @@
 """Weighing a cost that has no probabilistic scale against constraints that have one."""
 
-from coffea_massfit.inference.search.blind import search
+from dataclasses import replace
+
 from coffea_massfit.inference.search.guides import first_guesses
+from coffea_massfit.inference.search.strategies import search
 from coffea_massfit.kinematics.xi2 import UNIT
-from coffea_massfit.model.masses import by_chain
-from coffea_massfit.model.terms import Model
+from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.parameters.masses import by_chain
 
 _CAP = 0.003  # in units of Y⁴: a residual of 4% of Y² in either chain
 _LEAST_RESIDUAL = 0.01  # of Y², since exact events would make the scale zero
 
 
-def balanced(model: Model, cap: float | None, scale: float | None) -> Model:
+def balanced(model: Objective, cap: float | None, scale: float | None) -> Objective:
     """With a ``cap`` on each event and a ``scale`` of the constraints, chosen from the data if None.
 
     Uncapped, a few badly measured events outweigh any constraint. The scale is the ξ² that counts
@@ -26,7 +28,7 @@ def balanced(model: Model, cap: float | None, scale: float | None) -> Model:
         point = search(model.changed(constraints=()))[1][0].point
     values = model.values(point)
     unit = float(by_chain(values, topology)[0, 2] ** 4 / UNIT)
-    cost = cost.on(cost.columns, cost.weights, cap=cap or _CAP * unit)
+    cost = cost.build(cost.columns, cost.weights, replace(cost.setup, cap=cap or _CAP * unit))
     freedom = (sum(topology.steps) - 4) * cost.weights.sum() - len(parameters)
     natural = max(float(cost(values[None])[0]) / max(freedom, 1), _LEAST_RESIDUAL**2 * unit)
     return model.changed(cost=cost, constraint_scale=scale or float(natural))

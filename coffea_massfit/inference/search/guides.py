@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from coffea_massfit.inference.search.creased import explore, island_bests, settle
+from coffea_massfit.inference.search.descent import rough_minima
+from coffea_massfit.inference.search.evolution import explore, island_bests, settle
 from coffea_massfit.inference.search.minimisers import (
     Minimum,
     chain_coordinates,
@@ -10,29 +11,29 @@ from coffea_massfit.inference.search.minimisers import (
     evolve,
     first_axes,
 )
-from coffea_massfit.inference.search.smooth import rough_minima
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import TOP_SCALE
-from coffea_massfit.model.chi2 import Chi2
-from coffea_massfit.model.coordinates import ChainCoordinates
-from coffea_massfit.model.cost import Setup
+from coffea_massfit.model.costs.chi2 import Chi2
+from coffea_massfit.model.costs.interface import Setup
 from coffea_massfit.model.decays.cascade import Cascade
-from coffea_massfit.model.likelihood import Likelihood
-from coffea_massfit.model.parameters import Parameters
-from coffea_massfit.model.ring_arrays import BLURRED
-from coffea_massfit.model.terms import Model
-from coffea_massfit.sample.candidates import slot_layout
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.likelihood.quadrature import BLURRED
+from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.parameters.coordinates import ChainCoordinates
+from coffea_massfit.model.parameters.space import Parameters
+from coffea_massfit.sample.building.candidates import slot_layout
 from coffea_massfit.settings.topology import Topology
 
 _EVENTS_PER_MASS = 12
 
 
 def _lowest_three_steps(topology: Topology) -> Topology:
+    """The topology without any fourth step."""
     (a, b), (m, n) = topology.visible, topology.masses
     return Topology(visible=(a[-3:], b[-3:]), masses=(m[-4:], n[-4:]))
 
 
-def _from_likelihood(model: Model, lower: Topology) -> list[Array]:
+def _from_likelihood(model: Objective, lower: Topology) -> list[Array]:
     """Leaving out a fourth step makes the search quick. A line search then finds its parent."""
     space, part = chain_coordinates(model), model.cost.part(200)
     if slot_layout(part.setup.recipe) != slot_layout(
@@ -41,8 +42,8 @@ def _from_likelihood(model: Model, lower: Topology) -> list[Array]:
         lower = space.topology
     setup = Setup(part.setup.recipe.model_copy(update={"topology": lower}), Cascade(lower))
     fixed = {name: mass for name, mass in space.fixed.items() if name in lower.names}
-    guide = Model(
-        Likelihood(part.columns, part.weights, setup, BLURRED),
+    guide = Objective(
+        Likelihood.build(part.columns, part.weights, setup).with_quadrature(BLURRED),
         Parameters(ChainCoordinates(lower, fixed, space.guess)),
         model.constraints if lower == space.topology else (),
     )
@@ -61,7 +62,7 @@ def _from_likelihood(model: Model, lower: Topology) -> list[Array]:
     return seeds
 
 
-def _along_the_valley(guide: Model, minima: list[Minimum]) -> list[Minimum]:
+def _along_the_valley(guide: Objective, minima: list[Minimum]) -> list[Minimum]:
     """Islands often end at the right mass differences and the wrong scale, so try others from there."""
     space, rng = guide.parameters, np.random.default_rng(0)
     minima = distinct(minima, space, 0.05)
@@ -75,7 +76,7 @@ def _along_the_valley(guide: Model, minima: list[Minimum]) -> list[Minimum]:
     return distinct(minima + island_bests(points, values), space, 0.05)
 
 
-def first_guesses(model: Model) -> list[Array]:
+def first_guesses(model: Objective) -> list[Array]:
     """From the likelihood where it applies, and otherwise from χ²."""
     cost = model.cost
     lower = _lowest_three_steps(cost.decay.topology)

@@ -7,9 +7,9 @@ import numpy as np
 from iminuit import Minuit
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.coordinates import ChainCoordinates
-from coffea_massfit.model.parameters import Parameters
-from coffea_massfit.model.terms import FORBIDDEN, Model
+from coffea_massfit.model.objective import FORBIDDEN, Objective
+from coffea_massfit.model.parameters.coordinates import ChainCoordinates
+from coffea_massfit.model.parameters.space import Parameters
 
 Batch = Callable[[Array], Array]
 _GRADIENT_STEP = 0.05
@@ -33,7 +33,7 @@ def distinct(minima: list[Minimum], parameters: Parameters, apart: float) -> lis
     return kept
 
 
-def first_axes(model: Model, n_events: float = 25) -> Array:
+def first_axes(model: Objective, n_events: float = 25) -> Array:
     """Rough one-sigma steps, as columns."""
     return np.diag(model.parameters.steps * min(1, 5 / n_events**0.5))
 
@@ -77,6 +77,7 @@ def newton(function: Batch, point: Array, axes: Array, iterations: int = 12) -> 
 
 
 def _minuit(function: Batch, point: Array, axes: Array, unit: float = 1.0, **derivatives: Any) -> Minuit:
+    """A Minuit whose parameters count the steps along ``axes`` from ``point``."""
     minuit = Minuit(
         lambda steps: function((point + axes @ steps)[None])[0] / unit, np.zeros(len(point)), **derivatives
     )
@@ -121,8 +122,8 @@ def migrad(function: Batch, point: Array, axes: Array, within: float, unit: floa
     return Minimum(value, point, bool(near))
 
 
-def simplex(model: Model, start: Minimum, axes: Array, restarts: int = 6) -> Minimum:
-    """SIMPLEX, restarted while it still gains: it stalls on the creases between combinations."""
+def simplex(model: Objective, start: Minimum, axes: Array, restarts: int = 6) -> Minimum:
+    """SIMPLEX, restarted while it still gains: it stalls on the kinks between combinations."""
     best = start
     for _ in range(restarts):
         minuit = _minuit(model, best.point, axes, unit=abs(best.value) + 1e-20)
@@ -161,6 +162,6 @@ def spread_axes(points: Array) -> Array:
     return np.asarray(directions * np.sqrt(np.maximum(variances, 1e-6 * variances.max() + 1e-16)))
 
 
-def chain_coordinates(model: Model) -> ChainCoordinates:
+def chain_coordinates(model: Objective) -> ChainCoordinates:
     """For the scans that know what each axis means."""
     return cast(ChainCoordinates, model.parameters.coordinates)

@@ -7,10 +7,12 @@ from numbers import Real
 from typing import Any, cast
 
 from coffea_massfit.errors import InputError, SettingsError
-from coffea_massfit.model.backgrounds.standard import BUILT_IN
-from coffea_massfit.model.weights import effective_size
+from coffea_massfit.model.backgrounds.built_in import BUILT_IN
+from coffea_massfit.model.backgrounds.density import BackgroundDensity
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
-from coffea_massfit.sample.provenance import Recipe, differences
+from coffea_massfit.sample.records.provenance import Recipe, differences
+from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.settings.selection import DATA_ONLY
 
 _RESERVED = ("signal", "other", *(kind.name for kind in BUILT_IN))
@@ -18,9 +20,11 @@ _FILE_LAYOUT = {"ntuple": True, "hook": True, "lumi_mask": True, "detector": Tru
 
 
 def _is_number(value: Any) -> bool:
+    """Whether it is a finite number, and no truth value."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(float(value))
 
 
+@pickled_by_name
 @dataclass(frozen=True, eq=False)
 class Background:
     """Simulated events that are not signal, for ``fit``.
@@ -95,22 +99,33 @@ def yield_prior(background: Background, per_event: float) -> tuple[float, float]
     return strength, strength / (background.expected * per_event)
 
 
-def read_backgrounds(given: Any, recipe: Recipe) -> tuple[Background, ...]:
+def _require_like(background: Background, recipe: Recipe) -> None:
+    """Raises unless it was selected as the sample of ``recipe`` was."""
+    mine = recipe.model_dump(exclude=cast(Any, _FILE_LAYOUT))
+    theirs = recipe_of(background.sample).model_dump(exclude=cast(Any, _FILE_LAYOUT))
+    if mine["topology"] != theirs["topology"]:
+        raise SettingsError(f"the background {background.name!r} has another topology than the sample")
+    if changes := list(differences(mine, theirs)):
+        raise SettingsError(
+            f"the sample and the background {background.name!r} have different selections: {changes[0]}"
+        )
+
+
+def read_backgrounds(
+    given: Any, recipe: Recipe
+) -> tuple[tuple[Background, ...], tuple[BackgroundDensity, ...]]:
+    """A user's simulated backgrounds, and those that are densities."""
     backgrounds = tuple(given) if isinstance(given, Iterable) else () if given is None else (given,)
+    names = list(_RESERVED)
     for background in backgrounds:
-        if not isinstance(background, Background):
+        if isinstance(background, Background):
+            _require_like(background, recipe)
+        elif not isinstance(background, BackgroundDensity):
             raise SettingsError(
                 f"each background is a Background(sample, name=...), not a {type(background).__name__}"
             )
-        mine, theirs = (
-            r.model_dump(exclude=cast(Any, _FILE_LAYOUT)) for r in (recipe, recipe_of(background.sample))
-        )
-        if mine["topology"] != theirs["topology"]:
-            raise SettingsError(f"the background {background.name!r} has another topology than the sample")
-        if changes := list(differences(mine, theirs)):
-            raise SettingsError(
-                f"the sample and the background {background.name!r} have different selections: {changes[0]}"
-            )
-        if [other.name for other in backgrounds].count(background.name) > 1:
+        if background.name in names:
             raise SettingsError(f"two backgrounds are named {background.name!r}")
-    return backgrounds
+        names.append(background.name)
+    simulated = tuple(own for own in backgrounds if isinstance(own, Background))
+    return simulated, tuple(own for own in backgrounds if isinstance(own, BackgroundDensity))

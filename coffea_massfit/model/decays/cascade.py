@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.kinematics.chain_weights import UPPER_SHARE
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
-from coffea_massfit.model.coordinates import ChainCoordinates
+from coffea_massfit.kinematics.layout import UPPER_SHARE
+from coffea_massfit.model.decays.angles import ISOTROPIC, AngularDistribution
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.masses import by_chain
-from coffea_massfit.model.parameters import Parameter
+from coffea_massfit.model.parameters.coordinates import ChainCoordinates
+from coffea_massfit.model.parameters.masses import by_chain
+from coffea_massfit.model.parameters.space import Parameter
 from coffea_massfit.settings.topology import Topology
 
 _MASSLESS = ("jet", "bjet", "lepton", "photon")
@@ -18,16 +19,16 @@ _MASSLESS = ("jet", "bjet", "lepton", "photon")
 class Cascade(Decay):
     name = "cascade"
 
-    def __init__(self, topology: Topology) -> None:
-        super().__init__(topology)
+    def __init__(self, topology: Topology, angles: AngularDistribution = ISOTROPIC) -> None:
         self.ladders = topology.ladders
         if topology.optional_step:
             self.shapes = (Parameter("fourth_step", 0.5, 0.1, 0.0, 1.0),)
+        super().__init__(topology, angles)
 
     def layout(self, chain: int) -> Mapping[int, str | float]:
         names = self.ladders[chain]
         return dict(enumerate(names, 5 - len(names))) | (
-            {UPPER_SHARE: self.shapes[0].name} if self.shapes else {}
+            {UPPER_SHARE: self.shapes[0].name} if self.topology.optional_step else {}
         )
 
     def coordinates(self, fixed: Mapping[str, float], guess: Array) -> ChainCoordinates:

@@ -9,14 +9,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.kinematics.chain_weights import CHAIN_COLUMNS, UPPER_SHARE, X_SHARE, Z_SHARE
+from coffea_massfit.kinematics.angles import JET_TERMS, LEPTON_TERMS
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import N, X, Y
+from coffea_massfit.kinematics.layout import CHAIN_COLUMNS, PARTICLE_SHARE, UPPER_SHARE, X_SHARE, Z_SHARE
 from coffea_massfit.kinematics.nodes import RING
 from coffea_massfit.kinematics.ring import edge_squared
-from coffea_massfit.model.coordinates import Coordinates
-from coffea_massfit.model.masses import read_masses
-from coffea_massfit.model.parameters import Parameter
+from coffea_massfit.model.decays.angles import ISOTROPIC, AngularDistribution, angle_parameters, angle_tables
+from coffea_massfit.model.parameters.coordinates import Coordinates
+from coffea_massfit.model.parameters.masses import read_masses
+from coffea_massfit.model.parameters.space import Parameter
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.topology import Topology
 
@@ -54,15 +56,20 @@ class Decay(ABC):
     needs_fine_nodes = False  # even for a quick comparison
     departure: ClassVar["Departure | None"] = None
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Topology, angles: AngularDistribution = ISOTROPIC) -> None:
         self.topology = topology
+        self.angles = angles if self.form == RING else ISOTROPIC
+        self._of_angles = angle_parameters(self.angles)
+        self.shapes = (*self.shapes, *self._of_angles)
 
     @cached_property
     def masses(self) -> tuple[str, ...]:
+        """The names of all its masses, the first chain's first."""
         return tuple(dict.fromkeys(name for ladder in self.ladders for name in ladder))
 
     @property
     def reported(self) -> tuple[str, ...]:
+        """The names of the masses that a result gives."""
         return tuple(name for name in self.masses if name not in self.hidden)
 
     @abstractmethod
@@ -83,6 +90,7 @@ class Decay(ABC):
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
+        """For each of both chains' numbers, its place among the values or −1, and else its constant."""
         names = (*self.masses, *(shape.name for shape in self.shapes))
         index, constant = np.full((2, CHAIN_COLUMNS), -1), np.zeros((2, CHAIN_COLUMNS))
         for chain in (0, 1):
@@ -90,6 +98,7 @@ class Decay(ABC):
                 Z_SHARE: 1.0,
                 X_SHARE: 1.0,
                 UPPER_SHARE: 1.0,
+                PARTICLE_SHARE: self._of_angles[0].name if self._of_angles else 0.5,
                 **self.layout(chain),
             }.items():
                 if isinstance(source, str):
@@ -103,6 +112,13 @@ class Decay(ABC):
         index, constant = self._columns
         return np.where(index >= 0, values.take(index, axis=-1), constant)
 
+    def angle_tables(self, chains: Array) -> Array:
+        """For rows of ``chains``, shaped (rows, chain, charge, 6, 5); with no charges if all is isotropic."""
+        if self.angles is ISOTROPIC:
+            return np.zeros((len(chains), 2, 0, JET_TERMS, LEPTON_TERMS))
+        own = [self.angles if "lepton" in kinds else ISOTROPIC for kinds in self.topology.visible]
+        return np.stack([angle_tables(angles, chains[:, c]) for c, angles in enumerate(own)], axis=1)
+
     def scale_prior(self, chains: Array) -> Array:
         """−2 ln of a prior that falls as (edge / Y)², which is flat in X/Y and N/X.
 
@@ -112,6 +128,7 @@ class Decay(ABC):
         return np.asarray(-np.log(self.edge_squared(chains) / chains[..., Y] ** 2).sum(axis=-1))
 
     def edge_squared(self, chains: Any) -> Array:
+        """The largest m_ll² in GeV², shaped like ``chains`` without their last axis."""
         return np.asarray(edge_squared(self.form, chains[..., Y], chains[..., X], chains[..., N]))
 
     def simpler(self) -> "Decay | None":
@@ -135,6 +152,7 @@ class Decay(ABC):
         return True
 
     def column(self, name: str, values: Array) -> Array:
+        """One mass in GeV, from values along the last axis."""
         return values[..., self.masses.index(choose("mass", name, self.reported))]
 
     def quantities(self, values: Array) -> dict[str, Array]:
@@ -146,6 +164,7 @@ class Decay(ABC):
 
     @cached_property
     def _steps(self) -> Array:
+        """The places among the values of each step's parent and daughter, shaped (2, steps)."""
         return np.array(
             [[self.masses.index(n) for n in pair] for c in self.ladders for pair in pairwise(c)]
         ).T
@@ -168,6 +187,7 @@ class Decay(ABC):
         return float(extra * np.log(max(n_signal, 1)) + self.least_gain(values) * n_signal)
 
     def in_order(self, values: Array) -> Array:
+        """For each row of values, whether every parent is heavier than its daughter."""
         return np.asarray((values[:, self._steps[0]] > values[:, self._steps[1]]).all(axis=1))
 
     def require_order(self, masses: Mapping[str, float], what: str) -> None:

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from coffea_massfit.kinematics.chain_weights import EXTRA_WIDTH
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import N, X, Y, Z
+from coffea_massfit.kinematics.layout import EXTRA_WIDTH
 from coffea_massfit.model.decays.decay import Departure
 from coffea_massfit.model.decays.variant import THROUGH_X, Variant, jet_scale, parent_mass
-from coffea_massfit.model.parameters import Parameter
+from coffea_massfit.model.parameters.space import Parameter
 
 
 class NoParent(Variant):

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from coffea_massfit.kinematics.chain_weights import OTHER_X, X_SHARE
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import N, X, Y, Z
 from coffea_massfit.kinematics.endpoints import dilepton_edge
+from coffea_massfit.kinematics.layout import OTHER_X, X_SHARE
 from coffea_massfit.kinematics.nodes import SPHERE
 from coffea_massfit.model.decays.decay import Departure
 from coffea_massfit.model.decays.variant import TO_Y, Variant, grid, jet_scale, parent_mass

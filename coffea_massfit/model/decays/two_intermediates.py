@@ -4,14 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from coffea_massfit.kinematics.chain_weights import OTHER_X, X_SHARE
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import N, X, Y, Z
+from coffea_massfit.kinematics.coordinates import RIVAL_EDGE, N, X, Y, Z
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
+from coffea_massfit.kinematics.layout import OTHER_X, X_SHARE
 from coffea_massfit.model.decays.decay import Departure
 from coffea_massfit.model.decays.variant import THROUGH_X, TO_Y, Variant, grid, jet_scale, parent_mass
-from coffea_massfit.model.parameters import Parameter
-from coffea_massfit.model.scales import RIVAL_EDGE
+from coffea_massfit.model.parameters.space import Parameter
 
 
 class TwoIntermediates(Variant):

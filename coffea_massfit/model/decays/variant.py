@@ -7,13 +7,14 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import EDGE, N, Z
+from coffea_massfit.kinematics.coordinates import N, Z
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
 from coffea_massfit.kinematics.nodes import BOSON, RING
-from coffea_massfit.model.coordinates import LadderCoordinates
+from coffea_massfit.model.decays.angles import ISOTROPIC, AngularDistribution
 from coffea_massfit.model.decays.cascade import Cascade
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.masses import read_masses
+from coffea_massfit.model.parameters.coordinates import LadderCoordinates
+from coffea_massfit.model.parameters.masses import read_masses
 from coffea_massfit.settings.topology import Topology
 
 _LEAST_SHARE, _RARE_SHARE = 0.12, 0.3
@@ -29,6 +30,7 @@ def parent_mass(y: Array | float, n: Array | float, scale: Array | float) -> Arr
 
 
 def jet_scale(z: float, y: float, n: float) -> float:
+    """√((Z² − Y²)(1 − N²/Y²)) in GeV, which sets the size of the jet-lepton masses."""
     return float(np.sqrt((z**2 - y**2) * (1 - (n / y) ** 2)))
 
 
@@ -45,16 +47,17 @@ class Variant(Decay):
     least_split = 0.0  # of the heavier twin
     rare_twin_gain = 0.0  # flaws look most like a twin with a small share
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Topology, angles: AngularDistribution = ISOTROPIC) -> None:
         if not self.applies_to(topology):
             raise SettingsError(
                 f"the hypothesis {self.name} is for two identical jet-lepton-lepton chains with "
                 "the usual names"
             )
-        super().__init__(topology)
+        super().__init__(topology, angles)
 
     @staticmethod
     def applies_to(topology: Topology) -> bool:
+        """Whether the topology is that of two identical jet-lepton-lepton chains."""
         plain = Topology()
         return (topology.visible, topology.ladders) == (plain.visible, plain.ladders)
 
@@ -79,7 +82,7 @@ class Variant(Decay):
         return Cascade(self.topology)
 
     def coordinates(self, fixed: Mapping[str, float], guess: Array) -> LadderCoordinates:
-        return LadderCoordinates(self.masses, fixed, float(np.exp(guess[0, EDGE])))
+        return LadderCoordinates(self.masses, fixed, guess)
 
     def endpoint(self, kind: str, chain: int, values: Array) -> Array:
         """By default, those of the chain through the heavier of any two masses."""

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from coffea_massfit.kinematics.chain_weights import OTHER_X, X_SHARE
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import JET_SCALE, N, X, Y, Z
+from coffea_massfit.kinematics.layout import OTHER_X, X_SHARE
 from coffea_massfit.kinematics.nodes import BOSON
 from coffea_massfit.kinematics.ring import Z_BOSON
-from coffea_massfit.model.backgrounds.standard import TWO_BOSONS_AND_MET
+from coffea_massfit.model.backgrounds.built_in import TWO_BOSONS_AND_MET
 from coffea_massfit.model.decays.decay import Departure
 from coffea_massfit.model.decays.variant import TO_Y, Variant, grid, parent_mass
 

@@ -1,0 +1,1 @@
+"""Running a selection over many files."""

@@ -1,0 +1,167 @@
+"""Which of a file's branches the settings need, checked before any is read."""
+
+from dataclasses import dataclass
+
+from coffea_massfit.errors import InputError
+from coffea_massfit.events.io.branches import Branches
+from coffea_massfit.events.schema.nanoaod import JET_ID_INPUTS, met_collections
+from coffea_massfit.sample.building.user_objects import NANOAOD_IDS
+from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.settings.base import unknown_name
+from coffea_massfit.settings.selection import Selection
+
+_DELPHES_IDS = {"event": "Event.Number", "weight": "Event.Weight"}
+_INIT = "; for other names, massfit init drafts a branch map"
+_COLLECTIONS_FOR = {
+    "lepton": ("electron", "muon"),
+    "zboson": ("electron", "muon"),
+    "jet": ("jet",),
+    "bjet": ("jet",),
+    "photon": ("photon",),
+}
+_USUAL_TAGGER = Selection.model_fields["btag"].default
+_ERRORS = {"muon": {"pt_error": "Muon_ptErr"}, "electron": {"energy_error": "Electron_energyErr"}}
+
+
+@dataclass(frozen=True)
+class BranchMap:
+    """Branch names by role."""
+
+    collections: dict[str, dict[str, str]]
+    met: dict[str, str]
+    ids: dict[str, str]
+    triggers: tuple[str, ...]
+    filters: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def names(self) -> list[str]:
+        groups = [*self.collections.values(), self.met, self.ids]
+        return list(
+            dict.fromkeys([*(b for group in groups for b in group.values()), *self.triggers, *self.filters])
+        )
+
+    @property
+    def used(self) -> dict[str, str]:
+        """The choices that a reader of the result should be told."""
+        met = self.met.get("pt") or self.met["px"]
+        return {"met": met, "tagger": self.collections.get("jet", {}).get("btag", "none")}
+
+
+def quality_cuts(name: str, selection: Selection) -> dict[str, tuple[str, str]]:
+    """For each role that an active cut reads: the cut's setting and NanoAOD's field."""
+    cuts = {
+        "electron": {"id": ("electron_id", "cutBased"), "iso": ("electron_iso", "pfRelIso03_all")},
+        "muon": {"id": ("muon_id", f"{selection.muon_id}Id"), "iso": ("muon_iso", "pfRelIso04_all")},
+        "jet": {"id": ("jet_id", "jetId"), "btag": ("btag", str(selection.btag).removeprefix("Jet_"))},
+        "photon": {"id": ("photon_id", "cutBased")},
+    }[name]
+    return {role: cut for role, cut in cuts.items() if getattr(selection, cut[0]) is not None}
+
+
+def _require(branches: Branches, name: str, purpose: str) -> str:
+    if name not in branches:
+        raise InputError(f"{unknown_name('branch', name, branches)} It is needed for {purpose}.")
+    return name
+
+
+def _collection(branches: Branches, name: str, recipe: Recipe, warnings: list[str]) -> dict[str, str]:
+    mapped = getattr(recipe.ntuple, name)
+    cuts = quality_cuts(name, recipe.selection)
+    prefix = name.capitalize()
+    if mapped is None:
+        roles = ["pt", "eta", "phi", *{"jet": ["mass"], "photon": []}.get(name, ["mass", "charge"])]
+        found = {role: f"{prefix}_{role}" for role in roles}
+        optional = _ERRORS.get(name, {}) if recipe.detector.use_file_errors else {}
+        found |= {role: branch for role, branch in optional.items() if branch in branches}
+        if name != "jet" and found.get("mass", "") not in branches:
+            found.pop("mass", None)
+        found |= {role: f"{prefix}_{field}" for role, (_, field) in cuts.items()}
+        if name == "jet" and "id" in cuts and all(f"Jet_{field}" in branches for field in JET_ID_INPUTS):
+            del found["id"]
+            found |= {field: f"Jet_{field}" for field in JET_ID_INPUTS}
+    else:
+        found = {r: b for r, b in mapped if b and (r in cuts or r not in ("id", "iso", "btag"))}
+        for role, (setting, _) in cuts.items():
+            if role in found:
+                continue
+            if getattr(recipe.selection, setting) != Selection.model_fields[setting].default:
+                raise InputError(f"selection.{setting} is set, but the {name} branch map has no {role!r}")
+            warnings.append(f"The cut {setting} was not applied: the {name} branch map has no {role!r}.")
+    for role, branch in found.items():
+        _require(branches, branch, (f"selection.{cuts[role][0]}" if role in cuts else f"the {name}s") + _INIT)
+    return found
+
+
+def _met(branches: Branches, recipe: Recipe) -> dict[str, str]:
+    ntuple = recipe.ntuple
+    if ntuple.met is not None:
+        found = {role: branch for role, branch in ntuple.met if branch}
+    else:
+        name = ntuple.met_collection or [*met_collections(branches, recipe.selection.era), "MET"][0]
+        found = {"pt": f"{name}_pt", "phi": f"{name}_phi"}
+        covariance = {f"cov_{axes}": f"{name}_cov{axes.upper()}" for axes in ("xx", "xy", "yy")}
+        if recipe.detector.use_file_errors and all(branch in branches for branch in covariance.values()):
+            found |= covariance
+            if f"{name}_significance" in branches:
+                found["significance"] = f"{name}_significance"
+    return {
+        role: _require(branches, branch, "the missing momentum" + _INIT) for role, branch in found.items()
+    }
+
+
+def _flag(branches: Branches, name: str, prefix: str) -> str:
+    return name if name in branches or name.startswith(prefix) else prefix + name
+
+
+def id_branches(branches: Branches, recipe: Recipe, *, strict: bool = True) -> dict[str, str]:
+    """Those of the event's numbers and weight that the file has.
+
+    If ``strict``, it must have those that are named.
+    """
+    ids = {}
+    for role, default in NANOAOD_IDS.items():
+        chosen = getattr(recipe.ntuple, role)
+        options = [chosen] if chosen else [default, _DELPHES_IDS.get(role, default)]
+        if chosen and strict:
+            _require(branches, chosen, f"ntuple.{role}")
+        if found := [name for name in options if name in branches]:
+            ids[role] = found[0]
+    return ids
+
+
+def map_branches(branches: Branches, recipe: Recipe) -> BranchMap:
+    selection, warnings = recipe.selection, list[str]()
+    for kind in recipe.topology.needs:
+        if kind not in _COLLECTIONS_FOR:
+            raise unknown_name(
+                "particle to select from files (Sample.from_objects takes any):", kind, _COLLECTIONS_FOR
+            )
+    names = dict.fromkeys(name for kind in recipe.topology.needs for name in _COLLECTIONS_FOR[kind])
+    if selection.cleaning is not None:
+        names |= dict.fromkeys(("electron", "muon"))
+    collections = {name: _collection(branches, name, recipe, warnings) for name in names}
+    if "bjet" in recipe.topology.needs and "btag" not in collections["jet"]:
+        raise InputError("the topology has b jets, so it needs a b tagger")
+
+    ids = id_branches(branches, recipe)
+    is_own_threshold = selection.era or recipe.ntuple.jet or "btag_threshold" in selection.model_fields_set
+    if selection.btag not in (None, _USUAL_TAGGER, f"Jet_{_USUAL_TAGGER}") and not is_own_threshold:
+        warnings.append(
+            f"The tagger {selection.btag} is cut at the default of {selection.btag_threshold:g}, which is "
+            "none of its working points. Set selection.btag_threshold, or an era."
+        )
+    if selection.lumi_mask and "weight" not in ids and selection.is_data is not False:
+        for role in ("run", "luminosity_block"):
+            _require(branches, ids.get(role, NANOAOD_IDS[role]), "the luminosity mask")
+
+    # Trigger menus change between runs, so a file needs only one of the paths.
+    wanted = [_flag(branches, name, "HLT_") for name in selection.triggers]
+    triggers = tuple(name for name in wanted if name in branches)
+    if wanted and not triggers:
+        _require(branches, wanted[0], "selection.triggers")
+    warnings += [f"The trigger {name} is missing from some files." for name in wanted if name not in triggers]
+    filters = tuple(
+        _require(branches, _flag(branches, f, "Flag_"), "selection.filters") for f in selection.filters
+    )
+    return BranchMap(collections, _met(branches, recipe), ids, triggers, filters, tuple(warnings))

@@ -1,0 +1,1 @@
+"""The cuts on one chunk of events."""

@@ -1,0 +1,89 @@
+"""The selection of one chunk, from its branches to its sample."""
+
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.events.io.branches import Branches
+from coffea_massfit.events.io.lumi_mask import LumiMask
+from coffea_massfit.events.schema.branch_map import id_branches, map_branches
+from coffea_massfit.events.selection import cuts
+from coffea_massfit.events.selection.hooks import ENTRY, Hook, apply_hook, hook_digest
+from coffea_massfit.events.selection.objects import ObjectReader
+from coffea_massfit.events.selection.sanity import check_values, fatal_cuts
+from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.sample.accumulator import Sample, of_chunk
+from coffea_massfit.sample.building.assembly import Survivors, build_columns
+from coffea_massfit.sample.building.candidates import slot_layout
+from coffea_massfit.sample.building.file_positions import located
+from coffea_massfit.sample.building.jagged import flatten
+from coffea_massfit.sample.records.provenance import History, Recipe
+
+UNSKIMMED_WEIGHTS = "massfitSumOfWeights"  # in a chunk's metadata
+
+
+@pickled_by_name
+class Selector:
+    """Holds everything that a worker needs, so that it opens no file but its input."""
+
+    def __init__(self, hook: Hook | None = None, **settings: Any) -> None:
+        recipe = Recipe.of(**settings)
+        slot_layout(recipe)  # refuses impossible settings before any file is opened
+        self.hook = hook
+        self.lumi_mask = LumiMask(recipe.selection.lumi_mask) if recipe.selection.lumi_mask else None
+        self.recipe = recipe.replace(
+            hook=hook_digest(hook) if hook else None,
+            lumi_mask=self.lumi_mask.digest if self.lumi_mask else None,
+        )
+
+    def start(self, chunk: Any, n_before_hook: int | None = None) -> tuple[Survivors, ObjectReader]:
+        """Run the hook, unless it has been run, and the event flags, on ``Branches`` or NanoEvents."""
+        events, metadata = Survivors.all(len(chunk)), getattr(chunk, "metadata", None) or {}
+        branches = chunk if isinstance(chunk, Branches) else Branches.of_events(chunk, metadata)
+        weight = id_branches(branches, self.recipe, strict=False).get("weight")
+        events.sum_of_weights = float(
+            np.nansum(flatten(branches[weight])[2], dtype=float) if weight and len(chunk) else len(chunk)
+        )
+        if n_before_hook is not None:
+            events.steps = {"all events": n_before_hook, "hook": len(chunk)}
+        elif self.hook is not None:
+            chunk, untouched = apply_hook(self.hook, chunk), branches
+            events.rows = np.arange(len(chunk))
+            events.values["entry"] = np.asarray(chunk[ENTRY])
+            events.steps["hook"] = len(chunk)
+            branches = Branches.of_events(chunk, metadata)
+            branches.untouched = untouched
+        reader = ObjectReader(branches, map_branches(branches, self.recipe), self.recipe)
+        cuts.read_origin(events, reader, self.lumi_mask is not None)
+        cuts.cut_on_flags(events, reader, self.lumi_mask)
+        return events, reader
+
+    def __call__(self, chunk: Any, *, check: bool = True) -> Sample:
+        """``check`` looks for dead taggers and wrong units; a caller may do that once per file instead."""
+        return self.finish(*self.start(chunk), check=check)
+
+    def finish(self, events: Survivors, reader: ObjectReader, *, check: bool) -> Sample:
+        """Apply the remaining cuts to ``events``, in place."""
+        branches, warnings = reader.branches, [*reader.branch_map.warnings, *events.warnings]
+        if check and len(branches):
+            warnings += check_values(branches, reader.branch_map, self.recipe.ntuple.unit)
+        cuts.cut_on_leptons(events, reader)
+        cuts.cut_on_jets_and_met(events, reader)
+        columns, cutflow = build_columns(events, self.recipe)
+        if len(columns) == 0 and len(branches) and not branches.metadata.get("entrystart"):
+            warnings += fatal_cuts(reader, cutflow)
+        if (untouched := branches.untouched) is not None and len(columns):
+            directions = {
+                name: (untouched[roles["eta"]], untouched[roles["phi"]])
+                for name, roles in reader.branch_map.collections.items()
+                if "eta" in roles and roles["eta"] in untouched and roles["phi"] in untouched
+            }
+            columns = located(columns, self.recipe, directions, trusts_entry=True)
+        return of_chunk(
+            columns,
+            self.recipe,
+            History(cutflow, warnings=tuple(warnings)),
+            branches.metadata,
+            sum_of_weights=branches.metadata.get(UNSKIMMED_WEIGHTS, events.sum_of_weights),
+            **reader.branch_map.used,
+        )

@@ -1,0 +1,70 @@
+"""Whether the events hold a cascade at all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET
+from coffea_massfit.kinematics.yields import BACKGROUNDS, NO_CHAIN, ONE_CHAIN, SIGNAL_LIKE
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.likelihood.diagnostics import lost_jet_shares
+from coffea_massfit.model.objective import Objective, has_likelihood
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.weights import effective_size
+
+_MIXED_EVENTS = 200
+_TESTED_EVENTS = 1000
+
+
+def mixed_events(columns: Columns) -> Columns:
+    """Each event's jets with another's near and far particles and a third's MET, several times over."""
+    size = len(columns)
+    shifts = np.repeat(np.arange(1, max(min(size - 1, _MIXED_EVENTS // size + 2), 2)), size)
+    own = np.arange(len(shifts)) % size
+    donor, met_donor = (own + shifts) % size, (own + shifts + 1) % size
+    mixed, ends = columns.take(own), columns.slots[columns.offsets[:-1], :, 2:].reshape(size, 4)
+    for name in ("p4", "resolution"):
+        getattr(mixed, name)[np.arange(len(own))[:, None], ends[own]] = getattr(columns, name)[
+            donor[:, None], ends[donor]
+        ]
+    return replace(
+        mixed, met=columns.met[met_donor], met_covariance=columns.met_covariance[met_donor]
+    ).solved()
+
+
+def _candidates(cost: Likelihood, values: Array) -> Likelihood:
+    """The cost on the events that their dileptons and the size of their MET do not rule out."""
+    found, events = cost.membership(values), cost.signal.events
+    state, pairs = found.state, found.ratios[CASCADE_WITHOUT_MET + 2]
+    cascade = state[SIGNAL_LIKE] * (1 - state[ONE_CHAIN] - state[NO_CHAIN]) * pairs
+    others = state[BACKGROUNDS:] @ found.mixture.fixed + state[SIGNAL_LIKE] * state[NO_CHAIN]
+    rows = np.flatnonzero((cascade > 0.3 * others) & (cost.weights > 0))
+    rows = rows if len(rows) else np.arange(len(pairs))
+    unbalanced = replace(events, reference=events.reference.unbalanced(cost.columns.met[rows]))
+    return cost.with_events(unbalanced.of(cost.columns.take(rows)), cost.weights[rows])
+
+
+def _scores(model: Objective, values: Array) -> Array:
+    """Per event, a figure that is higher the better its jets and its MET fit a cascade."""
+    if not has_likelihood(model):
+        return -model.cost.per_event(values)
+    ratios = model.cost.membership(values).ratios
+    cascade = lost_jet_shares(model.cost.signal.model.lost_jet) @ ratios[CASCADE : CASCADE + 3]
+    return np.asarray(np.log(0.1 + 0.9 * cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)))
+
+
+def cascade_significance(model: Objective, values: Array) -> float:
+    """A rank test of the events against mixed ones, in which the best-fitting ones count most."""
+    cost = (_candidates(model.cost, values) if has_likelihood(model) else model.cost).part(_TESTED_EVENTS)
+    weights, mixed = cost.weights, mixed_events(cost.columns)
+    if len(mixed) == 0:
+        return 0.0
+    real = _scores(model.changed(cost=cost), values)
+    chance = np.sort(_scores(model.changed(cost=cost.on(mixed, np.ones(len(mixed)))), values))
+    rank = (np.searchsorted(chance, real, "left") + np.searchsorted(chance, real, "right")) / (
+        2 * len(chance)
+    )
+    # The cube of a uniform rank has a mean of 1/4 and a variance of 9/112.
+    variance = 9 / 112 * (1 / effective_size(weights) + 1 / len(chance))
+    return float((np.average(rank**3, weights=weights) - 1 / 4) / np.sqrt(variance))

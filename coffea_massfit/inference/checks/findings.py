@@ -1,0 +1,138 @@
+"""The warnings of a fit. Each says what is wrong, and then what to do."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from coffea_massfit.inference.checks.verdicts import CLEAR_SIGNIFICANCE, LEAST_SIGNIFICANCE
+from coffea_massfit.inference.results.parts import Check, Finding
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.inference.setup.building import dominating_weight, needed_events
+from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.parameters.masses import as_dict
+from coffea_massfit.sample.weights import effective_size
+
+UNCALIBRATED = (
+    "The intervals are uncalibrated: they assume the default model of the detector and of the jets. "
+    "Before you quote them, calibrate on your own simulation (massfit calibrate)."
+)
+
+
+def _at_bounds(model: Objective, best: Minimum) -> Iterator[Finding]:
+    """A finding for each coordinate that ran to a bound of the search."""
+    coordinates = model.parameters.coordinates
+    for axis, (value, (low, high)) in enumerate(zip(best.point, coordinates.bounds)):
+        names = coordinates.moved_by(axis)
+        if coordinates.reaches_zero[axis] and value < 0.03:
+            yield Finding(
+                f"{names[-1]} is at its lower bound of zero, so the overall mass scale is poorly known. "
+                "Rely on the mass differences, or add events or endpoint constraints."
+            )
+        elif min(value - low, high - value) < 0.02 and not set(names) <= set(model.cost.decay.hidden):
+            yield Finding(
+                f"The masses {', '.join(names)} ran to a bound of the search, so these events do not "
+                "determine them. Add events or constraints, or fix a mass.",
+                is_fatal=True,
+            )
+
+
+def _precision(result: Result, model: Objective) -> Iterator[Finding]:
+    """The findings on how far the intervals can be trusted."""
+    scale = "Y" if "Y" in result.names else result.topology.masses[0][-3]
+    value, low, high = result.estimates[scale]
+    relative_error = None
+    if low is not None and high is not None and scale not in result.fixed:
+        if high - low > 0.5 * value:
+            yield Finding(
+                "The overall mass scale is only loosely determined: the events fix only the mass "
+                "differences, if anything. Add events or constraints."
+            )
+        if not result.calibrated:
+            relative_error = (high - low) / (2 * value)
+            yield Finding(UNCALIBRATED)
+    if result.posterior is not None and result.posterior.is_fallback:
+        yield Finding(
+            "The likelihood could not be integrated, so the intervals fall back to a Gaussian from its "
+            "curvature, and may be too narrow. Look at the profiles."
+        )
+    yield from map(Finding, model.cost.caveats(model.apparent(result.live().values), relative_error))
+
+
+def _choices(model: Objective, options: Options) -> Iterator[Finding]:
+    """What the fit decided by itself."""
+    cost = model.cost
+    if model.constraints and not cost.is_probabilistic and options.cap is None:
+        yield Finding(
+            f"With constraints, each event adds at most {cost.setup.cap:.3g} (100 GeV)⁴ to {cost.symbol}, a "
+            'cap chosen from the data. For the plain sum, set cap to math.inf (in settings, "none").'
+        )
+    if message := dominating_weight(cost):
+        too_few = effective_size(cost.weights) < needed_events(model.parameters, cost.decay.topology)
+        yield Finding(message, is_fatal=too_few)
+
+
+def diagnose(result: Result, model: Objective, best: Minimum, options: Options) -> Iterator[Finding]:
+    """Every finding about the fit but those of the checks, the gravest first."""
+    if (
+        result.goodness is not None
+        and LEAST_SIGNIFICANCE <= result.goodness.significance < CLEAR_SIGNIFICANCE
+    ):
+        yield Finding(
+            f"The evidence for a cascade is weak ({result.goodness.significance:.1f}σ): events without one "
+            "come close to this. Add events before you rely on the masses."
+        )
+    if not best.converged:
+        yield Finding("The minimiser did not converge. Check the constraints, or add events.", is_fatal=True)
+    if options.xi2_max is not None and result.cost > options.xi2_max:
+        yield Finding(
+            f"ξ² = {result.cost:.4g} fails the cut of {options.xi2_max:g}. Do not use this sample's masses.",
+            is_fatal=True,
+        )
+    if result.topology.optional_step and (parent := result.names[0]) not in result.fixed:
+        yield Finding(
+            f"Do not quote {parent} or the share of fourth steps: extra jets are known to imitate that step "
+            f"(docs/topologies.md). The other masses hold. To measure {parent}, use the topology 4+3 or 4+4.",
+            spoils=(parent,),
+        )
+    yield from _at_bounds(model, best)
+    yield from _choices(model, options)
+    for other in result.alternatives[:1]:
+        masses = ", ".join(f"{name} = {mass:.1f}" for name, mass in as_dict(other.masses).items())
+        yield Finding(
+            f"A second minimum competes, at {masses} GeV, with a cost higher by "
+            f"{other.cost - result.cost:.3g}. Report both, or separate them with endpoint constraints."
+        )
+    for label, pull in result.pulls.items():
+        if abs(pull) > 3:
+            yield Finding(
+                f"The constraint {label} is {abs(pull):.1f}σ from the fit. Check its value and its error."
+            )
+    for nuisance in model.parameters.nuisances:
+        if abs(pull := result.parameters[nuisance.name].value / nuisance.sigma) > 3:
+            yield Finding(
+                f"The fit moves {nuisance.name} by {pull:+.1f}σ. Check its uncertainty and the "
+                "detector settings."
+            )
+    yield from _precision(result, model)
+
+
+def judged(result: Result, checks: Sequence[Check], findings: Sequence[Finding]) -> Result:
+    """With its verdict: a failed check or a fatal finding makes it invalid, and comes first."""
+    failed = [check for check in checks if not check.passed]
+    fatal = [finding.message for finding in findings if finding.is_fatal]
+    spoiled = {name for finding in findings for name in finding.spoils}
+    messages = [*(check.sentence for check in failed), *fatal]
+    if assumed := [check.sentence for check in checks if check.verdict == "assumed" and not failed]:
+        messages.append(" ".join(assumed))
+    return replace(
+        result,
+        valid=not (failed or fatal),
+        warnings=tuple(dict.fromkeys([*messages, *(finding.message for finding in findings)])),
+        checks={check.name: check for check in checks},
+        quotable=tuple(
+            name
+            for name in result.names
+            if not fatal and name not in spoiled and all(name in c.survivors for c in failed)
+        ),
+    )

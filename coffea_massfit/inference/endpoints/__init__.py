@@ -1,0 +1,1 @@
+"""Measuring the dilepton edge, and masses from endpoints alone."""

@@ -1,0 +1,171 @@
+"""The dilepton edge, from a smeared triangle over a background that eμ pairs measure."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from iminuit import Minuit
+from scipy.special import comb, ndtr, voigt_profile, xlogy
+
+from coffea_massfit.errors import FitError
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.constraints import Edge
+from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.ntuple import Ntuple
+from coffea_massfit.settings.selection import Selection
+from coffea_massfit.settings.topology import Topology
+
+_BINS = 70
+_WINDOW = (0.3, 1.7)  # of the edge; below it the lepton cuts bend the triangle
+_LEAST_PAIRS = 30
+_LEAST_GAIN = 25.0  # in −2 ln L over no edge: five standard deviations
+_Z_MASS, _Z_WIDTH = 91.19, 2.5
+
+
+@pickled_by_name
+@dataclass(frozen=True)
+class MeasuredEdge(Edge):
+    """An ``Edge`` that keeps the histograms behind it, from ``measure_edge``.
+
+    Attributes:
+        kind: ``"mll"``.
+        value: In GeV.
+        error: (down, up) in GeV, statistical only.
+        chain: 0.
+        bin_edges: In GeV.
+        same_flavour: The counts of ee and μμ pairs.
+        opposite_flavour: Those of eμ pairs.
+        model: The fitted same-flavour counts.
+    """
+
+    bin_edges: Any = field(default=None, repr=False, compare=False)
+    same_flavour: Any = field(default=None, repr=False, compare=False)
+    opposite_flavour: Any = field(default=None, repr=False, compare=False)
+    model: Any = field(default=None, repr=False, compare=False)
+
+
+def _rough_edges(mass: Array, signed: Array) -> list[float]:
+    """Where the subtracted spectrum drops most significantly, and where else: the first may be the Z peak."""
+    trials = np.geomspace(np.quantile(mass, 0.05) + 1e-3, mass.max() * 1.01, 400)
+    order = np.argsort(mass)
+    sums, squares = (np.concatenate([[0], np.cumsum(w[order])]) for w in (signed, signed**2))
+    places = np.searchsorted(mass[order], trials * np.array([[0.7], [0.85], [1.0], [1.15]]))
+    (far, near, above), variances = np.diff(sums[places], axis=0), np.diff(squares[places], axis=0)
+    drop = np.minimum(near, 1.6 * far) - abs(above)
+    significance = drop / np.sqrt(variances[1:].sum(axis=0) + 1)
+    away_from_z = (trials < _Z_MASS - 8) | (trials > 1.25 * _Z_MASS)
+    peaks = significance.argmax(), np.where(away_from_z, significance, -np.inf).argmax()
+    return [float(trials[place]) for place in dict.fromkeys(peaks)]
+
+
+def fit_edge(mass: Array, same_flavour: Array, weight: Array, resolution: float) -> MeasuredEdge:
+    """``resolution`` is the expected relative error of m_ll; the fit adjusts it."""
+    if same_flavour.sum() < _LEAST_PAIRS:
+        raise FitError(
+            f"too few dileptons to measure an edge: {same_flavour.sum()}, and {_LEAST_PAIRS} are needed"
+        )
+    weight = weight * weight.sum() / (weight**2).sum()
+    for rough in _rough_edges(mass, np.where(same_flavour, weight, -weight)):
+        if (found := _fit_near(rough, mass, same_flavour, weight, resolution)) is not None:
+            return found
+    raise FitError("the dilepton spectrum shows no significant edge over the opposite-flavour background")
+
+
+def _fit_near(
+    rough: float, mass: Array, same_flavour: Array, weight: Array, resolution: float
+) -> MeasuredEdge | None:
+    """The edge near ``rough`` GeV, or None if there is no significant one."""
+    bin_edges = rough * np.linspace(*_WINDOW, _BINS + 1)
+    counts = np.array(
+        [np.histogram(mass[k], bin_edges, weights=weight[k])[0] for k in (same_flavour, ~same_flavour)]
+    ).clip(0)
+    position = (np.arange(8 * _BINS).reshape(_BINS, 8) + 0.5) / (8 * _BINS)
+    m, t, powers = bin_edges[0] + position * np.ptp(bin_edges), position.mean(axis=1)[:, None], np.arange(5)
+    bernstein = comb(4, powers) * t**powers * (1 - t) ** (4 - powers)
+    z_peak = voigt_profile(m - _Z_MASS, resolution * _Z_MASS, _Z_WIDTH / 2).mean(axis=1)
+
+    def expected(values: Array) -> Array:
+        edge, height, slope, log_blur, ratio, z_events = values[:6]
+        shape = (
+            m
+            / edge
+            * np.exp(slope * (m / edge - 1))
+            * ndtr(np.log(edge / m) / (resolution * np.exp(log_blur)))
+        )
+        background = bernstein @ values[6:]
+        same = height * shape.mean(axis=1) + ratio * background + z_events * z_peak
+        return np.asarray(np.stack([same, background]) + 1e-2)
+
+    def cost(values: Array) -> float:
+        model = expected(values)
+        priors = (values[2] / 0.5) ** 2 + (values[3] / 0.4) ** 2 + ((values[4] - 1) / 0.2) ** 2
+        return float(2 * (model - xlogy(counts, model)).sum() + priors)
+
+    def minimised(edge: float, height: float) -> Any:
+        minuit = Minuit(cost, np.array([edge, height, 0, 0, 1, 1, *[counts[1].mean() + 0.1] * 5]))
+        minuit.limits = [(0.8 * rough, 1.3 * rough), (0, None), (-3, 3), (-2, 2)] + [(0, None)] * 7
+        minuit.errors[0], minuit.fixed[:2] = 0.01 * rough, height == 0
+        return minuit.migrad()
+
+    best = min(
+        (minimised(rough * k, counts[0].max()) for k in (0.97, 1.0, 1.04)), key=lambda minuit: minuit.fval
+    )
+    edge = float(best.values[0])
+    if minimised(rough, 0).fval - best.fval < _LEAST_GAIN or not 0.81 < edge / rough < 1.29:
+        return None
+
+    def side(sign: int) -> float:
+        """How far the edge moves before the refitted cost rises by 1."""
+        low, high = 0.0, 0.15 * edge
+        for _ in range(10):
+            trial = Minuit(cost, np.array([edge + sign * (low + high) / 2, *best.values[1:]]))
+            trial.limits[1:], trial.fixed[0], trial.strategy = best.limits[1:], True, 0
+            low, high = (
+                ((low + high) / 2, high) if trial.migrad().fval < best.fval + 1 else (low, (low + high) / 2)
+            )
+        return (low + high) / 2
+
+    return MeasuredEdge(
+        "mll",
+        edge,
+        (side(-1), side(1)),
+        0,
+        bin_edges,
+        counts[0],
+        counts[1],
+        expected(np.array(best.values))[0],
+    )
+
+
+def measure_edge(
+    files: Any,
+    selection: Selection | None = None,
+    detector: Detector | None = None,
+    *,
+    topology: Topology | None = None,
+    ntuple: Ntuple | None = None,
+    hook: Any = None,
+    **running: Any,
+) -> MeasuredEdge:
+    """The m_ll edge of the events with two or three leptons, as a constraint for ``fit``.
+
+    Give it the arguments of ``select``. It then leaves out every event that ``select`` keeps, so
+    nothing is counted twice. It refuses an edge below 5σ.
+
+    Args:
+        files: As for ``select``.
+        selection: As for ``select``.
+        detector: As for ``select``.
+        topology: As for ``select``.
+        ntuple: As for ``select``.
+        hook: As for ``select``.
+        **running: The options of ``select`` that say how to run, but for ``checkpoints``.
+    """
+    from coffea_massfit.events.running.dileptons import select_dileptons
+    from coffea_massfit.events.selection.selector import Selector
+
+    selector = Selector(hook, selection=selection, detector=detector, topology=topology, ntuple=ntuple)
+    pairs, detector = select_dileptons(files, selector, **running), selector.recipe.detector
+    resolution = max(np.hypot(detector.electron, detector.muon) / 2, 0.003)
+    return fit_edge(pairs.mass, pairs.same_flavour, pairs.weight, float(resolution))

@@ -1,0 +1,80 @@
+"""The small records that a result is made of."""
+
+from typing import NamedTuple
+
+from coffea_massfit.model.parameters.masses import Masses
+from coffea_massfit.pickling import pickled_by_name
+
+
+@pickled_by_name
+class Estimate(NamedTuple):
+    """A fitted quantity.
+
+    Attributes:
+        value: At the best fit.
+        low: The lower end of its 68% interval, or None if the method has none.
+        high: The upper end.
+    """
+
+    value: float
+    low: float | None = None
+    high: float | None = None
+
+
+@pickled_by_name
+class Solution(NamedTuple):
+    """A minimum of a cost.
+
+    Attributes:
+        masses: In GeV.
+        cost: Its value there.
+    """
+
+    masses: Masses
+    cost: float
+
+
+@pickled_by_name
+class Goodness(NamedTuple):
+    """How well the events fit.
+
+    Attributes:
+        significance: By how many standard deviations they fit better than the same objects mixed
+            between events.
+        p_value: For the likelihood, of the dilepton masses' shape in phase space, which cuts also
+            bend. For χ², of the share of well-fitted events.
+    """
+
+    significance: float
+    p_value: float | None = None
+
+
+@pickled_by_name
+class Check(NamedTuple):
+    """The test of one assumption.
+
+    Attributes:
+        name: ``"cascade"``, ``"x_exists"``, ``"one_edge"``, ``"one_parent"`` or ``"overall"``.
+        verdict: ``"passed"``, ``"failed"``, or ``"assumed"`` if the sample is too small to tell.
+        figure: For ``"cascade"``, a significance. For ``"overall"``, Kolmogorov's distance of
+            the dilepton masses from the model. Otherwise the best other hypothesis' gain in −2 ln L.
+        sentence: What was found, and after a failure what to try.
+        survivors: The masses that stay right if it fails.
+    """
+
+    name: str
+    verdict: str
+    figure: float
+    sentence: str
+    survivors: tuple[str, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        """False only after a failure."""
+        return self.verdict != "failed"
+
+
+class Finding(NamedTuple):
+    message: str
+    is_fatal: bool = False
+    spoils: tuple[str, ...] = ()  # masses that must not be quoted

@@ -1,0 +1,237 @@
+"""What a fit returns, and its JSON form."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coffea_massfit.errors import FitError, InputError, SettingsError, first_line
+from coffea_massfit.files import PathLike, check_format, format_header, read_json, write_json
+from coffea_massfit.inference.results import display
+from coffea_massfit.inference.results.old_pickles import migrated_state
+from coffea_massfit.inference.results.parts import Check, Estimate, Goodness, Solution
+from coffea_massfit.inference.results.stored_model import describe_objective, rebuild_objective
+from coffea_massfit.inference.uncertainty.posterior import Posterior
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.costs.interface import EventFits
+from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.methods import METHODS
+from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.parameters.masses import Intervals, Masses, as_dict, named
+from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.settings.topology import Topology
+
+FORMAT_VERSION = 2
+_NEW_IN_VERSION_2 = ("hypothesis", "checks", "quotable", "yields", "parameters", "breakdown", "distance")
+_UNSTORED = ("events", "posterior", "model", "best_values", "stored_version")
+
+
+class Live(NamedTuple):
+    """The parts of a result that its JSON form lacks."""
+
+    model: Objective
+    values: Array
+    events: EventFits
+
+
+@pickled_by_name
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A fit's outcome. Masses are in GeV, and intervals hold 68%.
+
+    Attributes:
+        method: ``"likelihood"``, ``"chi2"`` or ``"xi2"``.
+        topology: The chains that were fitted.
+        n_events: The number of distinct events.
+        masses: The best values, by name.
+        intervals: (low, high) by name, with every nuisance included. None for ξ².
+        cost: At the minimum, with the constraints: −2 ln L against a reference density, χ² or ξ².
+        valid: False after a failed check, at a bound of the search, without convergence, beyond the
+            ξ² cut, or after a calibration that cannot be trusted.
+        warnings: What is wrong and what to do, the gravest first.
+        covariance: Of the masses, in GeV².
+        derived: Each step's difference, such as ``"Y-X"``, and the edge ``"mll"``.
+        derived_covariance: Of those, in GeV².
+        alternatives: Other minima that compete.
+        goodness: The figures of the events' fit. None for ξ².
+        fractions: The shares of all events that are ``"signal"``, have two chains and an
+            ``"unrelated_met"``, ``"one_chain"`` or ``"no_chain"``; and of chains with a ``"lost_jet"``.
+        pulls: (fit − measured) / error, for each constraint.
+        jet_scale_uncertainty: The fraction that was given to ``fit``.
+        jet_scale_shift: How far each mass moves if all jets rise by that fraction.
+        calibrated: Whether a calibration corrected the masses and the intervals.
+        fixed: The names of the masses that were held.
+        provenance: The version, inputs, options, calibration and settings that were really used.
+        events: Each event's term and reconstruction.
+        hypothesis: The decay that was fitted.
+        checks: The tests of the fit's assumptions, by name.
+        quotable: The names of the masses that survive the checks.
+        yields: In events: ``"signal"``, each ``Background`` by its name, and the built-in ones.
+        parameters: The fitted values that are not masses, such as nuisances and branching shares.
+        breakdown: Each mass's error by source: ``"statistical"``, each nuisance, and each of the
+            calibration's variations. They add in quadrature to the covariance's diagonal.
+        distance: From ``compare``: the penalised cost above the best hypothesis'.
+        posterior: The draws behind every interval.
+        model: What was minimised, for ``profile`` and ``predict``. Its own interface is internal.
+        best_values: Every parameter at the minimum, in the order of ``posterior.names``.
+        stored_version: The format version that ``save`` writes: that of the file, once loaded.
+    """
+
+    method: str
+    topology: Topology
+    n_events: int
+    masses: Masses
+    intervals: Intervals | None
+    cost: float
+    valid: bool
+    warnings: tuple[str, ...]
+    covariance: Array | None = None
+    derived: Mapping[str, Estimate] = field(default_factory=dict)
+    derived_covariance: Array | None = None
+    alternatives: tuple[Solution, ...] = ()
+    goodness: Goodness | None = None
+    fractions: Mapping[str, float] = field(default_factory=dict)
+    pulls: Mapping[str, float] = field(default_factory=dict)
+    jet_scale_uncertainty: float | None = None
+    jet_scale_shift: Masses | None = None
+    calibrated: bool = False
+    fixed: tuple[str, ...] = ()
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    events: EventFits | None = None
+    hypothesis: str = "cascade"
+    checks: Mapping[str, Check] = field(default_factory=dict)
+    quotable: tuple[str, ...] = ()
+    yields: Mapping[str, Estimate] = field(default_factory=dict)
+    parameters: Mapping[str, Estimate] = field(default_factory=dict)
+    breakdown: Mapping[str, Masses] = field(default_factory=dict)
+    distance: float | None = None
+    posterior: Posterior | None = None
+    model: Objective | None = None
+    best_values: Array | None = None
+    stored_version: int = FORMAT_VERSION
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": self.model and describe_objective(self.model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = migrated_state(state)
+        vars(self).update(state, model=state["model"] and rebuild_objective(**state["model"]))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the masses."""
+        return tuple(as_dict(self.masses))
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """The masses and then the derived quantities, each with its interval."""
+        intervals = self.intervals or [(None, None)] * len(self.masses)
+        own = {name: Estimate(m, *bounds) for name, m, bounds in zip(self.names, self.masses, intervals)}
+        return {**own, **self.derived}
+
+    def live(self) -> Live:
+        """The model, the best values and the events; an error for a result that was loaded from JSON."""
+        if self.model is None or self.events is None or self.best_values is None:
+            raise FitError("a result loaded from JSON has no events; fit the saved sample again")
+        return Live(self.model, self.best_values, self.events)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, as ``save`` writes them. The per-event arrays are left to ``export_events``."""
+        stored = {name: _plain(getattr(self, name)) for name in _stored_fields(self.stored_version)}
+        return {**format_header("result", self.stored_version), **stored}
+
+    def save(self, path: PathLike) -> None:
+        """Write the JSON file ``path``."""
+        write_json(path, self.to_dict())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Result":
+        """Read the file ``path``: from ``save``, or the quoted result of a ``massfit`` run."""
+        content = read_json(path)
+        check_format(path, content, "result", FORMAT_VERSION)
+        try:
+            return cls._from_dict(content)
+        except (KeyError, TypeError, ValueError, AttributeError, SettingsError) as error:
+            raise InputError(f"{path}: damaged result: {first_line(error)}") from error
+
+    @classmethod
+    def _from_dict(cls, content: Mapping[str, Any]) -> "Result":
+        """The inverse of ``to_dict``."""
+        topology, version = Topology(**content["topology"]), content["format_version"]
+        names = decay_named(content.get("hypothesis", cls.hypothesis), topology).reported
+
+        def masses(values: Mapping[str, float]) -> Any:
+            return named(names, (values[name] for name in names))
+
+        def estimates(values: Mapping[str, Any]) -> dict[str, Estimate]:
+            return {name: Estimate(**estimate) for name, estimate in values.items()}
+
+        readers: dict[str, Any] = {
+            "topology": lambda _: topology,
+            "masses": masses,
+            "intervals": lambda v: named(names, (tuple(v[name]) for name in names), "Intervals"),
+            "warnings": tuple,
+            "covariance": np.array,
+            "derived": estimates,
+            "derived_covariance": np.array,
+            "alternatives": lambda v: tuple(Solution(masses(s["masses"]), s["cost"]) for s in v),
+            "goodness": lambda v: Goodness(**v),
+            "jet_scale_shift": masses,
+            "fixed": tuple,
+            "quotable": tuple,
+            "checks": lambda v: {
+                name: Check(**c | {"survivors": tuple(c["survivors"])}) for name, c in v.items()
+            },
+            "yields": estimates,
+            "parameters": estimates,
+            "breakdown": lambda v: {name: masses(errors) for name, errors in v.items()},
+        }
+        stored: dict[str, Any] = {"quotable": names * content["valid"], "stored_version": version}
+        stored |= {name: content[name] for name in _stored_fields(version)}
+        return cls(**{k: readers[k](v) if k in readers and v is not None else v for k, v in stored.items()})
+
+    def __repr__(self) -> str:
+        return display.as_text(self._caption(), self._rows(), self.warnings)
+
+    def _repr_html_(self) -> str:
+        """The tables that a notebook shows."""
+        return display.as_html(self._caption(), self._rows(), self.warnings)
+
+    def _caption(self) -> str:
+        """One line on the method, the events and the validity."""
+        state = "valid" if self.valid else "NOT VALID"
+        other = f" of {self.hypothesis}" * (self.hypothesis != Result.hypothesis)
+        return (
+            f"{METHODS[self.method].symbol} fit{other} to {self.n_events:,} events: {state}, cost "
+            f"{self.cost:.5g}"
+        )
+
+    def _rows(self) -> list[tuple[str, str]]:
+        """Each quantity's name, and its value with errors."""
+        return [
+            (name, display.with_errors(*e) + " GeV" + " (fixed)" * (name in self.fixed))
+            for name, e in self.estimates.items()
+        ]
+
+
+def _stored_fields(version: int) -> list[str]:
+    """The names of the fields that a file of this format version holds."""
+    left_out = _UNSTORED + _NEW_IN_VERSION_2 * (version < 2)
+    return [name for name in Result.__dataclass_fields__ if name not in left_out]
+
+
+def _plain(value: Any) -> Any:
+    """The same as lists, dictionaries, numbers and text, with None for what is not finite."""
+    if isinstance(value, Topology):
+        return value.model_dump(mode="json")
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

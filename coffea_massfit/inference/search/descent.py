@@ -1,0 +1,152 @@
+"""The blind search of the likelihood: a scan of a blurred copy, then MIGRAD on ever sharper ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from coffea_massfit.inference.search.grid import scan_grid, scan_ratios, with_fourth_steps
+from coffea_massfit.inference.search.minimisers import (
+    Minimum,
+    chain_coordinates,
+    distinct,
+    error_axes,
+    first_axes,
+    migrad,
+)
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, TOP_SCALE, UPPER_RATIO
+from coffea_massfit.model.decays.cascade import LowerSteps
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.likelihood.quadrature import BLURRED, SHARP, SHARPEST, USUAL, Quadrature
+from coffea_massfit.model.objective import Objective, coarse
+from coffea_massfit.model.parameters.space import Parameters
+
+_GOOD_GUESS = {EDGE: 0.02, JET_SCALE: 0.05}
+_COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
+
+
+def with_quadrature(model: Objective[Likelihood], quadrature: Quadrature) -> Objective[Likelihood]:
+    """The same objective, resolved more or less finely."""
+    return model.changed(cost=model.cost.with_quadrature(quadrature))
+
+
+def with_decay(model: Objective[Likelihood], decay: Decay) -> Objective[Likelihood]:
+    """The same events under another decay, with no constraint and no mass fixed."""
+    cost, old = model.cost.with_decay(decay), model.parameters
+    nuisances = [other for other in old.others if other.name in cost.setup.nuisances]
+    held = {nuisance.name: old.held.get(nuisance.name, 0.0) for nuisance in nuisances}
+    return Objective(
+        cost, Parameters(decay.coordinates({}, old.coordinates.guess), (*decay.shapes, *nuisances), held)
+    )
+
+
+def suggested_starts(model: Objective[Likelihood], simpler: Sequence[Array]) -> list[Minimum]:
+    """The best of what the decay suggests for these masses of the simpler one."""
+    parameters = model.parameters
+    points = parameters.points(
+        np.vstack([model.cost.decay.starts(masses, parameters.coordinates.guess) for masses in simpler])
+    )
+    values = model(points)
+    return distinct([Minimum(values[k], points[k]) for k in np.argsort(values)[:20]], parameters, 0.25)
+
+
+def polish(
+    model: Objective[Likelihood], minima: list[Minimum], within: float, margin: float = _COMPETITIVE
+) -> list[Minimum]:
+    """The minima that MIGRAD reaches from these, deepest first, as far as they lie within ``margin``."""
+    polished, quick, first = [], coarse(model), first_axes(model, model.cost.size)
+    for minimum in minima:
+        axes = error_axes(quick, minimum.point, first)
+        polished.append(migrad(model, minimum.point, axes, within))
+    polished = distinct(polished, model.parameters, 0.04)
+    margin *= max(model.cost.size / 25, 1) ** 0.5
+    return [minimum for minimum in polished if minimum.value < polished[0].value + margin]
+
+
+def _rescanned(model: Objective[Likelihood], scanned: Array, minima: list[Minimum]) -> list[Minimum]:
+    """A scan at a wrong guess of the edge or the scale can hide the right basin. So can other basins."""
+    place, moved = chain_coordinates(model).place[0], abs(minima[0].point - scanned)
+    is_ambiguous = len(distinct(minima, model.parameters, 0.25)) > 1 and minima[1].value < minima[0].value + 6
+    if not is_ambiguous and all(
+        place[axis] >= 0 and moved[place[axis]] < most for axis, most in _GOOD_GUESS.items()
+    ):
+        return minima
+    ratios = [axis for axis in place[[UPPER_RATIO, LOWER_RATIO]] if axis >= 0]
+    seen = [minimum._replace(value=-np.inf) for minimum in minima]
+    others = distinct([*seen, *scan_ratios(model, minima[0].point, 0, ratios)], model.parameters, 0.25)
+    margin, most = (np.inf, 5) if is_ambiguous else (_COMPETITIVE, 2)
+    fresh = [other for other in others if -np.inf < other.value < minima[0].value + margin]
+    return distinct(minima + polish(model, fresh[:most], within=0.3), model.parameters, 0.04)
+
+
+def _with_mirrors(model: Objective[Likelihood], minima: list[Minimum]) -> list[Minimum]:
+    """The minima, and those near other masses that give the same dilepton spectrum."""
+    if not (mirrors := model.cost.decay.mirrors(model.values(minima[0].point))):
+        return minima
+    starts = [Minimum(0.0, point) for point in model.parameters.points(np.array(mirrors))]
+    return distinct(minima + polish(model, starts, within=0.3), model.parameters, 0.04)
+
+
+def _narrower_parent(model: Objective[Likelihood], best: Minimum) -> Objective[Likelihood] | None:
+    """With a perfect detector, the assumed width of Z can be all that blurs the fit. Test it."""
+    cost = model.cost
+    width = cost.setup.recipe.detector.parent_width / 20
+    note = (
+        "The events show a narrower Z than the detector settings say, so the fit used parent_width "
+        f"= {width:g}."
+    )
+    narrow = model.changed(
+        cost=replace(
+            cost.with_detector(cost.setup.recipe.detector.replace(parent_width=width)), notes=(note,)
+        )
+    )
+    return None if width == 0 or narrow.value(best.point) > best.value else with_quadrature(narrow, SHARPEST)
+
+
+def rough_minima(model: Objective[Likelihood], *, thorough: bool = False) -> list[Minimum]:
+    """The basins of a blurred likelihood on a part of the events."""
+    blurred = with_quadrature(model.softened().on_at_most(25 * len(model.parameters)), BLURRED)
+    decay = model.cost.decay
+    if (simpler := decay.simpler()) is not None:
+        guide = with_decay(blurred.on_at_most(100), simpler)
+        found = [
+            guide.values(m.point)[: len(simpler.masses)] for m in polish(guide, scan_grid(guide, True), 0.3)
+        ]
+        return _with_mirrors(blurred, polish(blurred, suggested_starts(blurred, found[:3])[:6], within=0.3))
+    if not (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
+        starts = scan_grid(blurred, thorough)
+        return _rescanned(blurred, starts[0].point, polish(blurred, starts, within=0.3))
+    lower = blurred.changed(cost=blurred.cost.with_decay(LowerSteps(decay.topology, decay.angles)))
+    starts = polish(lower, scan_grid(lower, True), within=1.0, margin=100)
+    return polish(blurred, [m for start in starts for m in with_fourth_steps(blurred, start)], within=0.3)
+
+
+def _leading(model: Objective[Likelihood], minima: list[Minimum]) -> list[Minimum]:
+    """A decay with more freedom than the events need has many minima that say the same."""
+    values = model.on_at_most(300)(np.array([minimum.point for minimum in minima]))
+    first, *others = np.argsort(values)
+    rivals = [k for k in others if minima[k].value < minima[first].value + 3 or values[k] < values[first] + 3]
+    return [minima[k] for k in (first, *rivals[:1])]
+
+
+def search_by_descent(model: Objective[Likelihood]) -> tuple[Objective[Likelihood], list[Minimum]]:
+    """The model as finally resolved, and its minima, deepest first."""
+    cost = model.cost
+    soft = model.softened()
+    minima = rough_minima(model)
+    if cost.decay.simpler() is not None:
+        minima = _leading(soft, minima)
+    stages = [soft.on_at_most(1000)] if len(cost.columns) > 2000 else []
+    if cost.signal.quadrature == SHARP:
+        stages.insert(0, with_quadrature(soft.on_at_most(300), USUAL))
+    for stage in stages:
+        minima = polish(stage, minima, within=0.1)
+    for stage in model.stiffening():
+        minima = polish(
+            stage, minima, within=0.002 if stage is model and cost.decay.simpler() is None else 0.05
+        )
+    if cost.signal.quadrature == SHARP and (narrow := _narrower_parent(model, minima[0])):
+        return narrow, polish(narrow, minima[:1], within=0.002)
+    return model, minima

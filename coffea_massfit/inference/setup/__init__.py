@@ -1,0 +1,1 @@
+"""From a user's sample and options to the function that is minimised."""

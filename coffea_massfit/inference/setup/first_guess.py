@@ -1,0 +1,87 @@
+"""Where a blind search starts: the edge and the jet scales, which the events fix almost alone."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, RIVAL_EDGE, TOP_SCALE
+from coffea_massfit.kinematics.fourvectors import minkowski
+from coffea_massfit.model.costs.interface import Cost
+from coffea_massfit.model.likelihood.pairings import end_choices
+from coffea_massfit.model.likelihood.reference import falling_density
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.weights import some_rows, weighted_median
+from coffea_massfit.settings.topology import Topology
+
+SOFTER_JETS = 0.75  # by how much in ln the guess overshoots when other jets are much harder than the chain's
+_TYPICAL_RATIO = 0.9
+_EVENTS = 500
+
+
+def log_edges(m2: Array, sigma: Array, weights: Array) -> tuple[float, float]:
+    """The best edge for pair masses whose square is flat below it, and a rival's; NaN if there is none."""
+    median = weighted_median(m2, weights)
+    log_m2, sigma = np.log(m2), np.maximum(sigma, 0.01)
+    background = falling_density(m2, median)
+
+    def scores(grid: Array) -> Array:
+        signal = ndtr((grid[:, None] - log_m2) / sigma) * np.exp(-grid[:, None])
+        mixed = [np.log((1 - share) * signal + share * background) @ weights for share in (0.03, 0.25, 0.6)]
+        return np.asarray(np.max(mixed, axis=0))
+
+    def refined(log_edge2: float) -> float:
+        near = log_edge2 + np.linspace(-0.04, 0.04, 17)
+        return float(near[scores(near).argmax()]) / 2
+
+    grid = np.log(median) + np.arange(-1, 5, 0.04)
+    values = scores(grid)
+    best = values.argmax()
+    is_peak = (values >= np.roll(values, 1)) & (values >= np.roll(values, -1))
+    gains = values - np.log(background) @ weights
+    rivals = np.where(is_peak & (abs(grid - grid[best]) > 0.3), gains, 0)
+    has_rival = rivals.max() > max(0.3 * gains[best], 4)
+    return refined(grid[best]), refined(grid[rivals.argmax()]) if has_rival else np.nan
+
+
+def _log_median(a: Array, b: Array, weights: Array) -> float:
+    """ln of the median of √(2 a·b) in GeV, for rows of four-momenta."""
+    return float(np.log(weighted_median(np.maximum(2 * minkowski(a, b), 1e-12), weights))) / 2
+
+
+def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> Array:
+    """Per chain, five coordinates and a ``RIVAL_EDGE``.
+
+    Chains with the same lowest masses share an edge.
+    """
+    guess = np.full((2, 6), _TYPICAL_RATIO)
+    guess[:, RIVAL_EDGE] = np.nan
+    together = topology.masses[0][-3:] == topology.masses[1][-3:]
+    owner, pairs = end_choices(columns)
+    for chain in (0, 1):
+        pooled = [0, 1] if together else [chain]
+        cells = owner[:, None, None], pairs[:, pooled]
+        p4, sigma = columns.p4[cells].reshape(-1, 2, 4), columns.resolution[cells].reshape(-1, 2)
+        shared = np.repeat(weights[owner] / np.bincount(owner)[owner], len(pooled))
+        if together and chain == 1:
+            guess[1] = guess[0]
+        elif "lepton" in topology.visible[chain]:
+            guess[chain, [EDGE, RIVAL_EDGE]] = log_edges(
+                2 * minkowski(p4[:, 0], p4[:, 1]), np.hypot(*sigma.T), shared
+            )
+        else:  # most pairs are wrong, so the edge is not sharp
+            guess[chain, EDGE] = _log_median(p4[:, 0], p4[:, 1], shared) + 0.3
+
+        top, jet, a, b = columns.p4[columns.owner[:, None], columns.slots[:, chain]].swapaxes(0, 1)
+        harder = (weights / columns.n_candidates)[columns.owner] * np.hypot(jet[:, 0], jet[:, 1])
+        guess[chain, JET_SCALE] = _log_median(jet, a + b, harder) + 0.35
+        guess[chain, TOP_SCALE] = _log_median(top, jet, harder) + 0.2
+        if topology.optional_step:
+            guess[chain, TOP_SCALE] = guess[chain, JET_SCALE] - 0.2
+    return guess
+
+
+def guess_for(cost: Cost) -> Array:
+    """``guess_coordinates`` on some of the events that may be signal."""
+    rows = some_rows(cost.columns, cost.is_plausible, _EVENTS)
+    weights = (cost.weights * (cost.signal_chance + 1e-3))[rows]
+    return guess_coordinates(cost.columns.take(rows), cost.decay.topology, weights)

@@ -1,0 +1,100 @@
+"""A user's options, each of them checked."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.model.costs.interface import Cost
+from coffea_massfit.model.decays.angles import ISOTROPIC, Spin, read_spin
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.methods import METHODS, choose_method
+from coffea_massfit.sample.accumulator import Sample, columns_of
+from coffea_massfit.settings.base import choose
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.topology import Topology
+
+
+@dataclass(frozen=True)
+class Options:
+    """Those of ``fit`` that define the model. ``fit`` explains each."""
+
+    method: str | None = None
+    hypothesis: str = "cascade"
+    identical: bool = True
+    tie: Iterable[str] = ()
+    combinations: str = "best"
+    cap: float | None = None
+    xi2_max: float | None = None
+    constraint_scale: float | None = None
+    backgrounds: Any = ()
+    uncertainties: Mapping[str, float] | None = None
+    use_weights: bool = True
+    threads: int | None = None
+    spin: Spin = None
+    detector: Detector | None = None
+
+    def decay(self, sample: Sample) -> Decay:
+        """The decay that is to be fitted to this sample."""
+        return decay_named(
+            self.hypothesis, fitted_topology(sample, self.identical, self.tie), read_spin(self.spin)
+        )
+
+    def cost_type(self, sample: Sample) -> type[Cost]:
+        """The class of the cost; an error if it does not take one of the options."""
+        cost = choose_method(self.method, sample.topology, columns_of(sample))
+        for name in ("cap", "xi2_max", "constraint_scale"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and float(value) > 0):
+                raise SettingsError(f"{name} must be a positive number, not {value!r}")
+        given = {
+            "cap": self.cap not in (None, math.inf),
+            "combinations": self.is_summed,
+            "xi2_max": self.xi2_max,
+            "constraint_scale": self.constraint_scale,
+            "backgrounds": self.backgrounds,
+            "uncertainties": self.uncertainties,
+            "spin": read_spin(self.spin) is not ISOTROPIC,
+            "hypothesis": self.decay(sample).name != Options.hypothesis,
+        }
+        for name in (name for name, value in given.items() if value and name not in cost.options):
+            takers = " and ".join(other.name for other in METHODS.values() if name in other.options)
+            raise SettingsError(f"{name} applies to the method {takers} only")
+        return cost
+
+    @property
+    def is_summed(self) -> bool:
+        """Whether ξ² adds up all of an event's combinations."""
+        return choose("combinations", self.combinations, ("best", "sum")) == "sum"
+
+
+def fitted_topology(sample: Sample, identical: bool, tie: Iterable[str]) -> Topology:
+    """The sample's topology, with the second chain's own masses if it has any."""
+    tie = [tie] if isinstance(tie, str) else list(tie)
+    if identical and tie:
+        raise SettingsError("tie only applies with identical=False; identical chains share every mass")
+    topology = sample.topology if identical else sample.topology.untied(tie)
+    alike = topology.visible[0] == topology.visible[1] and topology.masses[0] != topology.masses[1]
+    if alike and "lepton" in topology.visible[0] and sample.selection.same_flavour:
+        raise SettingsError(
+            "unequal chains are told apart by lepton flavour, so they cannot use same_flavour events"
+        )
+    return topology
+
+
+def read_fixed(fixed: Mapping[str, float] | None, decay: Decay) -> dict[str, float]:
+    """A user's fixed masses, in GeV by name."""
+    if fixed is None:
+        return {}
+    if not isinstance(fixed, Mapping) or not all(
+        isinstance(v, Real) and np.isfinite(float(v)) for v in fixed.values()
+    ):
+        raise SettingsError(f'fixed masses look like {{"N": 100.0}}, not {fixed!r}')
+    values = {choose("mass", name, decay.reported): float(value) for name, value in fixed.items()}
+    decay.require_order(values, "fixed masses")
+    return values

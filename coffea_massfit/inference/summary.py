@@ -1,0 +1,156 @@
+"""From a model's minima and draws to a result."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.inference.calibration.correction import Applied
+from coffea_massfit.inference.calibration.record import Calibration
+from coffea_massfit.inference.checks.evidence import cascade_significance
+from coffea_massfit.inference.results.parts import Estimate, Goodness, Solution
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.inference.uncertainty.posterior import Posterior
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.likelihood.diagnostics import fitted_yields
+from coffea_massfit.model.objective import Objective, has_likelihood
+from coffea_massfit.model.parameters.masses import Masses, named
+from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
+from coffea_massfit.settings.detector import own_classes
+from coffea_massfit.version import __version__
+
+_DISTINCT = 0.03  # of a mass
+
+
+def reported_masses(model: Objective, values: Array) -> Array:
+    """The masses that a result gives, in GeV, from values along the last axis."""
+    decay = model.cost.decay
+    return values[..., [decay.masses.index(name) for name in decay.reported]]
+
+
+def _estimates(
+    model: Objective, values: Array, posterior: Posterior | None
+) -> tuple[dict[str, Estimate], Array | None]:
+    """Every quantity with its interval, and their covariance."""
+    decay = model.cost.decay
+    best = {name: float(value) for name, value in decay.quantities(values).items()}
+    if posterior is None:
+        return {name: Estimate(value) for name, value in best.items()}, None
+    drawn = decay.quantities(posterior.draws)
+    estimates = {
+        name: Estimate(value, *posterior.interval(drawn[name], value)) for name, value in best.items()
+    }
+    return estimates, posterior.covariance(np.stack(list(drawn.values()), axis=1))
+
+
+def _alternatives(model: Objective, minima: list[Minimum], spread: Array) -> Iterator[Solution]:
+    """Minima nearly as deep as the best, whose masses its intervals do not already span."""
+    best, *others = (reported_masses(model, model.values(minimum.point)) for minimum in minima)
+    apart = np.maximum(spread, _DISTINCT * best.clip(np.median(best)))
+    for masses, minimum in zip(others, minima[1:]):
+        if minimum.value < model.cost.competing_cost(minima[0].value) and (abs(masses - best) > apart).any():
+            yield Solution(named(model.cost.decay.reported, masses), minimum.value)
+
+
+def _breakdown(model: Objective, posterior: Posterior, errors: Array) -> dict[str, Masses]:
+    """The sources add in quadrature to the whole error."""
+    parts = {name: abs(reported_masses(model, impact)) for name, impact in posterior.impacts.items()}
+    least = reported_masses(model, np.diag(posterior.cost_covariance))
+    statistical = np.sqrt(
+        np.maximum(errors**2 - sum(part**2 for part in parts.values()), np.minimum(least, errors**2))
+    )
+    return {
+        name: named(model.cost.decay.reported, part)
+        for name, part in {"statistical": statistical, **parts}.items()
+    }
+
+
+def _pulls(model: Objective, values: Array) -> dict[str, float]:
+    """By each constraint's label, (fit − measured) / error."""
+    labels = [label for constraint in model.constraints for label in constraint.labels()]
+    labels = [label + f" ({k + 1})" * (labels.count(label) > 1) for k, label in enumerate(labels)]
+    return dict(zip(labels, model.pulls(values[None])[0].tolist()))
+
+
+def summarise(
+    model: Objective, minima: list[Minimum], posterior: Posterior | None, applied: Applied
+) -> Result:
+    """The result before its checks and warnings."""
+    cost, values, names = model.cost, model.values(minima[0].point), model.cost.decay.reported
+    estimates, covariance = _estimates(model, values, posterior)
+    count, apparent = len(names), model.apparent(values)
+    errors = np.zeros(count) if covariance is None else np.sqrt(np.diag(covariance)[:count])
+    events = cost.events(apparent)
+    others = list(enumerate(model.parameters.names))[model.parameters.n_masses :]
+    fractions, yields = {}, {}
+    if has_likelihood(model):
+        members = model.cost.membership(apparent)
+        fractions, yields = members.fractions(), fitted_yields(model.cost.mixture, members)
+    return Result(
+        method=cost.name,
+        hypothesis=cost.decay.name,
+        topology=cost.decay.topology,
+        n_events=len(cost.columns),
+        masses=named(names, reported_masses(model, values)),
+        intervals=named(names, (estimates[name][1:] for name in names), "Intervals") if posterior else None,
+        cost=minima[0].value,
+        valid=True,
+        warnings=(),
+        covariance=None if covariance is None else covariance[:count, :count],
+        derived={name: estimate for name, estimate in estimates.items() if name not in names},
+        derived_covariance=None if covariance is None else covariance[count:, count:],
+        parameters={
+            name: Estimate(float(values[k]), *posterior.interval(posterior.draws[:, k], float(values[k])))
+            for k, name in others
+            if posterior
+        },
+        breakdown=_breakdown(model, posterior, errors) if posterior else {},
+        alternatives=tuple(_alternatives(model, minima, errors)),
+        goodness=Goodness(cascade_significance(model, apparent), cost.p_value(apparent, events))
+        if posterior
+        else None,
+        fractions=fractions,
+        yields={name: Estimate(*numbers) for name, numbers in yields.items()},
+        pulls=_pulls(model, values),
+        calibrated=applied.is_corrected,
+        fixed=tuple(model.parameters.fixed),
+        events=events,
+        posterior=posterior,
+        model=model,
+        best_values=values,
+    )
+
+
+def provenance(
+    sample: Sample, model: Objective, options: Options, start: Array | None, calibration: Calibration | None
+) -> dict[str, Any]:
+    """The settings as they were really used."""
+    history, setup = history_of(sample), model.cost.setup
+    recipe = recipe_of(sample).model_copy(update={"detector": setup.recipe.detector})
+    return {
+        "version": __version__,
+        "settings": recipe.model_dump(mode="json"),
+        "options": {
+            "combinations": options.combinations,
+            "cap": None if setup.cap == math.inf else setup.cap,
+            "xi2_max": options.xi2_max,
+            "constraint_scale": model.constraint_scale
+            if model.constraints and not model.cost.is_probabilistic
+            else options.constraint_scale,
+            "use_weights": options.use_weights,
+            "start": None if start is None else reported_masses(model, start).tolist(),
+            "uncertainties": dict(options.uncertainties or {}),
+            "backgrounds": [background.describe() for background in setup.backgrounds],
+            "spin": setup.decay.angles.name,
+            "own_models": [*own_classes(recipe.detector), *(own.name for own in setup.densities)],
+        },
+        "calibration": calibration and calibration.describe(),
+        "cutflow": dict(history.cutflow),
+        "dropped": history.cutflow.dropped,
+        "inputs": [asdict(source) for source in history.sources],
+        "skipped": list(history.skipped),
+    }

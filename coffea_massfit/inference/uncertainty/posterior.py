@@ -1,0 +1,193 @@
+"""Draws from the posterior, from which every interval, covariance and prediction comes.
+
+A small sample's likelihood is skewed and bumpy, and its curvature at the minimum undercovers. So
+it is integrated, by importance sampling with a flat prior in the search coordinates. A large
+sample's is Gaussian. Either is widened where the events scatter more than the model expects, and
+along the directions in which the nuisances move the masses.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from coffea_massfit.inference.search.minimisers import (
+    Minimum,
+    distinct,
+    error_axes,
+    first_axes,
+    hessian,
+    migrad,
+)
+from coffea_massfit.inference.search.strategies import descend
+from coffea_massfit.inference.uncertainty.sampling import (
+    Cloud,
+    gaussian_cloud,
+    importance_sample,
+    normal_points,
+)
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.objective import Objective, coarse, has_likelihood
+from coffea_massfit.pickling import pickled_by_name
+
+COVERAGE = 0.6827
+_LARGE_SAMPLE = 40  # events per free mass of the plain cascade
+
+
+@pickled_by_name
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Weighted draws of a fit's parameters.
+
+    Attributes:
+        names: The parameters: the masses, in GeV, and then the others.
+        draws: Shaped (draws, parameters).
+        weights: They add up to 1.
+        cost_covariance: Of the parameters under the cost alone, before any widening.
+        impacts: By nuisance, how far one standard deviation of its prior moves each parameter.
+        is_fallback: Whether the sampling failed, and a Gaussian stands in.
+    """
+
+    names: tuple[str, ...]
+    draws: Array
+    weights: Array
+    cost_covariance: Array
+    impacts: Mapping[str, Array] = field(default_factory=dict)
+    is_fallback: bool = False
+
+    def covariance(self, values: Array) -> Array:
+        """Of ``values``, shaped (draws, quantities)."""
+        return np.atleast_2d(np.cov(values.T, aweights=self.weights, ddof=0))
+
+    def interval(self, values: Array, best: float) -> tuple[float, float]:
+        """The central 68% of ``values``, one per draw; slid along where it would leave out ``best``."""
+        order = np.argsort(values)
+        values, weights = values[order], self.weights[order]
+        below = np.cumsum(weights) - weights / 2
+        at_best = float(np.interp(best, values, below))
+        start = min(max(0.5 - COVERAGE / 2, at_best - COVERAGE + 0.1), max(at_best - 0.1, 0.0), 1 - COVERAGE)
+        low, high = np.interp([start, start + COVERAGE], below, values)
+        return min(float(low), best), max(float(high), best)
+
+
+def _principal_axes(model: Objective, point: Array, axes: Array) -> Array:
+    """Steps of one standard deviation along the Hessian's eigenvectors, as columns."""
+    curvature, turn = np.linalg.eigh(0.5 * hessian(model, point, axes))
+    return np.asarray(axes @ turn / np.sqrt(np.maximum(curvature, 0.04)))
+
+
+def _settled_axes(model: Objective, point: Array) -> Array:
+    """Rough steps of one standard deviation, as columns, from the coarse objective."""
+    axes = first_axes(model, model.cost.size)
+    for stage in model.stiffening():
+        axes = error_axes(coarse(stage), point, axes)
+    return axes
+
+
+def _sandwich(model: Objective, best: Minimum, axes: Array, trust: float) -> Array:
+    """The map that widens the covariance H⁻¹ towards H⁻¹ J H⁻¹. Few events cannot measure J.
+
+    This is the sandwich covariance of H. White, Econometrica 50 (1982) 1.
+    """
+    values = model.parameters.values(best.point + np.concatenate([axes.T, -axes.T]))
+    if trust <= 0 or not np.isfinite(values).all():
+        return np.eye(len(axes))
+    terms = np.array([model.cost.per_event(model.apparent(row)) for row in values])
+    scores = np.subtract(*terms.reshape(2, len(axes), -1)) / 4 * model.cost.weights
+    scores -= scores.mean(axis=1, keepdims=True)
+    variances, turn = np.linalg.eigh(scores @ scores.T)
+    widths = np.sqrt(1 + min(trust, 1) * np.maximum(variances - 1, 0))
+    return np.asarray(axes @ (turn * widths) @ turn.T @ np.linalg.inv(axes))
+
+
+def _cloud(model: Objective, minima: list[Minimum]) -> tuple[Cloud, Array]:
+    """The cost's own spread, and the map that widens it."""
+    best, size = minima[0], model.cost.size
+    if len(best.point) == 0:
+        return Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
+    axes = _settled_axes(model, best.point)
+    large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
+    # Real four-step events scatter more than the likelihood expects, so even few of them get the sandwich.
+    has_fourth_step = has_likelihood(model) and model.cost.signal.events.rows.has_fourth_step
+    trust = 1.0 if has_fourth_step else 1.25 * size / large - 0.25
+    if trust > 0:
+        axes = _principal_axes(model, best.point, axes)
+    if size > large:
+        cloud = gaussian_cloud(best, axes)
+    else:
+        cloud = importance_sample(model, minima, axes) or gaussian_cloud(best, axes)._replace(
+            is_fallback=True
+        )
+    return cloud, _sandwich(model, best, axes, trust)
+
+
+def _with_fitted_nuisances(model: Objective, minima: list[Minimum]) -> tuple[Objective, list[Minimum], Array]:
+    """The model held at their best values, and the covariance of all coordinates with them free."""
+    parameters, count = model.parameters, len(model.parameters)
+    unmeasured = {nuisance.name: 0.0 for nuisance in parameters.nuisances if not nuisance.is_measured}
+    measured, free = (model.changed(parameters=parameters.holding(held)) for held in (unmeasured, {}))
+    point = np.append(minima[0].point, measured.parameters.centre[count:])
+    if len(point) > count:
+        point = migrad(measured, point, _settled_axes(measured, point), within=0.02).point
+    fitted = dict(zip(parameters.names, measured.values(point)))
+    whole = np.append(point[:count], [fitted[nuisance.name] for nuisance in parameters.nuisances])
+    axes = _principal_axes(free, whole, error_axes(coarse(free), whole, _settled_axes(free, whole)))
+    covariance = axes @ axes.T
+    for k, nuisance in enumerate(parameters.nuisances, count):
+        if not nuisance.is_measured:  # its prior's variance, along the same slope
+            slope = covariance[k] / covariance[k, k]
+            covariance += (nuisance.sigma**2 - covariance[k, k]) * np.outer(slope, slope)
+    held = model.changed(
+        parameters=model.parameters.holding({name: fitted[name] for name in model.parameters.held})
+    )
+    minima = [descend(held, point) for point in (whole[:count], *(m.point for m in minima[1:3]))]
+    return held, distinct(minima, held.parameters, 0.04), covariance
+
+
+def _spread_by_nuisances(
+    model: Objective, best: Minimum, cloud: Cloud, covariance: Array
+) -> tuple[Array, Array, dict[str, Array]]:
+    """Draws of all values with their weights, and each nuisance's impact."""
+    parameters, count = model.parameters.holding({}), len(best.point)
+    sigma = np.array([nuisance.sigma for nuisance in parameters.nuisances])
+    slopes = covariance[:, count:] @ np.linalg.inv(covariance[count:, count:]) * sigma
+    variances, turn = np.linalg.eigh(covariance[count:, count:] / np.outer(sigma, sigma))
+    root = turn * np.sqrt(np.minimum(variances, 1))  # bumps in the cost must not widen a prior
+    centre = np.array([model.parameters.held[nuisance.name] for nuisance in parameters.nuisances])
+    copies = 2 * max(4000 // len(cloud.points), 1)
+    points = np.repeat(np.hstack([cloud.points, np.tile(centre, (len(cloud.points), 1))]), copies, axis=0)
+    points += normal_points(len(points), len(sigma)) @ (slopes @ root).T
+    steps, point = 0.1 * (slopes @ root @ root.T).T, np.append(best.point, centre)
+    impacts = (parameters.values(point + steps) - parameters.values(point - steps)) / 0.2
+    named_impacts = {
+        nuisance.name: np.nan_to_num(row) for nuisance, row in zip(parameters.nuisances, impacts)
+    }
+    return parameters.values(points), np.repeat(cloud.weights, copies) / copies, named_impacts
+
+
+def explore_posterior(
+    model: Objective, minima: list[Minimum], *, is_blind: bool
+) -> tuple[Objective, list[Minimum], Posterior | None]:
+    """The model with its nuisances at their best values, its minima, and the draws if it has any."""
+    if not model.cost.is_probabilistic:
+        return model, minima, None
+    covariance = None
+    if model.parameters.nuisances:
+        model, minima, covariance = _with_fitted_nuisances(model, minima)
+    cloud, widening = _cloud(model, minima)
+    if is_blind and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
+        minima = distinct([descend(model, cloud.lowest.point), *minima], model.parameters, 0.04)
+        cloud, widening = _cloud(model, minima)
+    best, parameters = minima[0], model.parameters
+
+    def finite(draws: Array) -> Array:
+        return np.where(np.isfinite(draws), draws, model.values(best.point))
+
+    own = np.atleast_2d(np.cov(finite(parameters.values(cloud.points)).T, aweights=cloud.weights, ddof=0))
+    cloud = cloud._replace(points=best.point + (cloud.points - best.point) @ widening.T)
+    draws, weights, impacts = (
+        (parameters.values(cloud.points), cloud.weights, {})
+        if covariance is None
+        else _spread_by_nuisances(model, best, cloud, covariance)
+    )
+    return model, minima, Posterior(parameters.names, finite(draws), weights, own, impacts, cloud.is_fallback)

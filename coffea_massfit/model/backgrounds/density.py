@@ -1,0 +1,69 @@
+"""The density of a background that needs no simulation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.kinematics.compiling import Array
+
+_MASS_STEPS = np.geomspace(0.1, 5000, 20_000)  # GeV
+
+
+class Factors(NamedTuple):
+    """What a background's density is made of, for each row of a sample.
+
+    By (row, chain): each pair's ``m2``, the density ``pair_reference`` that all others are divided by, and
+    such ratios for a pair from a Z ``boson`` or from any ``other`` source. By row: the ratio for a MET that
+    is only ``noise``; that of real MET is 1. ``veto`` is the rejected range of m².
+    """
+
+    m2: Array
+    pair_reference: Array
+    is_leptonic: Array
+    veto: tuple[float, float]
+    boson: Array
+    other: Array
+    noise: Array
+
+
+class BackgroundDensity:
+    """A background whose jets have nothing to do with its leptons. A fit finds its yield.
+
+    Subclass it, replace ``name`` and ``dilepton``, and give an instance to ``fit`` among the ``backgrounds``.
+
+    Attributes:
+        name: Its key in ``Result.yields``.
+        has_met: Whether its MET is real, or only the detector's noise.
+    """
+
+    name: str = "own background"
+    has_met: bool = True
+
+    def dilepton(self, mass: Array) -> Array:
+        """The density of each dilepton's measured mass, in any normalisation.
+
+        Args:
+            mass: In GeV.
+        """
+        raise SettingsError(f"the background {self.name!r} must define the density dilepton(mass)")
+
+    def pairs(self, factors: Factors) -> Array:
+        """By row, the density of both dileptons over the reference's. Replace it if they are correlated.
+
+        Args:
+            factors: The rows' masses, and the reference's density at them.
+        """
+        low, high = factors.veto
+        accepted = self.dilepton(_MASS_STEPS) * ((low > _MASS_STEPS**2) | (high < _MASS_STEPS**2))
+        if not (total := accepted @ np.gradient(_MASS_STEPS)) > 0 or accepted.min() < 0:
+            raise SettingsError(f"the background {self.name!r} needs a positive density outside the veto")
+        mass = np.sqrt(factors.m2)
+        ratios = self.dilepton(mass) / (2 * mass * total * factors.pair_reference)
+        return np.asarray(ratios[:, factors.is_leptonic].prod(axis=1))
+
+
+def background_ratios(densities: Sequence[BackgroundDensity], factors: Factors) -> Array:
+    """Each one's density over the reference's, shaped (backgrounds, rows)."""
+    return np.array([own.pairs(factors) * (1 if own.has_met else factors.noise) for own in densities])

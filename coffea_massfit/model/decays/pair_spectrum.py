@@ -1,0 +1,81 @@
+"""The distribution of a decay's dilepton mass, for tests of its shape and for drawing from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import kolmogorov, ndtri
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import N, X, Y
+from coffea_massfit.kinematics.layout import OTHER_X, X_SHARE
+from coffea_massfit.kinematics.nodes import BOSON, RING
+from coffea_massfit.kinematics.ring import Z_BOSON, Z_BOSON_WIDTH, edge_squared
+from coffea_massfit.model.decays.angles import pair_shape
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.sample.weights import effective_size
+
+
+def _true_spectrum(form: int, chain: Array, x: float, tables: Array | None = None) -> tuple[Array, Array]:
+    """Values of m², and the share of pairs in each step up to them."""
+    y, n = chain[Y], chain[N]
+    m2 = edge_squared(form, y, x, n) * np.linspace(0, 1, 4001) ** 2
+    middle = (m2[1:] + m2[:-1]) / 2
+    density = np.ones(len(middle)) if form == RING else np.sqrt((m2[-1] - middle) * ((y + n) ** 2 - middle))
+    if tables is not None and len(tables):
+        density = density * pair_shape(tables, middle / m2[-1])
+    if form == BOSON:
+        density = density / ((middle - Z_BOSON**2) ** 2 + (Z_BOSON * Z_BOSON_WIDTH) ** 2)
+    shares = np.append(0, density * np.diff(m2))
+    return m2, shares / shares.sum()
+
+
+def draw_pair_masses(form: int, chain: Array, rng: np.random.Generator, size: int) -> Array:
+    """So many random true dilepton masses, in GeV."""
+    m2, shares = _true_spectrum(form, chain, chain[X])
+    return np.asarray(np.sqrt(np.interp(rng.random(size), np.cumsum(shares), m2)))
+
+
+class PairDistribution(NamedTuple):
+    """That of the accepted pairs of a decay's ``chains``, for a ``variance`` of the measured ln m²."""
+
+    decay: Decay
+    chains: Array
+    veto: tuple[float, float]
+    variance: float
+
+    def _share_below(self, c: int, m2: Array) -> Array:
+        """The share of chain ``c``'s accepted pairs below each ``m2``, which is in GeV²."""
+        chain, tables = self.chains[c], self.decay.angle_tables(self.chains[None])[0, c]
+        sigma = max(self.variance, 1e-6) ** 0.5
+        blocks = [
+            (chain[X], chain[X_SHARE]),
+            *[(chain[OTHER_X], 1 - chain[X_SHARE])] * (self.decay.blocks - 1),
+        ]
+        spectra = [(_true_spectrum(self.decay.form, chain, x, tables), share) for x, share in blocks]
+        smearing = np.exp(sigma * ndtri(np.arange(0.5, 12) / 12))[:, None]
+
+        def below(limit: Array) -> Array:
+            return np.asarray(
+                sum(
+                    share * np.interp(limit * smearing, true, np.cumsum(steps)).mean(axis=0)
+                    for (true, steps), share in spectra
+                )
+            )
+
+        low, high = below(np.array(self.veto))
+        found = below(m2)
+        return np.asarray((found - (found.clip(low, high) - low)) / max(1 - high + low, 1e-9))
+
+    def shares_below(self, m2: Array) -> Array:
+        """For ``m2[row, chain]`` in GeV², the share of pairs below each, shaped (leptonic chains, rows)."""
+        leptonic = [c for c, kinds in enumerate(self.decay.topology.visible) if "lepton" in kinds]
+        return np.array([self._share_below(c, m2[:, c]) for c in leptonic])
+
+
+def pair_distance(model: PairDistribution, m2: Array, weights: Array) -> tuple[float, float]:
+    """Kolmogorov's distance of the dilepton masses ``m2[row, chain]`` from the model's, and its p-value."""
+    below = model.shares_below(m2).ravel()
+    order = np.argsort(below)
+    weights = np.tile(weights, len(below) // len(weights))[order] + 1e-100
+    gap = float(abs((np.cumsum(weights) - weights / 2) / weights.sum() - below[order]).max())
+    return gap, float(kolmogorov(gap * min(effective_size(weights), weights.sum()) ** 0.5))

@@ -1,0 +1,5 @@
+"""The likelihood, from its parts: the prepared events, the signal's density and the mixture."""
+
+from coffea_massfit.pickling import old_name
+
+__getattr__ = old_name  # old pickles know this folder as a module

@@ -1,0 +1,170 @@
+"""The likelihood as a cost: −2 ln L relative to the reference, with its yields fitted."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.event_ratios import CASES
+from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.model.backgrounds.built_in import BUILT_IN
+from coffea_massfit.model.backgrounds.simulated import yield_prior
+from coffea_massfit.model.costs.interface import Cost, EventFits, Setup
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.likelihood.background_factors import signal_chances
+from coffea_massfit.model.likelihood.diagnostics import best_combinations, misfit
+from coffea_massfit.model.likelihood.membership import Membership
+from coffea_massfit.model.likelihood.mixture import Mixture
+from coffea_massfit.model.likelihood.pairings import STEP_KINDS
+from coffea_massfit.model.likelihood.prepared import PreparedEvents
+from coffea_massfit.model.likelihood.quadrature import COARSE_ARCS, Quadrature, quadrature_for
+from coffea_massfit.model.likelihood.signal import SignalDensity
+from coffea_massfit.model.likelihood.simulated_shape import learn_shape
+from coffea_massfit.sample.building.resolutions import with_errors_of
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.weights import weight_per_event
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.topology import Topology
+
+_VALUES_AT_ONCE = 1 << 21
+_MODEL_ERROR = 0.02  # of Y: how far uncalibrated fits of large samples can miss
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(Cost):
+    """The ``signal``'s density, in a ``mixture`` with the backgrounds.
+
+    Whatever is derived from it keeps the reference and the backgrounds' shapes, so that the two compare.
+    Those shapes were learned against the signal at the values ``learned_at``. ``notes`` become caveats.
+    """
+
+    name = symbol = latex = "likelihood"
+    rise = r"$-2\,\Delta\ln L$"
+    summary = (
+        "Sums over every way to assign the jets and leptons and over the unseen momenta, allowing for the "
+        "resolution, extra and lost jets, the cuts, and backgrounds."
+    )
+    options = ("backgrounds", "uncertainties", "hypothesis", "spin")
+
+    signal: SignalDensity
+    mixture: Mixture
+    learned_at: Array | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
+        if topology.visible[0][-1] != "lepton":
+            return "it needs two leptons at the end of the first chain"
+        if not set(topology.needs) <= {"lepton", *STEP_KINDS}:
+            return "it needs massless visible particles: leptons, jets, b jets or photons"
+        if columns is None:
+            return None
+        first = columns.offsets[:-1][:100]
+        ends = columns.p4[np.arange(len(first))[:, None], columns.slots[first, 0, 2:]]
+        if (invariant_mass(ends).max(axis=-1) > 0.1 * invariant_mass(ends.sum(axis=1))).sum() > len(
+            first
+        ) / 2:
+            return "its ring needs massless leptons, and most of these are heavy"
+        return None
+
+    @classmethod
+    def build(cls, columns: Columns, weights: Array, setup: Setup) -> Self:
+        events = PreparedEvents.with_own_reference(columns, weights, setup.recipe)
+        quadrature = quadrature_for(columns, setup.recipe)
+        signal = SignalDensity(events, setup.decay, quadrature, setup.nuisances, setup.threads)
+        shapes = tuple(learn_shape(background, signal, None) for background in setup.backgrounds)
+        priors = tuple(yield_prior(own, weight_per_event(columns, weights)) for own in setup.backgrounds)
+        mixture = Mixture(events, weights, setup.backgrounds, shapes, priors, (*setup.densities, *BUILT_IN))
+        return cls(columns, weights, setup, signal, mixture)
+
+    def with_events(self, events: PreparedEvents, weights: Array) -> Self:
+        """The same components, for other prepared events."""
+        return replace(
+            self,
+            columns=events.columns,
+            weights=weights,
+            setup=replace(self.setup, recipe=events.recipe),
+            signal=replace(self.signal, events=events),
+            mixture=self.mixture.on(events, weights),
+        )
+
+    def on(self, columns: Columns, weights: Array) -> Self:
+        return self.with_events(self.signal.events.of(columns), weights)
+
+    def with_detector(self, detector: Detector) -> Self:
+        """The same events, as measured by another detector."""
+        columns = with_errors_of(detector, self.columns, self.setup.recipe)
+        recipe = self.setup.recipe.model_copy(update={"detector": detector})
+        return self.with_events(self.signal.events.of(columns, recipe), self.weights)
+
+    def with_quadrature(self, quadrature: Quadrature) -> Self:
+        """The same likelihood, resolved more or less finely."""
+        return replace(self, signal=replace(self.signal, quadrature=quadrature))
+
+    def with_decay(self, decay: Decay) -> Self:
+        """The same events under another hypothesis."""
+        mixture = self.mixture
+        if decay.name != self.decay.name and self.learned_at is not None:
+            # Its dileptons follow another spectrum, under which the softer ones would not be normalised.
+            mixture = replace(mixture, shapes=tuple(shape._replace(signal=None) for shape in mixture.shapes))
+        signal = replace(self.signal, decay=decay)
+        return replace(self, setup=replace(self.setup, decay=decay), signal=signal, mixture=mixture)
+
+    def with_shapes_learned(self, values: Array) -> Self:
+        """With the parts of a cascade that each simulated background holds, at one row of ``values``."""
+        shapes = tuple(learn_shape(background, self.signal, values) for background in self.setup.backgrounds)
+        return replace(self, mixture=replace(self.mixture, shapes=shapes), learned_at=values)
+
+    @cached_property
+    def coarse(self) -> Self:
+        """A faster likelihood, which differs by a small and smooth function of the parameters."""
+        quadrature = self.signal.quadrature
+        return self.with_quadrature(replace(quadrature, arcs=min(quadrature.arcs, COARSE_ARCS)))
+
+    @property
+    def seconds(self) -> float:
+        return self.signal.seconds
+
+    @cached_property
+    def signal_chance(self) -> Array:
+        events = self.signal.events
+        return signal_chances(events.rows, self.weights, events.reference.accepted)
+
+    def __call__(self, values: Array) -> Array:
+        step = max(_VALUES_AT_ONCE // (CASES * len(self.signal.events.rows.owner)), 1)
+        if len(values) > step:
+            return np.concatenate([self(values[at : at + step]) for at in range(0, len(values), step)])
+        chains = self.decay.chains(values)
+        return np.asarray(
+            self.mixture.costs(self.signal.ratios(values, chains)) + self.decay.scale_prior(chains)
+        )
+
+    def membership(self, values: Array) -> Membership:
+        """Each event's shares in the components, at one row of ``values``."""
+        return self.mixture.membership(self.signal.ratios(values[None])[0])
+
+    def per_event(self, values: Array) -> Array:
+        return self.membership(values).costs
+
+    def events(self, values: Array) -> EventFits:
+        return best_combinations(self.signal, self.mixture, values)
+
+    def signal_size(self, values: Array) -> float:
+        shares = self.membership(values).fractions()
+        return float(self.weights.sum()) * (shares["signal"] + shares["unrelated_met"])
+
+    def p_value(self, values: Array, events: EventFits) -> float:
+        return misfit(self.signal, self.membership(values), values).p_value
+
+    def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
+        yield from (*self.signal.events.reference.accepted.notes, *self.notes)
+        if relative_error is None or not self.setup.recipe.detector.met_follows_objects:
+            return
+        if relative_error < _MODEL_ERROR:
+            yield (
+                "The statistical error is so small that the uncalibrated model's own "
+                "(docs/accuracy.md) can exceed it."
+            )

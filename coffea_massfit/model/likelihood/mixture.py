@@ -1,0 +1,71 @@
+"""The signal and the backgrounds, mixed in the yields that fit best."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.event_ratios import CASES
+from coffea_massfit.kinematics.yields import MixtureArrays, fit_mixtures
+from coffea_massfit.model.backgrounds.density import BackgroundDensity, background_ratios
+from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.model.likelihood.background_factors import fit_yields
+from coffea_massfit.model.likelihood.membership import Membership
+from coffea_massfit.model.likelihood.prepared import PreparedEvents
+from coffea_massfit.model.likelihood.simulated_shape import Shape
+
+_BUILT_IN_PENALTY = 0.3  # per event, so that the user's simulation wins where both describe it
+_FIRST_SHARES = {"one_chain": 0.03, "no_chain": 0.02, "unrelated_met": 0.04}
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """``shapes`` and ``priors`` belong to the simulated ``backgrounds``; ``densities`` are the others."""
+
+    events: PreparedEvents
+    weights: Array
+    backgrounds: tuple[Background, ...]
+    shapes: tuple[Shape, ...]
+    priors: tuple[tuple[float, float], ...]
+    densities: tuple[BackgroundDensity, ...]
+
+    @property
+    def names(self) -> list[str]:
+        """Those of all backgrounds, the simulated ones first."""
+        return [own.name for own in self.backgrounds] + [own.name for own in self.densities]
+
+    @cached_property
+    def arrays(self) -> MixtureArrays:
+        """What the kernel reads."""
+        events, weights = self.events, self.weights
+        simulated = [shape.ratios(events) for shape in self.shapes]
+        analytic = events.rows.by_event(background_ratios(self.densities, events.factors))
+        fixed = np.vstack([*(part[0] for part in simulated), analytic])
+        like_signal = np.reshape(
+            [part[1] for part in simulated], (len(simulated), len(events.rows.owner), CASES)
+        )
+        priors = [*self.priors, *[(0.0, _BUILT_IN_PENALTY * bool(simulated))] * len(self.densities)]
+        yields = fit_yields(np.vstack([np.ones(len(weights)), fixed]), weights, 10)
+        yields[: 1 + len(simulated)] += 0.05 * weights.sum()
+        one_chain, no_chain, unrelated_met = _FIRST_SHARES.values()
+        start = np.array(
+            [one_chain, no_chain, events.recipe.detector.lost_jet, unrelated_met, *yields + 0.01]
+        )
+        steps = 120 if simulated else 30
+        return MixtureArrays(events.rows.owner, weights, fixed, like_signal, np.array(priors), start, steps)
+
+    def on(self, events: PreparedEvents, weights: Array) -> Self:
+        """The same components for other events. An expected yield holds only for as many as before."""
+        priors = self.priors if len(weights) == len(self.weights) else ((0.0, 0.0),) * len(self.priors)
+        return replace(self, events=events, weights=weights, priors=priors)
+
+    def costs(self, ratios: Array) -> Array:
+        """The extended −2 ln L at the best yields, for each of the signal's ``ratios[point, row, case]``."""
+        return fit_mixtures(ratios, tuple(self.arrays))[0]
+
+    def membership(self, ratios: Array) -> Membership:
+        """Each event's shares in the components, for the signal's ``ratios[row, case]``."""
+        _, states, by_case, backgrounds = fit_mixtures(ratios[None], tuple(self.arrays))
+        return Membership(self.arrays, self.names, states[0], by_case, backgrounds)

@@ -1,0 +1,210 @@
+"""The reference density: objects that have nothing to do with each other, fitted on the sample.
+
+Every component of the likelihood is a ratio to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import minkowski, transverse
+from coffea_massfit.kinematics.layout import JET, UPPER
+from coffea_massfit.kinematics.met_integral import share_above
+from coffea_massfit.model.likelihood.acceptance import Acceptance
+from coffea_massfit.model.likelihood.pairings import Pairings
+from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.sample.weights import shuffled_order, weighted_median
+from coffea_massfit.settings.met_model import round_peak
+
+_MIXED_PAIRS = 2000
+_STUDENT_DEGREES = 10
+# With a fourth step, a jet that is not one chain's is often the other's, and follows that one's dilepton.
+# Without this share such a jet looks too unlikely by chance, and pushes G and Z up.
+_OF_OTHER_CHAIN = 0.1
+
+
+def falling_density(x: Array, median: float, gap: tuple[float, float] = (0.0, 0.0)) -> Array:
+    """A broad density on x > 0, outside ``gap``, that has no scale but its median."""
+    inside = median / (gap[0] + median) - median / (gap[1] + median)
+    return median / (x + median) ** 2 / (1 - inside)
+
+
+def student_density(distance2: Array, determinant: Array | float) -> Array:
+    """Student's t in two dimensions, by the covariance's determinant and the distance that it measures."""
+    shrink = _STUDENT_DEGREES - 2
+    norm = _STUDENT_DEGREES / (2 * np.pi * shrink * np.sqrt(determinant))
+    return np.asarray(norm * (1 + distance2 / shrink) ** (-_STUDENT_DEGREES / 2 - 1))
+
+
+def _jet_lepton_logs(jets: Array, ends: Array) -> tuple[Array, Array]:
+    """The sum and difference of ln(p_jet·p_lepton) for the two leptons, as [row, chain, jet]."""
+    products = (ends.reshape(-1, 4, 4) * [-1.0, -1.0, -1.0, 1.0]) @ jets.swapaxes(1, 2)
+    logs = np.log(np.maximum(products, 1e-12)).reshape(len(jets), 2, 2, -1)
+    return logs[:, :, 0] + logs[:, :, 1], logs[:, :, 0] - logs[:, :, 1]
+
+
+class UnrelatedJet(NamedTuple):
+    """A jet that has nothing to do with a dilepton.
+
+    It is fitted in the jet-lepton invariants, on pairs of different events. A density in the
+    laboratory frame would not match the signal's, which is invariant, and would bias the masses.
+    """
+
+    intercept: float
+    slope: float
+    variances: tuple[float, float]
+
+    @classmethod
+    def fitted(cls, jets: Array, share: Array, ends: Array, m2: Array, weights: Array) -> "UnrelatedJet":
+        """``share`` is by [row, chain, jet]."""
+        n_rows, log_m2 = len(jets), np.log(m2)[..., None]
+        shifts = np.arange(1, max(min(n_rows, _MIXED_PAIRS // n_rows + 2), 2))
+        own = np.tile(np.arange(n_rows), len(shifts))
+        other = (own + np.repeat(shifts, n_rows)) % n_rows
+        total, difference = _jet_lepton_logs(jets[other], ends[own])
+        weight = (weights[own] * weights[other] + 1e-30)[:, None, None] * share[other]
+        weight /= weight.sum()
+        mean_m2, mean_total = (weight * log_m2[own]).sum(), (weight * total).sum()
+        x, y = log_m2[own] - mean_m2, total - mean_total
+        slope = (weight * x * y).sum() / ((weight * x * x).sum() + 1e-3)
+        variances = (weight * (y - slope * x) ** 2).sum() + 1e-2, (weight * difference**2).sum() + 1e-2
+        return cls(mean_total - slope * mean_m2, slope, variances)
+
+    def density(self, jets: Array, ends: Array, m2: Array) -> Array:
+        """2π times that per d³p/E."""
+        (total, difference), (a, b) = _jet_lepton_logs(jets, ends), self.variances
+        residual = total - self.intercept - self.slope * np.log(m2)[..., None]
+        return np.asarray(
+            student_density(residual**2 / a + difference**2 / b, a * b) * m2[..., None] * np.exp(-total)
+        )
+
+
+def recoil_model(recoil2: Array, weights: Array, tail: float) -> Array:
+    """(share, variance) of round peaks that describe the squared recoil of the two chains."""
+    start = weighted_median(recoil2, weights) * np.array([0.15, 1.0, 6.0])
+    shares, variances = np.full(3, 1 / 3), start
+    for _ in range(10):  # expectation-maximisation, steadied by two pseudo-counts per peak
+        density = shares * round_peak(recoil2[:, None], variances, tail)
+        members = weights[:, None] * density / density.sum(axis=1, keepdims=True)
+        counts = members.sum(axis=0) + 2
+        spreads = 0.5 * recoil2 @ (members * 9 / (7 + recoil2[:, None] / variances))
+        shares, variances = counts / counts.sum(), (spreads + 2 * start) / counts
+    return np.stack([shares, variances], axis=1)
+
+
+def assignment_shares(share: Array) -> Array:
+    """The prior of giving jets j and k to the chains, where the last index is a lost jet.
+
+    It sums to 1 for each choice of which chains have lost theirs.
+    """
+    pairs = share[:, 0, :, None] * share[:, 1, None, :] * (1 - np.eye(share.shape[-1]))
+    table = np.ones((len(share), share.shape[-1] + 1, share.shape[-1] + 1))
+    table[:, :-1, :-1] = pairs / np.maximum(pairs.sum(axis=(1, 2), keepdims=True), 1e-300)
+    table[:, :-1, -1], table[:, -1, :-1] = share[:, 0], share[:, 1]
+    return table
+
+
+class Reference(NamedTuple):
+    """``unseen_jet`` is a lost jet's variance in each axis, and ``jets`` are by (level, kind)."""
+
+    accepted: Acceptance
+    pair_medians: tuple[float, ...]
+    other_pairs: tuple[float, float]
+    jets: dict[tuple[int, str], UnrelatedJet]
+    recoil: Array
+    unseen_jet: float
+    met_tail: float
+
+    @classmethod
+    def fitted(cls, rows: Pairings, weights: Array, accepted: Acceptance, recipe: Recipe) -> "Reference":
+        """On the rows that have a weight, in an order that does not depend on the events'.
+
+        An optional fourth step competes with extra jets, which are softer than the chains' own.
+        """
+        order = shuffled_order(rows.m2.sum(axis=1))
+        order = order[weights[order] > 0]
+        weights, ends, m2, jets, share = (
+            a[order] for a in (weights, rows.ends, rows.m2, rows.jets, rows.jet_share)
+        )
+        if recipe.topology.optional_step:
+            share[:, :, UPPER, :2] *= 0.02
+        unrelated = {}
+        for level, kind in {
+            (level, kind) for chain in rows.kinds for level, kind in enumerate(chain) if kind
+        }:
+            serves = np.array([chain[level] == kind for chain in rows.kinds])[:, None]
+            unrelated[level, kind] = UnrelatedJet.fitted(jets, share[:, :, level] * serves, ends, m2, weights)
+
+        # Equal parts: soft pairs, as from taus; pairs like the sample's; and leptons from different chains.
+        typical = weighted_median(m2[:, rows.is_leptonic], weights[:, None])
+        crossed = weighted_median(
+            2 * minkowski(ends[:, 0, :, None], ends[:, 1, None, :]), weights[:, None, None]
+        )
+        mean = np.average(np.log(m2[:, 1]), weights=weights)
+        spread = np.sqrt(np.average((np.log(m2[:, 1]) - mean) ** 2, weights=weights) + 0.1)
+
+        # Each chain's hardest jet, which the other has not taken.
+        every, taken = np.arange(len(jets)), share[:, 0, JET].argmax(axis=1)
+        second = share[:, 1, JET] * (np.arange(jets.shape[1]) != taken[:, None])
+        leading = [
+            jets[every, taken, :2],
+            *[jets[every, second.argmax(axis=1), :2]] * bool(rows.kinds[1][JET]),
+        ]
+        unseen = weighted_median(transverse(np.stack(leading, axis=1)) ** 2, weights[:, None])
+        recoil2 = ((rows.met[order] + ends[..., :2].sum(axis=(1, 2)) + sum(leading)) ** 2).sum(axis=1)
+        tail = recipe.detector.met_model.tail
+        recoil = recoil_model(recoil2 + 1e-3 * unseen, weights, tail)
+        return cls(
+            accepted,
+            (typical / 6, typical, crossed),
+            (float(mean), float(spread)),
+            unrelated,
+            recoil,
+            unseen,
+            tail,
+        )
+
+    def unbalanced(self, met: Array) -> "Reference":
+        """For mixed events, with a recoil so broad against this ``met`` that it says little, and no MET cut.
+
+        They do not balance, so the MET's factor would otherwise be a ratio of two far tails, which is noise.
+        """
+        shares, variances = self.recoil.T
+        recoil = np.column_stack([shares, np.maximum(variances, 10 * np.median((met**2).sum(axis=1)))])
+        return self._replace(recoil=recoil, accepted=self.accepted._replace(least_met=0.0))
+
+    def pair_density(self, rows: Pairings) -> Array:
+        """Of each chain's m². That of jets is logistic in its logarithm."""
+        leptons = np.mean(
+            [falling_density(rows.m2, m, self.accepted.veto) for m in self.pair_medians], axis=0
+        )
+        mean, width = self.other_pairs[0], 0.55 * self.other_pairs[1]
+        others = 0.25 / (np.cosh((np.log(rows.m2) - mean) / (2 * width)) ** 2 * width * rows.m2)
+        return np.asarray(np.where(rows.is_leptonic, leptons, others))
+
+    def jet_density(self, rows: Pairings) -> Array:
+        """By [row, chain, level, jet]."""
+        density = np.ones(rows.jet_share.shape)
+        other = _OF_OTHER_CHAIN * rows.has_fourth_step
+        for (level, kind), unrelated in self.jets.items():
+            chains = [chain for chain in (0, 1) if rows.kinds[chain][level] == kind]
+            own = unrelated.density(rows.jets, rows.ends, rows.m2)
+            density[:, chains, level] = ((1 - other) * own + other * own[:, ::-1])[:, chains]
+        return density
+
+    def met_densities(self, rows: Pairings, assignments: Array) -> tuple[Array, Array]:
+        """The density of each assignment's recoil, and that of a MET which knows nothing of the masses."""
+        jets, cut = np.pad(rows.jets[..., :2], ((0, 0), (0, 1), (0, 0))), self.accepted.least_met
+        seen = rows.ends[..., :2].sum(axis=(1, 2))[:, None, None] + jets[:, :, None] + jets[:, None, :]
+        recoil2 = ((seen + rows.met[:, None, None]) ** 2).sum(axis=-1)
+        is_lost, has_jet = np.arange(jets.shape[1]) == rows.jets.shape[1], rows.kinds[1][JET] is not None
+        density, passing = np.zeros(recoil2.shape), np.zeros(recoil2.shape)
+        for share, variance in self.recoil:
+            blurred = variance + self.unseen_jet * (is_lost[:, None] * 1.0 + is_lost * has_jet)
+            density += share * round_peak(recoil2, blurred, self.met_tail)
+            passing += share * (
+                share_above(seen[..., 0], seen[..., 1], blurred, 0, blurred, cut) if cut else 1
+            )
+        prior = assignments * np.where(is_lost[:, None] == is_lost, 1, 0.5)
+        return density, (prior * density).sum(axis=(1, 2)) / (prior * passing).sum(axis=(1, 2))

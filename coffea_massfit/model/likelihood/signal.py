@@ -1,0 +1,104 @@
+"""The signal's density, as a ratio to the reference."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.event_ratios import CASES, RECONSTRUCTION_COLUMNS, case_ratios
+from coffea_massfit.kinematics.layout import DETECTOR_COLUMNS, RingEvents, RingModel, workspace
+from coffea_massfit.kinematics.nodes import node_table
+from coffea_massfit.model.costs.interface import useful_threads
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.decays.pair_spectrum import PairDistribution
+from coffea_massfit.model.likelihood.pairings import met_parts, scale_column
+from coffea_massfit.model.likelihood.prepared import PreparedEvents
+from coffea_massfit.model.likelihood.quadrature import Quadrature
+from coffea_massfit.model.parameters.nuisances import NUISANCES
+from coffea_massfit.resources import run_in_ranges
+
+_NO_RECONSTRUCTIONS = np.zeros((0, 2, RECONSTRUCTION_COLUMNS))
+
+
+@cache
+def _node_tables(form: int, points: int, swappable: tuple[bool, bool]) -> Array:
+    """Each chain's ``node_table``."""
+    return np.stack([node_table(form, points, swaps) for swaps in swappable])
+
+
+@dataclass(frozen=True, eq=False)
+class SignalDensity:
+    """That of one ``decay`` at the prepared ``events``. Its values end with those of the ``nuisances``."""
+
+    events: PreparedEvents
+    decay: Decay
+    quadrature: Quadrature
+    nuisances: tuple[str, ...] = ()
+    threads: int = 1
+
+    @cached_property
+    def arrays(self) -> RingEvents:
+        """The kernels' input for each row."""
+        events = self.events
+        least = 0.1 * self.quadrature.least_sigma**2 * events.reference.unseen_jet
+        return events.arrays._replace(met_parts=met_parts(events.columns, events.rows, events.recipe, least))
+
+    @cached_property
+    def model(self) -> RingModel:
+        """The kernels' input that all rows share."""
+        decay, quadrature = self.decay, self.quadrature
+        reference, detector = self.events.reference, self.events.recipe.detector
+        return RingModel(
+            form=decay.form,
+            blocks=decay.blocks,
+            points=quadrature.points,
+            arcs=quadrature.arcs * decay.blocks,
+            tables=_node_tables(decay.form, quadrature.points, decay.topology.swappable),
+            jet_scale=np.array([scale_column(kind) for kind in self.events.rows.jet_kinds]),
+            recoil=reference.recoil,
+            met_tail=float(reference.met_tail),
+            unseen_jet=reference.unseen_jet,
+            parent_width=float(detector.parent_width),
+            follows=float(detector.met_follows_objects),
+            lost_jet=float(detector.lost_jet),
+            least_sigma=quadrature.least_sigma,
+            least_met=float(reference.accepted.least_met),
+            veto=reference.accepted.veto,
+        )
+
+    @property
+    def seconds(self) -> float:
+        """A rough duration of one evaluation."""
+        return len(self.events.rows.owner) * (5e-6 + 4e-9 * self.quadrature.points**2) * self.decay.blocks**2
+
+    def ratios(
+        self, values: Array, chains: Array | None = None, reconstructions: Array = _NO_RECONSTRUCTIONS
+    ) -> Array:
+        """The ratio to the reference at rows of ``values``, shaped (values, rows of events, cases).
+
+        ``chains`` are the decay's for these values. ``reconstructions`` are filled, unless they are empty.
+        """
+        chains = self.decay.chains(values) if chains is None else chains
+        events, model = self.arrays, self.model
+        detectors = np.zeros((len(values), DETECTOR_COLUMNS))
+        for column, name in enumerate(self.nuisances, len(self.decay.masses) + len(self.decay.shapes)):
+            detectors[:, NUISANCES.index(name)] = values[:, column]
+        at = chains, detectors, self.decay.angle_tables(chains)
+        fourth_step = self.events.rows.has_fourth_step or None
+        out = np.zeros((len(values), len(events.owner), CASES))
+
+        def work(start: int, stop: int) -> None:
+            space = workspace(events.jets.shape[1], 2 * model.points * model.blocks)
+            case_ratios(
+                tuple(events), tuple(model), space, fourth_step, *at, start, stop, out, reconstructions
+            )
+
+        run_in_ranges(work, len(events.owner), useful_threads(self.threads, self.seconds * len(values)))
+        return out
+
+    def pair_distribution(self, values: Array) -> PairDistribution:
+        """That of the accepted dileptons' masses at one row of ``values``."""
+        variance = float(np.median((self.events.rows.end_sigma[:, 0] ** 2).sum(axis=-1)))
+        veto = self.events.reference.accepted.veto
+        return PairDistribution(self.decay, self.decay.chains(values), veto, variance)

@@ -1,0 +1,122 @@
+"""The function that a fit minimises: terms that add, over named parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeGuard
+
+import numpy as np
+from typing_extensions import TypeVar
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.constraints import Constraint, all_pulls
+from coffea_massfit.model.costs.interface import Cost
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.parameters.distortion import Distortion
+from coffea_massfit.model.parameters.space import Parameters
+
+FORBIDDEN = 1e30
+SOFTNESS_STEPS = (3e-2, 3e-3, 3e-4)
+
+OfEvents = TypeVar("OfEvents", bound=Cost, default=Cost, covariant=True)
+Term = Callable[[Array], Array]
+"""From rows of parameter values to a −2 ln L, χ² or ξ² for each."""
+
+
+@dataclass(frozen=True, eq=False)
+class Objective(Generic[OfEvents]):
+    """The events' ``cost``, the constraints and the nuisances' priors.
+
+    The parameters are true values. A calibration's ``distortion`` turns them into those that the
+    events seem to have, so whatever is computed from a model is calibrated alike.
+    """
+
+    cost: OfEvents
+    parameters: Parameters
+    constraints: tuple[Constraint, ...] = ()
+    constraint_scale: float = 1.0
+    softness: float = 0.0
+    distortion: Distortion | None = None
+
+    @property
+    def terms(self) -> list[Term]:
+        """The events' cost, the constraints' χ² and the priors, as far as there are any."""
+        terms: list[Term] = [self.cost if self.distortion is None else self._distorted_cost]
+        if self.constraints:
+            terms.append(self._penalty)
+        if self.parameters.others:
+            terms.append(self.parameters.penalty)
+        return terms
+
+    def __call__(self, points: Array) -> Array:
+        return self.at(self.parameters.values(points))
+
+    def at(self, values: Array) -> Array:
+        """The sum at each row of ``values``, shaped (rows,); ``FORBIDDEN`` for masses out of order."""
+        total = 0 * values[:, 0]  # masses out of order are NaN
+        for term in self.terms:
+            total += term(values)
+        return np.asarray(np.fmin(total, FORBIDDEN))
+
+    def at_spectra(self, values: Array) -> Array:
+        """At rows that begin with masses in any order, of which only the size counts."""
+        values, count = self.parameters.completed(values.copy()), self.parameters.n_masses
+        values[:, :count] = abs(values[:, :count])
+        in_order, found = self.cost.decay.in_order(values), np.full(len(values), FORBIDDEN)
+        if in_order.any():
+            found[in_order] = self.at(values[in_order])
+        return found
+
+    def at_masses(self, masses: Array) -> float:
+        """The sum at one row that begins with masses in GeV."""
+        return float(self.at_spectra(np.asarray(masses, float)[None])[0])
+
+    def value(self, point: Array) -> float:
+        """The sum at one point of the search's coordinates."""
+        return float(self(point[None])[0])
+
+    def values(self, point: Array) -> Array:
+        """The parameters at one point of the search's coordinates, with the masses in GeV."""
+        return np.asarray(self.parameters.values(point[None])[0])
+
+    def apparent(self, values: Array) -> Array:
+        """One row of values, as the events' cost sees it."""
+        return values if self.distortion is None else np.asarray(self.distortion(values[None])[0])
+
+    def pulls(self, values: Array) -> Array:
+        """The constraints' pulls, shaped (rows of values, terms)."""
+        return all_pulls(self.constraints, values, self.cost.decay, self.softness)
+
+    def _distorted_cost(self, values: Array) -> Array:
+        """The events' cost at rows of true values, shaped (rows,)."""
+        assert self.distortion is not None
+        return self.cost(self.distortion(values))
+
+    def _penalty(self, values: Array) -> Array:
+        """The constraints' χ² in the cost's units, shaped (rows,)."""
+        return np.asarray(self.constraint_scale * (self.pulls(values) ** 2).sum(axis=1))
+
+    def changed(self, **changes: Any) -> Self:
+        """Another objective, with these fields replaced."""
+        return replace(self, **changes)
+
+    def softened(self) -> Self:
+        """The same with loose constraints, for the start of a search."""
+        return self.changed(softness=SOFTNESS_STEPS[0])
+
+    def stiffening(self) -> list[Self]:
+        """Copies whose constraints tighten step by step, ending with this one."""
+        return [*(self.changed(softness=step) for step in SOFTNESS_STEPS if self.constraints), self]
+
+    def on_at_most(self, n_events: int) -> Self:
+        """The same on at most so many of the events that may be signal."""
+        return self.changed(cost=self.cost.part(n_events))
+
+
+def has_likelihood(objective: Objective) -> TypeGuard[Objective[Likelihood]]:
+    """Whether its cost is the likelihood, which alone has yields, other decays and a detector."""
+    return isinstance(objective.cost, Likelihood)
+
+
+def coarse(objective: Objective) -> Objective:
+    """A faster objective that differs by a small and smooth function; the same one if there is none."""
+    return objective.changed(cost=objective.cost.coarse) if has_likelihood(objective) else objective

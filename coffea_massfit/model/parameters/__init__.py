@@ -1,0 +1,5 @@
+"""What a fit varies: masses, their coordinates, and nuisances."""
+
+from coffea_massfit.pickling import old_name
+
+__getattr__ = old_name  # old pickles know this folder as a module

@@ -1,0 +1,116 @@
+"""The distributions that set the data beside the fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coffea_massfit.inference.prediction import predicted_parts
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import invariant_mass, transverse
+from coffea_massfit.sample.records.columns import Columns
+
+LABELS = {
+    "mll": r"$m_{\ell\ell}$",
+    "mjll": r"$m_{j\ell\ell}$",
+    "mjl_low": r"lower $m_{j\ell}$",
+    "mjl_high": r"higher $m_{j\ell}$",
+    "met": r"$p_T^\mathrm{miss}$",
+}
+_EVENTS, _DRAWS = 2400, 4
+
+
+class Observed(NamedTuple):
+    """Each observable by (event, chain), with NaN for a lost jet, and the events' weights."""
+
+    values: dict[str, Array]
+    weights: Array
+
+    def counts(self, kind: str, edges: Array, power: int = 1) -> Array:
+        """The last bin holds the overflow."""
+        values = self.values[kind]
+        found, weights = np.isfinite(values), np.broadcast_to(self.weights[:, None] ** power, values.shape)
+        return np.histogram(values[found].clip(edges[0], edges[-1]), edges, weights=weights[found])[0]
+
+
+class Overlay(NamedTuple):
+    """``signals`` are the signal at a few draws of the posterior, from the same random numbers."""
+
+    data: Observed
+    parts: dict[str, Observed]
+    signals: list[Observed]
+    relative_errors: dict[str, float]
+
+    def band(self, kind: str, edges: Array) -> Array:
+        """From the parameters, the yields and the number of drawn events."""
+        variance = np.zeros(len(edges) - 1)
+        for name, part in self.parts.items():
+            variance += (self.relative_errors[name] * part.counts(kind, edges)) ** 2 + part.counts(
+                kind, edges, 2
+            )
+        for signal in self.signals:
+            variance += (signal.counts(kind, edges) - self.parts["signal"].counts(kind, edges)) ** 2 / len(
+                self.signals
+            )
+        return np.sqrt(variance)
+
+
+def leptonic_chains(result: Result) -> list[int]:
+    """Those that end in a massless particle and two leptons."""
+    return [
+        c
+        for c, kinds in enumerate(result.topology.visible)
+        if kinds[-2:] == ("lepton", "lepton") and kinds[-3:-2] in (("jet",), ("bjet",), ("photon",))
+    ]
+
+
+def _observed(result: Result, columns: Columns, combination: Array, weights: Array) -> Observed:
+    slots = combination[:, leptonic_chains(result)]
+    p4 = np.where(slots[..., None] < 0, np.nan, columns.p4[np.arange(len(columns))[:, None, None], slots])
+    _, jet, near, far = np.moveaxis(p4, 2, 0)
+    jl = invariant_mass(jet + near), invariant_mass(jet + far)
+    masses = invariant_mass(near + far), invariant_mass(jet + near + far), np.minimum(*jl), np.maximum(*jl)
+    return Observed(dict(zip(LABELS, (*masses, transverse(columns.met)[:, None]))), weights)
+
+
+def observed(result: Result) -> Observed:
+    """The fitted events, each in its best combination."""
+    model, _, events = result.live()
+    weights = model.cost.weights
+    total = sum(estimate.value for estimate in result.yields.values()) or result.n_events
+    return _observed(
+        result,
+        model.cost.columns,
+        events.combination,
+        weights * (total / weights.sum() if np.ptp(weights) else 1),
+    )
+
+
+def overlay(result: Result) -> Overlay:
+    """The drawn events are reconstructed just as the fitted ones were."""
+    model, best, _ = result.live()
+
+    def reconstructed(columns: Columns) -> Observed:
+        fits = model.cost.on(columns, np.ones(len(columns))).events(model.apparent(best))
+        return _observed(result, columns, fits.combination, columns.weight)
+
+    parts = {name: reconstructed(columns) for name, columns in predicted_parts(result, _EVENTS, 0)}
+    signals = []
+    if result.posterior is not None and "signal" in parts:
+        draws = np.random.default_rng(0).choice(result.posterior.draws, _DRAWS, p=result.posterior.weights)
+        drawn = (dict(predicted_parts(result, _EVENTS, 0, values)).get("signal") for values in draws)
+        signals = [reconstructed(columns) for columns in drawn if columns is not None]
+    errors = {name: max(part.weights.sum(), 1) ** -0.5 for name, part in parts.items()}
+    for name, (value, low, high) in result.yields.items():
+        errors[name] = ((high or value) - (low or 0.0)) / (2 * max(value, 1e-9))
+    return Overlay(observed(result), parts, signals, errors)
+
+
+def round_edges(values: Array) -> Array:
+    """Bins of 1, 2, 2.5 or 5 times a power of ten, that hold nearly all ``values``."""
+    values = values[np.isfinite(values)]
+    top = 1.15 * float(np.quantile(values, 0.97)) if len(values) else 100.0
+    wanted = top / np.clip(1.3 * np.sqrt(len(values)), 8, 28)
+    options = 10 ** np.floor(np.log10(wanted)) * np.array([1, 2, 2.5, 5, 10])
+    width = options[abs(np.log(options / wanted)).argmin()]
+    return np.asarray(width * np.arange(np.ceil(top / width) + 1))

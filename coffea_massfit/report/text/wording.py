@@ -1,0 +1,105 @@
+"""The sentences and table rows that the terminal and the page share."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from coffea_massfit.inference.checks.findings import UNCALIBRATED
+from coffea_massfit.inference.results.display import with_errors
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.model.methods import METHODS
+from coffea_massfit.report.text.names import Labels
+
+Table = tuple[list[str], list[list[str]]]
+CHECK_TITLES = {
+    "cascade": "There is a cascade",
+    "x_exists": "X exists",
+    "one_edge": "There is one edge",
+    "one_parent": "There is one narrow Z",
+    "overall": "The model fits overall",
+}
+
+
+class Verdict(NamedTuple):
+    """``tone`` is "good", "wait" or "bad"."""
+
+    tone: str
+    text: str
+
+
+def by_trust(results: Sequence[Result]) -> list[Result]:
+    """The result to quote comes first, valid or not: a weaker method cannot overrule its doubts."""
+    return sorted(results, key=lambda result: list(METHODS).index(result.method))
+
+
+def verdict(result: Result, labels: Labels) -> Verdict:
+    name = METHODS[result.method].symbol
+    if not result.valid:
+        survivors = ", ".join(map(labels.text, result.quotable))
+        return Verdict(
+            "bad",
+            f"Do not quote {'all of ' * bool(survivors)}these masses: the {name} fit is not valid"
+            + (f", and only {survivors} survive" if survivors else "")
+            + f". {result.warnings[0]}",
+        )
+    if result.intervals is None:
+        return Verdict(
+            "wait", f"Do not quote these masses yet: {name} has no intervals, and is biased on real jets."
+        )
+    assumed = sum(check.verdict == "assumed" for check in result.checks.values())
+    checks = "No check fails" + f", though {assumed} could not be tested" * bool(assumed)
+    spoiled = ", ".join(labels.text(mass) for mass in result.names if mass not in result.quotable)
+    subject = f"the {name} result" + f", but not {spoiled}" * bool(spoiled)
+    if result.calibrated:
+        return Verdict("good", f"Quote {subject}. {checks}, and its 68% intervals are calibrated.")
+    return Verdict("wait", f"Calibrate before you quote {subject}. {checks}, but it is not calibrated.")
+
+
+def mass_table(results: Sequence[Result], labels: Labels, show: Callable[..., str] = with_errors) -> Table:
+    """The headings, and a row per quantity with the masses first."""
+    best, shifts = results[0], results[0].jet_scale_shift
+    headings = ["GeV", *(METHODS[r.method].symbol + ("" if r.valid else " (not valid)") for r in results)]
+    rows = [
+        [
+            labels.text(name) + " (fixed)" * (name in best.fixed),
+            *(show(*r.estimates[name]) if name in r.estimates else "" for r in results),
+        ]
+        for name in best.estimates
+    ]
+    if shifts is not None and best.jet_scale_uncertainty is not None:
+        headings.insert(2, f"shift for jets +{100 * best.jet_scale_uncertainty:g}%")
+        for k, row in enumerate(rows):
+            row.insert(2, f"{shifts[k]:+.1f}".replace("-", "−") if k < len(shifts) else "")
+    return headings, rows
+
+
+def breakdown_table(result: Result, labels: Labels) -> Table:
+    rows = [[source, *(f"{error:.1f}" for error in errors)] for source, errors in result.breakdown.items()]
+    return ["error in GeV", *map(labels.text, result.names)], rows if len(rows) > 1 else []
+
+
+def yield_table(result: Result, show: Callable[..., str] = with_errors) -> Table:
+    return ["component", "events"], [[name, show(*count)] for name, count in result.yields.items()]
+
+
+def check_table(result: Result) -> Table:
+    rows = [[CHECK_TITLES[check.name], check.verdict, check.sentence] for check in result.checks.values()]
+    return ["assumption", "verdict", "finding"], rows
+
+
+def ranking_table(ranked: Sequence[Result], labels: Labels) -> Table:
+    def masses(result: Result) -> str:
+        return ", ".join(f"{labels.text(name)} {mass:.0f}" for name, mass in zip(result.names, result.masses))
+
+    return ["hypothesis", "behind by", "masses in GeV"], [
+        [r.hypothesis, f"{r.distance:.1f}", masses(r)] for r in ranked
+    ]
+
+
+def all_warnings(results: Sequence[Result]) -> list[tuple[str, str]]:
+    """Each warning once, with the name of its method if that is not the first result's."""
+    found: dict[str, str] = {}
+    for k, result in enumerate(results):
+        for warning in result.warnings:
+            if warning != UNCALIBRATED or result.quotable:  # it would invite quoting
+                found.setdefault(warning, METHODS[result.method].symbol if k else "")
+    return [(method, warning) for warning, method in found.items()]

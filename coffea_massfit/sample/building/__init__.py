@@ -1,0 +1,1 @@
+"""From arrays of objects to a sample's columns."""

@@ -1,0 +1,209 @@
+"""Reading the collections that a user selected in their own processor."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from coffea_massfit.errors import InputError
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.sample.building.assembly import Survivors, build_columns
+from coffea_massfit.sample.building.file_positions import Directions, located
+from coffea_massfit.sample.building.jagged import flatten, padded
+from coffea_massfit.sample.building.origin import with_origin
+from coffea_massfit.sample.building.particles import ELECTRON, MUON, Particles
+from coffea_massfit.sample.building.partitions import is_lazy, over_partitions
+from coffea_massfit.sample.building.placeholders import is_padding
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.records.provenance import History, Recipe
+
+Maker = Callable[[Columns, Recipe, History, Mapping[str, Any]], Any]
+
+# Stored fields only, in order of preference. Derived attributes mislead: PFMET.px raises, and
+# Delphes' MissingET.pt is wrong by cosh η.
+_FIELDS = {
+    "pt": ("MET", "pt", "PT", "rho"),
+    "eta": ("eta", "Eta"),
+    "phi": ("phi", "Phi"),
+    "mass": ("mass", "Mass", "m", "M", "tau"),
+    "px": ("px", "x"),
+    "py": ("py", "y"),
+    "pz": ("pz", "z"),
+    "energy": ("energy", "E", "e", "t"),
+    "charge": ("charge", "Charge"),
+    "pt_error": ("ptErr",),
+    "energy_error": ("energyErr",),
+    "cov_xx": ("covXX",),
+    "cov_xy": ("covXY",),
+    "cov_yy": ("covYY",),
+    "significance": ("significance",),
+}
+NANOAOD_IDS = {
+    "run": "run",
+    "luminosity_block": "luminosityBlock",
+    "event": "event",
+    "weight": "genWeight",
+}
+
+
+def _stored_fields(records: Any) -> dict[str, str]:
+    return {
+        role: field for role, names in _FIELDS.items() for field in names[::-1] if field in records.fields
+    }
+
+
+def _read(
+    name: str, records: Any, n_events: int, needs: tuple[set[str], set[str]]
+) -> tuple[dict[str, Array], Array]:
+    if not isinstance(records, ak.Array):
+        raise InputError(f"{name} must be an awkward array of records, not a {type(records).__name__}")
+    if len(records) != n_events:
+        raise InputError(f"{name} has {len(records)} events and met has {n_events}; apply one mask to all")
+    if "union[" in str(
+        records.type
+    ):  # as from ak.concatenate([electrons, muons]), which hides unshared fields
+        records = ak.merge_union_of_records(records, axis=records.ndim - 1)
+    found = _stored_fields(records)
+    polar, cartesian = needs
+    if polar <= found.keys():
+        found = {role: field for role, field in found.items() if role not in ("px", "py", "pz")}
+    elif not cartesian <= found.keys():
+        raise InputError(
+            f"{name} needs the fields {sorted(polar)} or {sorted(cartesian)}, and has {records.fields}"
+        )
+    read = {role: padded(records[field], np.arange(n_events), role) for role, field in found.items()}
+    present = next(iter(read.values()))[1]
+    if uneven := [found[role] for role, (_, own) in read.items() if not np.array_equal(own, present)]:
+        raise InputError(f"the field {uneven[0]} of {name} differs in length from the others")
+    return {role: values for role, (values, _) in read.items()}, present
+
+
+def _particles(name: str, records: Any, n_events: int, flavour: int = 0) -> Particles:
+    charge = {"charge"} if flavour else set()
+    needs = {"pt", "eta", "phi"} | charge, {"px", "py", "pz"} | charge
+    return Particles.from_values(*_read(name, records, n_events, needs), flavour)
+
+
+def met_values(values: Mapping[str, Array], present: Array) -> dict[str, Array]:
+    """``met`` and ``met_covariance`` from padded arrays named as in ``MetBranches``."""
+    with np.errstate(invalid="ignore"):
+        is_real = (present & ~is_padding(values))[:, 0]
+        first = {role: np.where(is_real, array[:, 0], np.nan) for role, array in values.items()}
+        if "pt" in first and "phi" in first:
+            first["px"], first["py"] = first["pt"] * np.cos(first["phi"]), first["pt"] * np.sin(first["phi"])
+    found = {"met": np.stack([first["px"], first["py"]], axis=-1)}
+    if {"cov_xx", "cov_xy", "cov_yy"} <= first.keys():
+        found["met_covariance"] = np.stack([first["cov_xx"], first["cov_xy"], first["cov_yy"]], axis=-1)
+        # CMS stores its significance beside a covariance that has no term for the leptons.
+        found["covariance_lacks_leptons"] = np.full(len(is_real), "significance" in first)
+    return found
+
+
+def _event_values(
+    events: Any, weights: Any, n_events: int, recipe: Recipe
+) -> tuple[dict[str, Array], list[str]]:
+    fields = [] if events is None else events.fields
+    given = {name: events[field] for name, field in NANOAOD_IDS.items() if field in fields}
+    if weights is not None:
+        given["own"] = (
+            weights if isinstance(weights, ak.Array) or np.ndim(weights) == 0 else ak.Array(weights)
+        )
+    if any(
+        not isinstance(array, ak.Array) or array.ndim != 1 or len(array) != n_events
+        for array in given.values()
+    ):
+        raise InputError(f"events and weights must have one entry for each of met's {n_events} events")
+    ids = {name: flatten(array)[2] for name, array in given.items()}
+    own = ids.pop("own", None)
+    values, notes = with_origin(ids, n_events, recipe.selection.is_data)
+    return values if own is None else values | {"weight": own.astype(float)}, notes
+
+
+def _gather(collections: Mapping[str, Any], met: Any, ids: Mapping[str, Array], recipe: Recipe) -> Survivors:
+    """The events that have the objects the topology needs. No other cut is applied."""
+    n_events = len(met)
+    found = Survivors.all(n_events)
+    found.values = {**met_values(*_read("met", met, n_events, ({"pt", "phi"}, {"px", "py"}))), **ids}
+    for kind in recipe.topology.needs:
+        names = ("electron", "muon") if kind == "lepton" else (kind,)
+        if missing := [name for name in names if collections.get(name) is None]:
+            raise InputError(f"the topology needs a {missing[0]} collection, and none was given")
+        read = [
+            _particles(n, collections[n], n_events, {"electron": ELECTRON, "muon": MUON}.get(n, 0))
+            for n in names
+        ]
+        found.objects[kind] = read[0].beside(read[1]) if kind == "lepton" else read[0]
+    found.require_finite("finite momenta", list(found.objects))
+    found.require_dileptons(recipe)
+    found.require_others(recipe)
+    return found
+
+
+def _chunk(*arrays: Any) -> Any:
+    """The NanoEvents that any of the arrays came from, untouched if coffea still has them; else None."""
+    for array in arrays:
+        factory = getattr(array, "attrs", {}).get("@events_factory")
+        events = array if factory is None else factory.events()
+        metadata = getattr(events, "metadata", None)
+        if isinstance(metadata, Mapping) and "entrystart" in metadata:
+            return events
+    return None
+
+
+def _directions(chunk: Any) -> Directions:
+    if len(chunk) != chunk.metadata["entrystop"] - chunk.metadata["entrystart"]:
+        return {}
+    names = [name for name in ("Jet", "Electron", "Muon", "Photon") if name in chunk.fields]
+    stored = {name: _stored_fields(chunk[name]) for name in names}
+    return {
+        name.lower(): (chunk[name][fields["eta"]], chunk[name][fields["phi"]])
+        for name, fields in stored.items()
+        if {"eta", "phi"} <= fields.keys()
+    }
+
+
+def _of_partition(make: Maker, recipe: Recipe, parts: dict[str, Any]) -> Any:
+    met, weights = parts.pop("met"), parts.pop("weights", None)
+    ids = {field: parts.pop(field) for field in NANOAOD_IDS.values() if field in parts}
+    return _of_arrays(make, parts, met, ak.zip(ids) if ids else None, weights, recipe, is_partition=True)
+
+
+def _of_arrays(
+    make: Maker,
+    collections: Mapping[str, Any],
+    met: Any,
+    events: Any,
+    weights: Any,
+    recipe: Recipe,
+    is_partition: bool = False,
+) -> Any:
+    if not isinstance(met, ak.Array):
+        raise InputError(f"met must be an awkward array of records, not a {type(met).__name__}")
+    ids, notes = _event_values(events, weights, len(met), recipe)
+    columns, cutflow = build_columns(_gather(collections, met, ids, recipe), recipe)
+    chunk = None if is_partition else _chunk(events, met, *collections.values())
+    if is_partition or chunk is not None:
+        columns = located(columns, recipe, {} if chunk is None else _directions(chunk), trusts_entry=False)
+    history = History(cutflow, warnings=tuple(notes))
+    return make(columns, recipe, history, {} if chunk is None else chunk.metadata)
+
+
+def sample_of_objects(
+    make: Maker, collections: Mapping[str, Any], met: Any, events: Any, weights: Any, recipe: Recipe
+) -> Any:
+    """A sample, or in dask mode a delayed one. ``make`` wraps the columns in one."""
+    weights = weights.weight() if callable(getattr(weights, "weight", None)) else weights
+    if not is_lazy(met):
+        return _of_arrays(make, collections, met, events, weights, recipe)
+    given = {name: records for name, records in {**collections, "met": met}.items() if records is not None}
+    arrays = {name: records[list(_stored_fields(records).values())] for name, records in given.items()}
+    arrays |= {
+        field: events[field]
+        for field in NANOAOD_IDS.values()
+        if events is not None and field in events.fields
+    }
+    return over_partitions(
+        partial(_of_partition, make, recipe), arrays | ({} if weights is None else {"weights": weights})
+    )

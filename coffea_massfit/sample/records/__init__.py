@@ -1,0 +1,1 @@
+"""What a sample holds, and its file."""

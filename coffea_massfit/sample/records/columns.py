@@ -1,0 +1,97 @@
+"""A sample's arrays."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.linear import solve_candidates
+from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.resources import require_memory
+
+CANDIDATE_FIELDS = ("slots", "D", "E")
+BYTES_PER_CANDIDATE = 72 * 8
+EMPTY_SLOT, UNKNOWN_INDEX, UNKNOWN_ENTRY = -1, -2, -1
+
+
+@pickled_by_name
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """One row per event, except for ``CANDIDATE_FIELDS``. docs/formats.md describes each column."""
+
+    run: Array
+    luminosity_block: Array
+    event: Array
+    entry: Array
+    weight: Array
+    is_data: Array
+    n_jets: Array
+    met: Array
+    met_covariance: Array
+    p4: Array
+    charge: Array
+    flavour: Array
+    resolution: Array
+    index: Array
+    n_candidates: Array
+    slots: Array
+    D: Array
+    E: Array
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def arrays(self) -> dict[str, Array]:
+        return {column.name: getattr(self, column.name) for column in fields(self)}
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Where each event's candidates start."""
+        return np.concatenate([[0], np.cumsum(self.n_candidates, dtype=np.int64)])
+
+    @cached_property
+    def owner(self) -> Array:
+        """Each candidate's event."""
+        return np.repeat(np.arange(len(self)), self.n_candidates)
+
+    @property
+    def is_filled(self) -> Array:
+        """By event and slot."""
+        return np.asarray(self.index != EMPTY_SLOT)
+
+    def fingerprints(self) -> Array:
+        """Per event, a value that is equal only for the same numbers and the same momenta."""
+        parts = [self.run, self.luminosity_block, self.event, self.p4, self.met]
+        keys = np.hstack(
+            [part.reshape(len(self), math.prod(part.shape[1:])).copy().view(np.uint8) for part in parts]
+        )
+        return keys.view(f"V{keys.shape[1]}").ravel()
+
+    def take(self, rows: Array) -> "Columns":
+        counts = self.n_candidates[rows]
+        candidates = np.repeat(self.offsets[rows] - np.cumsum(counts) + counts, counts)
+        candidates += np.arange(len(candidates))
+        return Columns(
+            **{k: v[candidates if k in CANDIDATE_FIELDS else rows] for k, v in self.arrays().items()}
+        )
+
+    def solved(self) -> "Columns":
+        """With D and E computed from the present momenta, less the candidates that have none."""
+        require_memory(len(self.slots) * BYTES_PER_CANDIDATE, f"solving {len(self.slots):,} candidates")
+        D, E, ok = solve_candidates(self.p4, self.met, self.owner, self.slots)
+        if ok.all():
+            return replace(self, D=D, E=E)
+        counts = np.bincount(self.owner[ok], minlength=len(self)).astype(self.n_candidates.dtype)
+        kept = replace(self, n_candidates=counts, slots=self.slots[ok], D=D[ok], E=E[ok])
+        return kept if counts.all() else kept.take(np.flatnonzero(counts))
+
+
+def concatenate(parts: Sequence[Columns]) -> Columns:
+    filled = [part for part in parts if len(part)] or parts[:1]
+    if len(filled) == 1:
+        return filled[0]
+    require_memory(sum(len(part.slots) for part in filled) * BYTES_PER_CANDIDATE, "joining the samples")
+    return Columns(**{k: np.concatenate([getattr(part, k) for part in filled]) for k in filled[0].arrays()})

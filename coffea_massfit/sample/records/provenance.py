@@ -1,0 +1,101 @@
+"""What made a sample: its settings and its inputs."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pydantic import Field
+
+from coffea_massfit.errors import InputError
+from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.sample.records.cutflow import Cutflow
+from coffea_massfit.settings.base import Settings
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.ntuple import Ntuple
+from coffea_massfit.settings.selection import Selection
+from coffea_massfit.settings.topology import Topology
+
+
+@pickled_by_name
+class Recipe(Settings):
+    """Everything that decides a sample's content. The hook and the mask stand as digests of theirs."""
+
+    selection: Selection = Field(default_factory=Selection)
+    detector: Detector = Field(default_factory=Detector)
+    topology: Topology = Field(default_factory=Topology)
+    ntuple: Ntuple = Field(default_factory=Ntuple)
+    hook: str | None = None
+    lumi_mask: str | None = None
+
+    @classmethod
+    def of(cls, **parts: Any) -> "Recipe":
+        """A recipe in which ``None`` means the default."""
+        return cls(**{name: part for name, part in parts.items() if part is not None})
+
+    def require_same(self, other: "Recipe") -> None:
+        if other is self or other.__dict__ == self.__dict__:
+            return
+        # Batch jobs see one mask under different paths; its digest is what counts.
+        mine, theirs = (r.model_dump(exclude={"selection": {"lumi_mask"}}) for r in (self, other))
+        if changes := list(differences(mine, theirs)):
+            raise InputError(f"samples made with different settings cannot be joined: {'; '.join(changes)}")
+
+
+def differences(a: Any, b: Any, key: str = "") -> Iterator[str]:
+    if isinstance(a, dict) and isinstance(b, dict):
+        for name in {**a, **b}:
+            yield from differences(a.get(name), b.get(name), f"{key}.{name}" if key else name)
+    elif a != b:
+        yield f"{key} is {a!r} in one and {b!r} in the other"
+
+
+@pickled_by_name
+@dataclass(frozen=True)
+class Source:
+    """A range of entries of one input file, and the branches that stood for its MET and b tag.
+
+    ``sum_of_weights`` is from before any cut. With a ``cross_section``, the weights were scaled to add up
+    to it.
+    """
+
+    dataset: str
+    path: str
+    identity: str
+    start: int
+    stop: int
+    met: str = ""
+    tagger: str = ""
+    sum_of_weights: float | None = field(default=None, compare=False)  # its rounding follows the chunks
+    cross_section: float | None = None
+
+
+@pickled_by_name
+@dataclass(frozen=True)
+class History:
+    """The record of one piece of a sample."""
+
+    cutflow: Cutflow = field(default_factory=Cutflow)
+    sources: tuple[Source, ...] = ()
+    warnings: tuple[str, ...] = ()
+    skipped: tuple[str, ...] = ()
+
+
+def join_histories(histories: Iterable[History]) -> History:
+    """Adjacent ranges fuse, so that the outcome does not depend on the chunk size."""
+    cutflow = Cutflow()
+    sources: list[Source] = []
+    warnings: dict[str, None] = {}
+    skipped: dict[str, None] = {}
+    for history in histories:
+        cutflow += history.cutflow
+        warnings.update(dict.fromkeys(history.warnings))
+        skipped.update(dict.fromkeys(history.skipped))
+        for source in history.sources:
+            last = sources[-1] if sources else None
+            if last and replace(last, start=last.stop, stop=source.stop) == source:
+                sums = last.sum_of_weights, source.sum_of_weights
+                total = None if sums == (None, None) else (sums[0] or 0.0) + (sums[1] or 0.0)
+                sources[-1] = replace(last, stop=source.stop, sum_of_weights=total)
+            else:
+                sources.append(source)
+    return History(cutflow, tuple(sources), tuple(warnings), tuple(skipped))

@@ -1,0 +1,122 @@
+"""The Parquet form of a sample: one row per event, with the settings in the file's metadata."""
+
+import json
+import math
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from coffea_massfit.errors import InputError, SettingsError, first_line
+from coffea_massfit.files import PathLike, atomic, check_format, format_header
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.resources import require_memory
+from coffea_massfit.sample.records.columns import BYTES_PER_CANDIDATE, CANDIDATE_FIELDS, Columns
+from coffea_massfit.sample.records.cutflow import Cutflow
+from coffea_massfit.sample.records.provenance import History, Recipe, Source
+from coffea_massfit.settings.detector import own_classes
+from coffea_massfit.version import __version__
+
+FORMAT_VERSION = 2  # version 1 lacks only fields that have defaults
+_HEADER = b"coffea_massfit"
+_HEADER_CHECKSUM = b"coffea_massfit_crc32"
+_EVENTS_PER_GROUP = 2000  # bounds the memory that reading and writing need beside the sample
+
+
+def _checksum(array: Array) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+
+def _table(columns: Columns, start: int, stop: int) -> Any:
+    table = {}
+    for name, array in columns.arrays().items():
+        bounds = columns.offsets[start : stop + 1] if name in CANDIDATE_FIELDS else np.arange(start, stop + 1)
+        flat = pa.array(array[bounds[0] : bounds[-1]].reshape(-1))
+        offsets = (bounds - bounds[0]) * math.prod(array.shape[1:])
+        table[name] = flat if array.ndim == 1 else pa.LargeListArray.from_arrays(offsets, flat)
+    return pa.table(table)
+
+
+def write(path: PathLike, columns: Columns, recipe: Recipe, history: History) -> None:
+    if own := own_classes(recipe.detector):
+        raise SettingsError(
+            f"the model {own[0]} is code, which a saved sample cannot hold. Select with a plain Detector, "
+            "and give yours to fit as detector."
+        )
+    header = {
+        **format_header("sample", FORMAT_VERSION),
+        "written_by": __version__,
+        "settings": recipe.model_dump(mode="json"),
+        "cutflow": dict(history.cutflow),
+        "dropped": history.cutflow.dropped,
+        "sources": [asdict(source) for source in history.sources],
+        "warnings": history.warnings,
+        "skipped": history.skipped,
+        "columns": {
+            name: {"shape": array.shape, "dtype": array.dtype.name, "crc32": _checksum(array)}
+            for name, array in columns.arrays().items()
+        },
+    }
+    text = json.dumps(header).encode()
+    schema = _table(columns, 0, 0).schema.with_metadata(
+        {_HEADER: text, _HEADER_CHECKSUM: str(zlib.crc32(text))}
+    )
+    with atomic(path) as scratch, pq.ParquetWriter(scratch, schema, use_dictionary=False) as writer:
+        for start in range(0, len(columns), _EVENTS_PER_GROUP):
+            writer.write_table(_table(columns, start, min(start + _EVENTS_PER_GROUP, len(columns))))
+
+
+def _read_columns(file: Any, described: dict[str, Any]) -> Columns:
+    require_memory(described["D"]["shape"][0] * BYTES_PER_CANDIDATE, "loading the sample")
+    arrays = {name: np.zeros(column["shape"], column["dtype"]) for name, column in described.items()}
+    filled = dict.fromkeys(arrays, 0)
+    for group in range(file.num_row_groups):
+        table = file.read_row_group(group, use_threads=False)
+        for name, array in arrays.items():
+            stored = table[name].combine_chunks()
+            flat = (stored if array.ndim == 1 else stored.flatten()).to_numpy(zero_copy_only=False)
+            array.reshape(-1)[filled[name] : filled[name] + len(flat)] = flat
+            filled[name] += len(flat)
+    for name, array in arrays.items():
+        if _checksum(array) != described[name]["crc32"]:
+            raise ValueError(f"the checksum of column {name} is wrong")
+    return Columns(**arrays)
+
+
+def _read_header(path: PathLike, file: Any) -> Any:
+    metadata = file.metadata.metadata or {}
+    header = json.loads(metadata.get(_HEADER, b"null"))
+    check_format(path, header, "sample", FORMAT_VERSION)
+    if zlib.crc32(metadata[_HEADER]) != int(metadata[_HEADER_CHECKSUM]):
+        raise ValueError("the checksum of its settings is wrong")
+    return header
+
+
+def read(path: PathLike) -> tuple[Columns, Recipe, History]:
+    local = Path(path).expanduser()
+    if not local.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        with pq.ParquetFile(local, pre_buffer=False) as file:
+            header = _read_header(path, file)
+            history = History(
+                Cutflow(header["cutflow"], header["dropped"]),
+                tuple(Source(**source) for source in header["sources"]),
+                tuple(header["warnings"]),
+                tuple(header["skipped"]),
+            )
+            return _read_columns(file, header["columns"]), Recipe(**header["settings"]), history
+    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException, SettingsError) as error:
+        raise InputError(f"{path}: damaged, or not a saved sample: {first_line(error)}") from error
+
+
+def is_sample(path: PathLike) -> bool:
+    """Tells a saved sample from an ntuple, which may be Parquet too."""
+    try:
+        return Path(path).is_file() and _HEADER in (pq.read_metadata(path).metadata or {})
+    except (OSError, pa.ArrowException):
+        return False

@@ -1,0 +1,1 @@
+"""Events drawn from the model."""

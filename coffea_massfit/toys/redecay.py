@@ -1,0 +1,109 @@
+"""Signal events like a sample's: its own parents and other jets, decayed and measured again."""
+
+from functools import reduce
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import invariant_mass, pseudorapidity, transverse
+from coffea_massfit.model.costs.interface import Cost, EventFits
+from coffea_massfit.model.likelihood.acceptance import Acceptance
+from coffea_massfit.model.parameters.nuisances import NUISANCES
+from coffea_massfit.sample.building.assembly import Survivors, build_columns
+from coffea_massfit.sample.building.candidates import slot_kinds
+from coffea_massfit.sample.building.particles import ELECTRON, MUON, Particles
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.topology import JET_KINDS
+from coffea_massfit.toys.generation import VISIBLE_MASSES, draw_flavours
+from coffea_massfit.toys.phase_space import Generator
+from coffea_massfit.toys.toy import ToyObject
+
+
+def _is_accepted(kind: str, p4: Array, flavour: Array, cost: Cost) -> Array:
+    """The selection's thresholds, as far as the sample itself obeys them."""
+    recipe, columns, passes = cost.setup.recipe, cost.columns, transverse(p4) > 0
+    names = (
+        {"electron": ELECTRON, "muon": MUON}
+        if kind == "lepton"
+        else {"jet" if kind in JET_KINDS else kind: 0}
+    )
+    for name, code in names.items():
+        seen = columns.p4[(slot_kinds(recipe) == kind) & columns.is_filled & (columns.flavour == code)]
+        least, widest = (getattr(recipe.selection, f"{name}_{cut}", None) for cut in ("pt", "eta"))
+        if least is not None and (transverse(seen) > 0.99 * least).all():
+            passes &= (flavour != code) | (transverse(p4) > least)
+        if widest is not None and (abs(pseudorapidity(seen)) < 1.01 * widest).all():
+            passes &= (flavour != code) | (abs(pseudorapidity(p4)) < widest)
+    return np.asarray(passes)
+
+
+def _selected(objects: list[ToyObject], met: Array, cost: Cost, accepted: Acceptance) -> Columns:
+    recipe, events = cost.setup.recipe, Survivors.all(len(met))
+    for kind in recipe.topology.needs:
+        parts = []
+        for own in (own for own in objects if own.kind == kind):
+            values = dict(
+                zip(("px", "py", "pz", "energy", "charge"), (*own.p4.T[..., None], own.charge[:, None]))
+            )
+            parts.append(
+                Particles.from_values(values, _is_accepted(kind, own.p4, own.flavour, cost)[:, None])
+            )
+            parts[-1].values["flavour"] = own.flavour[:, None].astype(np.int8)
+        events.objects[kind] = reduce(Particles.beside, parts)
+    leptons = [own.p4 for own in objects if own.kind == "lepton"]
+    m2 = np.array([invariant_mass(a + b) ** 2 for a, b in zip(leptons[::2], leptons[1::2])])
+    is_vetoed = ((m2 > accepted.veto[0]) & (m2 < accepted.veto[1])).any(axis=0)
+    events.values["met"] = met
+    events.cut("cuts", (transverse(met) > accepted.least_met) & ~is_vetoed)
+    events.require_dileptons(recipe)
+    events.require_others(recipe)
+    return build_columns(events, recipe)[0]
+
+
+def _as_fitted(detector: Detector, factors: dict[str, float]) -> Detector:
+    jets = {
+        k: getattr(detector, k) * factors["jet_resolution"]
+        for k in ("jet_noise", "jet_stochastic", "jet_constant")
+    }
+    return detector.model_copy(update={**jets, "met_soft": detector.met_soft * factors["met_soft"]})
+
+
+def redecayed(
+    cost: Cost, values: Array, fits: EventFits, accepted: Acceptance, lost_jet: float, size: int, seed: int
+) -> Columns:
+    """What passes the cuts of ``size`` events. One seed gives like events for like ``values``."""
+    columns, decay, recipe = cost.columns, cost.decay, cost.setup.recipe
+    make, nothing = Generator(np.random.default_rng(seed), size), np.zeros(size, int)
+    is_whole = ((fits.combination[:, :, 1] >= 0) | (np.array(decay.topology.steps) < 3)).all(axis=1)
+    chance = cost.weights * np.asarray(fits.signal_probability) * (is_whole + 1e-6) + 1e-300
+    rows = make.rng.choice(len(columns), size, p=chance / chance.sum())
+    used, p4 = fits.combination[rows], columns.p4[rows]
+    parents = fits.invisible[rows] + (p4[np.arange(size)[:, None, None], used] * (used[..., None] >= 0)).sum(
+        axis=2
+    )
+
+    objects, invisible = list[ToyObject](), np.zeros((size, 4))
+    for c, flavour in enumerate(draw_flavours(make, decay.topology, recipe.selection.same_flavour)):
+        masses = make.masses(decay, values, c, {}, VISIBLE_MASSES)
+        parents[:, c, 3] = np.sqrt((parents[:, c, :3] ** 2).sum(axis=1) + masses[0] ** 2)
+        visible, last = make.chain(decay, values, c, parents[:, c], masses, flavour, VISIBLE_MASSES)
+        objects, invisible = objects + visible, invisible + last
+
+    fitted = dict(zip(cost.setup.nuisances, values[len(decay.masses) + len(decay.shapes) :]))
+    factors = {name: float(np.exp(fitted.get(name, 0.0))) for name in NUISANCES}
+    objects, met = make.detect(objects, invisible, _as_fitted(recipe.detector, factors))
+    for k, own in enumerate(objects):
+        is_jet, leptons = own.kind in JET_KINDS, [own.flavour == ELECTRON, own.flavour == MUON]
+        scale = np.select(
+            leptons, [factors["electron_scale"], factors["muon_scale"]], factors["jet_scale"] ** is_jet
+        )
+        met = met - recipe.detector.met_follows_objects * (scale - 1)[:, None] * own.p4[:, :2]
+        is_out = ~_is_accepted(own.kind, own.p4, own.flavour, cost) & (own.p4[:, 3] > 0)
+        is_kept = make.rng.random(size) >= is_jet * (lost_jet - is_out.mean())
+        objects[k] = own._replace(p4=own.p4 * (scale * is_kept)[:, None])
+    for slot, kind in enumerate(slot_kinds(recipe)):
+        if kind != "lepton":
+            is_free = (used != slot).all(axis=(1, 2))
+            objects.append(ToyObject(kind, 0, p4[:, slot] * is_free[:, None], nothing, nothing))
+    return _selected(objects, met, cost, accepted)

@@ -1,0 +1,122 @@
+"""What a fit makes of the ring likelihood."""
+
+import numpy as np
+import pytest
+from helpers import ROOT, SPECTRA, SPS1A, assert_near, cost_of, with_columns
+
+import coffea_massfit as mf
+from coffea_massfit.inference.checks.evidence import mixed_events
+from coffea_massfit.kinematics.fourvectors import invariant_mass
+
+
+@pytest.mark.parametrize("masses", SPECTRA)
+def test_a_blind_fit_finds_realistic_toys(masses):
+    toy = mf.generate(masses, 100, seed=7, smearing=mf.Detector(), extra_jets=1.0)
+    result = mf.fit(toy.sample())
+    assert result.valid
+    assert (abs(np.subtract(result.masses, masses)) < 3.5 * np.sqrt(np.diag(result.covariance))).all()
+    assert np.ptp(result.intervals.Y) < 0.3 * masses[1]
+
+
+def test_the_intervals_cover_and_the_fit_is_unbiased():
+    """Ninety samples measure the pulls' width to 8%, so intervals that are a quarter too narrow fail."""
+    pulls = []
+    for seed, masses in enumerate(SPECTRA):
+        toy = mf.generate(
+            masses, 750, seed=seed, smearing=mf.Detector(), extra_jets=1.0, widths={"Z": masses[0] / 100}
+        )
+        found = mf.ensemble(toy, masses, checks=False)
+        low, high = np.moveaxis(np.array([result.intervals for result in found.results]), -1, 0)
+        pulls += list(
+            (found.masses - masses) / np.where(found.masses > masses, found.masses - low, high - found.masses)
+        )
+    assert 0.6 < (np.abs(pulls) < 1).mean() < 0.78
+    assert 0.8 < np.quantile(np.abs(pulls), 0.68) < 1.2
+    assert (abs(np.median(pulls, axis=0)) < 0.45).all()
+
+
+def test_the_fit_scales_with_the_momenta_and_ignores_the_order(smeared):
+    sample = smeared[:25]
+    usual = np.array(mf.fit(sample).masses)
+    tripled = with_columns(
+        sample,
+        p4=3 * sample.column("p4"),
+        met=3 * sample.column("met"),
+        met_covariance=9 * sample.column("met_covariance"),
+    )
+    np.testing.assert_allclose(mf.fit(tripled).masses, 3 * usual, rtol=2e-3)
+    np.testing.assert_allclose(mf.fit(sample[::-1]).masses, usual, rtol=2e-3)
+
+
+def test_background_events_get_low_signal_probabilities(smeared):
+    background = mf.generate((900, 420, 300, 60), 30, seed=9, smearing=0.05).sample()
+    result = mf.fit(smeared[:50] + background)
+    probability = result.events.signal_probability
+    assert probability[:50].mean() > 0.9 > 0.1 > probability[50:].mean()
+    assert result.fractions["signal"] == pytest.approx(50 / 80, abs=0.08)
+    np.testing.assert_allclose(result.masses, SPS1A, atol=20)
+
+
+def test_lost_jets_are_recognised(smeared):
+    sample = smeared[:60]
+    p4 = sample.column("p4").copy()
+    p4[:20, 1] = smeared.column("p4")[100:120, 1]
+    result = mf.fit(
+        mf.Sample(
+            with_columns(sample, p4=p4)._columns,
+            sample._recipe.replace(detector=mf.Detector.uniform(0.05, lost_jet=0.1)),
+        )
+    )
+    assert result.fractions["lost_jet"] == pytest.approx(20 / 120, abs=0.08)
+    assert (result.events.combination[:20, :, 1] < 0).sum() > 2 * (
+        result.events.combination[20:, :, 1] < 0
+    ).sum()
+
+
+@pytest.mark.parametrize("method", ["likelihood", "chi2"])
+def test_a_sample_without_a_cascade_is_flagged(smeared, method):
+    result = mf.fit(mf.Sample(mixed_events(smeared[:50]._columns), smeared._recipe)[:50], method)
+    assert not result.valid
+    assert "No cascade" in result.warnings[0]
+
+
+def test_the_reconstruction_is_near_the_truth(exact):
+    events = mf.fit(exact.sample()[:30]).events
+    np.testing.assert_allclose(invariant_mass(events.invisible), SPS1A[3], rtol=0.01)
+    error = np.linalg.norm(events.invisible - exact.invisible[:30], axis=-1) / exact.invisible[:30, :, 3]
+    assert np.median(error) < 0.03
+
+
+def test_threads_do_not_change_the_result(selected):
+    one, three = (cost_of(selected, threads=threads)(np.array([SPS1A])) for threads in (1, 3))
+    assert one == three
+
+
+def test_what_was_fitted_is_what_is_reported(exact):
+    result = mf.fit(exact.sample()[:30])
+    width = result.provenance["settings"]["detector"]["parent_width"]
+    assert width < exact.detector.parent_width
+    assert any(f"parent_width = {width:g}" in warning for warning in result.warnings)
+
+
+def test_a_failed_integration_is_reported(smeared, monkeypatch):
+    monkeypatch.setattr("coffea_massfit.inference.uncertainty.posterior.importance_sample", lambda *_: None)
+    assert any("fall back to a Gaussian" in warning for warning in mf.fit(smeared[:25]).warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "masses"), [("simulation", (540, 177, 143, 96)), ("simulation_2", (610, 205, 163, 110))]
+)
+def test_the_shipped_pythia_events_give_their_masses(name, masses):
+    result = mf.fit(mf.select(ROOT / "example_analysis" / "data" / f"{name}.root")[:600])
+    assert result.valid
+    assert np.ptp(result.intervals.Y) < 0.035 * masses[1]
+    assert_near(result, masses, slack=0.005)
+
+
+def test_another_jet_response_reaches_the_jets_of_a_two_step_chain():
+    masses, low = (*SPS1A, 700, 500), mf.Detector(jet_response=mf.JetResponse(means=(-0.2, -0.3, -0.5)))
+    sample = mf.generate(masses, 20, topology=mf.Topology.preset("3+2"), smearing=mf.Detector()).sample()
+    changed = cost_of(sample).with_detector(low).signal.events.rows
+    np.testing.assert_allclose(changed.m2, cost_of(sample, detector=low).signal.events.rows.m2)
+    assert (changed.m2 / cost_of(sample).signal.events.rows.m2)[:, 1].min() > 1.3
