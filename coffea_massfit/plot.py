@@ -1,5 +1,6 @@
 """Every figure of the report, as a function that draws on ``ax`` and returns it."""
 
+from coffea_massfit.report.plots.calibration import calibration
 from coffea_massfit.report.plots.events import angle, cutflow, distribution, edge, event_weights
 from coffea_massfit.report.plots.masses import (
     breakdown,
@@ -15,6 +16,7 @@ from coffea_massfit.report.plots.overlay import prediction
 __all__ = [
     "angle",
     "breakdown",
+    "calibration",
     "comparison",
     "contour",
     "cutflow",

@@ -93,7 +93,7 @@ def selection_arguments(settings: SettingsFile) -> dict[str, Any]:
     return {**dict(run), **groups, "hook": run.hook and load_hook(run.hook), "progress": sys.stdout.isatty()}
 
 
-def _constraint(name: str, text: str, decay: Decay) -> Constraint:
+def _constraint(name: str, text: str, decay: Decay, follows_scales: bool) -> Constraint:
     value, error = read_measurement(text)
     if "-" in name and "mj" not in name.lower():
         heavier, lighter = (choose("mass", part, decay.reported) for part in name.split("-", 1))
@@ -104,7 +104,9 @@ def _constraint(name: str, text: str, decay: Decay) -> Constraint:
     return (
         Mass(name, value, error)
         if name in decay.reported
-        else Edge(name.removesuffix("2"), value, error, int(name.endswith("2")))
+        else Edge(
+            name.removesuffix("2"), value, error, int(name.endswith("2")), follows_scales=follows_scales
+        )
     )
 
 
@@ -123,7 +125,10 @@ def fit_arguments(
             costs.add(Xi2)
     if calibration is not None and calibration.method not in {cost.name for cost in costs}:
         raise SettingsError(f"the calibration is for the method {calibration.method}, which is not being run")
-    constraints = [_constraint(name, text, decay) for name, text in settings.constraints.items()]
+    constraints = [
+        _constraint(name, text, decay, settings.edges_follow_scales)
+        for name, text in settings.constraints.items()
+    ]
     if settings.correlated_edges is not None:
         constraints.append(Edges(settings.correlated_edges.values, settings.correlated_edges.covariance))
     shared = {

@@ -19,6 +19,7 @@ from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import write_json
 from coffea_massfit.report import terminal
 from coffea_massfit.report.figures import save_figure
+from coffea_massfit.report.plots.calibration import figure_names
 from coffea_massfit.resources import require_count
 from coffea_massfit.settings.file import SettingsFile
 
@@ -52,15 +53,14 @@ def calibrate(arguments: Namespace) -> None:
         seed=require_count(arguments.seed, "--seed", 0),
     )
     calibration.save(arguments.output)
-    for point in calibration.points:
-        for name, mass, bias in zip(calibration.topology.names, point.masses, point.bias):
-            terminal.say(
-                f"{name} = {mass:g}: bias {bias:+.1%} ± {point.error[name]:.1%}, interval scale "
-                f"{point.scale[name]:.2f}"
-            )
-    for note in calibration.notes:
-        terminal.say(f"Warning: {note}", "yellow")
-    terminal.say(f"Wrote {arguments.output}")
+    terminal.say(calibration)
+    folder = Path(f"{Path(arguments.output).with_suffix('')}-plots")
+    for name in figure_names(calibration):
+        save_figure(
+            partial(mf.plot.calibration, calibration, name, names=display_names(settings)),
+            folder / f"{name}.pdf",
+        )
+    terminal.say(f"Wrote {arguments.output}, and its figures to {folder}")
 
 
 def _toys(arguments: Namespace, settings: SettingsFile, truth: Sequence[float]) -> Any:

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from coffea_massfit.files import PathLike
-from coffea_massfit.inference.calibration.correction import calibrated
-from coffea_massfit.inference.calibration.record import Calibration, read_calibration
+from coffea_massfit.inference.calibration.correction import calibrated, calibrated_detector
+from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration, read_calibration
 from coffea_massfit.inference.checks.findings import diagnose, judged
 from coffea_massfit.inference.checks.verdicts import run_checks
 from coffea_massfit.inference.jet_scale import require_jet_scale, with_jet_scale_shift
@@ -72,8 +72,9 @@ def fit(
             Dileptons from Z bosons need neither.
         detector: In the place of the one that the sample was selected with.
         uncertainties: Relative Gaussian uncertainties, such as 0.02, by nuisance: ``"jet_scale"``,
-            ``"electron_scale"``, ``"muon_scale"``, ``"jet_resolution"`` and ``"met_soft"``. The MET
-            follows them, and the intervals include them. All but the jet scale are also fitted.
+            ``"electron_scale"``, ``"muon_scale"``, ``"jet_resolution"``, ``"met_soft"`` and
+            ``"met_response"``. The MET follows them, and the intervals include them. All but the jet scale
+            are also fitted.
         calibration: A ``Calibration``, or the path of one.
         checks: Whether to test the events against the other hypotheses. The test for a cascade is
             always made.
@@ -125,9 +126,7 @@ def fit(
         calibration, options.cost_type(sample).name, options.decay(sample).topology
     )
     if calibration is not None:
-        options = replace(
-            options, detector=(detector or sample.detector).replace(jet_response=calibration.jet_response)
-        )
+        options = replace(options, detector=calibrated_detector(calibration, detector, sample.detector))
     model = build_model(sample, options, constraints, fixed)
     if start is not None:
         start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
@@ -135,7 +134,9 @@ def fit(
     model = balanced(model, cap, constraint_scale)
     model, minima = search(model, start)
     model, minima, applied = calibrated(model, minima, calibration, recipe_of(sample))
-    model, minima, posterior = explore_posterior(model, minima, is_blind=start is None)
+    model, minima, posterior = explore_posterior(
+        model, minima, is_blind=start is None, propagated={CALIBRATION: applied.shifts}
+    )
 
     result = summarise(model, minima, posterior, applied)
     verdicts = run_checks(model, result, of_other_decays=checks)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.inference.calibration.correction import Applied
-from coffea_massfit.inference.calibration.record import Calibration
+from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration
 from coffea_massfit.inference.checks.evidence import cascade_significance
-from coffea_massfit.inference.results.parts import Estimate, Goodness, Solution
+from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Estimate, Goodness, Solution
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.uncertainty.posterior import Posterior
+from coffea_massfit.inference.uncertainty.propagation import cost_axes, in_values, moves
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.likelihood.diagnostics import fitted_yields
 from coffea_massfit.model.objective import Objective, has_likelihood
@@ -56,17 +57,40 @@ def _alternatives(model: Objective, minima: list[Minimum], spread: Array) -> Ite
             yield Solution(named(model.cost.decay.reported, masses), minimum.value)
 
 
-def _breakdown(model: Objective, posterior: Posterior, errors: Array) -> dict[str, Masses]:
-    """The sources add in quadrature to the whole error."""
+def _breakdown(model: Objective, posterior: Posterior, errors: Array, share: float) -> dict[str, Masses]:
+    """The sources add in quadrature to the whole error.
+
+    ``share`` of the cost's variance is the calibration's.
+    """
     parts = {name: abs(reported_masses(model, impact)) for name, impact in posterior.impacts.items()}
     least = reported_masses(model, np.diag(posterior.cost_covariance))
     statistical = np.sqrt(
         np.maximum(errors**2 - sum(part**2 for part in parts.values()), np.minimum(least, errors**2))
     )
+    if share:
+        parts[CALIBRATION], statistical = statistical * share**0.5, statistical * (1 - share) ** 0.5
     return {
         name: named(model.cost.decay.reported, part)
         for name, part in {"statistical": statistical, **parts}.items()
     }
+
+
+def _met_response_shift(model: Objective, point: Array, posterior: Posterior | None) -> Masses | None:
+    """In GeV, how far the masses would move if the MET read higher; None if the cost cannot tell."""
+    if posterior is None or len(point) == 0 or not has_likelihood(model):
+        return None
+    # A higher MET does what a lower assumed response would.
+    shift = {"met_response": -math.log1p(MET_RESPONSE_ERROR)}
+    steps = moves(
+        model.changed(cost=model.cost.coarse),
+        point,
+        cost_axes(model, posterior.cost_covariance, point),
+        [shift],
+    )
+    masses: Masses = named(
+        model.cost.decay.reported, reported_masses(model, in_values(model, point, steps)[0])
+    )
+    return masses
 
 
 def _pulls(model: Objective, values: Array) -> dict[str, float]:
@@ -108,7 +132,7 @@ def summarise(
             for k, name in others
             if posterior
         },
-        breakdown=_breakdown(model, posterior, errors) if posterior else {},
+        breakdown=_breakdown(model, posterior, errors, applied.share) if posterior else {},
         alternatives=tuple(_alternatives(model, minima, errors)),
         goodness=Goodness(cascade_significance(model, apparent), cost.p_value(apparent, events))
         if posterior
@@ -116,12 +140,15 @@ def summarise(
         fractions=fractions,
         yields={name: Estimate(*numbers) for name, numbers in yields.items()},
         pulls=_pulls(model, values),
-        calibrated=applied.is_corrected,
+        calibrated=applied.is_calibrated,
         fixed=tuple(model.parameters.fixed),
         events=events,
         posterior=posterior,
         model=model,
         best_values=values,
+        met_response_shift=None
+        if applied.knows_met
+        else _met_response_shift(model, minima[0].point, posterior),
     )
 
 

@@ -1,11 +1,12 @@
-"""A decay's angular distribution at every node.
+"""How the density of a chain's angles departs from phase space: by spins, and by the cuts in pT.
 
-With particles of spin 1 at most, it is a quadratic form in the jet's direction in the frame of Y. Its
+With particles of spin 1 at most, the first is a quadratic form in the jet's direction in the frame of Y. Its
 components are c = cos θ_Y along the near lepton, and s = sin θ_Y cos φ in the leptons' plane. A *table*
 holds the factors on (1, c, s, c², c s, s²) times (1, cos θ_X, cos² θ_X, sin θ_X, sin θ_X cos θ_X).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,25 +14,73 @@ from coffea_massfit.kinematics.compiling import Array, inline
 from coffea_massfit.kinematics.elementary import larger, single, smaller
 from coffea_massfit.kinematics.fourvectors import Vector
 from coffea_massfit.kinematics.ring import mean_at_node
+from coffea_massfit.kinematics.thresholds import inverse_chance
 
 JET_TERMS, LEPTON_TERMS = 6, 5
-# After the six factors: what turns p_jet·p_near and p_jet·p_far into angles, and the leptons' angle.
-TO_NEAR, TO_FAR, COS_PAIR, SIN_PAIR, ANGLE_COLUMNS = range(JET_TERMS, JET_TERMS + 5)
+# After the six factors come each lepton's energy in the frame of Y, the cosine and sine of the angle between
+# the two, the γ and γβ of Y in the frame of Z, and the leptons' threshold.
+NEAR, FAR, COS_PAIR, SIN_PAIR, GAMMA, BOOST, LEAST_PT, ANGLE_COLUMNS = range(JET_TERMS, JET_TERMS + 8)
+
+# Equally weighted directions (c, s): Chebyshev's four values of c, each with four angles φ.
+_COSINES = np.repeat([-0.794654, -0.187592, 0.187592, 0.794654], 4)
+_DIRECTIONS = single([_COSINES, np.sqrt(1 - _COSINES**2) * np.cos(np.pi * (np.arange(16) % 4 + 0.5) / 4)])
 
 
 @inline
-def reduce_table(table: Array, y: float, x: float, n: float, m2: float, out: Array) -> float:
-    """Fill the ``ANGLE_COLUMNS`` at the true pair mass² ``m2``; return the mean over jet directions."""
+def fill_angles(table: Array, masses: Vector, m2: float, least_pt: float, out: Array) -> None:
+    """Fill the ``ANGLE_COLUMNS`` for the ``masses`` Z, Y, X, N and the true pair mass² ``m2``.
+
+    An empty ``table`` stands for an isotropic decay.
+    """
+    z, y, x, n = masses
     upper, lower = y * y - x * x, x * x - n * n
     cos_x = max(1 - 2 * m2 * x * x / (upper * lower), -1.0)
     sin_x = math.sqrt(1 - cos_x * cos_x)
     for k in range(JET_TERMS):
+        out[k] = k == 0
+    for k in range(len(table)):
         out[k] = table[k, 0] + cos_x * (table[k, 1] + cos_x * table[k, 2])
         out[k] += sin_x * (table[k, 3] + cos_x * table[k, 4])
-    out[TO_NEAR], out[TO_FAR] = 2 * y * y / upper, 2 * y * y / (lower + m2)
-    out[COS_PAIR] = max(1 - 2 * m2 * y * y / (upper * (lower + m2)), -1.0)
+    out[NEAR], out[FAR] = upper / (2 * y), (lower + m2) / (2 * y)
+    out[COS_PAIR] = max(1 - m2 / (2 * out[NEAR] * out[FAR]), -1.0)
     out[SIN_PAIR] = math.sqrt(1.0001 - out[COS_PAIR] ** 2)
-    return float(max(out[0] + (out[3] + out[5]) / 3, 1e-3))
+    out[GAMMA], out[BOOST], out[LEAST_PT] = (
+        (z * z + y * y) / (2 * z * y),
+        (z * z - y * y) / (2 * z * y),
+        least_pt,
+    )
+
+
+@inline
+def _read(angles: Array) -> tuple[Any, ...]:
+    """As a tuple, which a loop can keep in registers."""
+    return (
+        (single(angles[0]), single(angles[1]), single(angles[2])),
+        (single(angles[3]), single(angles[4]), single(angles[5])),
+        (single(angles[NEAR]), single(angles[FAR]), single(angles[LEAST_PT])),
+        (single(angles[COS_PAIR]), single(angles[SIN_PAIR])),
+        (single(angles[GAMMA]), single(angles[BOOST])),
+    )
+
+
+@inline
+def _density(angles: tuple[Any, ...], c: Any, s: Any) -> tuple[Any, Any]:
+    """For one direction of the jet: the spins' factor, and one over the chance that both leptons pass."""
+    (flat, by_c, by_s), (by_cc, by_cs, by_ss), (near, far, cut), (cos_pair, sin_pair), (gamma, boost) = angles
+    spins = larger(flat + c * (by_c + c * by_cc + s * by_cs) + s * (by_s + s * by_ss), single(1e-3))
+    near = near * (gamma - boost * c)
+    far = far * (gamma - boost * (c * cos_pair + s * sin_pair))
+    return spins, inverse_chance(near, cut) * inverse_chance(far, cut)
+
+
+@inline
+def mean_density(angles: Array) -> float:
+    """Over the jet's directions."""
+    own, total = _read(angles), single(0)
+    for k in range(_DIRECTIONS.shape[1]):
+        spins, inverse = _density(own, _DIRECTIONS[0, k], _DIRECTIONS[1, k])
+        total += spins / inverse
+    return float(total) / len(_COSINES) + 1e-12
 
 
 @inline
@@ -43,19 +92,16 @@ def _clipped(value: float, limit: float) -> float:
 def weigh_angles(
     angles: Array, near: float, far: float, projected: Vector, table: Array, start: int, stop: int, out: Array
 ) -> None:
-    """Multiply ``out`` by the angular density at the nodes of one lepton order.
+    """Multiply ``out`` by the density at the nodes of one lepton order.
 
     ``near`` and ``far`` are the jet's products with the leptons, and ``projected`` those with a frame's
-    means.
+    means, over Y.
     """
-    to_near, to_far = single(angles[TO_NEAR] * near), single(angles[TO_FAR] * far)
+    own, to_near, to_far = _read(angles), single(near / angles[NEAR]), single(far / angles[FAR])
     cos_pair, over_sin = single(angles[COS_PAIR]), single(1 / angles[SIN_PAIR])
-    flat, by_c, by_s = single(angles[0]), single(angles[1]), single(angles[2])
-    by_cc, by_cs, by_ss = single(angles[3]), single(angles[4]), single(angles[5])
     for i in range(start, stop):
-        inverse = single(1) / larger(mean_at_node(table, i, projected), single(1e-9))
-        c = _clipped(single(1) - to_near * inverse, single(1))
-        s = (single(1) - to_far * inverse - c * cos_pair) * over_sin
-        s = _clipped(s, math.sqrt(single(1) - c * c))
-        density = flat + c * (by_c + c * by_cc + s * by_cs) + s * (by_s + s * by_ss)
-        out[np.uint64(i)] *= larger(density, single(1e-3))
+        over_energy = single(1) / larger(mean_at_node(table, i, projected), single(1e-9))
+        c = _clipped(single(1) - to_near * over_energy, single(1))
+        s = (single(1) - to_far * over_energy - c * cos_pair) * over_sin
+        spins, inverse = _density(own, c, _clipped(s, math.sqrt(single(1) - c * c)))
+        out[np.uint64(i)] *= spins / inverse

@@ -2,7 +2,9 @@
 
 import math
 
-from coffea_massfit.kinematics.angles import JET_TERMS, reduce_table, weigh_angles
+import numpy as np
+
+from coffea_massfit.kinematics.angles import JET_TERMS, fill_angles, mean_density, weigh_angles
 from coffea_massfit.kinematics.compiling import Array, inline
 from coffea_massfit.kinematics.coordinates import N, X, Y, Z
 from coffea_massfit.kinematics.elementary import larger, single
@@ -18,10 +20,12 @@ from coffea_massfit.kinematics.jet_factor import (
     weigh_lost_jet,
 )
 from coffea_massfit.kinematics.layout import (
+    ELECTRON_ENERGY,
     EXTRA_WIDTH,
     JET,
     JET_ENERGY,
     JET_RESOLUTION,
+    MUON_ENERGY,
     OTHER_X,
     OTHER_Z,
     X_SHARE,
@@ -37,6 +41,7 @@ from coffea_massfit.kinematics.ring import (
     MEANS,
     SEEN,
     edge_squared,
+    mean_at_node,
     pair_density,
     place_nodes,
     project,
@@ -44,6 +49,9 @@ from coffea_massfit.kinematics.ring import (
     ring_frame,
     sphere_frame,
 )
+from coffea_massfit.kinematics.thresholds import inverse_chance, passing_response
+
+_PAIR_STEPS, _VETO_STEPS = 16, 48
 
 
 @inline
@@ -60,27 +68,55 @@ def _block_density(form: int, chain: Array, block: int, m2: float, variance: flo
 
 
 @inline
-def outside_veto(model: RingModel, chain: Array) -> float:
-    """The share of a chain's dileptons that pass the Z veto."""
-    (low, high), inside = model.veto, 0.0
-    for k in range(48 * model.blocks * (high > low)):
-        m2 = low + (high - low) * (k % 48 + 0.5) / 48
-        inside += _block_density(model.form, chain, k // 48, m2, 8e-4)[0] * (high - low) / 48
-    return max(1 - inside, 0.02)
+def is_lepton(scale: int) -> bool:
+    """Whether a particle with this column of the detector's factors is one."""
+    return ELECTRON_ENERGY <= scale <= MUON_ENERGY
 
 
 @inline
-def _reduce_angles(
-    events: RingEvents, angles: Array, chain: Array, block: int, m2: float, n: int, c: int, work: Workspace
+def lepton_threshold(model: RingModel, chain: Array, detector: Array, scale: int) -> float:
+    """In true GeV; zero where the angles that it would bend are not modelled."""
+    is_modelled = model.form == RING and is_lepton(scale) and chain[Z] > 0
+    return float(model.least_pt[scale]) * math.exp(-detector[scale]) if is_modelled else 0.0
+
+
+@inline
+def _fill_orders(
+    angles: Array, charges: tuple[int, int], chain: Array, block: int, m2: float, least_pt: float, out: Array
 ) -> float:
-    """Fill the angular factors of both orders, with a mean of 1; return the factor on the pair's density."""
-    own, mean = work.angles[c, block], 0.0
+    """Fill the angular factors of both lepton orders, with a mean of 1; return the mean that they had."""
+    masses, mean = (chain[Z], chain[Y], _block(chain, block)[0], chain[N]), 0.0
     for order in range(2):
-        table = angles[events.is_positive[n, c, order]]
-        mean += 0.5 * reduce_table(table, chain[Y], _block(chain, block)[0], chain[N], m2, own[order])
+        fill_angles(angles[charges[order]], masses, m2, least_pt, out[order])
+        mean += 0.5 * mean_density(out[order])
     for k in range(2 * JET_TERMS):
-        own[k // JET_TERMS, k % JET_TERMS] /= mean
+        out[k // JET_TERMS, k % JET_TERMS] /= mean
     return mean
+
+
+@inline
+def _is_shaped(chain: Array, angles: Array, least_pt: float) -> bool:
+    """Whether spins or thresholds bend its angles."""
+    return bool(chain[Z] > 0 and (angles.shape[1] > 0 or least_pt > 0))
+
+
+@inline
+def accepted_pairs(model: RingModel, chain: Array, angles: Array, least_pt: float, work: Workspace) -> float:
+    """The share of a chain's dileptons that pass the thresholds and the Z veto."""
+    (low, high), total, vetoed = model.veto, 0.0, 0.0
+    for block in range(model.blocks):
+        x, share = _block(chain, block)
+        for k in range(_PAIR_STEPS + _VETO_STEPS * (high > low)):
+            if k < _PAIR_STEPS:
+                m2 = edge_squared(model.form, chain[Y], x, chain[N]) * (k + 0.5) / _PAIR_STEPS
+                part = share / _PAIR_STEPS
+            else:
+                m2 = low + (high - low) * (k - _PAIR_STEPS + 0.5) / _VETO_STEPS
+                part = _block_density(model.form, chain, block, m2, 8e-4)[0] * (high - low) / _VETO_STEPS
+            if _is_shaped(chain, angles, least_pt):
+                part *= _fill_orders(angles, (0, 1), chain, block, m2, least_pt, work.angles[0, 0])
+            total, vetoed = (total + part, vetoed) if k < _PAIR_STEPS else (total, vetoed + part)
+    return max(total - vetoed, 0.02 * total)
 
 
 @inline
@@ -96,7 +132,7 @@ def place_chain(
 ) -> float:
     """Fill a chain's frames and nodes; return the density of its pair's mass over the reference's.
 
-    ``angles`` are its tables for a negative and a positive near lepton, or empty for isotropic decays.
+    ``angles`` are its tables for a negative and a positive near lepton, which are empty for isotropic decays.
     """
     jacobian = 1.0
     for k in range(2):
@@ -107,11 +143,14 @@ def place_chain(
             work.ends[k, axis] = factor * events.ends[n, c, k, axis]
     m2, variance = jacobian * events.m2[n, c], work.sigma[0] ** 2 + work.sigma[1] ** 2
     curl, follows = (SPREAD * 2 * math.pi / model.points) ** 2, events.end_follows[n, c]
+    least_pt = lepton_threshold(model, chain, detector, events.end_scale[n, c, 0])
+    charges = events.is_positive[n, c, 0], events.is_positive[n, c, 1]
     first = total = 0.0
     for block in range(model.blocks):
         density, (shift, shift_sd, r, r_sd) = _block_density(model.form, chain, block, m2, variance)
-        if len(angles):
-            density *= _reduce_angles(events, angles, chain, block, m2 * math.exp(shift), n, c, work)
+        if _is_shaped(chain, angles, least_pt):
+            true = m2 * math.exp(shift)
+            density *= _fill_orders(angles, charges, chain, block, true, least_pt, work.angles[c, block])
         first, total = first if block else density, total + density
         frame, basis = work.frames[c, block], events.basis[n, c]
         if model.form == RING:  # a node's arc bends inwards, which adds to its radial spread
@@ -164,20 +203,48 @@ def row_sum(rows: Array, row: int, count: int) -> float:
 
 
 @inline
-def _apply_angles(events: RingEvents, model: RingModel, n: int, c: int, j: int, work: Workspace) -> None:
-    """Multiply one jet's rows by the angular density."""
-    jet, points, rows = load(events.jets[n], j), model.points, work.jet_rows[c, j]
-    count = 2 * points * model.blocks
-    for i in range(count):
-        work.factors[i] = 1
+def _weigh_directions(
+    events: RingEvents,
+    model: RingModel,
+    chain: Array,
+    detector: Array,
+    n: int,
+    c: int,
+    j: int,
+    work: Workspace,
+) -> None:
+    """Multiply ``work.factors`` by the density of the angles that one jet makes at each node."""
+    jet, points = load(events.jets[n], j), model.points
+    factor = math.exp(-detector[events.end_scale[n, c, 0]])
     for k in range(2 * model.blocks):
         block, order = k // 2, k % 2
-        near, far = dot(jet, load(events.ends[n, c], order)), dot(jet, load(events.ends[n, c], 1 - order))
-        projected, own = project(work.frames[c, block], MEANS, jet, 1.0), work.angles[c, block, order]
+        near = factor * dot(jet, load(events.ends[n, c], order))
+        far = factor * dot(jet, load(events.ends[n, c], 1 - order))
+        projected, own = (
+            project(work.frames[c, block], MEANS, jet, 1 / chain[Y]),
+            work.angles[c, block, order],
+        )
         weigh_angles(own, near, far, projected, model.tables[c], k * points, (k + 1) * points, work.factors)
-    for row in range(JET_ROWS):
-        for i in range(count):
-            rows[cell(row, i)] *= work.factors[i]
+
+
+@inline
+def _weigh_threshold(
+    events: RingEvents,
+    model: RingModel,
+    chain: Array,
+    passing: float,
+    n: int,
+    c: int,
+    j: int,
+    work: Workspace,
+) -> None:
+    """Fill ``work.factors`` with the chance that the jet passes its cut, over the mean chance ``passing``."""
+    cut, per_block = single(model.least_pt[model.jet_scale[j]]), 2 * model.points
+    for block in range(model.blocks):
+        projected = project(work.frames[c, block], MEANS, load(events.jets[n], j), 1 / chain[Z])
+        for i in range(block * per_block, (block + 1) * per_block):
+            energy = larger(mean_at_node(model.tables[c], i, projected), single(1e-3))
+            work.factors[np.uint64(i)] = single(1) / (single(passing) * inverse_chance(energy, cut))
 
 
 @inline
@@ -186,7 +253,7 @@ def weigh_jets(
     model: RingModel,
     chain: Array,
     detector: Array,
-    has_angles: bool,
+    angles: Array,
     n: int,
     c: int,
     work: Workspace,
@@ -194,6 +261,7 @@ def weigh_jets(
     """Fill each jet's rows, and its density over the reference's."""
     lost, per_block, nodes = events.jets.shape[1], 2 * model.points, work.nodes[c]
     count, unit = model.blocks * per_block, density_unit(chain[Z], chain[Y])
+    is_shaped = _is_shaped(chain, angles, lepton_threshold(model, chain, detector, events.end_scale[n, c, 0]))
     for j in range(lost):
         work.density[c, j], rows = 0.0, work.jet_rows[c, j]
         if events.jet_share[n, c, JET, j] == 0:
@@ -201,17 +269,23 @@ def weigh_jets(
         for row in range(JET_ROWS):
             for i in range(count):
                 rows[cell(row, i)] = 0
+        cut, passing = model.least_pt[model.jet_scale[j]], 0.0
         for other in range(1 + (chain[Z_SHARE] < 1)):
             parent = chain[OTHER_Z if other else Z]
-            share = (1 - chain[Z_SHARE] if other else chain[Z_SHARE]) * density_unit(parent, chain[Y]) / unit
+            share = 1 - chain[Z_SHARE] if other else chain[Z_SHARE]
             response, variance = jet_response_at(
                 events, model, detector, n, j, parent, chain[Y], chain[EXTRA_WIDTH]
+            )
+            energy, log_scale = (parent**2 - chain[Y] ** 2) / (2 * chain[Z]), detector[model.jet_scale[j]]
+            spread = variance + chain[EXTRA_WIDTH] ** 2
+            passing += share * (
+                passing_response(events.responses[n, j], log_scale, spread, energy, cut) if cut else 1.0
             )
             for block in range(model.blocks):
                 weigh_jet(
                     parent,
                     chain[Y],
-                    share,
+                    share * density_unit(parent, chain[Y]) / unit,
                     load(events.jets[n], j),
                     response,
                     model.follows * variance,
@@ -222,8 +296,13 @@ def weigh_jets(
                     (block + 1) * per_block,
                     rows,
                 )
-        if has_angles:
-            _apply_angles(events, model, n, c, j, work)
+        if cut > 0 or is_shaped:
+            _weigh_threshold(events, model, chain, passing, n, c, j, work)
+            if is_shaped:
+                _weigh_directions(events, model, chain, detector, n, c, j, work)
+            for row in range(JET_ROWS):
+                for i in range(count):
+                    rows[cell(row, i)] *= work.factors[i]
         work.density[c, j] = unit * row_sum(rows, PLAIN, count) / events.unrelated_jet[n, c, JET, j]
     work.density[c, lost] = 1.0
     weigh_lost_jet(max(chain[Z], chain[Y]), chain[Y], nodes, count, work.jet_rows[c, lost])

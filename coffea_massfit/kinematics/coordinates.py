@@ -12,7 +12,8 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array, inline, kernel
 
 EDGE, UPPER_RATIO, LOWER_RATIO, JET_SCALE, TOP_SCALE = range(5)
-RIVAL_EDGE = 5  # follows them in a first guess
+# A first guess adds another place for the edge, and the two edges and the upper one's share if there are two.
+RIVAL_EDGE, LOWER_EDGE, UPPER_EDGE, UPPER_EDGE_SHARE, GUESS_COLUMNS = range(5, 10)
 G, Z, Y, X, N = range(5)
 
 # By whether Y, X and N are known.

@@ -1,11 +1,19 @@
 """One event's likelihood ratios under each of the signal's cases, and its likeliest reconstruction."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.chain import leave_to_other, outside_veto, place_chain, share_met, weigh_jets
+from coffea_massfit.kinematics.chain import (
+    accepted_pairs,
+    is_lepton,
+    leave_to_other,
+    lepton_threshold,
+    place_chain,
+    share_met,
+    weigh_jets,
+)
 from coffea_massfit.kinematics.compiling import Array, Switch, inline, kernel
 from coffea_massfit.kinematics.coordinates import G, Y, Z
 from coffea_massfit.kinematics.elementary import larger
@@ -15,6 +23,7 @@ from coffea_massfit.kinematics.layout import (
     JET,
     JET_ENERGY,
     JET_RESOLUTION,
+    MET_RESPONSE,
     MUON_ENERGY,
     SOFT_MET,
     UPPER_SHARE,
@@ -22,7 +31,17 @@ from coffea_massfit.kinematics.layout import (
     RingModel,
     Workspace,
 )
-from coffea_massfit.kinematics.met_factor import Symmetric, average, average_rows, pair_densities
+from coffea_massfit.kinematics.met_factor import (
+    DENSITY,
+    NOISE,
+    NOISE_SQUARED,
+    PAIR_ROWS,
+    Symmetric,
+    average,
+    average_rows,
+    pair_densities,
+    recoil_density,
+)
 from coffea_massfit.kinematics.met_integral import (
     gather_arcs,
     overlap_arcs,
@@ -46,19 +65,63 @@ _IMPOSSIBLE_RECOIL = 1e-6
 _LEAST_ACCEPTANCE = 0.02  # mismeasured events pass a cut whatever their nodes
 
 
+class _Met(NamedTuple):
+    """A row's MET without its response, in GeV.
+
+    The jet scale moves it by ``offset``. ``noise`` is the variance in each axis of the part of its ``errors``
+    that no object shares, and so that comes after the chains' recoil.
+    """
+
+    value: tuple[float, float]
+    offset: tuple[float, float]
+    errors: Symmetric
+    noise: float
+    least: float
+    jacobian: float
+
+
 @inline
-def _met_errors(events: RingEvents, detector: Array, n: int) -> tuple[tuple[float, float], Symmetric, float]:
-    """The MET's offset by the jet scale, its noise, and its least variance."""
-    parts = events.met_parts[n]
-    soft = math.exp(2 * detector[SOFT_MET])
+def _measured_met(events: RingEvents, model: RingModel, detector: Array, n: int) -> _Met:
+    parts, inverse = events.met_parts[n], math.exp(-detector[MET_RESPONSE])
+    soft = math.exp(2 * detector[SOFT_MET]) * inverse**2
     jets = math.exp(2 * detector[JET_RESOLUTION])
-    noise = (
+    errors = (
         soft * parts[SOFT] + jets * parts[OF_JETS],
         soft * parts[SOFT + 1] + jets * parts[OF_JETS + 1],
         soft * parts[SOFT + 2] + jets * parts[OF_JETS + 2],
     )
     excess = math.exp(-detector[JET_ENERGY]) - 1
-    return (excess * parts[JET_SUM], excess * parts[JET_SUM + 1]), noise, soft * parts[FLOOR]
+    return _Met(
+        (inverse * events.met[n, 0], inverse * events.met[n, 1]),
+        (excess * parts[JET_SUM], excess * parts[JET_SUM + 1]),
+        errors,
+        soft * parts[FLOOR],
+        inverse * model.least_met,
+        inverse**2,
+    )
+
+
+@inline
+def _recoil_at(
+    events: RingEvents, model: RingModel, n: int, j: int, k: int, unseen: float, met: _Met, work: Workspace
+) -> float:
+    """The recoil's density for the jets j and k, averaged over the noise that their nodes suggest.
+
+    It fills the MET's density for them too, from ``work.half``.
+    """
+    weights, lost = work.weights[1, k], events.jets.shape[1]
+    work.met[j, k] = average(weights, work.half[DENSITY])
+    inverse = 1 / (work.met[j, k] + 1e-37)
+    noise_x = inverse * average(weights, work.half[NOISE])
+    noise_y = inverse * average(weights, work.half[NOISE + 1])
+    blur = 0.5 * max(inverse * average(weights, work.half[NOISE_SQUARED]) - noise_x**2 - noise_y**2, 0.0)
+    x, y = met.value[0] - noise_x, met.value[1] - noise_y
+    for c, jet in enumerate((j, k)):
+        x += events.ends[n, c, 0, 0] + events.ends[n, c, 1, 0]
+        y += events.ends[n, c, 0, 1] + events.ends[n, c, 1, 1]
+        if jet < lost:
+            x, y = x + events.jets[n, jet, 0], y + events.jets[n, jet, 1]
+    return recoil_density(x, y, blur + unseen, model.recoil, model.met_tail)
 
 
 @inline
@@ -78,19 +141,19 @@ def _share_assignments(
     for j in range(lost + 1):
         for k in range(lost + 1):  # a taper, so that the cost stays continuous
             least = _NEGLIGIBLE_ASSIGNMENT * totals[int(j == lost), int(k == lost)]
-            work.shares[j, k], work.met[j, k] = larger(work.shares[j, k] - least, 0.0), 0.0
+            work.shares[j, k] = larger(work.shares[j, k] - least, 0.0)
+            work.met[j, k] = work.recoils[j, k] = 0.0
 
 
 @inline
 def _favour_passing_jets(work: Workspace, totals: Array) -> None:
     """Scale the ``totals`` by how much likelier their jets make it that the event passes the MET cut.
 
-    ``work.pairs`` holds the nodes' acceptances. The weights take the chains as independent, though they
-    recoil against each other, and so overstate the effect; its square root fits simulation.
+    ``work.pairs`` holds the nodes' acceptances.
     """
     lost = len(work.shares) - 1
-    average_rows(work.weights[0, lost], work.pairs, work.half)
-    without_jets = _LEAST_ACCEPTANCE + average(work.weights[1, lost], work.half)
+    average_rows(work.weights[0, lost], work.pairs[DENSITY], work.half[DENSITY])
+    without_jets = _LEAST_ACCEPTANCE + average(work.weights[1, lost], work.half[DENSITY])
     for case in range(3):
         a, b, passing, total = case // 2, case % 2, 0.0, 0.0
         for j in range(lost * a, lost + a):
@@ -98,10 +161,10 @@ def _favour_passing_jets(work: Workspace, totals: Array) -> None:
             for k in range(lost * b, lost + b):
                 if work.shares[j, k] > 0:
                     if not is_averaged:
-                        average_rows(work.weights[0, j], work.pairs, work.half)
+                        average_rows(work.weights[0, j], work.pairs[DENSITY], work.half[DENSITY])
                     is_averaged, total = True, total + work.shares[j, k]
-                    passing += work.shares[j, k] * average(work.weights[1, k], work.half)
-        totals[a, b] *= math.sqrt((_LEAST_ACCEPTANCE + passing / (total + 1e-300)) / without_jets)
+                    passing += work.shares[j, k] * average(work.weights[1, k], work.half[DENSITY])
+        totals[a, b] *= (_LEAST_ACCEPTANCE + passing / (total + 1e-300)) / without_jets
 
 
 @inline
@@ -135,9 +198,9 @@ def _gather_chain(
 def _sum_assignments(
     events: RingEvents,
     model: RingModel,
+    has_jet: bool,
     n: int,
-    offset: tuple[float, float],
-    noise: Symmetric,
+    met: _Met,
     work: Workspace,
     with_met: Array,
     without_met: Array,
@@ -153,24 +216,27 @@ def _sum_assignments(
                 start, stop = min(start, other[k]), other[k + 1]
         if stop == 0:
             continue
-        average_rows(work.weights[0, j], work.pairs, work.half)
+        for row in range(PAIR_ROWS):
+            average_rows(work.weights[0, j], work.pairs[row], work.half[row])
         overlap_arcs(
             work.arcs[0],
             (own[j], own[j + 1]),
             work.arcs[1],
             (start, stop),
-            offset,
-            noise,
+            met.offset,
+            (met.errors[0] - met.noise, met.errors[1], met.errors[2] - met.noise),
             model.recoil,
             model.met_tail,
-            model.least_met,
+            (met.least, met.noise),
         )
         for k in range(lost + 1):
             share = work.shares[j, k]
             if share > 0:
                 a, b = int(j == lost), int(k == lost)
-                work.met[j, k] = average(work.weights[1, k], work.half)
-                with_met[a, b] += share * work.met[j, k] * events.recoil_ratio[n, j, k]
+                unseen = model.unseen_jet * (a + b * has_jet)
+                recoil = _recoil_at(events, model, n, j, k, unseen, met, work)
+                work.recoils[j, k] = met.jacobian * recoil / events.unrelated_met[n, j, k]
+                with_met[a, b] += share * work.met[j, k] * work.recoils[j, k]
                 without_met[a, b] += share * summed_overlap(work.arcs[1], other[k], other[k + 1])
 
 
@@ -179,12 +245,12 @@ def _reconstruct(
     events: RingEvents, model: RingModel, fourth_step: Switch, n: int, work: Workspace, out: Array
 ) -> None:
     """The likeliest jets, then the likeliest orders for them, and then the likeliest nodes."""
-    lost, count, odds = events.jets.shape[1], len(work.pairs), model.lost_jet / (1 - model.lost_jet)
+    lost, count, odds = events.jets.shape[1], work.pairs.shape[1], model.lost_jet / (1 - model.lost_jet)
     best, jets, orders, nodes, points = -1.0, (lost, lost), 0, (0, 0), model.points
     for j in range(lost + 1):
         for k in range(lost + 1):
             share = work.shares[j, k] * (
-                events.recoil_ratio[n, j, k] * (odds if j == lost else 1.0) * (odds if k == lost else 1.0)
+                work.recoils[j, k] * (odds if j == lost else 1.0) * (odds if k == lost else 1.0)
             )
             for order in range(4 * (share * work.met[j, k] > best)):
                 total, peak, at = 0.0, -1.0, (0, 0)
@@ -195,7 +261,7 @@ def _reconstruct(
                         weight = (
                             1.0
                             * work.weights[0, j, first]
-                            * work.pairs[first, second]
+                            * work.pairs[DENSITY, first, second]
                             * work.weights[1, k, second]
                         )
                         total += weight
@@ -237,7 +303,7 @@ def case_ratios(
     plain tuples, since numba takes longer to recognise a named one than to evaluate an event.
     """
     events, model, work = RingEvents(*event_arrays), RingModel(*model_parts), Workspace(*work_arrays)
-    lost, pairs, accepted = events.jets.shape[1], np.empty(2), np.empty(2)
+    lost, pairs, accepted = events.jets.shape[1], np.empty(2), np.empty((2, 2))
     jets, with_met, without_met = np.empty((2, 2)), np.empty((2, 2)), np.empty((2, 2))
     least = _IMPOSSIBLE_RECOIL / model.unseen_jet
     for point in range(len(chains)):
@@ -245,22 +311,20 @@ def case_ratios(
         if not both[0, Y] > 0:
             continue
         for c in range(2):
-            accepted[c] = (
-                outside_veto(model, both[c])
-                if events.end_scale[0, c, 0] in (ELECTRON_ENERGY, MUON_ENERGY)
-                else 1.0
-            )
+            for row, column in enumerate((ELECTRON_ENERGY, MUON_ENERGY)):
+                least_pt = lepton_threshold(model, both[c], detector, column)
+                accepted[c, row] = accepted_pairs(model, both[c], angles[point, c], least_pt, work)
         for n in range(start, stop):
             ratios = out[point, n]
             for c in range(2):
-                pairs[c] = (
-                    place_chain(events, model, both[c], detector, angles[point, c], n, c, work) / accepted[c]
-                )
+                pairs[c] = place_chain(events, model, both[c], detector, angles[point, c], n, c, work)
+                if is_lepton(events.end_scale[n, c, 0]):
+                    pairs[c] /= accepted[c, events.end_scale[n, c, 0] - ELECTRON_ENERGY]
             is_cascade = pairs[0] * pairs[1] > _NEGLIGIBLE_PAIR or len(reconstructions) > 0
             if not is_cascade and max(pairs[0], pairs[1]) < _NEGLIGIBLE_PAIR:
                 continue
             for c in range(2):
-                weigh_jets(events, model, both[c], detector, angles.shape[2] > 0, n, c, work)
+                weigh_jets(events, model, both[c], detector, angles[point, c], n, c, work)
             for c in range(2):
                 leave_to_other(events, model, n, c, work, work.free[c])
             for c in range(2):
@@ -278,15 +342,19 @@ def case_ratios(
             for c in range(2):
                 share_met(events, model, n, c, work.free[c], work)
             _share_assignments(events, fourth_step, both[1, Z] > 0, n, work, jets)
-            offset, noise, floor = _met_errors(events, detector, n)
-            if model.least_met > 0:
-                pair_acceptances(work.moments[0], work.moments[1], offset, noise, model.least_met, work.pairs)
+            met = _measured_met(events, model, detector, n)
+            if met.least > 0:
+                pair_acceptances(
+                    work.moments[0], work.moments[1], met.offset, met.errors, met.least, work.pairs[DENSITY]
+                )
                 _favour_passing_jets(work, jets)
-            met = events.met[n, 0] - offset[0], events.met[n, 1] - offset[1]
-            pair_densities(work.moments[0], work.moments[1], met, noise, floor, model.met_tail, work.pairs)
+            unshifted = met.value[0] - met.offset[0], met.value[1] - met.offset[1]
+            pair_densities(
+                work.moments[0], work.moments[1], unshifted, met.errors, met.noise, model.met_tail, work.pairs
+            )
             for c in range(2):
                 _gather_chain(events, model, both[c, Z] > 0, n, c, work)
-            _sum_assignments(events, model, n, offset, noise, work, with_met, without_met)
+            _sum_assignments(events, model, both[1, Z] > 0, n, met, work, with_met, without_met)
             for case in range(4):  # the MET's density is normalised within each
                 n_lost = case // 2 + case % 2
                 a, b = case // 2, case % 2 if both[1, Z] > 0 else 1

@@ -8,6 +8,7 @@ import numpy as np
 from coffea_massfit.kinematics.angles import ANGLE_COLUMNS
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.jet_factor import JET_ROWS
+from coffea_massfit.kinematics.met_factor import PAIR_ROWS
 from coffea_massfit.kinematics.met_integral import ARC_ROWS, ARC_STRIDE, ROOM_ROWS
 from coffea_massfit.kinematics.nodes import STRIDE
 from coffea_massfit.kinematics.ring import FRAME_ROWS, NODE_ROWS
@@ -16,7 +17,8 @@ from coffea_massfit.kinematics.ring import FRAME_ROWS, NODE_ROWS
 # chains that start from a particle rather than its antiparticle.
 OTHER_Z, Z_SHARE, OTHER_X, X_SHARE, EXTRA_WIDTH, UPPER_SHARE, PARTICLE_SHARE, CHAIN_COLUMNS = range(5, 13)
 # The logarithms of the detector's factors. The last is always zero.
-JET_ENERGY, ELECTRON_ENERGY, MUON_ENERGY, JET_RESOLUTION, SOFT_MET, UNSCALED, DETECTOR_COLUMNS = range(7)
+JET_ENERGY, ELECTRON_ENERGY, MUON_ENERGY, JET_RESOLUTION, SOFT_MET, MET_RESPONSE = range(6)
+UNSCALED, DETECTOR_COLUMNS = 6, 7
 JET, UPPER = 0, 1  # the levels of a chain's jets
 
 
@@ -45,11 +47,13 @@ class RingEvents(NamedTuple):
     met_parts: Array
     unrelated_m2: Array
     unrelated_jet: Array
-    recoil_ratio: Array
+    unrelated_met: Array
 
 
 class RingModel(NamedTuple):
-    """What all events share. ``jet_scale`` is by jet, and ``tables`` by chain."""
+    """What all events share. ``tables`` are by chain, ``jet_scale`` by jet, and ``least_pt`` by the
+    columns of the detector's factors.
+    """
 
     form: int
     blocks: int
@@ -65,6 +69,7 @@ class RingModel(NamedTuple):
     lost_jet: float
     least_sigma: float
     least_met: float
+    least_pt: Array
     veto: tuple[float, float]
 
 
@@ -96,6 +101,7 @@ class Workspace(NamedTuple):
     pairs: Array
     half: Array
     met: Array
+    recoils: Array
 
 
 _BY_THREAD = threading.local()
@@ -133,7 +139,8 @@ def _new_workspace(places: int, count: int) -> Workspace:
         rooms=rows(ROOM_ROWS * STRIDE),
         arcs=rows(2, ARC_ROWS * ARC_STRIDE),
         first_arc=np.zeros((2, places + 2), int),
-        pairs=rows(count, count),
-        half=rows(count),
+        pairs=rows(PAIR_ROWS, count, count),
+        half=rows(PAIR_ROWS, count),
+        recoils=np.zeros((places + 1, places + 1)),
         met=rows(places + 1, places + 1),
     )

@@ -9,6 +9,9 @@ from coffea_massfit.kinematics.jet_factor import COVARIANCE, PLAIN, SHIFT, WEIGH
 from coffea_massfit.kinematics.nodes import cell
 from coffea_massfit.kinematics.ring import MET_X, MET_Y
 
+# For each pair of nodes: the density, and that times the noise's expected x, y and square.
+DENSITY, NOISE, NOISE_SQUARED, PAIR_ROWS = 0, 1, 3, 4
+
 Symmetric = tuple[float, float, float]
 
 
@@ -64,35 +67,45 @@ def pair_densities(
     first: Array,
     second: Array,
     met: tuple[float, float],
-    noise: Symmetric,
-    floor: float,
+    errors: Symmetric,
+    noise: float,
     tail: float,
     out: Array,
 ) -> None:
-    """2π times the density of the measured MET for every pair of nodes.
+    """Fill the ``PAIR_ROWS`` of every pair of nodes. The density is 2π times that of the measured MET.
 
-    ``floor`` guards the variances where both chains have drawn on one jet's error.
+    ``noise`` is the variance in each axis of that part of the ``errors`` which no object shares. It also
+    guards the variances where both chains have drawn on one jet's error.
     """
-    count, least = len(out), single(floor)
+    count, least = out.shape[1], single(noise)
     for i in range(count):
-        x, y = single(met[0]) - first[cell(SHIFT, i)], single(met[1]) - first[cell(SHIFT + 1, i)]
-        own_xx = single(noise[0]) + first[cell(COVARIANCE, i)]
-        own_xy = single(noise[1]) + first[cell(COVARIANCE + 1, i)]
-        own_yy = single(noise[2]) + first[cell(COVARIANCE + 2, i)]
+        own_x, own_y = single(met[0]) - first[cell(SHIFT, i)], single(met[1]) - first[cell(SHIFT + 1, i)]
+        own_xx = single(errors[0]) + first[cell(COVARIANCE, i)]
+        own_xy = single(errors[1]) + first[cell(COVARIANCE + 1, i)]
+        own_yy = single(errors[2]) + first[cell(COVARIANCE + 2, i)]
         for k in range(count):
+            x, y = own_x - second[cell(SHIFT, k)], own_y - second[cell(SHIFT + 1, k)]
             xx = larger(own_xx + second[cell(COVARIANCE, k)], least)
             xy = own_xy + second[cell(COVARIANCE + 1, k)]
             yy = larger(own_yy + second[cell(COVARIANCE + 2, k)], least)
-            determinant = larger(single(1 + 1e-6) * xx * yy - xy * xy, single(0.25) * least * (xx + yy))
-            out[i, k] = student(
-                x - second[cell(SHIFT, k)],
-                y - second[cell(SHIFT + 1, k)],
-                xx,
-                xy,
-                yy,
-                determinant,
-                single(tail),
-            )
+            determinant = larger(single(1 + 1e-6) * xx * yy - xy * xy, single(0.5) * least * (xx + yy))
+            density = student(x, y, xx, xy, yy, determinant, single(tail))
+            share = least / determinant
+            noise_x, noise_y = share * (yy * x - xy * y), share * (xx * y - xy * x)
+            unknown = least * (single(2) - share * (xx + yy))
+            out[DENSITY, i, k] = density
+            out[NOISE, i, k], out[NOISE + 1, i, k] = density * noise_x, density * noise_y
+            out[NOISE_SQUARED, i, k] = density * (noise_x * noise_x + noise_y * noise_y + unknown)
+
+
+@inline
+def recoil_density(x: float, y: float, blur: float, recoil: Array, tail: float) -> float:
+    """Per GeV², for the three round peaks of (share, variance) in ``recoil``, each widened by ``blur``."""
+    total = 0.0
+    for k in range(3):
+        variance = recoil[k, 1] + blur
+        total += recoil[k, 0] * student(x, y, variance, 0.0, variance, variance * variance, tail)
+    return total / (2 * math.pi)
 
 
 @inline

@@ -129,10 +129,13 @@ def _overlap(
     variance: float,
     seen: tuple[float, float],
     tail: float,
-    cut: float,
+    cut: tuple[float, float],
     is_cut: bool,
 ) -> Any:
-    """Of one round peak of the recoil with a blurred point, as far as the MET passes the cut."""
+    """Of one round peak of the recoil with a blurred point, as far as the MET passes the cut.
+
+    ``cut`` is the least MET, and the variance of the noise that is added before it is applied.
+    """
     xx, xy, yy = larger(blur[0], single(0)) + variance, blur[1], larger(blur[2], single(0)) + variance
     determinant = larger(xx * yy - xy * xy, single(0.5) * variance * (xx + yy))
     density = student(x, y, xx, xy, yy, determinant, tail)
@@ -143,10 +146,10 @@ def _overlap(
     return density * share_above(
         pull * (yy * x - xy * y) - seen[0],
         pull * (xx * y - xy * x) - seen[1],
-        larger(variance - pull * variance * yy, single(1e-3)),
+        larger(variance - pull * variance * yy, single(1e-3)) + cut[1],
         pull * variance * xy,
-        larger(variance - pull * variance * xx, single(1e-3)),
-        cut,
+        larger(variance - pull * variance * xx, single(1e-3)) + cut[1],
+        cut[0],
     )
 
 
@@ -157,20 +160,23 @@ def _add_overlaps(
     second: Array,
     others: tuple[int, int],
     offset: tuple[float, float],
-    noise: Symmetric,
+    errors: Symmetric,
     recoil: Array,
     tail: float,
-    cut: float,
+    cut: tuple[float, float],
     is_cut: bool,
 ) -> None:
     shares = single(recoil[0, 0]), single(recoil[1, 0]), single(recoil[2, 0])
-    peaks, limit = (single(recoil[0, 1]), single(recoil[1, 1]), single(recoil[2, 1])), single(cut)
+    peaks, limit = (
+        (single(recoil[0, 1]), single(recoil[1, 1]), single(recoil[2, 1])),
+        (single(cut[0]), single(cut[1])),
+    )
     for a in range(own[0], own[1]):
         own_x = first[_arc(SHIFT, a)] + single(offset[0])
         own_y = first[_arc(SHIFT + 1, a)] + single(offset[1])
-        xx = first[_arc(COVARIANCE, a)] + single(noise[0])
-        xy = first[_arc(COVARIANCE + 1, a)] + single(noise[1])
-        yy = first[_arc(COVARIANCE + 2, a)] + single(noise[2])
+        xx = first[_arc(COVARIANCE, a)] + single(errors[0])
+        xy = first[_arc(COVARIANCE + 1, a)] + single(errors[1])
+        yy = first[_arc(COVARIANCE + 2, a)] + single(errors[2])
         weight, seen_x, seen_y = first[_arc(WEIGHT, a)], first[_arc(VISIBLE, a)], first[_arc(VISIBLE + 1, a)]
         own_unseen = first[_arc(UNSEEN, a)]
         for b in range(others[0], others[1]):
@@ -196,10 +202,10 @@ def overlap_arcs(
     second: Array,
     others: tuple[int, int],
     offset: tuple[float, float],
-    noise: Symmetric,
+    errors: Symmetric,
     recoil: Array,
     tail: float,
-    cut: float,
+    cut: tuple[float, float],
 ) -> None:
     """For a range of the second chain's arcs, the integral over the MET above ``cut`` with one jet's ``own``.
 
@@ -210,10 +216,10 @@ def overlap_arcs(
     padded = others[0], others[1] + (others[0] - others[1]) % _LANES
     for b in range(padded[0], padded[1]):
         second[_arc(OVERLAP, b)] = 0
-    if cut > 0:
-        _add_overlaps(first, own, second, padded, offset, noise, recoil, tail, cut, True)
+    if cut[0] > 0:
+        _add_overlaps(first, own, second, padded, offset, errors, recoil, tail, cut, True)
     else:
-        _add_overlaps(first, own, second, padded, offset, noise, recoil, tail, cut, False)
+        _add_overlaps(first, own, second, padded, offset, errors, recoil, tail, cut, False)
 
 
 @inline

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -49,6 +49,12 @@ class Constraint(ABC):
 
         ``softness`` adds that relative error, so that a search can approach a tight constraint in steps.
         """
+
+    def scaled_pulls(
+        self, masses: Array, decay: Decay, softness: float, scales: Mapping[str, Array]
+    ) -> Array:
+        """``pulls``, where the fit's nuisances have the values ``scales``, by name and row."""
+        return self.pulls(masses, decay, softness)
 
     @abstractmethod
     def labels(self) -> list[str]:
@@ -100,7 +106,11 @@ class _Measurement(Constraint):
         return self.error if isinstance(self.error, tuple) else (self.error, self.error)
 
     def pulls(self, masses: Array, decay: Decay, softness: float = 0.0) -> Array:
-        residual = self.predict(masses, decay) - self.value
+        return self._pulls(self.predict(masses, decay), softness)
+
+    def _pulls(self, predicted: Array, softness: float) -> Array:
+        """Those of the ``predicted`` values in GeV, shaped (rows, 1)."""
+        residual = predicted - self.value
         return np.asarray(residual / np.hypot(np.where(residual < 0, *self.sides()), softness * self.value))[
             :, None
         ]
@@ -128,12 +138,15 @@ class Edge(_Measurement):
         value: In GeV.
         error: In GeV: one number, or (down, up).
         chain: 0 or 1. It matters only if the chains differ.
+        follows_scales: Whether it was measured with the same detector as the fit's events. It then moves with
+            the nuisances ``"electron_scale"`` and ``"muon_scale"`` equally, and with ``"jet_scale"``.
     """
 
     kind: str
     value: float
     error: Error
     chain: int = 0
+    follows_scales: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         self.__dict__["kind"] = choose("endpoint", self.kind, ENDPOINTS)
@@ -147,6 +160,15 @@ class Edge(_Measurement):
 
     def predict(self, masses: Array, decay: Decay) -> Array:
         return decay.endpoint(self.kind, self.chain, masses)
+
+    def scaled_pulls(
+        self, masses: Array, decay: Decay, softness: float, scales: Mapping[str, Array]
+    ) -> Array:
+        electrons, muons, jets = (scales.get(f"{kind}_scale", 0.0) for kind in ("electron", "muon", "jet"))
+        leptons = (electrons + muons) / 2
+        # A squared mass is a product of two momenta: the leptons', or mostly a jet's and a lepton's.
+        log_scale = leptons if self.kind == "mll" else (leptons + jets) / 2
+        return self._pulls(self.predict(masses, decay) * np.exp(self.follows_scales * log_scale), softness)
 
 
 @pickled_by_name
@@ -273,8 +295,13 @@ def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
     return tuple(item if isinstance(item, Constraint) else FunctionConstraint(item) for item in items)
 
 
-def all_pulls(constraints: Iterable[Constraint], masses: Array, decay: Decay, softness: float = 0.0) -> Array:
-    """Every constraint's pulls side by side, shaped (rows, terms)."""
-    return np.concatenate(
-        [masses[:, :0], *(item.pulls(masses, decay, softness) for item in constraints)], axis=1
-    )
+def all_pulls(
+    constraints: Iterable[Constraint],
+    masses: Array,
+    decay: Decay,
+    softness: float = 0.0,
+    scales: Mapping[str, Array] | None = None,
+) -> Array:
+    """Every constraint's pulls side by side, shaped (rows, terms). ``scales`` are the nuisances' values."""
+    pulls = [item.scaled_pulls(masses, decay, softness, scales or {}) for item in constraints]
+    return np.concatenate([masses[:, :0], *pulls], axis=1)

@@ -84,7 +84,8 @@ class Objective(Generic[OfEvents]):
 
     def pulls(self, values: Array) -> Array:
         """The constraints' pulls, shaped (rows of values, terms)."""
-        return all_pulls(self.constraints, values, self.cost.decay, self.softness)
+        scales = dict(zip(self.parameters.names, values.T))
+        return all_pulls(self.constraints, values, self.cost.decay, self.softness, scales)
 
     def _distorted_cost(self, values: Array) -> Array:
         """The events' cost at rows of true values, shaped (rows,)."""

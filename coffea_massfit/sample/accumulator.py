@@ -53,6 +53,7 @@ class Sample:
         electrons: Any = None,
         muons: Any = None,
         met: Any,
+        true_met: Any = None,
         others: Mapping[str, Any] | None = None,
         events: Any = None,
         weights: Any = None,
@@ -71,6 +72,8 @@ class Sample:
             muons: Alike, with a charge. A ``ptErr`` is used.
             met: One record per event, with pt and phi or px and py. ``covXX``, ``covXY`` and ``covYY`` are
                 used.
+            true_met: In simulation, the same for the invisible particles' sum, such as ``events.GenMET``.
+                Only ``calibrate`` reads it.
             others: Further collections, under the names that the topology gives them.
             events: Supplies the event numbers and ``genWeight``.
             weights: One number per event, or coffea's ``Weights``, in the place of ``genWeight``.
@@ -84,7 +87,7 @@ class Sample:
         from coffea_massfit.sample.building.user_objects import sample_of_objects
 
         recipe = Recipe.of(selection=selection, detector=detector, topology=topology)
-        collections = {"jet": jets, "electron": electrons, "muon": muons}
+        collections = {"jet": jets, "electron": electrons, "muon": muons, "true_met": true_met}
         collections.update({name.lower(): records for name, records in (others or {}).items()})
         return cast(Sample, sample_of_objects(of_chunk, collections, met, events, weights, recipe))
 

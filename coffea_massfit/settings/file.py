@@ -48,6 +48,7 @@ class FitSettings(Settings):
     constraints: dict[str, str] = Field(default_factory=dict)
     correlated_edges: CorrelatedEdges | None = None
     measure_edge: bool = False
+    edges_follow_scales: bool = False
     fixed: dict[str, float] = Field(default_factory=dict)
     identical: bool = True
     tie: tuple[str, ...] = ()

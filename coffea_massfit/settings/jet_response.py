@@ -11,6 +11,7 @@ from coffea_massfit.kinematics.fourvectors import pseudorapidity, transverse
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import Settings
 
+_LEAST_PT, _TYPICAL_PT = 10.0, 200.0
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -25,11 +26,17 @@ class JetResponse(Settings):
         fractions: Each Gaussian's share. They add up to 1.
         means: Of ln(jet / quark).
         widths: Their standard deviations.
+        slope: How much each mean rises with ln(pT / 200 GeV); 0.
+        eta_slope: How much it rises with |η| − 1; 0.
+        offset: In GeV, what every jet gains besides, as from pile-up; 0.
     """
 
     fractions: tuple[Fraction, Fraction, Fraction] = (0.68, 0.20, 0.12)
     means: tuple[float, float, float] = (-0.013, -0.125, -0.27)
     widths: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (0.032, 0.13, 0.38)
+    slope: Annotated[float, Field(ge=-0.3, le=0.3)] = 0.0
+    eta_slope: Annotated[float, Field(ge=-0.3, le=0.3)] = 0.0
+    offset: Annotated[float, Field(ge=-50, le=50)] = 0.0
 
     @model_validator(mode="after")
     def _normalised(self) -> Self:
@@ -49,7 +56,9 @@ class JetResponse(Settings):
             pt: In GeV, shaped (jets, 1).
             eta: Shaped alike.
         """
-        return self.fractions, self.means, self.widths
+        pt = np.maximum(pt, _LEAST_PT)
+        shift = self.slope * np.log(pt / _TYPICAL_PT) + self.offset / (pt + abs(self.offset))
+        return self.fractions, shift + self.eta_slope * (abs(eta) - 1) + self.means, self.widths
 
 
 def response_table(response: JetResponse, p4: Array) -> Array:
@@ -63,6 +72,17 @@ def response_table(response: JetResponse, p4: Array) -> Array:
             "a jet response needs fractions that add up to 1, and widths that are not negative"
         )
     return table.reshape(*p4.shape[:-1], 3, 3)
+
+
+def measured_response(response: JetResponse, p4: Array) -> Array:
+    """``response_table`` for measured jets, with the logarithms of the fractions.
+
+    Where a mean changes with the measured pT, so does the density of that pT.
+    """
+    table, step = response_table(response, p4), 1e-3
+    slope = (response_table(response, p4 * np.exp(step))[..., 1] - table[..., 1]) / step
+    table[..., 0] = np.log(table[..., 0] * np.maximum(1 - slope, 0.1) + 1e-12)
+    return table
 
 
 def response_core(response: JetResponse, p4: Array) -> tuple[Array, Array]:

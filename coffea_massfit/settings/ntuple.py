@@ -67,6 +67,8 @@ class Ntuple(Settings):
         muon: Alike, with pt_error.
         photon: Alike.
         met: pt and phi, or px and py; cov_xx, cov_xy and cov_yy.
+        true_met: Alike, for the true MET of simulation. By default it is NanoAOD's ``GenMET``, or the sum
+            of the invisible particles of a Delphes or Les Houches file. Only ``calibrate`` reads it.
         met_collection: A NanoAOD prefix such as ``"PuppiMET"``. The default is the one that matches the jets.
         run: The branch of the run number.
         luminosity_block: That of the luminosity block.
@@ -82,6 +84,7 @@ class Ntuple(Settings):
     muon: ObjectBranches | None = None
     photon: ObjectBranches | None = None
     met: MetBranches | None = None
+    true_met: MetBranches | None = None
     met_collection: str | None = None
     run: str | None = None
     luminosity_block: str | None = None

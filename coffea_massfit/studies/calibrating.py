@@ -1,74 +1,34 @@
-"""Measuring the jet response, the bias and the interval scale on simulation with known masses."""
+"""Making a calibration from simulation with known masses."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
-from scipy.special import chdtri
 
 from coffea_massfit.errors import FitError, SettingsError
-from coffea_massfit.inference.calibration.record import Calibration, CalibrationPoint
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.building import build_model, distinct_events
+from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration, CalibrationPoint
+from coffea_massfit.inference.setup.building import distinct_events
 from coffea_massfit.inference.setup.options import Options
-from coffea_massfit.inference.uncertainty.posterior import COVERAGE
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.decays.cascade import Cascade
+from coffea_massfit.model.costs.interface import Setup
+from coffea_massfit.model.decays.angles import Spin
+from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.parameters.distortion import coordinates_around
-from coffea_massfit.resources import require_count
-from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
-from coffea_massfit.sample.weights import effective_size
+from coffea_massfit.resources import available_cores, require_count
+from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
+from coffea_massfit.sample.merging import pooling_notes
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.weights import effective_size, fit_weights
 from coffea_massfit.studies.ensembles import Progress, fit_many
-from coffea_massfit.studies.response import measure_response
+from coffea_massfit.studies.learning.bias import DISJOINT_FOR_SCALE, Half, measure_closure, measure_point
+from coffea_massfit.studies.learning.curves import learned_curves
+from coffea_massfit.studies.learning.detector import LEAST_EVENTS, Simulation, learn_detector
+from coffea_massfit.studies.learning.true_met import why_not_credible, with_true_met
 from coffea_massfit.studies.subsamples import draw_rows, usable_weights
 
 _LEAST_DISJOINT = 4
-_DISJOINT_FOR_SCALE = 8
 _VARIATION_EVENTS = 20_000
 Variation = tuple[Sample, Sample]
-
-
-def _significant_part(raw: Array, true: Array, is_ratio: Array, independent: float) -> Array:
-    """The median shift, shrunk towards zero by its own noise: fully, unless it is significant."""
-    shift = np.median(raw, axis=0) - true
-    spread = np.quantile(abs(raw - np.median(raw, axis=0)), COVERAGE, axis=0)
-    tamed = np.clip(raw - np.median(raw, axis=0), -3 * spread, 3 * spread)
-    noise = (np.atleast_2d(np.cov(tamed.T)) + 1e-10 * np.eye(len(true))) * (np.pi / 2) / independent
-    # The ratios move together along the valley, so they are kept or dropped together.
-    for group in [np.flatnonzero(is_ratio), *np.flatnonzero(~is_ratio)[:, None]]:
-        chi2 = shift[group] @ np.linalg.solve(noise[np.ix_(group, group)], shift[group])
-        shift[group] *= max(1 - chdtri(len(group), 0.1) / max(chi2, 1e-9), 0)
-    return np.asarray(shift)
-
-
-def _measure_point(results: list[Result], truth: Array, n_events: float, size: int) -> CalibrationPoint:
-    decay, raw = Cascade(results[0].topology), np.array([result.masses for result in results])
-    coordinates = coordinates_around(decay.topology, truth)
-    points, true = coordinates.points(raw), coordinates.points(truth[None])[0]
-    independent = 1 / (size / n_events + 1 / len(results))
-    shift = _significant_part(points, true, coordinates.is_ratio, independent * (1 - size / n_events))
-
-    corrected = coordinates.masses(np.clip(points - shift, *coordinates.bounds.T))
-    low, high = np.moveaxis(np.array([result.intervals for result in results]), -1, 0)
-    pulls = abs(corrected - truth) / np.maximum(np.where(corrected < truth, high - raw, raw - low), 1e-9)
-    trust = independent / (independent + 15) * (n_events >= _DISJOINT_FOR_SCALE * size)
-    scale = float(np.quantile(pulls, COVERAGE).clip(0.3, 10) ** trust)
-
-    fitted, seen = decay.quantities(corrected), coordinates.masses((true + shift)[None])[0]
-    error = {
-        name: float(np.quantile(abs(fitted[name] - value), COVERAGE) / np.sqrt(independent) / value)
-        if value
-        else 0.0
-        for name, value in decay.quantities(truth).items()
-    }
-    return CalibrationPoint(
-        masses=truth.tolist(),
-        n_events=round(n_events),
-        bias=np.divide(seen - truth, truth, out=0 * truth, where=truth > 0).tolist(),
-        error=error,
-        scale=dict.fromkeys(error, scale),
-        shift=shift.tolist(),
-    )
 
 
 def _read_variations(variations: Any, nominal: Sequence[Sample]) -> dict[str, list[Variation]]:
@@ -89,7 +49,9 @@ def _read_variations(variations: Any, nominal: Sequence[Sample]) -> dict[str, li
                 f"the variation {name!r} needs an (up, down) pair of samples with events for each of the "
                 f"{len(nominal)} simulated points"
             )
-        if name == "statistical" or any(s.topology != nominal[0].topology for pair in pairs for s in pair):
+        if name in ("statistical", CALIBRATION) or any(
+            s.topology != nominal[0].topology for pair in pairs for s in pair
+        ):
             raise SettingsError(
                 f"the variation {name!r} needs another name, or has another topology than the nominal"
             )
@@ -99,12 +61,38 @@ def _read_variations(variations: Any, nominal: Sequence[Sample]) -> dict[str, li
 
 def _notes(sizes: list[float], size: int, points: list[CalibrationPoint]) -> Iterator[str]:
     for n_events, point in zip(sizes, points):
-        if n_events < _DISJOINT_FOR_SCALE * size:
+        if n_events < DISJOINT_FOR_SCALE * size:
             left = "the intervals' scale" + " and the bias" * (not any(point.shift or ()))
             yield (
                 f"The calibration's {n_events:.0f} simulated events are too few to measure {left} for "
-                f"samples of {size}, so it left the default. Simulate at least {_DISJOINT_FOR_SCALE * size}."
+                f"samples of {size}, so it left the default. Simulate at least {DISJOINT_FOR_SCALE * size}."
             )
+
+
+def _with_credible_truth(sample: Sample) -> tuple[Columns, str | None]:
+    """Its events, without their true MET if that is not credible; and then a note that names it."""
+    columns = columns_of(sample)
+    known = with_true_met(columns)
+    if len(known) == 0 or (reason := why_not_credible(known)) is None:
+        return columns, None
+    branches = ", ".join(sorted({source.true_met for source in history_of(sample).sources} - {""}))
+    return columns.without_truth(), (
+        f"The simulation's true MET{f' from {branches}' * bool(branches)} is not credible, and was not used: "
+        f"{reason}. Give the sum of all invisible particles as true_met, for a smaller calibration error."
+    )
+
+
+def _halves(point: Simulation) -> tuple[Simulation, Simulation]:
+    """In file order, so that a simulation whose parts differ does not close."""
+    is_first = np.cumsum(point.weights) <= point.weights.sum() / 2
+    return point.rows(np.flatnonzero(is_first)), point.rows(np.flatnonzero(~is_first))
+
+
+def _subsamples(half: Simulation, size: int, count: int, seed: int) -> Iterator[Array]:
+    """The rows of ``count`` samples, each of which is worth ``size`` events."""
+    usable = half.weights > 0
+    wanted = round(size * usable.sum() / effective_size(half.weights))
+    return draw_rows(usable, min(wanted, usable.sum()), count, seed)
 
 
 def calibrate(
@@ -114,6 +102,7 @@ def calibrate(
     *,
     method: str | None = None,
     n_samples: int = 200,
+    spin: Spin = None,
     variations: Mapping[str, Any] | None = None,
     identical: bool = True,
     tie: Sequence[str] = (),
@@ -123,11 +112,12 @@ def calibrate(
     scheduler: Any = None,
     progress: Progress | None = None,
 ) -> Calibration:
-    """Measure the jet response, the bias and the intervals' scale on simulation with known masses.
+    """Learn the detector from simulation with known masses, and test what was learned.
 
-    The response is measured once from all points. Blind fits at each point then measure the bias
-    that remains, and the factor that makes the intervals cover 68%. Each is applied only as far as
-    it stands out from its own noise; what the simulation is too small for is named in ``notes``.
+    The detector is measured once from all points, with the true MET if the simulation has it. Then each half
+    of the simulation is fitted in small samples, with the detector that the other half gives. Those fits are
+    the ``closure``. They also measure the bias that remains and the factor that makes the intervals cover
+    68%, both of which apply only near the simulated masses.
 
     Args:
         simulated: Signal events under the cuts of your data, or a list with one sample per spectrum.
@@ -137,6 +127,7 @@ def calibrate(
             sample needs at least four times as many.
         method: ``"likelihood"`` or ``"chi2"``; by default as for ``fit``.
         n_samples: The number of fits at each point, at least 10.
+        spin: As for ``fit``.
         variations: By name, an (up, down) pair of varied copies of the simulation, or a list with a
             pair for each point. Half their difference becomes an uncertainty of every calibrated fit.
         identical: As for ``fit``.
@@ -156,7 +147,7 @@ def calibrate(
             f"each simulated sample needs its true masses; got {len(given)} and {len(masses)}"
         )
     samples, weights = zip(*(usable_weights(distinct_events(sample)[0], use_weights) for sample in given))
-    options = Options(method, identical=identical, tie=tie, use_weights=use_weights)
+    options = Options(method, identical=identical, tie=tie, use_weights=use_weights, spin=spin)
     cost, decay, recipe = options.cost_type(samples[0]), options.decay(samples[0]), recipe_of(samples[0])
     if not cost.is_probabilistic:
         raise SettingsError(f"{cost.symbol} has no intervals to calibrate; use the likelihood or chi2")
@@ -174,47 +165,79 @@ def calibrate(
                 * (round(n_events) < len(sample))
             )
 
-    response, notes = measure_response([build_model(sample, options) for sample in samples], truths)
-    measured = recipe.replace(detector=recipe.detector.replace(jet_response=response))
+    checked = [_with_credible_truth(sample) for sample in samples]
+    points = [
+        Simulation(columns, fit_weights(columns, use_weights), truth)
+        for (columns, _), truth in zip(checked, truths)
+    ]
+    notes = [note for _, note in checked if note] + [
+        note for sample in samples for note in pooling_notes(sample)
+    ]
+    setup = Setup(recipe.replace(topology=decay.topology), decay, available_cores())
+    halves = [_halves(point) for point in points]
+    learned, of_halves, curves = None, [recipe.detector] * 2, {}
+    if cost is Likelihood and sum(sizes) < LEAST_EVENTS - 0.5:
+        notes.append(
+            f"The calibration's {sum(sizes):.0f} simulated events are too few to measure the detector, so it "
+            f"left the default. Simulate at least {LEAST_EVENTS}."
+        )
+    elif cost is Likelihood:
+        learned = learn_detector(points, setup)
+        of_halves = [learn_detector(part, setup, near=learned).detector for part in zip(*halves)]
+        curves = learned_curves(points[0], setup, learned.detector)
+    detector = recipe.detector if learned is None else learned.detector
+
     fitting = {
         "method": cost.name,
         "identical": identical,
         "tie": tie,
         "use_weights": use_weights,
-        "checks": False,
+        "spin": spin,
     }
-    drawn = [
-        columns_of(sample).take(rows)
-        for sample, w, n_events in zip(samples, weights, sizes)
-        for rows in draw_rows(w > 0, round(size * np.count_nonzero(w) / n_events), n_samples, seed)
+    jobs = [
+        (
+            Sample(half.columns.take(rows), recipe),
+            fitting | {"detector": of_halves[1 - side], "checks": False},
+        )
+        for pair in halves
+        for side, half in enumerate(pair)
+        for rows in _subsamples(half, size, (n_samples + 1 - side) // 2, seed)
     ]
-    whole = [
-        usable_weights(s[:_VARIATION_EVENTS], use_weights)[0]
+    jobs += [
+        (
+            usable_weights(sample[:_VARIATION_EVENTS], use_weights)[0],
+            fitting | {"detector": detector, "checks": False},
+        )
         for pairs in varied.values()
-        for p in pairs
-        for s in p
+        for pair in pairs
+        for sample in pair
     ]
-    jobs = [(Sample(columns, measured), fitting) for columns in (*drawn, *map(columns_of, whole))]
     results = fit_many(jobs, workers, scheduler, progress)
 
-    points = []
-    ends = np.reshape(
-        [r.masses for r in results[len(drawn) :]], (len(varied), len(samples), 2, len(decay.masses))
-    )
+    ends = [result.masses for result in results[len(points) * n_samples :]]
+    by_variation = np.reshape(ends, (len(varied), len(samples), 2, len(decay.masses)))
+    measured, fitted = [], []
     for k, (truth, n_events) in enumerate(zip(truths, sizes)):
+        own, middle = results[k * n_samples : (k + 1) * n_samples], (n_samples + 1) // 2
         coordinates = coordinates_around(decay.topology, truth)
-        halves = {
-            name: (np.subtract(*coordinates.points(pair)) / 2).tolist()
-            for name, pair in zip(varied, ends[:, k])
-        }
-        point = _measure_point(results[k * n_samples : (k + 1) * n_samples], truth, n_events, size)
-        points.append(point.replace(variations=halves))
+        moves = [(np.subtract(*coordinates.points(pair)) / 2).tolist() for pair in by_variation[:, k]]
+        measured.append(
+            measure_point(own, truth, n_events, size).replace(variations=dict(zip(varied, moves)))
+        )
+        fitted.append((Half(own[:middle], truth, n_events / 2), Half(own[middle:], truth, n_events / 2)))
+    closure, flaws = measure_closure(fitted, size)
     return Calibration(
         method=cost.name,
         size=size,
         topology=decay.topology,
         recipe=recipe,
-        jet_response=response,
-        points=tuple(points),
-        notes=(*notes, *_notes([round(n) for n in sizes], size, points)),
+        jet_response=detector.jet_response,
+        points=tuple(measured),
+        notes=tuple(dict.fromkeys([*notes, *_notes([round(n) for n in sizes], size, measured)])),
+        learned=learned and detector,
+        errors=learned.errors if learned else (),
+        spin=decay.angles.name,
+        closure=closure,
+        flaws=tuple(flaws),
+        curves=curves,
     )

@@ -110,7 +110,7 @@ class Ensemble:
             else [f"  coverage {c:4.0%}" for c in self.coverage]
         )
         rows = [
-            (name, f"true {true:7.1f}  bias {bias:+6.1f}  spread {spread:5.1f}  RMSE {rmse:5.1f}{covered}")
+            [name, f"true {true:7.1f}  bias {bias:+6.1f}  spread {spread:5.1f}  RMSE {rmse:5.1f}{covered}"]
             for name, true, bias, spread, rmse, covered in zip(
                 self.names, self.true_masses, self.bias, self.spread, self.rmse, coverage
             )
@@ -121,7 +121,7 @@ class Ensemble:
             f"{len(self.results)} {METHODS[first.method].symbol} fits of {first.n_events} events, {start}"
         )
         return display.as_text(
-            f"{caption}: f_cor {f_cor}, f_ξ {self.f_xi:.0%}, valid {self.f_valid:.0%}", rows, ()
+            f"{caption}: f_cor {f_cor}, f_ξ {self.f_xi:.0%}, valid {self.f_valid:.0%}", [([], rows)], ()
         )
 
 

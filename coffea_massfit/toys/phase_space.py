@@ -15,7 +15,7 @@ from coffea_massfit.model.decays.angles import density_at, highest_density
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.pair_spectrum import draw_pair_masses
 from coffea_massfit.sample.building.resolutions import model_resolution
-from coffea_massfit.settings.detector import Detector, response_for
+from coffea_massfit.settings.detector import Detector, met_gain, response_for
 from coffea_massfit.settings.jet_response import draw_response
 from coffea_massfit.settings.met_model import draw_noise
 from coffea_massfit.settings.topology import JET_KINDS
@@ -83,8 +83,9 @@ class Generator:
         p4 = true.p4
         if true.kind in JET_KINDS and true.role:
             p4 = p4 * draw_response(response_for(true.kind, detector), p4, self.rng)[:, None]
-        sigma = model_resolution(detector, true.kind, transverse(p4), true.flavour)
-        measured = p4 * np.maximum(self.rng.normal(1, sigma), MIN_SCALE)[:, None]
+        read = p4 * (detector.jet_scale if true.kind in JET_KINDS else 1.0)
+        sigma = model_resolution(detector, true.kind, transverse(read), true.flavour)
+        measured = read * np.maximum(self.rng.normal(1, sigma), MIN_SCALE)[:, None]
         return true._replace(p4=measured, sigma=sigma), measured - p4
 
     def masses(
@@ -144,7 +145,7 @@ class Generator:
         charge = self.rng.choice([-1, 1], self.size)
         momenta = self._momenta(decay, c, parent, masses, light)
         tables = decay.angle_tables(decay.chains(values[None]))[0, c]
-        is_open = np.full(self.size, len(tables) > 0 and "lepton" in kinds)
+        is_open = np.full(self.size, tables.size > 0 and "lepton" in kinds)
         near_charge = charge * (-1) ** (len(kinds) - 1)
         while is_open.any():
             density = density_at(tables, *chain_angles(*momenta[-4:]), near_charge)
@@ -162,6 +163,6 @@ class Generator:
         """The measured objects and MET. ``invisible`` is the sum of both chains'."""
         measured, errors = zip(*(self.measure(true, detector) for true in objects))
         met = (invisible - detector.met_follows_objects * sum(errors))[:, :2]
-        scale = self.rng.normal(1, detector.met_scale, (self.size, 1))
+        scale = met_gain(detector) * self.rng.normal(1, detector.met_scale, (self.size, 1))
         ht = np.sum([transverse(own.p4) for own in measured], axis=0)
         return list(measured), met * scale + draw_noise(detector.met_model, detector.met_soft, ht, self.rng)

@@ -66,7 +66,9 @@ def _as_fitted(detector: Detector, factors: dict[str, float]) -> Detector:
         k: getattr(detector, k) * factors["jet_resolution"]
         for k in ("jet_noise", "jet_stochastic", "jet_constant")
     }
-    return detector.model_copy(update={**jets, "met_soft": detector.met_soft * factors["met_soft"]})
+    return detector.model_copy(
+        update=jets | {name: getattr(detector, name) * factors[name] for name in ("met_soft", "met_response")}
+    )
 
 
 def redecayed(

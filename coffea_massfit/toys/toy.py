@@ -106,6 +106,10 @@ class Toy:
         covariance = dict(zip(("covXX", "covXY", "covYY"), self.met_covariance.T))
         return {"pt": transverse(self.met), "phi": azimuth(self.met), **covariance}
 
+    def _true_met(self) -> dict[str, Array]:
+        total = self.invisible.sum(axis=1)
+        return {"pt": transverse(total), "phi": azimuth(total)}
+
     def sample(self, selection: Selection | None = None) -> Sample:
         """Every event, uncut and in float64, as ``Sample.from_objects`` takes it.
 
@@ -121,6 +125,7 @@ class Toy:
             muons=self.collection("muon"),
             others=others,
             met=ak.zip(self._met()),
+            true_met=ak.zip(self._true_met()),
             events=ak.zip(self._scalars()),
             selection=selection or Selection.uncut(same_flavour=self.same_flavour),
             detector=self.detector,
@@ -136,6 +141,7 @@ class Toy:
             "Electron": self.collection("electron")[[*kinematics, "charge", "cutBased", "pfRelIso03_all"]],
             "Muon": self.collection("muon")[[*kinematics, "charge", "pfRelIso04_all", "ptErr"]],
             **{f"MET_{name}": values for name, values in self._met().items()},
+            **{f"GenMET_{name}": values for name, values in self._true_met().items()},
         }
         for kind in sorted(self.topology.needs.keys() - {"lepton", *JET_KINDS}):
             branches[kind.capitalize()] = self.collection(kind)[[*kinematics, "cutBased"]]

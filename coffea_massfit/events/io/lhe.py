@@ -124,7 +124,7 @@ def _numbers(line: str, count: int, start: int) -> list[float]:
     raise _damaged(start, f"the event has a line without its {count} numbers")
 
 
-def _is_visible(pdg: Array) -> Array:
+def is_visible(pdg: Array) -> Array:
     """Standard Model particles but neutrinos; the numbers from 100 are hadrons, and from 10⁹ nuclei."""
     is_hadron = ((pdg >= 100) & (pdg < 1e6)) | (pdg >= 1e9) | ((pdg // 1e5 == 90) & (pdg % 1000 > 110))
     return np.asarray(is_hadron | np.isin(pdg, [*_OTHER_VISIBLE, *sum(_COLLECTIONS.values(), ())]))
@@ -150,9 +150,10 @@ def as_nanoaod(events: Iterable[Event], first_entry: int) -> dict[str, Any]:
             "cutBased": np.full(len(pdg), 4),  # generated particles pass any identification
             "pfRelIso04_all": np.zeros(len(pdg)),
         }
-        missed = momentum[:, :2] * ~_is_visible(abs(pdg))[:, None]
+        missed = momentum[:, :2] * ~is_visible(abs(pdg))[:, None]
         met = np.stack([np.bincount(owner, axis, n_events) for axis in missed.T], axis=-1)
-        columns = {"MET_pt": transverse(met), "MET_phi": azimuth(met)}
+        polar = {"pt": transverse(met), "phi": azimuth(met)}
+    columns = {f"{name}_{part}": array for name in ("MET", "GenMET") for part, array in polar.items()}
     for name, ids in _COLLECTIONS.items():
         own = np.isin(abs(pdg), ids)
         counts = np.bincount(owner[own], minlength=n_events)

@@ -11,6 +11,11 @@ from coffea_massfit.settings.base import unknown_name
 from coffea_massfit.settings.selection import Selection
 
 _DELPHES_IDS = {"event": "Event.Number", "weight": "Event.Weight"}
+_TRUE_METS = [
+    {"pt": "GenMET_pt", "phi": "GenMET_phi"},
+    {"pt": "Particle.PT", "phi": "Particle.Phi", "pdg_id": "Particle.PID", "status": "Particle.Status"},
+    {"pt": "GenMissingET.MET", "phi": "GenMissingET.Phi"},
+]
 _INIT = "; for other names, massfit init drafts a branch map"
 _COLLECTIONS_FOR = {
     "lepton": ("electron", "muon"),
@@ -29,6 +34,7 @@ class BranchMap:
 
     collections: dict[str, dict[str, str]]
     met: dict[str, str]
+    true_met: dict[str, str]
     ids: dict[str, str]
     triggers: tuple[str, ...]
     filters: tuple[str, ...]
@@ -36,7 +42,7 @@ class BranchMap:
 
     @property
     def names(self) -> list[str]:
-        groups = [*self.collections.values(), self.met, self.ids]
+        groups = [*self.collections.values(), self.met, self.true_met, self.ids]
         return list(
             dict.fromkeys([*(b for group in groups for b in group.values()), *self.triggers, *self.filters])
         )
@@ -45,7 +51,8 @@ class BranchMap:
     def used(self) -> dict[str, str]:
         """The choices that a reader of the result should be told."""
         met = self.met.get("pt") or self.met["px"]
-        return {"met": met, "tagger": self.collections.get("jet", {}).get("btag", "none")}
+        tagger = self.collections.get("jet", {}).get("btag", "none")
+        return {"met": met, "tagger": tagger, "true_met": next(iter(self.true_met.values()), "")}
 
 
 def quality_cuts(name: str, selection: Selection) -> dict[str, tuple[str, str]]:
@@ -110,6 +117,13 @@ def _met(branches: Branches, recipe: Recipe) -> dict[str, str]:
     }
 
 
+def _true_met(branches: Branches, recipe: Recipe) -> dict[str, str]:
+    """Those of the first source that the file has. Collision data has none, and may share the settings."""
+    mapped = recipe.ntuple.true_met
+    options = _TRUE_METS if mapped is None else [{role: branch for role, branch in mapped if branch}]
+    return next((found for found in options if all(name in branches for name in found.values())), {})
+
+
 def _flag(branches: Branches, name: str, prefix: str) -> str:
     return name if name in branches or name.startswith(prefix) else prefix + name
 
@@ -164,4 +178,12 @@ def map_branches(branches: Branches, recipe: Recipe) -> BranchMap:
     filters = tuple(
         _require(branches, _flag(branches, f, "Flag_"), "selection.filters") for f in selection.filters
     )
-    return BranchMap(collections, _met(branches, recipe), ids, triggers, filters, tuple(warnings))
+    return BranchMap(
+        collections,
+        _met(branches, recipe),
+        _true_met(branches, recipe),
+        ids,
+        triggers,
+        filters,
+        tuple(warnings),
+    )

@@ -108,3 +108,5 @@ def cut_on_jets_and_met(events: Survivors, reader: ObjectReader) -> None:
         events.cut("b veto", tags == 0)
     if selection.min_met is not None:
         events.cut("MET", transverse(events.values["met"]) > selection.min_met)
+    if names.true_met:
+        events.values["true_met"] = reader.true_met(events.rows)

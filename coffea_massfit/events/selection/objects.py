@@ -7,6 +7,7 @@ import numpy as np
 
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.io.branches import Branches
+from coffea_massfit.events.io.lhe import is_visible
 from coffea_massfit.events.schema.branch_map import BranchMap
 from coffea_massfit.events.schema.nanoaod import JET_ID_INPUTS, jet_id_bits
 from coffea_massfit.kinematics.compiling import Array
@@ -66,6 +67,15 @@ class ObjectReader:
         return found | {
             k: found[k] * self._to_gev**n for k, n in (("met", 1), ("met_covariance", 2)) if k in found
         }
+
+    def true_met(self, rows: Array) -> Array:
+        """Shaped (rows, 2): a stored vector, or the sum of the generator's invisible final particles."""
+        values, present = self._padded(self.branch_map.true_met, rows)
+        if "status" not in values:
+            return met_values(values, present)["met"] * self._to_gev
+        pt = values["pt"] * (present & (values["status"] == 1) & ~is_visible(abs(values["pdg_id"])))
+        sums = [(pt * turn(values["phi"])).sum(axis=1) for turn in (np.cos, np.sin)]
+        return np.asarray(np.stack(sums, axis=1) * self._to_gev)
 
     def particles(self, name: str, rows: Array) -> Particles:
         values, present = self._padded(self.branch_map.collections[name], rows)

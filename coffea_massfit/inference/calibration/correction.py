@@ -1,6 +1,6 @@
 """Applying a calibration: one map from true masses to those that the events seem to have."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,18 +16,26 @@ from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.distortion import Distortion, coordinates_around
 from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.sample.records.provenance import Recipe, differences
+from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.selection import DATA_ONLY
 from coffea_massfit.settings.topology import Topology
 
 _NEARBY = 0.25
 _SIZE_FACTOR = 2.0
 _LARGEST_CORRECTION = 3.0  # in errors of the fit
-_MOST_FITS = 200
 
 
 class Applied(NamedTuple):
-    is_corrected: bool = False
+    """What a calibration did.
+
+    Its own error is ``shifts`` of nuisances, or a ``share`` of the cost's variance.
+    """
+
+    is_calibrated: bool = False
     findings: tuple[Finding, ...] = ()
+    shifts: tuple[Mapping[str, float], ...] = ()
+    share: float = 0.0
+    knows_met: bool = False
 
 
 def _distances(calibration: Calibration, masses: Array) -> Array:
@@ -50,32 +58,41 @@ def _shift(point: CalibrationPoint, topology: Topology) -> Array:
     return np.asarray(np.nan_to_num(raw - nominal))
 
 
-def _mismatches(calibration: Calibration, size: int, recipe: Recipe) -> Iterator[str]:
+def _mismatches(calibration: Calibration, recipe: Recipe) -> Iterator[str]:
     """A warning for each way in which the calibration does not suit this sample."""
+    for flaw in calibration.flaws:
+        yield f"The calibration does not close, so this result is not calibrated: {flaw}."
     yield from calibration.notes
-    if not 1 / _SIZE_FACTOR <= size / calibration.size <= _SIZE_FACTOR:
-        yield (
-            f"The calibration is for samples of {calibration.size} events and this one has {size}. "
-            f"Calibrate again with size={size}."
-        )
+    # A learned detector replaces the sample's.
+    compared = {"selection"} if calibration.learned else {"selection", "detector"}
     mine, theirs = (
-        r.model_dump(include={"selection", "detector"}, exclude={"selection": DATA_ONLY})
-        for r in (calibration.recipe, recipe)
+        own.model_dump(include=compared, exclude={"selection": DATA_ONLY})
+        for own in (calibration.recipe, recipe)
     )
     if changes := list(differences(mine, theirs)):
         yield f"The calibration and the sample have different settings ({changes[0]}). Use the same for both."
 
 
-def _stretch(calibration: Calibration, weights: Array, model: Objective, size: float) -> float:
-    """The measured scale, with the calibration's own statistical error added."""
+def calibrated_detector(calibration: Calibration, given: Detector | None, own: Detector) -> Detector:
+    """The one to fit with, if the user has ``given`` one or not, and the sample has its ``own``."""
+    if calibration.learned is None:
+        return (given or own).replace(jet_response=calibration.jet_response)
+    if given is not None and given != calibration.detector:
+        raise SettingsError("the calibration has learned a detector of its own; give either it or detector")
+    return calibration.detector
+
+
+def _stretch(calibration: Calibration, weights: Array, model: Objective, size: float) -> tuple[float, float]:
+    """The measured scale with the bias's statistical error added, and that error's share of the variance."""
     scales = [
         np.mean([point.scale[name] for name in calibration.topology.names]) for point in calibration.points
     ]
     scale = float(weights @ scales)
     if model.constraints or model.parameters.fixed:  # it was measured without them
         scale = max(scale, 1.0)
-    events = np.array([min(point.n_events, _MOST_FITS * calibration.size) for point in calibration.points])
-    return float(np.sqrt(scale**2 + size * (weights**2 / events).sum()))
+    events = np.array([min(point.n_events, point.n_fits * calibration.size) for point in calibration.points])
+    added = float(size * (weights**2 / events).sum())
+    return (scale**2 + added) ** 0.5, added / (scale**2 + added)
 
 
 def _too_large(model: Objective, raw: Minimum, distortion: Distortion) -> bool:
@@ -102,17 +119,23 @@ def calibrated(
     if calibration is None:
         return model, minima, Applied()
     size, topology = model.cost.signal_size(model.values(minima[0].point)), calibration.topology
-    findings = list(map(Finding, _mismatches(calibration, max(round(size), 1), recipe)))
+    findings = list(map(Finding, _mismatches(calibration, recipe)))
     parameters, count = model.parameters, model.parameters.n_masses
     raw = model.values(minima[0].point)[:count]
+    is_learned = calibration.learned is not None
+    holds_anywhere = is_learned and not calibration.flaws
     if model.cost.decay.name != Options.hypothesis:
-        message = "A calibration measures the plain cascade, so this hypothesis takes only its jet response."
-        return model, minima, Applied(False, (*findings, Finding(message)))
+        message = "This calibration has only a jet response for other hypotheses. Calibrate again."
+        findings += [Finding(message)] * (not is_learned)
+        return model, minima, Applied(holds_anywhere, tuple(findings), calibration.errors, 0.0, is_learned)
 
     distances = _distances(calibration, raw)
     weights = 1 / (distances**2 + 0.03**2)
     weights /= weights.sum()
-    coordinates, is_near = coordinates_around(topology, raw), bool(distances.min() <= _NEARBY)
+    coordinates = coordinates_around(topology, raw)
+    is_near = bool(distances.min() <= _NEARBY) and calibration.spin == model.cost.decay.angles.name
+    is_alike = 1 / _SIZE_FACTOR <= size / calibration.size <= _SIZE_FACTOR
+    stretch, share = _stretch(calibration, weights, model, size) if is_near else (1.0, 0.0)
     names = list(calibration.points[0].variations)
     if clash := set(names) & set(parameters.names):
         raise SettingsError(
@@ -126,22 +149,33 @@ def calibrated(
         is_near * weights @ [_shift(point, topology) for point in calibration.points],
         variations.reshape(len(names), len(coordinates)),
         coordinates.points(raw[None])[0],
-        _stretch(calibration, weights, model, size) if is_near else 1.0,
+        stretch,
     )
-    if not is_near:
+    if is_near and not is_alike:
+        wanted = max(round(size), 1)
+        message = f"The calibration is for samples of {calibration.size} events and this one has {wanted}."
+        findings.append(Finding(f"{message} Calibrate again with size={wanted}."))
+    if not is_near and not is_learned:
         findings.append(
             Finding(
                 "The fitted masses are far from every point of the calibration, so only its jet response and "
                 "variations were used. Simulate a point near them and calibrate again."
             )
         )
-    elif _too_large(model, minima[0], distortion):
+    elif is_near and _too_large(model, minima[0], distortion):
         message = (
             f"The calibration moves a mass by more than {_LARGEST_CORRECTION:g} of its errors, so the result "
             "rests on the simulation more than on the events. Find the cause, such as an undeclared cut."
         )
         findings.append(Finding(message, is_fatal=True))
 
+    # Near a point, the error of the bias that is corrected holds the detector's too.
+    is_calibrated = holds_anywhere or (is_near and not calibration.flaws)
+    applied = Applied(
+        is_calibrated, tuple(findings), () if is_near else calibration.errors, share, is_learned
+    )
+    if not is_near and not names:
+        return model, minima, applied
     others = (*parameters.others, *(Parameter.nuisance(name, 1.0) for name in names))
     held = parameters.held | dict.fromkeys(names, 0.0)
     true = model.changed(parameters=Parameters(parameters.coordinates, others, held), distortion=distortion)
@@ -151,4 +185,4 @@ def calibrated(
     )
     starts[:, :count] = coordinates.masses(np.clip(undone - distortion.shift, *coordinates.bounds.T))
     found = [descend(true, point) for point in true.parameters.points(starts)]
-    return true, distinct(found, true.parameters, 0.04), Applied(is_near, tuple(findings))
+    return true, distinct(found, true.parameters, 0.04), applied

@@ -2,19 +2,25 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from coffea_massfit.errors import InputError, SettingsError
 from coffea_massfit.files import PathLike, check_format, format_header, read_json, write_json
+from coffea_massfit.inference.results import display
 from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.sample.building.resolutions import model_resolution
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.base import Settings
-from coffea_massfit.settings.jet_response import JetResponse
+from coffea_massfit.settings.detector import Detector, require_storable
+from coffea_massfit.settings.jet_response import JetResponse, response_core
 from coffea_massfit.settings.topology import Topology
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+CALIBRATION = "calibration"  # its own error, in a result's breakdown
 
 
 @pickled_by_name
@@ -24,6 +30,7 @@ class CalibrationPoint(Settings):
     Attributes:
         masses: The true ones, in GeV.
         n_events: The simulation's effective size.
+        n_fits: The number of samples that were fitted. Files of formats 1 and 2 do not say, and have 200.
         bias: Per mass, relative to it; 0 for a mass of zero.
         error: Per quantity, the relative error of that bias.
         scale: Per quantity, the factor on its interval.
@@ -34,6 +41,7 @@ class CalibrationPoint(Settings):
 
     masses: tuple[NonNegativeFloat, ...]
     n_events: PositiveInt
+    n_fits: PositiveInt = 200
     bias: tuple[Annotated[float, Field(ge=-1)], ...]
     error: dict[str, NonNegativeFloat]
     scale: dict[str, PositiveFloat]
@@ -42,17 +50,56 @@ class CalibrationPoint(Settings):
 
 
 @pickled_by_name
+class Closure(Settings):
+    """How one mass came out in simulated events that the calibration did not learn from.
+
+    Attributes:
+        bias: The mean of fit − truth, in GeV.
+        bias_error: Its statistical error.
+        pull_width: The size of fit − truth that holds 68% of the fits, in units of their errors. It should be
+            1.
+        coverage: The share of 68% intervals that hold the truth.
+    """
+
+    bias: float
+    bias_error: float
+    pull_width: float
+    coverage: float
+
+
+@pickled_by_name
+class Curve(Settings):
+    """The points of one figure: what is ``simulated`` at each ``x``, with its ``error``, and what was
+    ``learned``.
+    """
+
+    x_label: str
+    y_label: str
+    x: tuple[float, ...]
+    simulated: tuple[float, ...]
+    error: tuple[float, ...]
+    learned: tuple[float, ...]
+
+
+@pickled_by_name
 class Calibration(Settings):
-    """What ``calibrate`` measured. It holds for masses near its points.
+    """What ``calibrate`` measured. Its detector holds at any masses, and the rest near its points.
 
     Attributes:
         method: The one that was calibrated.
         size: The number of events in each of its fits.
         topology: The chains that were fitted.
         recipe: The settings that made the simulated samples.
-        jet_response: It replaces the sample's own in a fit.
+        jet_response: That of ``detector``.
         points: One for each simulated spectrum.
         notes: What the simulation was too small to measure. A fit repeats them as warnings.
+        learned: The detector, or None if none was learned, as in files of formats 1 and 2.
+        errors: That detector's statistical error, as independent shifts of a fit's nuisances.
+        spin: The name of the decay angles that its fits assumed.
+        closure: By mass: the ``bias`` in GeV with its ``bias_error``, the ``pull_width`` and the
+            ``coverage``, in events that the calibration did not learn from.
+        flaws: Each reason why it does not close. With any, no result is called calibrated.
+        curves: The numbers behind ``plot.calibration``, by the figure's name.
     """
 
     method: str
@@ -62,11 +109,51 @@ class Calibration(Settings):
     jet_response: JetResponse
     points: tuple[CalibrationPoint, ...] = Field(min_length=1)
     notes: tuple[str, ...] = ()
+    learned: Detector | None = None
+    errors: tuple[dict[str, float], ...] = ()
+    spin: str = "isotropic"
+    closure: dict[str, Closure] = Field(default_factory=dict)
+    flaws: tuple[str, ...] = ()
+    curves: dict[str, Curve] = Field(default_factory=dict)
+
+    @property
+    def detector(self) -> Detector:
+        """The one that a calibrated fit uses."""
+        return (self.learned or self.recipe.detector).replace(jet_response=self.jet_response)
+
+    def tables(self) -> list[display.Table]:
+        """The detector, the points and the closure, each as headings and rows of text."""
+        return [
+            _detector_table(self.recipe.detector, self.detector),
+            _point_table(self),
+            _closure_table(self.closure),
+        ]
+
+    def _summary(self) -> tuple[str, list[display.Table], list[str]]:
+        """The caption, the tables and the warnings that it shows."""
+        state = "DOES NOT CLOSE" if self.flaws else "closes" if self.closure else "closure not tested"
+        flaws = [f"It does not close: {flaw}." for flaw in self.flaws]
+        return (
+            f"Calibration of {self.method} for {self.size} events: {state}",
+            self.tables(),
+            [*flaws, *self.notes],
+        )
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._summary())
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        """The tables that a notebook shows."""
+        return display.as_html(*self._summary())
 
     def describe(self) -> dict[str, Any]:
         """Its checksum and outline, as a result's provenance names it."""
         content = self.model_dump(mode="json")
-        outline = {name: content[name] for name in ("method", "size", "jet_response", "notes")}
+        outline = {
+            name: content[name] for name in ("method", "size", "jet_response", "notes", "closure", "flaws")
+        }
         return {
             "sha256": _digest(content),
             **outline,
@@ -75,6 +162,7 @@ class Calibration(Settings):
 
     def save(self, path: PathLike) -> None:
         """Write the JSON file ``path``."""
+        require_storable(self.detector, "calibration")
         content = self.model_dump(mode="json")
         write_json(
             path,
@@ -96,6 +184,54 @@ class Calibration(Settings):
             return cls(**stored["calibration"])
         except (SettingsError, KeyError, TypeError) as error:
             raise InputError(f"{path}: damaged calibration: {error}") from error
+
+
+def _detector_figures(detector: Detector) -> dict[str, str]:
+    """What a user would want to know of a detector, as text."""
+    pt = np.array([50.0, 400.0])
+    jets = pt[:, None] * [1.0, 0.0, 0.0, 1.0]
+    scale = detector.jet_scale * np.exp(response_core(detector.jet_response, jets)[0])
+    resolution = model_resolution(detector, "jet", pt, 0 * pt)
+    noise = detector.met_model.noise(detector.met_soft, np.array([1000.0]))[0]
+    return {
+        "MET response": f"{detector.met_response:.3f}",
+        "jet scale, which the MET follows": f"{detector.jet_scale:.3f}",
+        "MET noise at HT = 1 TeV": f"{noise:.0f} GeV",
+        "share of MET in a tail": f"{detector.met_model.tail:.0%}",
+        "jet / quark at 50 and 400 GeV": "{:.2f}, {:.2f}".format(*scale),
+        "jet resolution at 50 and 400 GeV": "{:.1%}, {:.1%}".format(*resolution),
+        "electron and muon resolution": f"{detector.electron:.1%}, {detector.muon:.1%}",
+        "factors on the files' errors": "{:.2f}, {:.2f}, {:.2f}".format(*detector.file_error_scales),
+    }
+
+
+def _detector_table(declared: Detector, learned: Detector) -> display.Table:
+    """Both detectors side by side."""
+    before, after = _detector_figures(declared), _detector_figures(learned)
+    return ["detector", "declared", "learned"], [[name, before[name], after[name]] for name in before]
+
+
+def _point_table(calibration: Calibration) -> display.Table:
+    """The simulated spectra, with what is applied near each."""
+    rows = [
+        [
+            " / ".join(f"{mass:g}" for mass in point.masses),
+            f"{point.n_events:,}",
+            " / ".join(f"{bias:+.1%}" for bias in point.bias),
+            f"{point.scale[calibration.topology.names[0]]:.2f}",
+        ]
+        for point in calibration.points
+    ]
+    return ["simulated masses in GeV", "events", "bias that is corrected", "factor on intervals"], rows
+
+
+def _closure_table(closure: Mapping[str, Closure]) -> display.Table:
+    """A row for each mass."""
+    rows = [
+        [name, f"{own.bias:+.1f} ± {own.bias_error:.1f}", f"{own.pull_width:.2f}", f"{own.coverage:.0%}"]
+        for name, own in closure.items()
+    ]
+    return ["closure", "bias in GeV", "pull width", "coverage"], rows
 
 
 def read_calibration(

@@ -41,8 +41,8 @@ def _candidates(cost: Likelihood, values: Array) -> Likelihood:
     others = state[BACKGROUNDS:] @ found.mixture.fixed + state[SIGNAL_LIKE] * state[NO_CHAIN]
     rows = np.flatnonzero((cascade > 0.3 * others) & (cost.weights > 0))
     rows = rows if len(rows) else np.arange(len(pairs))
-    unbalanced = replace(events, reference=events.reference.unbalanced(cost.columns.met[rows]))
-    return cost.with_events(unbalanced.of(cost.columns.take(rows)), cost.weights[rows])
+    unbalanced = events.reference.unbalanced(cost.columns.met[rows])
+    return cost.with_events(events.of(cost.columns.take(rows), unbalanced), cost.weights[rows])
 
 
 def _scores(model: Objective, values: Array) -> Array:

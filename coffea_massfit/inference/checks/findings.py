@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from coffea_massfit.inference.checks.verdicts import CLEAR_SIGNIFICANCE, LEAST_SIGNIFICANCE
-from coffea_massfit.inference.results.parts import Check, Finding
+from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Check, Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.building import dominating_weight, needed_events
@@ -51,6 +51,12 @@ def _precision(result: Result, model: Objective) -> Iterator[Finding]:
         if not result.calibrated:
             relative_error = (high - low) / (2 * value)
             yield Finding(UNCALIBRATED)
+    if (shifts := result.met_response_shift) is not None and "met_response" not in result.parameters:
+        moved = ", ".join(f"{name} by {abs(shift):.1f}" for name, shift in as_dict(shifts).items())
+        yield Finding(
+            f"If the MET's response is {MET_RESPONSE_ERROR:.0%} off, as it can be until a calibration "
+            f"measures it, that moves {moved} GeV. The intervals do not include this."
+        )
     if result.posterior is not None and result.posterior.is_fallback:
         yield Finding(
             "The likelihood could not be integrated, so the intervals fall back to a Gaussian from its "

@@ -33,12 +33,14 @@ class MeasuredEdge(Edge):
         value: In GeV.
         error: (down, up) in GeV, statistical only.
         chain: 0.
+        follows_scales: True, so it moves with a fit's lepton scales.
         bin_edges: In GeV.
         same_flavour: The counts of ee and μμ pairs.
         opposite_flavour: Those of eμ pairs.
         model: The fitted same-flavour counts.
     """
 
+    follows_scales: bool = field(default=True, kw_only=True)
     bin_edges: Any = field(default=None, repr=False, compare=False)
     same_flavour: Any = field(default=None, repr=False, compare=False)
     opposite_flavour: Any = field(default=None, repr=False, compare=False)

@@ -5,6 +5,9 @@ import math
 import textwrap
 from collections.abc import Sequence
 
+Table = tuple[list[str], list[list[str]]]
+"""Headings, of which there may be none, and rows."""
+
 
 def rounded(value: float, low: float | None, high: float | None) -> tuple[str, str | None, str | None]:
     """The value and its errors down and up, with two digits of the larger error."""
@@ -29,19 +32,24 @@ def with_scripts(value: float, low: float | None = None, high: float | None = No
     return with_errors(value, low, high) if up == down else f"${centre}^{{+{up}}}_{{-{down}}}$"
 
 
-def as_text(caption: str, rows: Sequence[tuple[str, str]], warnings: Sequence[str]) -> str:
-    """A table of two columns for a terminal, with the warnings below it."""
-    width = max(len(name) for name, _ in rows)
-    lines = [caption, *(f"  {name:<{width}}  {text}" for name, text in rows)]
-    return "\n".join(
-        lines + [textwrap.fill(w, 100, initial_indent="! ", subsequent_indent="  ") for w in warnings]
-    )
+def as_text(caption: str, tables: Sequence[Table], warnings: Sequence[str]) -> str:
+    """Tables for a terminal, with the warnings below them."""
+    blocks = []
+    for headings, rows in (table for table in tables if table[1]):
+        cells = [headings, *rows] if headings else rows
+        widths = [max(map(len, column)) for column in zip(*cells)]
+        blocks.append("\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells))
+    notes = [textwrap.fill(warning, 100, initial_indent="! ", subsequent_indent="  ") for warning in warnings]
+    return "\n".join([caption, "\n\n".join(blocks), *notes])
 
 
-def as_html(caption: str, rows: Sequence[tuple[str, str]], warnings: Sequence[str]) -> str:
-    """The same table for a notebook."""
-    cells = "".join(
-        f"<tr><th>{html.escape(name)}</th><td>{html.escape(text)}</td></tr>" for name, text in rows
-    )
+def as_html(caption: str, tables: Sequence[Table], warnings: Sequence[str]) -> str:
+    """The same tables for a notebook."""
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    drawn = [line(head, "th") + "".join(line(row, "td") for row in rows) for head, rows in tables if rows]
     notes = "".join(f"<li>{html.escape(warning)}</li>" for warning in warnings)
-    return f"<table><caption>{html.escape(caption)}</caption>{cells}</table><ul>{notes}</ul>"
+    body = "".join(f"<table>{table}</table>" for table in drawn)
+    return f"<p><b>{html.escape(caption)}</b></p>{body}" + f"<ul>{notes}</ul>" * bool(notes)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from coffea_massfit.model.parameters.masses import Masses
 from coffea_massfit.pickling import pickled_by_name
 
+MET_RESPONSE_ERROR = 0.05  # that of ``Result.met_response_shift``
+
 
 @pickled_by_name
 class Estimate(NamedTuple):

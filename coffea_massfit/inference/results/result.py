@@ -23,7 +23,8 @@ from coffea_massfit.model.parameters.masses import Intervals, Masses, as_dict, n
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.topology import Topology
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_NEW_IN_VERSION_3 = ("met_response_shift",)
 _NEW_IN_VERSION_2 = ("hypothesis", "checks", "quotable", "yields", "parameters", "breakdown", "distance")
 _UNSTORED = ("events", "posterior", "model", "best_values", "stored_version")
 
@@ -61,7 +62,7 @@ class Result:
         pulls: (fit − measured) / error, for each constraint.
         jet_scale_uncertainty: The fraction that was given to ``fit``.
         jet_scale_shift: How far each mass moves if all jets rise by that fraction.
-        calibrated: Whether a calibration corrected the masses and the intervals.
+        calibrated: Whether a calibration that closes gave the detector, or corrected the masses.
         fixed: The names of the masses that were held.
         provenance: The version, inputs, options, calibration and settings that were really used.
         events: Each event's term and reconstruction.
@@ -70,13 +71,15 @@ class Result:
         quotable: The names of the masses that survive the checks.
         yields: In events: ``"signal"``, each ``Background`` by its name, and the built-in ones.
         parameters: The fitted values that are not masses, such as nuisances and branching shares.
-        breakdown: Each mass's error by source: ``"statistical"``, each nuisance, and each of the
-            calibration's variations. They add in quadrature to the covariance's diagonal.
+        breakdown: Each mass's error by source: ``"statistical"``, each nuisance, the ``"calibration"``
+            and each of its variations. They add in quadrature to the covariance's diagonal.
         distance: From ``compare``: the penalised cost above the best hypothesis'.
         posterior: The draws behind every interval.
         model: What was minimised, for ``profile`` and ``predict``. Its own interface is internal.
         best_values: Every parameter at the minimum, in the order of ``posterior.names``.
         stored_version: The format version that ``save`` writes: that of the file, once loaded.
+        met_response_shift: How far each mass moves if the MET reads 5% higher than the detector says. None
+            once a calibration has measured that response, and for χ² and ξ².
     """
 
     method: str
@@ -111,6 +114,7 @@ class Result:
     model: Objective | None = None
     best_values: Array | None = None
     stored_version: int = FORMAT_VERSION
+    met_response_shift: Masses | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"model": self.model and describe_objective(self.model)}
@@ -179,6 +183,7 @@ class Result:
             "alternatives": lambda v: tuple(Solution(masses(s["masses"]), s["cost"]) for s in v),
             "goodness": lambda v: Goodness(**v),
             "jet_scale_shift": masses,
+            "met_response_shift": masses,
             "fixed": tuple,
             "quotable": tuple,
             "checks": lambda v: {
@@ -193,11 +198,11 @@ class Result:
         return cls(**{k: readers[k](v) if k in readers and v is not None else v for k, v in stored.items()})
 
     def __repr__(self) -> str:
-        return display.as_text(self._caption(), self._rows(), self.warnings)
+        return display.as_text(self._caption(), self._tables(), self.warnings)
 
     def _repr_html_(self) -> str:
         """The tables that a notebook shows."""
-        return display.as_html(self._caption(), self._rows(), self.warnings)
+        return display.as_html(self._caption(), self._tables(), self.warnings)
 
     def _caption(self) -> str:
         """One line on the method, the events and the validity."""
@@ -208,17 +213,18 @@ class Result:
             f"{self.cost:.5g}"
         )
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def _tables(self) -> list[display.Table]:
         """Each quantity's name, and its value with errors."""
-        return [
-            (name, display.with_errors(*e) + " GeV" + " (fixed)" * (name in self.fixed))
-            for name, e in self.estimates.items()
+        rows = [
+            [name, display.with_errors(*estimate) + " GeV" + " (fixed)" * (name in self.fixed)]
+            for name, estimate in self.estimates.items()
         ]
+        return [([], rows)]
 
 
 def _stored_fields(version: int) -> list[str]:
     """The names of the fields that a file of this format version holds."""
-    left_out = _UNSTORED + _NEW_IN_VERSION_2 * (version < 2)
+    left_out = _UNSTORED + _NEW_IN_VERSION_2 * (version < 2) + _NEW_IN_VERSION_3 * (version < 3)
     return [name for name in Result.__dataclass_fields__ if name not in left_out]
 
 

@@ -77,7 +77,7 @@ def build_model(
     fixed: Mapping[str, float] | None = None,
 ) -> Objective:
     """With its nuisances held at their nominal values."""
-    decay, recipe, columns = options.decay(sample), recipe_of(sample), columns_of(sample)
+    decay, recipe, columns = options.decay(sample), recipe_of(sample), columns_of(sample).without_truth()
     detector = options.detector or recipe.detector
     if not isinstance(detector, Detector):
         raise SettingsError(f"detector must be a Detector, not a {type(detector).__name__}")

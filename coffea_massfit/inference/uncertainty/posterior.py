@@ -6,7 +6,7 @@ sample's is Gaussian. Either is widened where the events scatter more than the m
 along the directions in which the nuisances move the masses.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,6 +20,7 @@ from coffea_massfit.inference.search.minimisers import (
     migrad,
 )
 from coffea_massfit.inference.search.strategies import descend
+from coffea_massfit.inference.uncertainty.propagation import cost_axes, in_values, moves
 from coffea_massfit.inference.uncertainty.sampling import (
     Cloud,
     gaussian_cloud,
@@ -165,10 +166,25 @@ def _spread_by_nuisances(
     return parameters.values(points), np.repeat(cloud.weights, copies) / copies, named_impacts
 
 
+def _spread_along(cloud: Cloud, steps: Array) -> Cloud:
+    """The cloud, smeared by a Gaussian with one standard deviation of each of the ``steps``."""
+    copies = 2 * max(1000 // len(cloud.points), 1)
+    points = np.repeat(cloud.points, copies, axis=0)
+    points = points + normal_points(len(points), len(steps)) @ steps
+    return cloud._replace(points=points, weights=np.repeat(cloud.weights, copies) / copies)
+
+
 def explore_posterior(
-    model: Objective, minima: list[Minimum], *, is_blind: bool
+    model: Objective,
+    minima: list[Minimum],
+    *,
+    is_blind: bool,
+    propagated: Mapping[str, Sequence[Mapping[str, float]]],
 ) -> tuple[Objective, list[Minimum], Posterior | None]:
-    """The model with its nuisances at their best values, its minima, and the draws if it has any."""
+    """The model with its nuisances at their best values, its minima, and the draws if it has any.
+
+    ``propagated`` are further uncertainties by name, each as independent shifts of the detector.
+    """
     if not model.cost.is_probabilistic:
         return model, minima, None
     covariance = None
@@ -185,9 +201,16 @@ def explore_posterior(
 
     own = np.atleast_2d(np.cov(finite(parameters.values(cloud.points)).T, aweights=cloud.weights, ddof=0))
     cloud = cloud._replace(points=best.point + (cloud.points - best.point) @ widening.T)
+    axes, further = cost_axes(model, own, best.point), {}
+    for name, shifts in propagated.items():
+        if shifts and has_likelihood(model) and len(best.point):
+            steps = moves(model, best.point, axes, shifts)
+            further[name] = np.linalg.norm(in_values(model, best.point, steps), axis=0)
+            cloud = _spread_along(cloud, steps)
     draws, weights, impacts = (
         (parameters.values(cloud.points), cloud.weights, {})
         if covariance is None
         else _spread_by_nuisances(model, best, cloud, covariance)
     )
-    return model, minima, Posterior(parameters.names, finite(draws), weights, own, impacts, cloud.is_fallback)
+    posterior = Posterior(parameters.names, finite(draws), weights, own, impacts | further, cloud.is_fallback)
+    return model, minima, posterior

@@ -50,7 +50,7 @@ class Chi2(MismatchCost):
 
         A jet's response counts without its tail, which is left to the cap.
         """
-        columns, recipe = self.columns, self.setup.recipe
+        columns, recipe = self.corrected, self.setup.recipe
         follows = recipe.detector.met_follows_objects
         mean, variance = response_core(recipe.detector.jet_response, columns.p4)
         least = (_LEAST_SIGMA * float(np.median(transverse(columns.met)))) ** 2 + 1e-12

@@ -10,6 +10,7 @@ from coffea_massfit.kinematics.shells import WORK_SHAPE, Candidates, mismatch
 from coffea_massfit.model.costs.interface import Cost, EventFits, useful_threads
 from coffea_massfit.model.parameters.masses import by_chain
 from coffea_massfit.resources import run_in_ranges
+from coffea_massfit.sample.building.resolutions import without_responses
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.settings.topology import Topology
 
@@ -41,9 +42,14 @@ class MismatchCost(Cost):
     """A cost that solves each event for its invisible momenta."""
 
     @cached_property
+    def corrected(self) -> Columns:
+        """The events without the detector's responses."""
+        return without_responses(self.columns, self.setup.recipe)
+
+    @cached_property
     def candidates(self) -> Candidates:
         """The events, as the kernel takes them."""
-        return bare_candidates(self.columns, self.decay.topology)
+        return bare_candidates(self.corrected, self.decay.topology)
 
     @property
     @abstractmethod

@@ -80,7 +80,7 @@ class Xi2(MismatchCost):
     @cached_property
     def _tiles(self) -> Tiles:
         """The events' D and E, laid out for that kernel."""
-        columns, (first, second) = self.columns, self.decay.topology.masses
+        columns, (first, second) = self.corrected, self.decay.topology.masses
         require_memory(len(columns.slots) * MOST_ROWS * 8, "ξ² on this sample")
         return make_tiles(
             columns.D, columns.E, columns.p4, columns.met, columns.slots, columns.offsets, first == second

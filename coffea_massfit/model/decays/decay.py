@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.kinematics.angles import JET_TERMS, LEPTON_TERMS
+from coffea_massfit.kinematics.angles import LEPTON_TERMS
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import N, X, Y
 from coffea_massfit.kinematics.layout import CHAIN_COLUMNS, PARTICLE_SHARE, UPPER_SHARE, X_SHARE, Z_SHARE
@@ -113,9 +113,9 @@ class Decay(ABC):
         return np.where(index >= 0, values.take(index, axis=-1), constant)
 
     def angle_tables(self, chains: Array) -> Array:
-        """For rows of ``chains``, shaped (rows, chain, charge, 6, 5); with no charges if all is isotropic."""
+        """For rows of ``chains``, shaped (rows, chain, charge, 6, 5); with no terms if all is isotropic."""
         if self.angles is ISOTROPIC:
-            return np.zeros((len(chains), 2, 0, JET_TERMS, LEPTON_TERMS))
+            return np.zeros((len(chains), 2, 2, 0, LEPTON_TERMS))
         own = [self.angles if "lepton" in kinds else ISOTROPIC for kinds in self.topology.visible]
         return np.stack([angle_tables(angles, chains[:, c]) for c, angles in enumerate(own)], axis=1)
 

@@ -21,7 +21,7 @@ def _true_spectrum(form: int, chain: Array, x: float, tables: Array | None = Non
     m2 = edge_squared(form, y, x, n) * np.linspace(0, 1, 4001) ** 2
     middle = (m2[1:] + m2[:-1]) / 2
     density = np.ones(len(middle)) if form == RING else np.sqrt((m2[-1] - middle) * ((y + n) ** 2 - middle))
-    if tables is not None and len(tables):
+    if tables is not None and tables.size:
         density = density * pair_shape(tables, middle / m2[-1])
     if form == BOSON:
         density = density / ((middle - Z_BOSON**2) ** 2 + (Z_BOSON * Z_BOSON_WIDTH) ** 2)

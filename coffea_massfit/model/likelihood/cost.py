@@ -23,7 +23,6 @@ from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.quadrature import COARSE_ARCS, Quadrature, quadrature_for
 from coffea_massfit.model.likelihood.signal import SignalDensity
 from coffea_massfit.model.likelihood.simulated_shape import learn_shape
-from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import weight_per_event
 from coffea_massfit.settings.detector import Detector
@@ -96,9 +95,7 @@ class Likelihood(Cost):
 
     def with_detector(self, detector: Detector) -> Self:
         """The same events, as measured by another detector."""
-        columns = with_errors_of(detector, self.columns, self.setup.recipe)
-        recipe = self.setup.recipe.model_copy(update={"detector": detector})
-        return self.with_events(self.signal.events.of(columns, recipe), self.weights)
+        return self.with_events(self.signal.events.measured_by(detector), self.weights)
 
     def with_quadrature(self, quadrature: Quadrature) -> Self:
         """The same likelihood, resolved more or less finely."""

@@ -17,7 +17,7 @@ from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.simulated_shape import Shape
 
 _BUILT_IN_PENALTY = 0.3  # per event, so that the user's simulation wins where both describe it
-_FIRST_SHARES = {"one_chain": 0.03, "no_chain": 0.02, "unrelated_met": 0.04}
+FIRST_SHARES = {"one_chain": 0.03, "no_chain": 0.02, "unrelated_met": 0.04}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Mixture:
         priors = [*self.priors, *[(0.0, _BUILT_IN_PENALTY * bool(simulated))] * len(self.densities)]
         yields = fit_yields(np.vstack([np.ones(len(weights)), fixed]), weights, 10)
         yields[: 1 + len(simulated)] += 0.05 * weights.sum()
-        one_chain, no_chain, unrelated_met = _FIRST_SHARES.values()
+        one_chain, no_chain, unrelated_met = FIRST_SHARES.values()
         start = np.array(
             [one_chain, no_chain, events.recipe.detector.lost_jet, unrelated_met, *yields + 0.01]
         )

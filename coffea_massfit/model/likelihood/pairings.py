@@ -12,8 +12,8 @@ from coffea_massfit.sample.building.particles import ELECTRON
 from coffea_massfit.sample.building.resolutions import met_remainder, scale_covariance
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
-from coffea_massfit.settings.detector import response_for
-from coffea_massfit.settings.jet_response import response_core, response_table
+from coffea_massfit.settings.detector import met_gain, response_for
+from coffea_massfit.settings.jet_response import measured_response, response_core
 
 _SCALES = {"jet": JET_ENERGY, "bjet": JET_ENERGY, "photon": UNSCALED}
 STEP_KINDS = tuple(_SCALES)
@@ -22,7 +22,8 @@ STEP_KINDS = tuple(_SCALES)
 class Pairings(NamedTuple):
     """The fields are those of ``RingEvents``, but for the ``slots`` of the ends and of the jets.
 
-    ``kinds[chain][level]`` is the kind of object in each higher step, or None.
+    ``kinds[chain][level]`` is the kind of object in each higher step, or None. The MET is without its
+    response, and ``met_noise`` is the variance in each axis of the error that no object shares.
     """
 
     owner: Array
@@ -44,6 +45,7 @@ class Pairings(NamedTuple):
     jet_share: Array
     met: Array
     met_covariance: Array
+    met_noise: Array
 
     @property
     def has_fourth_step(self) -> bool:
@@ -101,9 +103,8 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
     serves = np.array([[[kind == wanted for kind in jet_kinds] for wanted in chain] for chain in kinds])
     # The jet next to Y is usually among the hardest; a gluino's may be any.
     shares = _normalised(np.stack([pt, pt > 0], axis=1)[:, None] * serves)
-    tables = [response_table(response_for(kind, detector), jets[:, k]) for k, kind in enumerate(jet_kinds)]
+    tables = [measured_response(response_for(kind, detector), jets[:, k]) for k, kind in enumerate(jet_kinds)]
     responses = np.stack(tables, axis=1)
-    responses[..., 0] = np.log(responses[..., 0] + 1e-12)
     return Pairings(
         owner,
         slots,
@@ -123,8 +124,9 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
         responses,
         shares,
         # Given a measured MET with a scale error σ, the true one averages 1 + 3σ² times as much.
-        columns.met[owner] * (1 + 3 * detector.met_scale**2),
-        columns.met_covariance[owner],
+        columns.met[owner] * (1 + 3 * detector.met_scale**2) / met_gain(detector),
+        columns.met_covariance[owner] / met_gain(detector) ** 2,
+        met_remainder(columns, detector.met_follows_objects, 0.0)[1][owner] / met_gain(detector) ** 2,
     )
 
 
@@ -134,7 +136,7 @@ def met_parts(columns: Columns, rows: Pairings, recipe: Recipe, least: float) ->
     The nodes carry their own ends' errors, and the other objects' stay here.
     """
     follows, owner = recipe.detector.met_follows_objects, rows.owner
-    soft, floor = met_remainder(columns, follows, least)
+    soft, floor = (part / met_gain(recipe.detector) ** 2 for part in met_remainder(columns, follows, least))
     is_other, is_jet = np.full(columns.index[owner].shape, float(follows)), jet_mask(recipe)
     is_other[np.arange(len(owner))[:, None, None], rows.slots] = 0
     p4 = columns.p4[owner] * is_other[..., None]

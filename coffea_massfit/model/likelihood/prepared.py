@@ -15,45 +15,51 @@ from coffea_massfit.model.likelihood.acceptance import acceptance
 from coffea_massfit.model.likelihood.background_factors import background_factors, signal_chances
 from coffea_massfit.model.likelihood.pairings import Pairings, pairings
 from coffea_massfit.model.likelihood.reference import Reference, assignment_shares
+from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.settings.detector import Detector, met_gain
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedEvents:
     """``columns`` were made with ``recipe``, and ``rows`` arrange them.
 
-    Every density is a ratio to ``reference``.
+    Every density is a ratio to ``reference``, whose ``met_densities`` at these rows are kept.
     """
 
     columns: Columns
     recipe: Recipe
     rows: Pairings
     reference: Reference
+    met_densities: tuple[Array, Array]
 
     @classmethod
     def with_own_reference(cls, columns: Columns, weights: Array, recipe: Recipe) -> Self:
         """These events, with a reference that is fitted on those of them that may be signal."""
         rows = pairings(columns, recipe)
-        accepted = acceptance(rows, recipe.selection, weights > 0)
+        accepted = acceptance(rows, recipe, weights > 0)
         chance = signal_chances(rows, weights, accepted)
         shaping = (weights * (chance + 1e-3) * plausible(chance, weights))[rows.owner] * rows.row_share
-        return cls(columns, recipe, rows, Reference.fitted(rows, shaping, accepted, recipe))
+        reference = Reference.fitted(rows, shaping, accepted, recipe)
+        return cls(columns, recipe, rows, reference, reference.met_densities(rows))
 
-    def of(self, columns: Columns, recipe: Recipe | None = None) -> Self:
-        """Other events, or the same under another ``recipe``, against the same reference."""
-        recipe = recipe or self.recipe
-        return type(self)(columns, recipe, pairings(columns, recipe), self.reference)
+    def of(self, columns: Columns, reference: Reference | None = None) -> Self:
+        """Other events, against the same reference unless one is given."""
+        rows, reference = pairings(columns, self.recipe), reference or self.reference
+        return type(self)(columns, self.recipe, rows, reference, reference.met_densities(rows))
 
-    @cached_property
-    def _assignments(self) -> Array:
-        """The prior of each choice of both jets, shaped (rows, jets + 1, jets + 1)."""
-        return assignment_shares(self.rows.jet_share[:, :, JET])
-
-    @cached_property
-    def _met_densities(self) -> tuple[Array, Array]:
-        """The reference's densities of each assignment's recoil and of each row's MET, per GeV²."""
-        return self.reference.met_densities(self.rows, self._assignments)
+    def measured_by(self, detector: Detector) -> Self:
+        """The same events under another detector. The reference's density of what was measured stays."""
+        columns = with_errors_of(detector, self.columns, self.recipe)
+        recipe = self.recipe.model_copy(update={"detector": detector})
+        stretch = met_gain(self.recipe.detector) / met_gain(detector)
+        accepted = self.reference.accepted
+        reference = self.reference._replace(
+            accepted=accepted._replace(least_met=stretch * accepted.least_met)
+        )
+        by_choice, whole = (density / stretch**2 for density in self.met_densities)
+        return type(self)(columns, recipe, pairings(columns, recipe), reference, (by_choice, whole))
 
     @cached_property
     def factors(self) -> Factors:
@@ -61,20 +67,19 @@ class PreparedEvents:
         reference = self.reference
         pairs = reference.pair_density(self.rows)
         return background_factors(
-            self.rows, reference.accepted, pairs, self._met_densities[1], reference.met_tail
+            self.rows, reference.accepted, pairs, self.met_densities[1], reference.met_tail
         )
 
     @cached_property
     def arrays(self) -> RingEvents:
         """What the kernels read, but for ``met_parts``, which depend on the quadrature."""
         rows = self.rows
-        recoils, met_density = self._met_densities
         arrays = rows._asdict() | {
             "basis": ring_basis(rows.ends[:, :, 0], rows.ends[:, :, 1]),
-            "assignment_share": self._assignments,
+            "assignment_share": assignment_shares(rows.jet_share[:, :, JET]),
             "met_parts": np.zeros((0, 0)),
             "unrelated_m2": self.factors.pair_reference,
             "unrelated_jet": self.reference.jet_density(rows),
-            "recoil_ratio": recoils / met_density[:, None, None],
+            "unrelated_met": self.met_densities[0],
         }
         return RingEvents(*(np.ascontiguousarray(arrays[name]) for name in RingEvents._fields))

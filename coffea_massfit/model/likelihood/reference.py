@@ -14,11 +14,12 @@ from coffea_massfit.kinematics.met_integral import share_above
 from coffea_massfit.model.likelihood.acceptance import Acceptance
 from coffea_massfit.model.likelihood.pairings import Pairings
 from coffea_massfit.sample.records.provenance import Recipe
-from coffea_massfit.sample.weights import shuffled_order, weighted_median
+from coffea_massfit.sample.weights import effective_size, shuffled_order, weighted_median
 from coffea_massfit.settings.met_model import round_peak
 
-_MIXED_PAIRS = 2000
+_MIXED_PAIRS = 1000
 _STUDENT_DEGREES = 10
+_LEAST_RECOIL = 0.1  # of a peak's variance, where the noise seems to explain all of it
 # With a fourth step, a jet that is not one chain's is often the other's, and follows that one's dilepton.
 # Without this share such a jet looks too unlikely by chance, and pushes G and Z up.
 _OF_OTHER_CHAIN = 0.1
@@ -44,40 +45,65 @@ def _jet_lepton_logs(jets: Array, ends: Array) -> tuple[Array, Array]:
     return logs[:, :, 0] + logs[:, :, 1], logs[:, :, 0] - logs[:, :, 1]
 
 
+def _peak_densities(peaks: Array, total: Array, difference: Array) -> Array:
+    """Each peak's share times its density, along a new last axis."""
+    shares, means, of_total, of_difference = peaks
+    distance2 = (total[..., None] - means) ** 2 / of_total + difference[..., None] ** 2 / of_difference
+    return np.asarray(shares * student_density(distance2, of_total * of_difference))
+
+
+def _fitted_peaks(total: Array, difference: Array, weights: Array) -> Array:
+    """The ``peaks`` of an ``UnrelatedJet``, by expectation-maximisation with two pseudo-counts for each."""
+    mean = np.average(total, weights=weights)
+    spread = np.average((total - mean) ** 2, weights=weights) + 1e-2
+    across = np.average(difference**2, weights=weights) + 1e-2
+    peaks = np.array([[1 / 3, mean + side * spread**0.5, spread / 2, across] for side in (-1, 0, 1)]).T
+    for _ in range(10):
+        members = _peak_densities(peaks, total, difference)
+        members *= (weights / members.sum(axis=1))[:, None]
+        counts = members.sum(axis=0) + 2
+        means = (total @ members + 2 * peaks[1]) / counts
+        of_total = (((total[:, None] - means) ** 2 * members).sum(axis=0) + spread) / counts
+        peaks = np.array(
+            [counts / counts.sum(), means, of_total, (difference**2 @ members + 2 * across) / counts]
+        )
+    return peaks
+
+
 class UnrelatedJet(NamedTuple):
     """A jet that has nothing to do with a dilepton.
 
     It is fitted in the jet-lepton invariants, on pairs of different events. A density in the
     laboratory frame would not match the signal's, which is invariant, and would bias the masses.
+    The chains' jets and those from radiation can differ much in pT, so it has three ``peaks``: their
+    shares, their means around a line in ln m_ll², and their variances in the sum and in the difference.
     """
 
-    intercept: float
     slope: float
-    variances: tuple[float, float]
+    peaks: Array
 
     @classmethod
     def fitted(cls, jets: Array, share: Array, ends: Array, m2: Array, weights: Array) -> "UnrelatedJet":
-        """``share`` is by [row, chain, jet]."""
-        n_rows, log_m2 = len(jets), np.log(m2)[..., None]
+        """The density of these rows' jets beside other rows' leptons. ``share`` is by [row, chain, jet]."""
+        n_rows = len(jets)
         shifts = np.arange(1, max(min(n_rows, _MIXED_PAIRS // n_rows + 2), 2))
         own = np.tile(np.arange(n_rows), len(shifts))
         other = (own + np.repeat(shifts, n_rows)) % n_rows
-        total, difference = _jet_lepton_logs(jets[other], ends[own])
         weight = (weights[own] * weights[other] + 1e-30)[:, None, None] * share[other]
+        arrays = np.broadcast_arrays(
+            weight, np.log(m2)[own, :, None], *_jet_lepton_logs(jets[other], ends[own])
+        )
+        weight, log_m2, total, difference = (array[weight > 0] for array in arrays)
         weight /= weight.sum()
-        mean_m2, mean_total = (weight * log_m2[own]).sum(), (weight * total).sum()
-        x, y = log_m2[own] - mean_m2, total - mean_total
-        slope = (weight * x * y).sum() / ((weight * x * x).sum() + 1e-3)
-        variances = (weight * (y - slope * x) ** 2).sum() + 1e-2, (weight * difference**2).sum() + 1e-2
-        return cls(mean_total - slope * mean_m2, slope, variances)
+        centred = log_m2 - weight @ log_m2
+        slope = (weight * centred) @ total / (weight @ centred**2 + 1e-3)
+        return cls(slope, _fitted_peaks(total - slope * log_m2, difference, weight * effective_size(weights)))
 
     def density(self, jets: Array, ends: Array, m2: Array) -> Array:
-        """2π times that per d³p/E."""
-        (total, difference), (a, b) = _jet_lepton_logs(jets, ends), self.variances
-        residual = total - self.intercept - self.slope * np.log(m2)[..., None]
-        return np.asarray(
-            student_density(residual**2 / a + difference**2 / b, a * b) * m2[..., None] * np.exp(-total)
-        )
+        """2π times that per d³p/E, by [row, chain, jet]."""
+        total, difference = _jet_lepton_logs(jets, ends)
+        by_peak = _peak_densities(self.peaks, total - self.slope * np.log(m2)[..., None], difference)
+        return np.asarray(by_peak.sum(axis=-1) * m2[..., None] * np.exp(-total))
 
 
 def recoil_model(recoil2: Array, weights: Array, tail: float) -> Array:
@@ -103,6 +129,26 @@ def assignment_shares(share: Array) -> Array:
     table[:, :-1, :-1] = pairs / np.maximum(pairs.sum(axis=(1, 2), keepdims=True), 1e-300)
     table[:, :-1, -1], table[:, -1, :-1] = share[:, 0], share[:, 1]
     return table
+
+
+def _fitted_recoil(rows: Pairings, order: Array, weights: Array, tail: float) -> tuple[Array, float]:
+    """The ``recoil`` and ``unseen_jet`` of a ``Reference``, in GeV², from the rows ``order``.
+
+    Which jets are the chains' is not known yet, so every choice counts, the harder ones more.
+    """
+    jets = rows.jets[order, :, :2]
+    hardness = (rows.jet_share[order, :, JET] > 0) * transverse(jets)[:, None]
+    choices = assignment_shares(hardness)[:, :-1]
+    choices = choices[:, :, :-1] if rows.kinds[1][JET] else choices[:, :, -1:]
+    choices = weights[:, None, None] * choices / choices.sum(axis=(1, 2), keepdims=True)
+    seen = rows.met[order] + rows.ends[order, :, :, :2].sum(axis=(1, 2))
+    recoil = (seen[:, None] + jets)[:, :, None] + (jets[:, None] if rows.kinds[1][JET] else 0)
+    unseen = weighted_median(transverse(jets) ** 2, choices.sum(axis=2))
+    peaks = recoil_model((recoil**2).sum(axis=-1)[choices > 0] + 1e-3 * unseen, choices[choices > 0], tail)
+    # The chains recoil before the noise is added.
+    noise = np.average(rows.met_noise[order], weights=weights)
+    peaks[:, 1] = np.maximum(peaks[:, 1] - noise, _LEAST_RECOIL * peaks[:, 1])
+    return peaks, unseen
 
 
 class Reference(NamedTuple):
@@ -144,17 +190,8 @@ class Reference(NamedTuple):
         mean = np.average(np.log(m2[:, 1]), weights=weights)
         spread = np.sqrt(np.average((np.log(m2[:, 1]) - mean) ** 2, weights=weights) + 0.1)
 
-        # Each chain's hardest jet, which the other has not taken.
-        every, taken = np.arange(len(jets)), share[:, 0, JET].argmax(axis=1)
-        second = share[:, 1, JET] * (np.arange(jets.shape[1]) != taken[:, None])
-        leading = [
-            jets[every, taken, :2],
-            *[jets[every, second.argmax(axis=1), :2]] * bool(rows.kinds[1][JET]),
-        ]
-        unseen = weighted_median(transverse(np.stack(leading, axis=1)) ** 2, weights[:, None])
-        recoil2 = ((rows.met[order] + ends[..., :2].sum(axis=(1, 2)) + sum(leading)) ** 2).sum(axis=1)
         tail = recipe.detector.met_model.tail
-        recoil = recoil_model(recoil2 + 1e-3 * unseen, weights, tail)
+        recoil, unseen = _fitted_recoil(rows, order, weights, tail)
         return cls(
             accepted,
             (typical / 6, typical, crossed),
@@ -193,18 +230,26 @@ class Reference(NamedTuple):
             density[:, chains, level] = ((1 - other) * own + other * own[:, ::-1])[:, chains]
         return density
 
-    def met_densities(self, rows: Pairings, assignments: Array) -> tuple[Array, Array]:
-        """The density of each assignment's recoil, and that of a MET which knows nothing of the masses."""
+    def met_densities(self, rows: Pairings) -> tuple[Array, Array]:
+        """Per GeV², the density of a MET which knows nothing of the masses.
+
+        It comes for each choice of both jets, shaped as ``assignment_shares`` are, and then by row for any
+        choice. Whichever two jets are the chains', the others balance their recoil. So each choice has a
+        density of its own, or a hard jet from radiation would be taken for a chain's because it balances.
+        """
         jets, cut = np.pad(rows.jets[..., :2], ((0, 0), (0, 1), (0, 0))), self.accepted.least_met
         seen = rows.ends[..., :2].sum(axis=(1, 2))[:, None, None] + jets[:, :, None] + jets[:, None, :]
         recoil2 = ((seen + rows.met[:, None, None]) ** 2).sum(axis=-1)
         is_lost, has_jet = np.arange(jets.shape[1]) == rows.jets.shape[1], rows.kinds[1][JET] is not None
+        blur = rows.met_noise[:, None, None] + self.unseen_jet * (is_lost[:, None] * 1.0 + is_lost * has_jet)
         density, passing = np.zeros(recoil2.shape), np.zeros(recoil2.shape)
         for share, variance in self.recoil:
-            blurred = variance + self.unseen_jet * (is_lost[:, None] * 1.0 + is_lost * has_jet)
-            density += share * round_peak(recoil2, blurred, self.met_tail)
-            passing += share * (
-                share_above(seen[..., 0], seen[..., 1], blurred, 0, blurred, cut) if cut else 1
-            )
-        prior = assignments * np.where(is_lost[:, None] == is_lost, 1, 0.5)
-        return density, (prior * density).sum(axis=(1, 2)) / (prior * passing).sum(axis=(1, 2))
+            scale = variance + blur
+            density += share * round_peak(recoil2, scale, self.met_tail)
+            passing += share * (share_above(seen[..., 0], seen[..., 1], scale, 0, scale, cut) if cut else 1)
+        prior = assignment_shares(rows.jet_share[:, :, JET]) * np.where(is_lost[:, None] == is_lost, 1, 0.5)
+        accepted = (prior * passing).sum(axis=(1, 2))
+        total = (prior * density).sum(axis=(1, 2)) / accepted
+        by_choice = density * (prior.sum(axis=(1, 2)) / accepted)[:, None, None]
+        is_whole = ~is_lost[:, None] & (is_lost != has_jet)
+        return np.where(is_whole, by_choice, total[:, None, None]), total

@@ -7,7 +7,7 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASES, RECONSTRUCTION_COLUMNS, case_ratios
-from coffea_massfit.kinematics.layout import DETECTOR_COLUMNS, RingEvents, RingModel, workspace
+from coffea_massfit.kinematics.layout import DETECTOR_COLUMNS, JET_ENERGY, RingEvents, RingModel, workspace
 from coffea_massfit.kinematics.nodes import node_table
 from coffea_massfit.model.costs.interface import useful_threads
 from coffea_massfit.model.decays.decay import Decay
@@ -57,13 +57,14 @@ class SignalDensity:
             tables=_node_tables(decay.form, quadrature.points, decay.topology.swappable),
             jet_scale=np.array([scale_column(kind) for kind in self.events.rows.jet_kinds]),
             recoil=reference.recoil,
-            met_tail=float(reference.met_tail),
+            met_tail=float(detector.met_model.tail),
             unseen_jet=reference.unseen_jet,
             parent_width=float(detector.parent_width),
             follows=float(detector.met_follows_objects),
             lost_jet=float(detector.lost_jet),
             least_sigma=quadrature.least_sigma,
             least_met=float(reference.accepted.least_met),
+            least_pt=np.pad(reference.accepted.least_pt, (0, DETECTOR_COLUMNS - 3)),
             veto=reference.accepted.veto,
         )
 
@@ -82,8 +83,9 @@ class SignalDensity:
         chains = self.decay.chains(values) if chains is None else chains
         events, model = self.arrays, self.model
         detectors = np.zeros((len(values), DETECTOR_COLUMNS))
+        detectors[:, JET_ENERGY] = np.log(self.events.recipe.detector.jet_scale)
         for column, name in enumerate(self.nuisances, len(self.decay.masses) + len(self.decay.shapes)):
-            detectors[:, NUISANCES.index(name)] = values[:, column]
+            detectors[:, NUISANCES.index(name)] += values[:, column]
         at = chains, detectors, self.decay.angle_tables(chains)
         fourth_step = self.events.rows.has_fourth_step or None
         out = np.zeros((len(values), len(events.owner), CASES))

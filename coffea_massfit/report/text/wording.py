@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from coffea_massfit.inference.checks.findings import UNCALIBRATED
-from coffea_massfit.inference.results.display import with_errors
+from coffea_massfit.inference.results.display import Table, with_errors
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.text.names import Labels
 
-Table = tuple[list[str], list[list[str]]]
 CHECK_TITLES = {
     "cascade": "There is a cascade",
     "x_exists": "X exists",
@@ -51,6 +50,8 @@ def verdict(result: Result, labels: Labels) -> Verdict:
     subject = f"the {name} result" + f", but not {spoiled}" * bool(spoiled)
     if result.calibrated:
         return Verdict("good", f"Quote {subject}. {checks}, and its 68% intervals are calibrated.")
+    if flaws := (result.provenance.get("calibration") or {}).get("flaws"):
+        return Verdict("wait", f"Do not quote {subject} yet. Its calibration does not close: {flaws[0]}.")
     return Verdict("wait", f"Calibrate before you quote {subject}. {checks}, but it is not calibrated.")
 
 
@@ -100,6 +101,6 @@ def all_warnings(results: Sequence[Result]) -> list[tuple[str, str]]:
     found: dict[str, str] = {}
     for k, result in enumerate(results):
         for warning in result.warnings:
-            if warning != UNCALIBRATED or result.quotable:  # it would invite quoting
+            if not warning.startswith(UNCALIBRATED) or result.quotable:  # it would invite quoting
                 found.setdefault(warning, METHODS[result.method].symbol if k else "")
     return [(method, warning) for warning, method in found.items()]

@@ -114,6 +114,7 @@ def build_columns(events: Survivors, recipe: Recipe) -> tuple[Columns, Cutflow]:
     n_events, values = len(events.rows), events.values
     p4, met = np.ascontiguousarray(objects["p4"]), np.ascontiguousarray(values["met"])
     jets = events.objects.get("jet")
+    is_data = values.get("is_data", np.zeros(n_events, bool))
     stored = values.get("met_covariance")
     if stored is not None and recipe.detector.met_follows_objects:
         is_missing = (
@@ -131,6 +132,7 @@ def build_columns(events: Survivors, recipe: Recipe) -> tuple[Columns, Cutflow]:
         n_jets=(np.zeros(n_events) if jets is None else jets.count).astype(np.int32),
         met=met,
         met_covariance=met_covariance(recipe.detector, met, p4, objects["resolution"], stored),
+        true_met=np.where(is_data[:, None], np.nan, values.get("true_met", np.nan * met)),
         p4=p4,
         charge=objects["charge"],
         flavour=objects["flavour"],

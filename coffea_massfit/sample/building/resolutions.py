@@ -6,11 +6,12 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
-from coffea_massfit.sample.building.candidates import slot_kinds
-from coffea_massfit.sample.building.particles import ELECTRON
+from coffea_massfit.kinematics.linear import solve_candidates
+from coffea_massfit.sample.building.candidates import jet_mask, slot_kinds
+from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
-from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.detector import Detector, met_gain
 from coffea_massfit.settings.topology import JET_KINDS
 
 _WORST = 0.5  # beyond this a relative error is no longer Gaussian
@@ -30,8 +31,14 @@ def model_resolution(detector: Detector, kind: str, pt: Array, flavour: Array) -
     return np.asarray(np.minimum(sigma, _WORST))
 
 
+def _file_factor(detector: Detector, flavour: Array) -> Array:
+    electron, muon, _ = detector.file_error_scales
+    return np.select([flavour == ELECTRON, flavour == MUON], [electron, muon], 1.0)
+
+
 def object_resolution(detector: Detector, kind: str, pt: Array, flavour: Array, stored: Array) -> Array:
     usable = detector.use_file_errors & np.isfinite(stored) & (stored > 0)
+    stored = stored * _file_factor(detector, flavour)
     return np.where(usable, np.minimum(stored, _WORST), model_resolution(detector, kind, pt, flavour))
 
 
@@ -46,6 +53,11 @@ def is_usable(covariance: Array) -> Array:
     return np.asarray((xx > 0) & (xx * yy > xy**2))
 
 
+def _with_noise_scaled(covariance: Array, factor: float, of_objects: Array) -> Array:
+    """With ``factor`` on the part of the MET's error that is not ``of_objects``."""
+    return np.asarray(of_objects + factor**2 * _raised(covariance, covariance - of_objects, 0.0)[0])
+
+
 def met_covariance(
     detector: Detector, met: Array, p4: Array, resolution: Array, stored: Array | None
 ) -> Array:
@@ -56,7 +68,27 @@ def met_covariance(
         model += scale_covariance(p4, resolution).sum(axis=1)
     if stored is None or not detector.use_file_errors:
         return model
-    return np.where(is_usable(stored)[:, None], stored, model)
+    is_stored = is_usable(stored)[:, None]
+    if (factor := detector.file_error_scales[2]) != 1:
+        stored = _with_noise_scaled(
+            stored, factor, detector.met_follows_objects * scale_covariance(p4, resolution).sum(axis=1)
+        )
+    return np.where(is_stored, stored, model)
+
+
+def _eigenvalues(covariance: Array) -> tuple[Array, Array]:
+    xx, xy, yy = covariance.T
+    centre, radius = 0.5 * (xx + yy), np.hypot(0.5 * (xx - yy), xy)
+    return centre - radius, centre + radius
+
+
+def _raised(whole: Array, rest: Array, least: float) -> tuple[Array, Array]:
+    low, high = _eigenvalues(rest)
+    floor = np.maximum(least, 0.1 * _eigenvalues(whole)[0])
+    new_low, new_high = np.maximum(low, floor), np.maximum(high, floor)
+    stretch = (new_high - new_low) / np.maximum(high - low, 1e-300)
+    identity = np.array([1.0, 0.0, 1.0])
+    return new_low[:, None] * identity + stretch[:, None] * (rest - low[:, None] * identity), new_low
 
 
 def met_remainder(columns: Columns, follows: bool, least: float) -> tuple[Array, Array]:
@@ -65,20 +97,8 @@ def met_remainder(columns: Columns, follows: bool, least: float) -> tuple[Array,
     A file's covariance and our resolutions need not agree, so the difference is raised to a
     variance of at least ``least`` in every direction, and to a tenth of the whole's smallest.
     """
-
-    def eigenvalues(covariance: Array) -> tuple[Array, Array]:
-        xx, xy, yy = covariance.T
-        centre, radius = 0.5 * (xx + yy), np.hypot(0.5 * (xx - yy), xy)
-        return centre - radius, centre + radius
-
-    whole = columns.met_covariance
-    rest = whole - follows * scale_covariance(columns.p4, columns.resolution).sum(axis=1)
-    low, high = eigenvalues(rest)
-    floor = np.maximum(least, 0.1 * eigenvalues(whole)[0])
-    new_low, new_high = np.maximum(low, floor), np.maximum(high, floor)
-    stretch = (new_high - new_low) / np.maximum(high - low, 1e-300)
-    identity = np.array([1.0, 0.0, 1.0])
-    return new_low[:, None] * identity + stretch[:, None] * (rest - low[:, None] * identity), new_low
+    of_objects = follows * scale_covariance(columns.p4, columns.resolution).sum(axis=1)
+    return _raised(columns.met_covariance, columns.met_covariance - of_objects, least)
 
 
 def _slot_resolutions(columns: Columns, kinds: Array, detector: Detector) -> Array:
@@ -87,17 +107,41 @@ def _slot_resolutions(columns: Columns, kinds: Array, detector: Detector) -> Arr
     return np.asarray(np.stack(by_slot, axis=1) * columns.is_filled)
 
 
-def with_errors_of(detector: Detector, columns: Columns, recipe: Recipe) -> Columns:
-    """The events of ``recipe`` as if they had been selected with this ``detector``.
+def errors_from_file(columns: Columns, recipe: Recipe) -> tuple[Array, Array]:
+    """By (event, slot) and by event, whether an object's error and the MET's came from the file.
 
-    An error that is not the one that the old detector gives came from the file.
+    Those are the ones that the recipe's detector does not give.
     """
-    old, kinds = recipe.detector, slot_kinds(recipe)
-    is_stored = ~np.isclose(columns.resolution, _slot_resolutions(columns, kinds, old), rtol=1e-5, atol=0)
-    modelled = _slot_resolutions(columns, kinds, detector)
-    resolution = np.where(is_stored & detector.use_file_errors, columns.resolution, modelled)
-    expected = met_covariance(old, columns.met, columns.p4, columns.resolution, None)
-    is_modelled = np.isclose(columns.met_covariance, expected, rtol=1e-5, atol=0).all(axis=1, keepdims=True)
-    stored = np.where(is_modelled, np.nan, columns.met_covariance)
-    covariance = met_covariance(detector, columns.met, columns.p4, resolution, stored)
+    modelled = _slot_resolutions(columns, slot_kinds(recipe), recipe.detector)
+    covariance = met_covariance(recipe.detector, columns.met, columns.p4, columns.resolution, None)
+    return (
+        ~np.isclose(columns.resolution, modelled, rtol=1e-5, atol=0),
+        np.asarray(~np.isclose(columns.met_covariance, covariance, rtol=1e-5, atol=0).all(axis=1)),
+    )
+
+
+def with_errors_of(detector: Detector, columns: Columns, recipe: Recipe) -> Columns:
+    """The events of ``recipe`` as if they had been selected with this ``detector``."""
+    old, (is_stored, is_met_stored) = recipe.detector, errors_from_file(columns, recipe)
+    stored = columns.resolution * _file_factor(detector, columns.flavour) / _file_factor(old, columns.flavour)
+    modelled = _slot_resolutions(columns, slot_kinds(recipe), detector)
+    resolution = np.where(is_stored & detector.use_file_errors, stored, modelled)
+    covariance = met_covariance(detector, columns.met, columns.p4, resolution, None)
+    if detector.use_file_errors and is_met_stored.any():
+        # The file's noise stays, beside the objects' new errors.
+        factor = detector.file_error_scales[2] / old.file_error_scales[2]
+        noise = factor**2 * met_remainder(columns, old.met_follows_objects, 0.0)[0]
+        stored = noise + detector.met_follows_objects * scale_covariance(columns.p4, resolution).sum(axis=1)
+        covariance = np.where(is_met_stored[:, None], stored, covariance)
     return replace(columns, resolution=resolution, met_covariance=covariance)
+
+
+def without_responses(columns: Columns, recipe: Recipe) -> Columns:
+    """With the detector's ``met_response`` and ``jet_scale`` divided out, and D and E solved again."""
+    detector = recipe.detector
+    if detector.met_response == detector.jet_scale == 1:
+        return columns
+    moved = (1 / detector.jet_scale - 1) * jet_mask(recipe)[:, None] * columns.p4
+    met = columns.met / met_gain(detector) - detector.met_follows_objects * moved[..., :2].sum(axis=1)
+    D, E, _ = solve_candidates(columns.p4 + moved, met, columns.owner, columns.slots)
+    return replace(columns, p4=columns.p4 + moved, met=met, D=D, E=E)

@@ -40,6 +40,7 @@ _FIELDS = {
     "cov_yy": ("covYY",),
     "significance": ("significance",),
 }
+_MET_FIELDS = {"pt", "phi"}, {"px", "py"}
 NANOAOD_IDS = {
     "run": "run",
     "luminosity_block": "luminosityBlock",
@@ -125,7 +126,9 @@ def _gather(collections: Mapping[str, Any], met: Any, ids: Mapping[str, Array], 
     """The events that have the objects the topology needs. No other cut is applied."""
     n_events = len(met)
     found = Survivors.all(n_events)
-    found.values = {**met_values(*_read("met", met, n_events, ({"pt", "phi"}, {"px", "py"}))), **ids}
+    found.values = {**met_values(*_read("met", met, n_events, _MET_FIELDS)), **ids}
+    if (true := collections.get("true_met")) is not None:
+        found.values["true_met"] = met_values(*_read("true_met", true, n_events, _MET_FIELDS))["met"]
     for kind in recipe.topology.needs:
         names = ("electron", "muon") if kind == "lepton" else (kind,)
         if missing := [name for name in names if collections.get(name) is None]:

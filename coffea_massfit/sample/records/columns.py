@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Columns:
     n_jets: Array
     met: Array
     met_covariance: Array
+    true_met: Array
     p4: Array
     charge: Array
     flavour: Array
@@ -43,6 +45,13 @@ class Columns:
 
     def __len__(self) -> int:
         return len(self.weight)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_later_columns(state))
+
+    def without_truth(self) -> "Columns":
+        """As every fit sees them."""
+        return replace(self, true_met=np.full(self.met.shape, np.nan))
 
     def arrays(self) -> dict[str, Array]:
         return {column.name: getattr(self, column.name) for column in fields(self)}
@@ -95,3 +104,8 @@ def concatenate(parts: Sequence[Columns]) -> Columns:
         return filled[0]
     require_memory(sum(len(part.slots) for part in filled) * BYTES_PER_CANDIDATE, "joining the samples")
     return Columns(**{k: np.concatenate([getattr(part, k) for part in filled]) for k in filled[0].arrays()})
+
+
+def with_later_columns(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Those of formats 1 and 2 lack the true MET."""
+    return {"true_met": np.full(arrays["met"].shape, np.nan), **arrays}

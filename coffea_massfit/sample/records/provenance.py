@@ -52,7 +52,7 @@ def differences(a: Any, b: Any, key: str = "") -> Iterator[str]:
 @pickled_by_name
 @dataclass(frozen=True)
 class Source:
-    """A range of entries of one input file, and the branches that stood for its MET and b tag.
+    """A range of entries of one input file, and the branches that stood for its MET, b tag and true MET.
 
     ``sum_of_weights`` is from before any cut. With a ``cross_section``, the weights were scaled to add up
     to it.
@@ -67,6 +67,7 @@ class Source:
     tagger: str = ""
     sum_of_weights: float | None = field(default=None, compare=False)  # its rounding follows the chunks
     cross_section: float | None = None
+    true_met: str = ""
 
 
 @pickled_by_name

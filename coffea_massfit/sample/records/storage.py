@@ -15,13 +15,18 @@ from coffea_massfit.errors import InputError, SettingsError, first_line
 from coffea_massfit.files import PathLike, atomic, check_format, format_header
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.resources import require_memory
-from coffea_massfit.sample.records.columns import BYTES_PER_CANDIDATE, CANDIDATE_FIELDS, Columns
+from coffea_massfit.sample.records.columns import (
+    BYTES_PER_CANDIDATE,
+    CANDIDATE_FIELDS,
+    Columns,
+    with_later_columns,
+)
 from coffea_massfit.sample.records.cutflow import Cutflow
 from coffea_massfit.sample.records.provenance import History, Recipe, Source
-from coffea_massfit.settings.detector import own_classes
+from coffea_massfit.settings.detector import require_storable
 from coffea_massfit.version import __version__
 
-FORMAT_VERSION = 2  # version 1 lacks only fields that have defaults
+FORMAT_VERSION = 3  # earlier versions lack only fields that have defaults
 _HEADER = b"coffea_massfit"
 _HEADER_CHECKSUM = b"coffea_massfit_crc32"
 _EVENTS_PER_GROUP = 2000  # bounds the memory that reading and writing need beside the sample
@@ -42,11 +47,7 @@ def _table(columns: Columns, start: int, stop: int) -> Any:
 
 
 def write(path: PathLike, columns: Columns, recipe: Recipe, history: History) -> None:
-    if own := own_classes(recipe.detector):
-        raise SettingsError(
-            f"the model {own[0]} is code, which a saved sample cannot hold. Select with a plain Detector, "
-            "and give yours to fit as detector."
-        )
+    require_storable(recipe.detector, "sample")
     header = {
         **format_header("sample", FORMAT_VERSION),
         "written_by": __version__,
@@ -84,7 +85,7 @@ def _read_columns(file: Any, described: dict[str, Any]) -> Columns:
     for name, array in arrays.items():
         if _checksum(array) != described[name]["crc32"]:
             raise ValueError(f"the checksum of column {name} is wrong")
-    return Columns(**arrays)
+    return Columns(**with_later_columns(arrays))
 
 
 def _read_header(path: PathLike, file: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Measuring a detector, and what bias is left, on simulation with known masses."""

@@ -1,0 +1,122 @@
+"""The detector that makes simulated events likeliest at their true masses."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.costs.interface import Setup
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.parameters.distortion import coordinates_around
+from coffea_massfit.model.parameters.space import Parameter, Parameters
+from coffea_massfit.sample.building.resolutions import with_errors_of
+from coffea_massfit.sample.records.columns import Columns, concatenate
+from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.studies.learning.dials import OF_LEPTONS, OF_MET, OF_RESPONSE, STEPS, turned
+from coffea_massfit.studies.learning.scoring import Found, event_scores, scoring_fit
+from coffea_massfit.studies.learning.true_met import Regression, regress, with_true_met
+
+LEAST_EVENTS = 200
+_MOST_EVENTS = 3000
+_EFFECTIVE = ("met_response", "jet_scale")  # the nuisances that stand for the whole detector's error
+
+
+class Simulation(NamedTuple):
+    """The events of one spectrum, with the weights of a fit and their true ``masses``."""
+
+    columns: Columns
+    weights: Array
+    masses: Array
+
+    def rows(self, which: Array) -> "Simulation":
+        return Simulation(self.columns.take(which), self.weights[which], self.masses)
+
+
+class Learned(NamedTuple):
+    """The ``detector``, and the ``steps`` of the dials that led to it.
+
+    Each of the ``errors`` is one standard deviation in an independent direction, as a shift of nuisances.
+    """
+
+    detector: Detector
+    steps: Mapping[str, float]
+    errors: tuple[dict[str, float], ...] = ()
+
+
+def _regression(points: Sequence[Simulation], recipe: Recipe) -> Regression | None:
+    columns = concatenate([replace(point.columns, weight=point.weights) for point in points])
+    known = with_true_met(columns)
+    return regress(known, known.weight, recipe) if len(known) else None
+
+
+def _mass_errors(costs: Sequence[Likelihood], points: Sequence[Simulation], found: Found) -> Array:
+    """The covariance of the ``_EFFECTIVE`` nuisances that would move the masses as the dials' errors do."""
+    by_dial = np.split(found.scores, np.cumsum([len(cost.weights) for cost in costs])[:-1], axis=1)
+    normal, projected = np.zeros((2, 2)), np.zeros((2, len(found.steps)))
+    for cost, point, of_dials in zip(costs, points, by_dial):
+        free = replace(cost, signal=replace(cost.signal, nuisances=_EFFECTIVE))
+        nuisances = [Parameter.nuisance(name, 1.0) for name in _EFFECTIVE]
+        space = Parameters(
+            coordinates_around(cost.decay.topology, point.masses), (*cost.decay.shapes, *nuisances)
+        )
+
+        def terms(at: Array, free: Likelihood = free, space: Parameters = space) -> Array:
+            return free.per_event(space.values(at[None])[0])
+
+        truth = space.point(point.masses)
+        scores = event_scores(terms, truth, terms(truth), 5e-4)
+        of_masses = scores[: space.n_mass_axes] * cost.weights
+        inverse = np.linalg.pinv(of_masses @ scores[: space.n_mass_axes].T)
+        by_nuisance = of_masses @ scores[-2:].T
+        normal += by_nuisance.T @ inverse @ by_nuisance
+        projected += by_nuisance.T @ inverse @ of_masses @ of_dials.T
+    response = np.linalg.solve(normal, projected)
+    return np.asarray(response @ found.covariance @ response.T)
+
+
+def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned | None = None) -> Learned:
+    """The detector, starting from that of ``setup``.
+
+    The true MET gives the MET's response and errors, and the masses all the rest. Without it the masses give
+    those too. A detector that was learned ``near`` these events saves steps, and no errors are then found.
+    """
+    regression = _regression(points, setup.recipe)
+    first = setup.recipe.detector if regression is None else regression.detector
+    names = ["met_response", *OF_RESPONSE, *OF_LEPTONS, *(OF_MET if regression is None else ())]
+    priors = np.ones(len(names))
+    if regression is not None:
+        priors[0] = regression.error / STEPS["met_response"]
+    start = np.array([near.steps.get(name, 0.0) if near else 0.0 for name in names])
+
+    def detector(steps: Array) -> Detector:
+        return turned(first, dict(zip(names, steps.tolist())))
+
+    def likelihoods(steps: Array) -> list[Likelihood]:
+        own = replace(setup, recipe=setup.recipe.replace(detector=detector(steps)))
+        events = (
+            with_errors_of(own.recipe.detector, p.columns.without_truth(), setup.recipe) for p in points
+        )
+        whole = (Likelihood.build(columns, p.weights, own) for columns, p in zip(events, points))
+        return [cost.part(_MOST_EVENTS // len(points)) for cost in whole]
+
+    def terms(steps: Array) -> Array:
+        trial = detector(steps)
+        values = (setup.decay.completed(point.masses) for point in points)
+        return np.concatenate([cost.with_detector(trial).per_event(at) for cost, at in zip(costs, values)])
+
+    # The reference depends a little on the detector, so it is fitted again once that is roughly known.
+    for iterations in (1,) if near else (2, 3):
+        costs = likelihoods(start)
+        found = scoring_fit(
+            terms, np.concatenate([cost.weights for cost in costs]), start, priors, iterations
+        )
+        start = found.steps
+    learned = Learned(detector(found.steps), dict(zip(names, found.steps.tolist())))
+    if near:
+        return learned
+    covariance = _mass_errors([cost.with_detector(learned.detector) for cost in costs], points, found)
+    directions = np.linalg.cholesky(covariance + 1e-12 * np.eye(2)).T
+    return learned._replace(errors=tuple(dict(zip(_EFFECTIVE, shift.tolist())) for shift in directions))

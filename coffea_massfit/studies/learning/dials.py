@@ -1,0 +1,67 @@
+"""The numbers of a detector that a calibration can learn."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.jet_response import JetResponse
+
+# Each dial's step is the width of its Gaussian prior around the detector that the user declared. All but
+# the response's means, slopes and offset are logarithms. The priors keep the three Gaussians in their places.
+OF_RESPONSE = {
+    **dict.fromkeys(("shoulder", "tail"), 1.0),
+    "mean 0": 0.1,
+    "mean 1": 0.1,
+    "mean 2": 0.2,
+    **dict.fromkeys(("width 0", "width 1", "width 2"), 0.7),
+    "slope": 0.03,
+    "eta_slope": 0.02,
+    "offset": 6.0,
+}
+OF_LEPTONS = {"electron": 0.6, "muon": 0.6}
+# The errors that the MET shows, by following the jets' and by its own noise.
+OF_MET = {"jet_constant": 0.7, "jet_stochastic": 0.5, "met_soft": 1.0, "stochastic": 1.5, "met_tail": 1.5}
+STEPS = {**OF_RESPONSE, **OF_LEPTONS, **OF_MET, "met_response": 0.1, "jet_scale": 0.05}
+_WIDEST_GAUSSIAN, _WORST_RESOLUTION = 0.8, 0.5
+_LEAST_WIDTH, _LEAST_STOCHASTIC, _LEAST_TAIL = 0.003, 0.1, 0.02  # a logarithm cannot leave zero
+
+
+def _jet_response(old: JetResponse, turn: Mapping[str, float]) -> JetResponse:
+    odds = np.add(old.fractions, 1e-3) * np.exp([0, turn["shoulder"], turn["tail"]])
+    widths = np.maximum(old.widths, _LEAST_WIDTH) * np.exp([turn[f"width {k}"] for k in range(3)])
+    return old.replace(
+        fractions=(odds / odds.sum()).tolist(),
+        means=[mean + turn[f"mean {k}"] for k, mean in enumerate(old.means)],
+        widths=np.minimum(widths, _WIDEST_GAUSSIAN).tolist(),
+        **{name: getattr(old, name) + turn[name] for name in ("slope", "eta_slope", "offset")},
+    )
+
+
+def turned(detector: Detector, steps: Mapping[str, float]) -> Detector:
+    """The detector with these dials turned by so many of their ``STEPS``."""
+    turn = {name: size * min(max(steps.get(name, 0.0), -4), 4) for name, size in STEPS.items()}
+    factor = {name: math.exp(value) for name, value in turn.items()}
+    changes: dict[str, Any] = {
+        name: min(getattr(detector, name) * factor[name], _WORST_RESOLUTION)
+        for name in ("electron", "muon", "jet_constant")
+    }
+    changes |= {name: getattr(detector, name) * factor[name] for name in ("jet_stochastic", "met_soft")}
+    changes |= {
+        name: min(max(getattr(detector, name) * factor[name], 0.5), 1.5)
+        for name in ("met_response", "jet_scale")
+    }
+    changes["muon_slope"] = detector.muon_slope * factor["muon"]
+    if steps.keys() & OF_RESPONSE:
+        changes["jet_response"] = _jet_response(detector.jet_response, turn)
+    if steps.keys() & OF_MET:
+        old = detector.met_model
+        odds = max(old.tail, _LEAST_TAIL) / max(1 - old.tail, _LEAST_TAIL) * factor["met_tail"]
+        stochastic = max(old.stochastic, _LEAST_STOCHASTIC) * factor["stochastic"]
+        changes["met_model"] = old.replace(tail=odds / (1 + odds), stochastic=stochastic)
+    scales = np.multiply(
+        detector.file_error_scales, [factor[name] for name in ("electron", "muon", "met_soft")]
+    )
+    return detector.replace(**changes, file_error_scales=scales.tolist())
