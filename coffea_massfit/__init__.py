@@ -42,6 +42,8 @@ if TYPE_CHECKING:
     from coffea_massfit.inference.results.reconstruction import export_events as export_events
     from coffea_massfit.inference.results.reconstruction import reconstruct as reconstruct
     from coffea_massfit.inference.results.result import Result as Result
+    from coffea_massfit.inference.spin_ranking import SpinRanking as SpinRanking
+    from coffea_massfit.inference.spin_ranking import measure_spin as measure_spin
     from coffea_massfit.inference.uncertainty.posterior import Posterior as Posterior
     from coffea_massfit.model.backgrounds.density import BackgroundDensity as BackgroundDensity
     from coffea_massfit.model.backgrounds.simulated import Background as Background
@@ -70,6 +72,8 @@ if TYPE_CHECKING:
     from coffea_massfit.studies.calibrating import calibrate as calibrate
     from coffea_massfit.studies.ensembles import Ensemble as Ensemble
     from coffea_massfit.studies.ensembles import ensemble as ensemble
+    from coffea_massfit.studies.significance import Significance as Significance
+    from coffea_massfit.studies.significance import significance as significance
     from coffea_massfit.studies.smearing import smear as smear
     from coffea_massfit.toys.generation import generate as generate
     from coffea_massfit.toys.toy import Toy as Toy

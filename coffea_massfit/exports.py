@@ -8,6 +8,8 @@ _EXPORTS = {
     "inference.comparison": ("compare",),
     "inference.endpoints.dilepton_edge": ("MeasuredEdge", "measure_edge"),
     "inference.endpoints.endpoint_fit": ("fit_endpoints",),
+    "inference.spin_ranking": ("SpinRanking", "measure_spin"),
+    "studies.significance": ("Significance", "significance"),
     "inference.fit": ("fit",),
     "inference.minuit_cost": ("cost_function",),
     "inference.uncertainty.posterior": ("Posterior",),

@@ -12,6 +12,7 @@ from coffea_massfit.report.plots.masses import (
     spectrum,
 )
 from coffea_massfit.report.plots.overlay import prediction
+from coffea_massfit.report.plots.spins import spin
 
 __all__ = [
     "angle",
@@ -28,4 +29,5 @@ __all__ = [
     "pulls",
     "scatter",
     "spectrum",
+    "spin",
 ]

@@ -13,6 +13,7 @@ from coffea_massfit.errors import InputError, MassFitError, SettingsError, first
 
 Item = TypeVar("Item")
 Out = TypeVar("Out")
+Progress = Callable[[int, int], None]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 WORKER_DIED = "a worker process died, perhaps for lack of memory"
@@ -113,3 +114,35 @@ def parallel_map(
             yield from _share_with(pool, function, items, workers - 1)
     else:
         yield from map(function, items)
+
+
+@contextmanager
+def reporter(progress: Progress | bool | None, title: str) -> Iterator[Progress]:
+    """What to call as ``update(done, total)``: the user's own function, a bar for True, or nothing."""
+    if callable(progress):
+        yield progress
+    elif progress:
+        import rich.console
+        import rich.progress
+
+        with rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True) as bar:
+            task = bar.add_task(title, total=None)
+            yield lambda done, total: bar.update(task, completed=done, total=total)
+    else:
+        yield lambda done, total: None
+
+
+def run_jobs(
+    function: Callable[[Item], Out],
+    jobs: Sequence[Item],
+    workers: int,
+    scheduler: Any,
+    progress: Progress | bool | None,
+) -> list[Out]:
+    """``parallel_map``, which reports each finished job."""
+    results: list[Out] = []
+    with reporter(progress, "Fitting") as update:
+        for result in parallel_map(function, jobs, workers=workers, scheduler=scheduler):
+            results.append(result)
+            update(len(results), len(jobs))
+    return results

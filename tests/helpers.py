@@ -103,3 +103,10 @@ def detected(masses, n_events, seed, **options):
     """Toys with the default detector and extra jets."""
     toy = mf.generate(masses, n_events, seed=seed, smearing=mf.Detector(), extra_jets=0.5, **options)
     return toy.sample(UNCUT)
+
+
+def delphes(name):
+    """One of the Herwig samples in tests/data."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mf.MassFitWarning)
+        return mf.select(ROOT / "tests" / "data" / f"{name}.root", ntuple=mf.Ntuple.delphes())

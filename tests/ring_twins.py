@@ -1,5 +1,7 @@
 """Slow, plain numpy versions of the likelihood's kernels, written from the equations."""
 
+from functools import partial
+
 import numpy as np
 from scipy import integrate, stats
 from twins import dot
@@ -9,10 +11,57 @@ from coffea_massfit.kinematics.met_integral import share_above  # tested against
 WITHIN, TAPER, WIDEST_SPREAD, LEAST_ACCEPTANCE = 0.85, 1e-2, 0.65, 0.02
 
 
-def student(offset, covariance):
-    """The MET's density, with 7 degrees of freedom."""
+def student(offset, covariance, tail):
+    """The MET's density, with 7 degrees of freedom and a tail with 3."""
     distance = np.einsum("...i,...ij,...j", offset, np.linalg.inv(covariance), offset)
-    return (1 + distance / 7) ** -4.5 / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
+    shape = (1 - tail) * (1 + distance / 7) ** -4.5 + tail * 3 / 7 * (1 + distance / 7) ** -2.5
+    return shape / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
+
+
+def passes(energy, cut):
+    """The chance that a particle with this energy in the frame of Z has a pT above the cut."""
+    return 1 / (1 + 0.445 * (cut / energy) ** 2 + 0.431 * (cut / energy) ** 3)
+
+
+def lepton_factor(masses, m2, cut, shape, cos_y, phi):
+    """The spins' ``shape`` times the chance that both leptons pass, for directions of the jet."""
+    z, y, x, n = np.square(masses)
+    cos_x = max(1 - 2 * m2 * x / ((y - x) * (x - n)), -1)
+    near, far = (y - x) / (2 * masses[1]), (x - n + m2) / (2 * masses[1])
+    between = np.arccos(max(1 - m2 / (2 * near * far), -1))
+    cos_far = cos_y * np.cos(between) + np.sqrt(1 - cos_y**2) * np.cos(phi) * np.sin(between)
+    near, far = (
+        e * (z + y - (z - y) * c) / (2 * masses[0] * masses[1]) for e, c in ((near, cos_y), (far, cos_far))
+    )
+    return np.maximum(shape(cos_y, cos_x, phi), 1e-3) * passes(near, cut) * passes(far, cut)
+
+
+def mean_lepton_factor(masses, m2, cut, shapes):
+    cos_y, phi = np.meshgrid(np.linspace(-0.975, 0.975, 40), np.linspace(0.04, np.pi - 0.04, 40))
+    return np.mean([lepton_factor(masses, m2, cut, shape, cos_y, phi) for shape in shapes])
+
+
+def node_lepton_factor(masses, m2, cut, shapes, jet, leptons, parents):
+    """For the nodes' momenta of Y, of which the second half has the leptons swapped."""
+    _, y, x, n = np.square(masses)
+    between, found = np.arccos(max(1 - 2 * m2 * y / ((y - x) * (x - n + m2)), -1)), []
+    for shape, (near, far), own in zip(shapes, (leptons, leptons[::-1]), np.split(parents, 2)):
+        cos_y = (1 - 2 * y * dot(jet, near) / ((y - x) * dot(jet, own))).clip(-1, 1)
+        cos_far = 1 - 2 * y * dot(jet, far) / ((x - n + m2) * dot(jet, own))
+        cos_phi = (cos_far - cos_y * np.cos(between)) / (np.sin(between) * np.sqrt(1 - cos_y**2) + 1e-9)
+        found.append(lepton_factor(masses, m2, cut, shape, cos_y, np.arccos(cos_phi.clip(-1, 1))))
+    return np.concatenate(found)
+
+
+def jet_threshold_factor(masses, jet, sigma, response, cut, parents):
+    draws = stats.norm.ppf(np.linspace(0.0025, 0.9975, 200))[:, None]
+    energies = (
+        (masses[0] ** 2 - masses[1] ** 2)
+        / (2 * masses[0])
+        * np.exp(response[:, 1] + draws * np.hypot(response[:, 2], sigma))
+    )
+    mean = np.average(passes(energies, cut).mean(axis=0), weights=np.exp(response[:, 0]))
+    return passes(dot(jet, parents) / masses[0], cut) / mean
 
 
 def passing(mean, scale, cut):
@@ -59,12 +108,12 @@ def ring_nodes(masses, leptons, basis, sigma, follows, points):
     mean, spreads = np.concatenate(means), np.concatenate(spreads)
     seen = follows * leptons.sum(0) + (1 - follows) * true.sum(0)
     seen_spreads = (1 - follows) * np.vstack([np.zeros(4), directions @ true])
-    return mean, spreads, (mean - seen)[:, :2], (spreads - seen_spreads)[..., :2]
+    return mean, spreads, (mean - seen)[:, :2], (spreads - seen_spreads)[..., :2], m2 * np.exp(shift.mean())
 
 
 def jet_factor(masses, jet, sigma, response, model, nodes):
     """Per node: the density, the weight under the prior, and the MET's shift with its second moment."""
-    mean, spreads, _, met_spreads = nodes
+    mean, spreads, _, met_spreads, _ = nodes
     gap, d = masses[0] ** 2 - masses[1] ** 2, dot(jet, mean)
     root = np.sqrt(d**2 + gap * max(dot(jet, jet), 0))
     k, gradient = (d + root) / gap, dot(jet, spreads) / root[:, None]
@@ -114,7 +163,7 @@ def matrix(xx, xy, yy):
     return np.array([[xx, xy], [xy, yy]])
 
 
-def case_ratios(events, model, masses, n):
+def case_ratios(events, model, masses, n, angles=lambda cos_y, cos_x, phi, charge: 1.0):
     """One row of the kernel of that name, for identical chains of three steps."""
     jets, lost = list(np.flatnonzero(events.jet_share[n, 0, 0])), events.jets.shape[1]
     places, chains, dileptons = [*jets, lost], [], []
@@ -128,6 +177,19 @@ def case_ratios(events, model, masses, n):
             for j in jets
         ]
         density, weight, shift, second = map(np.array, zip(*factors, lost_jet_factor(masses, nodes)))
+        cut = model.least_pt[events.end_scale[n, c, 0]]
+        shapes = [partial(angles, charge=2 * positive - 1) for positive in events.is_positive[n, c]]
+        typical = mean_lepton_factor(masses, nodes[4], cut, shapes)
+        for place, j in enumerate(jets):
+            jet = events.jets[n, j]
+            factor = (
+                node_lepton_factor(masses, nodes[4], cut, shapes, jet, events.ends[n, c], nodes[0]) / typical
+            )
+            factor *= jet_threshold_factor(
+                masses, jet, events.jet_sigma[n, j], events.responses[n, j], model.least_pt[0], nodes[0]
+            )
+            density[place] *= factor
+            weight[place] *= factor
         ratio = density.mean(1) / np.append(events.unrelated_jet[n, c, 0, jets], 1)
         chains.append((nodes, ratio, weight / weight.sum(1, keepdims=True), shift, second))
         edge2, variance = (
@@ -135,7 +197,10 @@ def case_ratios(events, model, masses, n):
             (sigma**2).sum(),
         )
         below = stats.norm.cdf(np.log(edge2 / events.m2[n, c]), 1.5 * variance, variance**0.5)
-        dileptons.append(np.exp(variance) * below / edge2 / events.unrelated_m2[n, c])
+        whole = np.mean(
+            [mean_lepton_factor(masses, m2, cut, shapes) for m2 in edge2 * np.linspace(0.01, 0.99, 50)]
+        )
+        dileptons.append(np.exp(variance) * below * typical / whole / edge2 / events.unrelated_m2[n, c])
 
     prior = np.append((1 - model.lost_jet) * events.jet_share[n, 0, 0, jets], model.lost_jet)
     noise, by_node, by_arc = matrix(*events.met_parts[n, :3] + events.met_parts[n, 3:6]), [], []
@@ -169,10 +234,27 @@ def case_ratios(events, model, masses, n):
     def pairs(first, second, measured):
         return first[0][:, None] + second[0], first[1][:, None] + second[1] + measured
 
-    (predicted, covariance), (recoil, blur) = pairs(*by_node, noise), pairs(*by_arc, noise)
+    late = events.met_parts[n, 8] * np.eye(2)  # the noise that comes after the recoil
+    (predicted, covariance), (recoil, blur) = pairs(*by_node, noise), pairs(*by_arc, noise - late)
     covariance[np.linalg.eigvalsh(covariance)[..., 0] <= 0] = noise  # the kernel clamps these rare pairs
-    with_met = chains[0][2] @ student(events.met[n] - predicted, covariance) @ chains[1][2].T
-    with_met *= events.recoil_ratio[n][np.ix_(places, places)]
+    density = student(events.met[n] - predicted, covariance, model.met_tail)
+    share = late @ np.linalg.inv(covariance)
+    expected = np.einsum("...ik,...k->...i", share, events.met[n] - predicted)
+    squared = (expected**2).sum(axis=-1) + np.einsum("...ii", late - share @ late)
+    with_met, *sums = (
+        chains[0][2] @ (density * x) @ chains[1][2].T for x in (1, *expected.transpose(2, 0, 1), squared)
+    )
+    mean = np.stack(sums[:2], axis=-1) / with_met[..., None]
+    is_unseen, seen = 1.0 * np.equal(places, lost), np.vstack([events.jets[n, jets, :2], [0, 0]])
+    wider = (sums[2] / with_met - (mean**2).sum(axis=-1)) / 2 + model.unseen_jet * (
+        is_unseen[:, None] + is_unseen
+    )
+    balance = events.met[n] + events.ends[n, :, :, :2].sum(axis=(0, 1)) + seen[:, None] + seen - mean
+    with_met *= sum(
+        share * student(balance, (variance + wider)[..., None, None] * np.eye(2), model.met_tail)
+        for share, variance in model.recoil
+    )
+    with_met /= events.unrelated_met[n][np.ix_(places, places)]
     accepted = (
         chains[0][2] @ passing(predicted, covariance, model.least_met) @ chains[1][2].T + LEAST_ACCEPTANCE
     )
@@ -181,8 +263,8 @@ def case_ratios(events, model, masses, n):
     for share, variance in model.recoil:
         peak = (variance + unseen) * np.eye(2)
         both, pull = blur + peak, peak @ np.linalg.inv(blur + peak)
-        product = np.einsum("...ik,...k->...i", pull, recoil) - visible, peak - pull @ peak
-        overlap += share * student(recoil, both) * passing(*product, model.least_met)
+        product = np.einsum("...ik,...k->...i", pull, recoil) - visible, peak - pull @ peak + late
+        overlap += share * student(recoil, both, model.met_tail) * passing(*product, model.least_met)
     without_met = by_arc[0][2] @ overlap @ by_arc[1][2].T
 
     is_lost, out = np.equal(places, lost), np.zeros(10)
@@ -193,7 +275,7 @@ def case_ratios(events, model, masses, n):
             np.prod(dileptons) * share.sum() / (1 + (first != second)),
             (share - TAPER * share.sum()).clip(0),
         )
-        both *= np.sqrt(np.average(accepted, weights=tapered) / accepted[-1, -1])
+        both *= np.average(accepted, weights=tapered) / accepted[-1, -1]
         out[3 + first + second] += both
         out[first + second] += both * (tapered * with_met).sum() / (tapered * without_met).sum()
     for c, ratio in enumerate(dileptons):

@@ -30,7 +30,7 @@ def test_a_sample_and_a_calibration_of_version_2():
     assert (len(sample), sample.cutflow["all events"], sample.selection.min_met) == (21, 40, 50)
     assert sample._history.sources[0].sum_of_weights == 40
     result = mf.fit(sample, calibration=STORED / "calibration-v2.json")
-    assert list(result.breakdown) == ["statistical", "model"]
+    assert list(result.breakdown) == ["statistical", "model", "calibration"]
     assert_near(result, SPS1A)
 
 

@@ -20,9 +20,9 @@ from coffea_massfit.settings.file import SettingsFile
 
 SAMPLE_FILE = "sample.parquet"
 _RESULT_FILES = ("result.json", "result.tex", "report.html", "events.parquet", "events.root")
-_TO_COMPARE = ("backgrounds", "uncertainties", "constraints", "fixed", "use_weights")
+_TO_COMPARE = ("backgrounds", "uncertainties", "constraints", "fixed", "use_weights", "spin")
 _OWN_PLOTS = re.compile(
-    r"(spectrum|methods|profile_\w+|contour_\w+|breakdown_\w+|met|mll|mjll|mjl_low|mjl_high|"
+    r"(spectrum|methods|profile_\w+|contour_\w+|breakdown_\w+|spin_\w+|met|mll|mjll|mjl_low|mjl_high|"
     r"pulls|edge|event_weights|cutflow|cos_theta_[XY]|phi)\.pdf"
 )
 
@@ -107,6 +107,20 @@ def _fit_and_write(
             ranking = mf.compare(sample, **{name: quoted[name] for name in _TO_COMPARE if name in quoted})
         terminal.show_ranking(ranking, Labels(names))
         content["hypotheses"] = [result.to_dict() for result in ranking]
+    spins = significance = None
+    if settings.fit.measure_spin:
+        with terminal.progress_bar("Measuring the spins"):
+            spins = mf.measure_spin(results[0])
+        terminal.say(spins)
+        content["spins"] = spins.to_dict()
+    if count := settings.fit.significance:
+        run = settings.run
+        with terminal.progress_bar("Fitting the backgrounds alone") as update:
+            significance = mf.significance(
+                results[0], count, workers=run.workers, scheduler=run.scheduler, progress=update
+            )
+        terminal.say(significance)
+        content["significance"] = significance.to_dict()
     _clear_results(folder)
     write_json(folder / "result.json", content)
     write_text(folder / "result.tex", mf.to_latex(*results, names=names))
@@ -114,7 +128,15 @@ def _fit_and_write(
         mf.export_events(results[0], folder / name)
     if not arguments.no_report:
         with terminal.progress_bar("Drawing"):
-            mf.write_report(results, folder, names=names, title=settings.report.title, ranking=ranking)
+            mf.write_report(
+                results,
+                folder,
+                names=names,
+                title=settings.report.title,
+                ranking=ranking,
+                spins=spins,
+                significance=significance,
+            )
     terminal.say(
         f"Wrote {folder / 'result.json'}" + ("" if arguments.no_report else f" and {folder / 'report.html'}")
     )

@@ -20,7 +20,9 @@ from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.file import FitSettings, SettingsFile, read_measurement
 from coffea_massfit.settings.topology import Topology
 
-_METHODS_OWN = ("cap", "combinations", "xi2_max", "constraint_scale", "hypothesis", "uncertainties")
+_METHODS_OWN = ("cap", "combinations", "xi2_max", "constraint_scale", "hypothesis", "uncertainties", "spin")
+_FIT_FLAGS = ("calibration", "cap", "xi2_max", "measure_edge", "hypothesis", "spin", "checks")
+_STUDY_FLAGS = ("compare", "measure_spin", "significance")
 
 
 def numbers(text: str, flag: str) -> tuple[float, ...]:
@@ -59,11 +61,7 @@ def load_settings(arguments: Namespace) -> SettingsFile:
         run.setdefault("workers", 1)
     elif "workers" in run:
         run["scheduler"] = None
-    fit: dict[str, Any] = {
-        name: flags[name]
-        for name in ("calibration", "cap", "xi2_max", "measure_edge", "hypothesis", "compare", "checks")
-        if name in flags
-    }
+    fit: dict[str, Any] = {name: flags[name] for name in (*_FIT_FLAGS, *_STUDY_FLAGS) if name in flags}
     fit["constraints"] = _overridden(
         settings.fit.constraints, _assignments(flags.get("edge", ()), "--edge", "mll=77.0+-0.5")
     )

@@ -66,6 +66,7 @@ def _fitting(parser: argparse.ArgumentParser) -> Any:
         default=None,
         help="skip the tests against other decays",
     )
+    group.add_argument("--assume-spin", dest="spin", metavar="NAME", help="such as FSFS (default: isotropic)")
     group.add_argument("--calibration", metavar="FILE", help="from massfit calibrate")
     group.add_argument("--start", metavar="Z,Y,X,N", help="fit from these masses instead of searching blind")
     group.add_argument("--cap", type=float, help="the most that one event adds to xi2 or chi2")
@@ -78,6 +79,17 @@ def _fitting(parser: argparse.ArgumentParser) -> Any:
 
 def _reporting(group: Any) -> None:
     group.add_argument("--compare", action="store_true", default=None, help="fit and rank every hypothesis")
+    group.add_argument(
+        "--spin", dest="measure_spin", action="store_true", default=None, help="rank the assignments of spins"
+    )
+    group.add_argument(
+        "--significance",
+        type=int,
+        nargs="?",
+        const=200,
+        metavar="N",
+        help="the p-value of the backgrounds alone, from N pseudo-experiments (default: 200)",
+    )
     group.add_argument("--no-report", action="store_true", help="write the results, but no page and no plots")
 
 

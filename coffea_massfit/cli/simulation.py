@@ -67,6 +67,7 @@ def calibrate(
             truths,
             identical=fit.identical,
             tie=fit.tie,
+            spin=fit.spin,
             use_weights=fit.use_weights,
             workers=run.workers,
             scheduler=run.scheduler,
@@ -95,12 +96,13 @@ def calibration_for(settings: SettingsFile, method: str, size: int, target: Path
         list(variations),
         fit.identical,
         fit.tie,
+        fit.spin,
         fit.use_weights,
     ]
     digest = hashlib.sha256(json.dumps(inputs).encode())
     for sample in (*samples, *(s for pairs in variations.values() for pair in pairs for s in pair)):
         digest.update(recipe_of(sample).model_dump_json().encode())
-        digest.update(b"".join(sample.column(name).tobytes() for name in ("p4", "met", "weight")))
+        digest.update(b"".join(sample.column(name).tobytes() for name in ("p4", "met", "true_met", "weight")))
     stamp = target.with_name(f".{target.name}.inputs")
     with suppress(mf.InputError):
         if read_json(stamp) == [

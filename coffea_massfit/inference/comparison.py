@@ -9,7 +9,8 @@ from coffea_massfit.inference.fit import fit
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.model.constraints import all_pulls, read_constraints
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.registry import DECAYS, decay_named
+from coffea_massfit.model.decays.registry import DECAYS, angles_for, decay_named
+from coffea_massfit.model.decays.spins import read_spin
 from coffea_massfit.sample.accumulator import Sample
 
 _EXCLUDED = 10.0
@@ -68,6 +69,7 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
     constraints, fixed = read_constraints(options.pop("constraints", None)), options.pop("fixed", None) or {}
     if isinstance(backgrounds := options.get("backgrounds"), Iterable):
         options["backgrounds"] = tuple(backgrounds)
+    angles = read_spin(options.pop("spin", None))
     known = {name for decay in decays.values() for name in decay.reported}
     unusable = [c for c in constraints if not any(_applies(c, decay) for decay in decays.values())]
     results = [
@@ -75,6 +77,7 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
             sample,
             **{"method": "likelihood", "checks": False, **options},
             hypothesis=name,
+            spin=angles_for(name, angles),
             constraints=[c for c in constraints if _applies(c, decay) or c in unusable],
             fixed={
                 mass: value for mass, value in fixed.items() if mass in decay.reported or mass not in known
@@ -91,7 +94,7 @@ def _placed(result: Result, distance: float, best: Result) -> Result:
     """The result with its ``distance``, and not valid if that is large."""
     if distance <= _EXCLUDED:
         return replace(result, distance=distance)
-    warning = f"The hypothesis {best.hypothesis} describes the events better, by {distance:.0f} in −2 ln L."
+    warning = f"The hypothesis {best.hypothesis} ranks higher, by {distance:.0f} in −2 ln L plus penalties."
     survivors = getattr(DECAYS[best.hypothesis].departure, "survivors", ())
     quotable = tuple(
         name for name in result.quotable if name in survivors and result.hypothesis == Result.hypothesis

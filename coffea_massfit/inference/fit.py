@@ -20,7 +20,7 @@ from coffea_massfit.inference.summary import provenance, summarise
 from coffea_massfit.inference.uncertainty.posterior import explore_posterior
 from coffea_massfit.model.backgrounds.density import BackgroundDensity
 from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.decays.angles import Spin
+from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.settings.detector import Detector
 
@@ -65,7 +65,8 @@ def fit(
         hypothesis: The decay: ``"cascade"``, ``"three_body"`` (Y → ℓ ℓ N at once), ``"z_boson"``
             (Y → Z boson + N), ``"two_intermediates"`` (X > Xb), ``"two_parents"`` (Z > Zb) or
             ``"no_parent"`` (no jet makes a peak with Y).
-        spin: An ``AngularDistribution`` of the decay angles. The default is isotropic.
+        spin: The spins of Z, Y, X and N, which shape the decay angles: ``"SFSF"``, ``"FVFV"``, ``"FSFS"``,
+            ``"FVFS"``, ``"FSFV"`` or ``"SFVF"``; or an ``AngularDistribution``. The default is isotropic.
         constraints: Measurements made on other events: each an ``Edge``, ``Edges``, ``Mass``,
             ``MassDifference``, or a function from the named masses to a χ².
         backgrounds: Your simulated ``Background`` samples, or a ``BackgroundDensity`` of your own.

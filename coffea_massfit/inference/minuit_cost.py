@@ -11,7 +11,7 @@ from coffea_massfit.inference.setup.building import build_model, distinct_events
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.decays.angles import Spin
+from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.settings.detector import Detector

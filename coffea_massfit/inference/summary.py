@@ -9,7 +9,7 @@ import numpy as np
 
 from coffea_massfit.inference.calibration.correction import Applied
 from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration
-from coffea_massfit.inference.checks.evidence import cascade_significance
+from coffea_massfit.inference.checks.evidence import cascade_score
 from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Estimate, Goodness, Solution
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
@@ -134,7 +134,7 @@ def summarise(
         },
         breakdown=_breakdown(model, posterior, errors, applied.share) if posterior else {},
         alternatives=tuple(_alternatives(model, minima, errors)),
-        goodness=Goodness(cascade_significance(model, apparent), cost.p_value(apparent, events))
+        goodness=Goodness(cascade_score(model, apparent), cost.p_value(apparent, events))
         if posterior
         else None,
         fractions=fractions,

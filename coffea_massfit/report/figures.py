@@ -14,7 +14,10 @@ from coffea_massfit.inference.endpoints.dilepton_edge import MeasuredEdge
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import contour, profile
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.report.plots import events, masses, observables, overlay
+from coffea_massfit.report.plots.observables import SIGNED_ANGLE
+from coffea_massfit.report.plots.spins import draw_spins, spin_overlays
 from coffea_massfit.report.plots.style import RATIO_PANEL, RATIO_SIZE, SIZE, styled
 from coffea_massfit.report.text.names import Labels, Names
 
@@ -106,6 +109,21 @@ def _masses(results: Sequence[Result], names: Names) -> Section:
         )
         panels.append(Panel("methods", partial(masses.comparison, results, names=names), caption))
     return Section("The spectrum", "", panels)
+
+
+def spin_section(spins: SpinRanking) -> Section:
+    overlays = spin_overlays(spins)
+    captions = {
+        SIGNED_ANGLE: "The angle between the jet and the near lepton, times that lepton's charge. Spins can "
+        "tilt this distribution.",
+        "mll": "An intermediate particle with spin bends the triangle of the dilepton mass.",
+    }
+    return Section(
+        "The data beside the spins",
+        "The points should follow the solid line if the best assignment is right, and the dashed one if the "
+        "decays are isotropic.",
+        [Panel(f"spin_{kind}", partial(draw_spins, overlays, kind), text) for kind, text in captions.items()],
+    )
 
 
 def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:

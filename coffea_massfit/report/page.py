@@ -13,11 +13,13 @@ from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import PathLike, write_text
 from coffea_massfit.inference.results.display import rounded, with_errors
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.methods import METHODS
-from coffea_massfit.report.figures import save_figure, sections
+from coffea_massfit.report.figures import save_figure, sections, spin_section
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels, Names
+from coffea_massfit.studies.significance import Significance
 
 _LIBRARIES = ("coffea", "awkward", "uproot", "numba", "numpy", "iminuit")
 
@@ -45,6 +47,8 @@ def write_report(
     names: Names = "plain",
     title: str = "Mass fit",
     ranking: Sequence[Result] = (),
+    spins: SpinRanking | None = None,
+    significance: Significance | None = None,
 ) -> Path:
     """Write ``report.html``, which holds its own pictures, and ``plots/*.pdf``.
 
@@ -54,6 +58,8 @@ def write_report(
         names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
         title: The page's heading.
         ranking: What ``compare`` returned, to show as a table.
+        spins: What ``measure_spin`` returned, to show as a table and two figures.
+        significance: What ``significance`` returned, to show beside the checks.
 
     Returns:
         The page's path.
@@ -73,7 +79,7 @@ def write_report(
                 for panel in section.panels
             ],
         )
-        for section in sections(ranked, names)
+        for section in (*sections(ranked, names), *([spin_section(spins)] if spins else []))
     ]
     versions = {"coffea-massfit": best.provenance["version"], "Python": platform.python_version()}
     environment = jinja2.Environment(
@@ -93,6 +99,8 @@ def write_report(
         breakdown=wording.breakdown_table(best, labels),
         yields=wording.yield_table(best, _marked_up),
         ranking=wording.ranking_table(ranking, labels),
+        spins=spins,
+        significance=significance,
         sections=drawn,
         versions=versions | {name: version(name) for name in _LIBRARIES},
         settings=json.dumps(

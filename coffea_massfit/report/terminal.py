@@ -5,12 +5,12 @@ from contextlib import contextmanager
 
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels
+from coffea_massfit.resources import reporter
 from coffea_massfit.sample.accumulator import Sample
 
 
@@ -45,7 +45,7 @@ def show_results(results: Sequence[Result], labels: Labels, already_said: Sequen
     for table in (
         wording.breakdown_table(best, labels),
         wording.yield_table(best),
-        (headings[:2], [c[:2] for c in checks]),
+        (headings[:3], [c[:3] for c in checks]),
     ):
         if table[1]:
             _show_table(*table)
@@ -68,6 +68,5 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
         console.print(f"{title} ...", markup=False, highlight=False)
         yield lambda done, total: None
         return
-    with Progress(console=console, transient=True) as progress:
-        task = progress.add_task(title, total=None)
-        yield lambda done, total: progress.update(task, completed=done, total=total)
+    with reporter(True, title) as update:
+        yield update

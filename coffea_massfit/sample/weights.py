@@ -45,6 +45,6 @@ def some_rows(columns: Columns, usable: Array, n_events: int) -> Array:
     return np.asarray(order[usable[order]][:n_events])
 
 
-def weight_per_event(columns: Columns, weights: Array) -> float:
-    """How much of the fit's ``weights`` one event of a user's yield stands for."""
-    return float(weights.sum() / columns.weight.sum()) if np.ptp(weights) > 0 else 1.0
+def weight_per_event(weights: Array) -> float:
+    """How much of the fit's ``weights`` one event of a yield stands for: the mean of those that count."""
+    return float(weights.sum() / np.count_nonzero(weights))

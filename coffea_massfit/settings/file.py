@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import PathLike, read_text
@@ -42,7 +42,10 @@ class FitSettings(Settings):
 
     methods: tuple[str, ...] = ()
     hypothesis: str = "cascade"
+    spin: str | None = None
     compare: bool = False
+    measure_spin: bool = False
+    significance: NonNegativeInt = 0  # the number of pseudo-experiments
     checks: bool = True
     uncertainties: dict[str, float] = Field(default_factory=dict)
     constraints: dict[str, str] = Field(default_factory=dict)

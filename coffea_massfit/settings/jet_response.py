@@ -26,8 +26,8 @@ class JetResponse(Settings):
         fractions: Each Gaussian's share. They add up to 1.
         means: Of ln(jet / quark).
         widths: Their standard deviations.
-        slope: How much each mean rises with ln(pT / 200 GeV); 0.
-        eta_slope: How much it rises with |η| − 1; 0.
+        slope: How much the first two means rise with ln(pT / 200 GeV); 0.
+        eta_slope: How much they rise with |η| − 1; 0.
         offset: In GeV, what every jet gains besides, as from pile-up; 0.
     """
 
@@ -58,7 +58,8 @@ class JetResponse(Settings):
         """
         pt = np.maximum(pt, _LEAST_PT)
         shift = self.slope * np.log(pt / _TYPICAL_PT) + self.offset / (pt + abs(self.offset))
-        return self.fractions, shift + self.eta_slope * (abs(eta) - 1) + self.means, self.widths
+        shift = shift + self.eta_slope * (abs(eta) - 1)
+        return self.fractions, shift * np.array([1, 1, 0]) + self.means, self.widths
 
 
 def response_table(response: JetResponse, p4: Array) -> Array:

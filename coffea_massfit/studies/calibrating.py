@@ -11,18 +11,19 @@ from coffea_massfit.inference.setup.building import distinct_events
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.costs.interface import Setup
-from coffea_massfit.model.decays.angles import Spin
+from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.parameters.distortion import coordinates_around
-from coffea_massfit.resources import available_cores, require_count
+from coffea_massfit.resources import Progress, available_cores, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.merging import pooling_notes
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import effective_size, fit_weights
-from coffea_massfit.studies.ensembles import Progress, fit_many
+from coffea_massfit.studies.ensembles import fit_many
 from coffea_massfit.studies.learning.bias import DISJOINT_FOR_SCALE, Half, measure_closure, measure_point
 from coffea_massfit.studies.learning.curves import learned_curves
-from coffea_massfit.studies.learning.detector import LEAST_EVENTS, Simulation, learn_detector
+from coffea_massfit.studies.learning.detector import learn_detector
+from coffea_massfit.studies.learning.simulation import LEAST_EVENTS, Simulation
 from coffea_massfit.studies.learning.true_met import why_not_credible, with_true_met
 from coffea_massfit.studies.subsamples import draw_rows, usable_weights
 
@@ -110,7 +111,7 @@ def calibrate(
     seed: int = 0,
     workers: int = 1,
     scheduler: Any = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Calibration:
     """Learn the detector from simulation with known masses, and test what was learned.
 
@@ -136,7 +137,7 @@ def calibrate(
         seed: For the shuffles that draw the samples.
         workers: The number of local processes.
         scheduler: A Dask address, cluster or client, instead.
-        progress: Called as ``progress(done, total)`` after each fit.
+        progress: True for a bar, or a function that is called as ``progress(done, total)`` after each fit.
     """
     is_one = isinstance(simulated, Sample)
     given, masses = (

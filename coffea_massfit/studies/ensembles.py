@@ -1,6 +1,6 @@
 """Pseudo-experiments: many small fits, scored against the true masses."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,14 +14,12 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import read_constraints
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.resources import parallel_map
+from coffea_massfit.resources import Progress, run_jobs
 from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.studies.smearing import smear
 from coffea_massfit.studies.subsamples import draw_rows, usable_weights
 from coffea_massfit.studies.truth import file_roles, is_correct, toy_roles
 from coffea_massfit.toys.toy import Toy
-
-Progress = Callable[[int, int], None]
 
 
 @pickled_by_name
@@ -132,14 +130,11 @@ def _fit_one(job: Job) -> Result:
     return replace(fit(job[0], **{"threads": 1, **job[1]}), model=None)  # its arrays need not travel back
 
 
-def fit_many(jobs: Sequence[Job], workers: int, scheduler: Any, progress: Progress | None) -> list[Result]:
+def fit_many(
+    jobs: Sequence[Job], workers: int, scheduler: Any, progress: Progress | bool | None
+) -> list[Result]:
     """Each job is a sample with the options of its fit."""
-    results: list[Result] = []
-    for result in parallel_map(_fit_one, jobs, workers=workers, scheduler=scheduler):
-        results.append(result)
-        if progress is not None:
-            progress(len(results), len(jobs))
-    return results
+    return run_jobs(_fit_one, jobs, workers, scheduler, progress)
 
 
 def ensemble(
@@ -152,7 +147,7 @@ def ensemble(
     seed: int = 0,
     workers: int = 1,
     scheduler: Any = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     **fit_options: Any,
 ) -> Ensemble:
     """Fit many small samples, and score them against the true masses.
@@ -169,7 +164,7 @@ def ensemble(
         seed: For the smearing, the shuffles and the constraints.
         workers: The number of local processes.
         scheduler: A Dask address, cluster or client, instead.
-        progress: Called as ``progress(done, total)`` after each fit.
+        progress: True for a bar, or a function that is called as ``progress(done, total)`` after each fit.
         **fit_options: For ``fit``.
 
     Examples:

@@ -30,7 +30,7 @@ def draw_components(
     Their weights add up to the sample's size. A component without any is left out.
     """
     found, accepted = cost.membership(best), cost.signal.events.reference.accepted
-    total = cost.weights.sum() / weight_per_event(cost.columns, cost.weights)
+    total = cost.weights.sum() / weight_per_event(cost.weights)
     simulated = {background.name: background.sample for background in cost.setup.backgrounds}
     chances = {name: found.chance(name) * cost.weights for name in ("signal", *simulated)}
     chances[BUILT_IN_PART] = (cost.weights - sum(chances.values())).clip(0)

@@ -7,9 +7,9 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.decays.angles import Spin, read_spin
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.decays.spins import Spin, read_spin
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.sample.building.resolutions import met_covariance
@@ -65,7 +65,7 @@ def generate(
         hypothesis: The decay, as for ``fit``.
         spin: The decay angles, as for ``fit``.
         parameters: Its other numbers: ``"X_share"``, ``"Z_share"`` or ``"fourth_step"``, each 0.5 by
-            default, or ``"jet_spread"``, 0.4.
+            default, ``"jet_spread"``, 0.4, or with spins ``"particle_share"``, 0.85.
         widths: In GeV, by the mass's name.
         smearing: The paper's relative error on every object, or a whole ``Detector``.
         extra_jets: The mean number of unrelated jets.

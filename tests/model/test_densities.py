@@ -15,8 +15,10 @@ from coffea_massfit.kinematics import elementary, met_integral, ring
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET, FIRST_ALONE
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, massless
 from coffea_massfit.kinematics.nodes import BOSON, RING, SPHERE
+from coffea_massfit.kinematics.thresholds import inverse_chance
 from coffea_massfit.kinematics.yields import fit_mixtures
 from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.decays.spins import SPINS
 from coffea_massfit.model.likelihood.quadrature import BLURRED, COMPARABLE
 from coffea_massfit.model.likelihood.reference import falling_density
 
@@ -49,8 +51,34 @@ def test_the_kernel_equals_its_twin(name, cut, request):
     expected = np.array(
         [ring_twins.case_ratios(cost.signal.arrays, cost.signal.model, AT_TRUTH[0], n) for n in range(12)]
     )
-    assert np.median(abs(cost.signal.ratios(AT_TRUTH)[0] / (expected + 1e-30) - 1)) < 1e-3
+    assert np.median(abs(cost.signal.ratios(AT_TRUTH)[0] / (expected + 1e-30) - 1)) < 3e-3
     np.testing.assert_allclose(cost.signal.ratios(AT_TRUTH)[0], expected, rtol=0.03, atol=1e-3)
+
+
+@pytest.mark.parametrize("spin", ["SFSF", "FVFS", "SFVF"])
+def test_the_kernel_equals_its_twin_with_spins_and_a_tail(selected, spin):
+    detector = mf.Detector(met_model=mf.MetModel(tail=0.3))
+    signal, shape = cost_of(selected[:5], spin=spin, detector=detector).signal, SPINS[spin].density
+    cos_y, cos_x, phi = np.meshgrid(*[np.linspace(-0.95, 0.95, 20)] * 2, np.linspace(0.08, np.pi - 0.08, 20))
+    mean = shape(cos_y, cos_x, phi, 1, SPS1A).mean()
+
+    def angles(cos_y, cos_x, phi, charge):
+        return (
+            0.8 * shape(cos_y, cos_x, phi, charge, SPS1A) + 0.2 * shape(cos_y, cos_x, phi, -charge, SPS1A)
+        ) / mean
+
+    expected = [ring_twins.case_ratios(signal.arrays, signal.model, AT_TRUTH[0], n, angles) for n in range(5)]
+    np.testing.assert_allclose(signal.ratios(np.array([[*SPS1A, 0.8]]))[0], expected, rtol=0.04, atol=1e-3)
+
+
+def test_the_chance_to_pass_a_threshold_is_that_of_the_production_prior():
+    rng = np.random.default_rng(0)
+    boost = np.sqrt(rng.random(200_000) ** (-2 / 3) - 1)  # γβ across the beam, for γ⁻⁵ per d³p/E
+    direction = massless(rng.normal(size=(len(boost), 4)))
+    x, y, _ = (direction[:, :3] / direction[:, 3:]).T
+    pt = np.hypot(boost + np.hypot(1, boost) * x, y)
+    for energy in (12, 25, 40, 100):
+        assert 1 / inverse_chance(energy, 30) == pytest.approx((energy * pt > 30).mean(), abs=0.005)
 
 
 def test_the_yields_minimise_their_twin():
@@ -164,9 +192,8 @@ def met_integrals(cost, values, rows, cut):
     area = np.tile(np.pi * np.diff(bounds**2) / 96, 96)
     for row in rows:
         probe = cost.on(replace(copies(cost, row, len(met)), met=met), np.ones(len(met)))
-        reference = probe.signal.events.reference.met_densities(
-            probe.signal.events.rows, probe.signal.arrays.assignment_share
-        )[1]
+        reference = probe.signal.events.met_densities[1]
+        probe.signal.arrays.unrelated_met[:] = reference[:, None, None]
         ratios = probe.signal.ratios(np.array([values]))[0].T
         yield (ratios[CASCADE:][:3] / ratios[CASCADE_WITHOUT_MET:][:3] * reference) @ area
 

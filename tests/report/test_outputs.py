@@ -232,7 +232,7 @@ def test_one_settings_file_holds_backgrounds_and_simulation(tmp_path, capsys):
     result = mf.Result.load(tmp_path / "out" / "result.json")
     kept = len(mf.select(tmp_path / "other.root", mf.Selection(min_met=50))) / 200
     assert result.provenance["options"]["backgrounds"][0]["expected"] == pytest.approx(20 * kept)
-    assert (result.calibrated, list(result.breakdown)) == (True, ["statistical", "jet_scale"])
+    assert (result.calibrated, list(result.breakdown)) == (True, ["statistical", "jet_scale", "calibration"])
     assert "Quote the likelihood" in capsys.readouterr().out
 
 

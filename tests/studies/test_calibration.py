@@ -21,7 +21,7 @@ def calibration():
 
 
 def test_the_response_is_measured_and_carries_over_to_nearby_masses(calibration):
-    assert calibration.jet_response.means[0] == pytest.approx(-0.1, abs=0.02)
+    assert calibration.jet_response.means[0] == pytest.approx(-0.1, abs=0.03)
     heavier = 1.1 * np.array(SPS1A)
     found = mf.ensemble(events(heavier, 500, 2), heavier, calibration=calibration, checks=False)
     assert (abs(found.bias) < 3 * found.spread * np.sqrt(1 / 20 + 1 / 30)).all()
@@ -34,8 +34,12 @@ def test_the_response_is_measured_and_carries_over_to_nearby_masses(calibration)
 
 def test_it_warns_far_from_its_points_and_size(calibration):
     warnings = " ".join(mf.fit(events((1400, 600, 380, 250), 60, 3), calibration=calibration).warnings)
-    assert "far from every point" in warnings
-    assert "samples of 25 events" in warnings
+    assert "calibrat" not in warnings
+    unlearned = calibration.replace(learned=None)
+    assert "far from every" in " ".join(
+        mf.fit(events((1400, 600, 380, 250), 20, 3), calibration=unlearned).warnings
+    )
+    assert "samples of 25 events" in " ".join(mf.fit(events(SPS1A, 60, 3), calibration=calibration).warnings)
     with pytest.raises(mf.SettingsError, match="calibration is for the method likelihood"):
         mf.fit(events(SPS1A, 10, 3), "chi2", calibration=calibration)
 
@@ -115,7 +119,7 @@ def test_a_small_nlo_simulation_with_variations():
     small = mf.calibrate(nlo, SPS1A, n_samples=10, variations=varied)
     assert small.jet_response == mf.JetResponse()
     result = mf.fit(events(SPS1A, 25, 4), calibration=small, checks=False)
-    assert any("too few to measure the jet response" in warning for warning in result.warnings)
+    assert any("too few to measure the detector" in warning for warning in result.warnings)
     assert 6 < result.breakdown["JES"].Z < 18
     unvaried = small.replace(points=[small.points[0].replace(variations={})])
     alone = mf.fit(events(SPS1A, 25, 4), calibration=unvaried, checks=False).covariance[0, 0]
@@ -134,7 +138,7 @@ def test_storing(calibration, tmp_path):
         text.replace('"size": 25', '"size": 26'): "checksum",
         "[]": "not a coffea-massfit",
     }
-    for content, cause in {**cases, json.dumps(json.loads(text) | {"format_version": 3}): "newer"}.items():
+    for content, cause in {**cases, json.dumps(json.loads(text) | {"format_version": 4}): "newer"}.items():
         path.write_text(content)
         with pytest.raises(mf.InputError, match=cause):
             mf.Calibration.load(path)

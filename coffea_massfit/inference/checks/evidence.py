@@ -15,6 +15,7 @@ from coffea_massfit.sample.weights import effective_size
 
 _MIXED_EVENTS = 200
 _TESTED_EVENTS = 1000
+_YIELD_STEPS = 200
 
 
 def mixed_events(columns: Columns) -> Columns:
@@ -54,8 +55,12 @@ def _scores(model: Objective, values: Array) -> Array:
     return np.asarray(np.log(0.1 + 0.9 * cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)))
 
 
-def cascade_significance(model: Objective, values: Array) -> float:
-    """A rank test of the events against mixed ones, in which the best-fitting ones count most."""
+def cascade_score(model: Objective, values: Array) -> float:
+    """The score of a rank test against mixed events, in which the best-fitting ones count most.
+
+    It is a linear rank statistic in units of its deviation (Hájek and Šidák, Theory of Rank Tests, 1967). It
+    is no significance, because the masses were fitted to the same events; ``mf.significance`` gives one.
+    """
     cost = (_candidates(model.cost, values) if has_likelihood(model) else model.cost).part(_TESTED_EVENTS)
     weights, mixed = cost.weights, mixed_events(cost.columns)
     if len(mixed) == 0:
@@ -68,3 +73,28 @@ def cascade_significance(model: Objective, values: Array) -> float:
     # The cube of a uniform rank has a mean of 1/4 and a variance of 9/112.
     variance = 9 / 112 * (1 / effective_size(weights) + 1 / len(chance))
     return float((np.average(rank**3, weights=weights) - 1 / 4) / np.sqrt(variance))
+
+
+def _best_log_likelihood(ratios: Array, priors: Array, weights: Array) -> tuple[float, Array]:
+    """The extended ln L of components with these ``ratios[component, event]`` at its best, and the yields."""
+    strength, rate = priors.T
+    yields = np.where(strength > 0, strength / np.maximum(rate, 1e-300), weights.sum() / len(ratios))
+    for _ in range(_YIELD_STEPS):
+        yields = (yields * (ratios @ (weights / (yields @ ratios + 1e-300))) + strength + 1e-12) / (1 + rate)
+    constraint = strength @ np.log(yields) - rate @ yields
+    return float(weights @ np.log(yields @ ratios + 1e-300) - yields.sum() + constraint), yields
+
+
+def against_backgrounds(cost: Likelihood, values: Array) -> tuple[float, Array]:
+    """q₀ = −2 ln(L without signal / L with it) at these ``values`` (Cowan et al., arXiv:1007.1727).
+
+    Each event's chances follow, shaped (components, events), in the fit without signal. The components are
+    the mixture's backgrounds, and then events with nothing special about them.
+    """
+    members = cost.membership(values)
+    ratios = np.vstack([members.backgrounds, np.ones(len(cost.weights))])
+    priors = np.vstack([members.mixture.priors, np.zeros((2, 2))])
+    alone, yields = _best_log_likelihood(ratios, priors[:-1], cost.weights)
+    signal = (members.terms["signal"] + members.terms["other"]) / members.state[SIGNAL_LIKE]
+    with_signal = _best_log_likelihood(np.vstack([ratios, signal]), priors, cost.weights)[0]
+    return max(2 * (with_signal - alone), 0.0), yields[:, None] * ratios / (yields @ ratios + 1e-300)

@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from coffea_massfit.inference.checks.verdicts import CLEAR_SIGNIFICANCE, LEAST_SIGNIFICANCE
+from coffea_massfit.inference.checks.verdicts import CLEAR_SCORE, LEAST_SCORE
 from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Check, Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.building import dominating_weight, needed_events
 from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.model.backgrounds.simulated import yield_prior
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import as_dict
 from coffea_massfit.sample.weights import effective_size
@@ -78,15 +79,26 @@ def _choices(model: Objective, options: Options) -> Iterator[Finding]:
         yield Finding(message, is_fatal=too_few)
 
 
+def _pulled_yields(result: Result, model: Objective) -> Iterator[Finding]:
+    """A finding for each background whose fitted yield is far from the expected one."""
+    for background in model.cost.setup.backgrounds:
+        if background.expected is not None:
+            fitted = result.yields[background.name].value
+            # The count also scatters around what is expected, by Poisson's law.
+            variance = background.expected**2 / yield_prior(background, 1.0)[0] + background.expected
+            if abs(pull := (fitted - background.expected) / variance**0.5) > 3:
+                yield Finding(
+                    f"The fit finds {fitted:.3g} events of {background.name}, {pull:+.1f} errors from "
+                    f"the expected {background.expected:.3g}. Check that yield and its uncertainty."
+                )
+
+
 def diagnose(result: Result, model: Objective, best: Minimum, options: Options) -> Iterator[Finding]:
     """Every finding about the fit but those of the checks, the gravest first."""
-    if (
-        result.goodness is not None
-        and LEAST_SIGNIFICANCE <= result.goodness.significance < CLEAR_SIGNIFICANCE
-    ):
+    if result.goodness is not None and LEAST_SCORE <= result.goodness.significance < CLEAR_SCORE:
         yield Finding(
-            f"The evidence for a cascade is weak ({result.goodness.significance:.1f}σ): events without one "
-            "come close to this. Add events before you rely on the masses."
+            f"The evidence for a cascade is weak (a score of {result.goodness.significance:.1f}): events "
+            "without one come close to this. Add events before you rely on the masses."
         )
     if not best.converged:
         yield Finding("The minimiser did not converge. Check the constraints, or add events.", is_fatal=True)
@@ -120,6 +132,7 @@ def diagnose(result: Result, model: Objective, best: Minimum, options: Options) 
                 f"The fit moves {nuisance.name} by {pull:+.1f}σ. Check its uncertainty and the "
                 "detector settings."
             )
+    yield from _pulled_yields(result, model)
     yield from _precision(result, model)
 
 
@@ -129,6 +142,7 @@ def judged(result: Result, checks: Sequence[Check], findings: Sequence[Finding])
     fatal = [finding.message for finding in findings if finding.is_fatal]
     spoiled = {name for finding in findings for name in finding.spoils}
     messages = [*(check.sentence for check in failed), *fatal]
+    messages += [check.sentence for check in checks if check.verdict == "doubtful"]
     if assumed := [check.sentence for check in checks if check.verdict == "assumed" and not failed]:
         messages.append(" ".join(assumed))
     return replace(

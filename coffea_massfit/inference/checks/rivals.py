@@ -1,8 +1,9 @@
-"""Quick fits of the other decays to the same events, for the checks."""
+"""Quick fits of other decays to the same events, for the checks."""
 
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from coffea_massfit.inference.checks.evidence import cascade_significance
 from coffea_massfit.inference.search.descent import polish, suggested_starts, with_decay, with_quadrature
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.kinematics.compiling import Array
@@ -11,38 +12,87 @@ from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.quadrature import COMPARABLE, USUAL
 from coffea_massfit.model.objective import Objective
 
-_EVENTS = 200  # more would add time, and no power against a departure that matters
+_FIRST_EVENTS, _MOST_EVENTS = 150, 2000
 _HOPELESS = 0.5  # per event: a start that is this much worse than the fit does not recover
+_SEARCHED_PLACES = 10  # about how many distinct second masses the events can tell apart
+_SUGGESTIVE = 3.0  # a gain on a part of the events that all of them could make significant
 
 
 class Rival(NamedTuple):
-    """``gain`` is in −2 ln L, on ``size`` events that either decay takes as signal."""
+    """``gain`` is in −2 ln L, on ``size`` events that either decay takes as signal.
 
-    model: Objective
+    ``moves`` says in GeV how far the masses that both decays have lie from those of the plain cascade.
+    """
+
+    model: Objective[Likelihood]
     values: Array
     gain: float
     size: float
+    moves: dict[str, float]
 
     @property
-    def significance(self) -> float:
-        """How much better its events fit than mixed ones."""
-        return cascade_significance(self.model, self.values)
+    def decay(self) -> Decay:
+        """The one that was fitted."""
+        return self.model.cost.decay
+
+    @property
+    def p_value(self) -> float:
+        """Of the gain, if the plain cascade is true.
+
+        It is that of a likelihood ratio with two more parameters (Wilks, Ann. Math. Stat. 9 (1938) 60), times
+        the places in which the search could have found them (Gross and Vitells, arXiv:1005.1891).
+        """
+        return min(_SEARCHED_PLACES * math.exp(-max(self.gain, 0.0) / 2), 1.0)
 
 
-def fit_rivals(model: Objective[Likelihood], values: Array, decays: list[Decay]) -> list[Rival]:
-    """Without the constraints, and at the nuisances' fitted values. ``values`` are the apparent ones."""
-    if not decays:
-        return []
-    own = with_decay(with_quadrature(model.on_at_most(_EVENTS), COMPARABLE), model.cost.decay)
-    count = own.parameters.n_masses
-    best = polish(own, [Minimum(0.0, own.parameters.point(values[:count]))], within=0.3)[0]
-    fitted = own.values(best.point)
-    size, rivals = own.cost.signal_size(fitted), []
-    for decay in decays:
+class Contest:
+    """Fits of other decays beside that of ``model``, without the constraints and at the nuisances' values.
+
+    ``values`` are the apparent ones of its fit. Each decay is first tried on a part of the events.
+    """
+
+    def __init__(self, model: Objective[Likelihood], values: Array) -> None:
+        self._model, self._masses = model, values[: model.parameters.n_masses]
+        self._plain: dict[int, tuple[Objective[Likelihood], Minimum]] = {}
+        self._fitted = dict(zip(model.parameters.names, values))
+
+    def _plain_on(self, n_events: int) -> tuple[Objective[Likelihood], Minimum]:
+        """The model's own decay on at most so many events, and its minimum there."""
+        if n_events not in self._plain:
+            own = with_decay(
+                with_quadrature(self._model.on_at_most(n_events), COMPARABLE), self._model.cost.decay
+            )
+            self._plain[n_events] = (
+                own,
+                polish(own, [Minimum(0.0, own.parameters.like(self._fitted))], 0.3)[0],
+            )
+        return self._plain[n_events]
+
+    def _under(self, decay: Decay, n_events: int, held: Mapping[str, float]) -> Objective[Likelihood]:
+        """The objective of another decay on those events."""
+        own = self._plain_on(n_events)[0]
         other = with_decay(with_quadrature(own, USUAL) if decay.needs_fine_nodes else own, decay)
-        minima = suggested_starts(other, [fitted[:count]])
-        if promising := [m for m in minima[:2] if m.value < best.value + _HOPELESS * size]:
+        return other.changed(parameters=other.parameters.holding({**other.parameters.held, **held}))
+
+    def rival(self, decay: Decay, held: Mapping[str, float] | None = None) -> Rival:
+        """The best fit of ``decay``, with the parameters in ``held`` at those values."""
+        n_events = _FIRST_EVENTS
+        (own, best), other = self._plain_on(n_events), self._under(decay, n_events, held or {})
+        masses = own.values(best.point)[: len(self._masses)]
+        if decay.simpler() is None:
+            minima = [Minimum(best.value, other.parameters.point(masses))]
+        else:
+            minima = suggested_starts(other, [masses])
+        if promising := [m for m in minima[:2] if m.value < best.value + _HOPELESS * own.cost.size]:
             minima = polish(other, promising[: 1 + (minima[0].value < best.value)], within=0.5)
-        at = other.values(minima[0].point)
-        rivals.append(Rival(other, at, best.value - minima[0].value, max(size, other.cost.signal_size(at))))
-    return rivals
+        if best.value - minima[0].value > _SUGGESTIVE and self._model.cost.is_plausible.sum() > n_events:
+            (own, best), other = self._plain_on(_MOST_EVENTS), self._under(decay, _MOST_EVENTS, held or {})
+            minima = polish(other, minima[:1], within=0.5)
+        plain, values = own.values(best.point), other.values(minima[0].point)
+        size = max(own.cost.signal_size(plain), other.cost.signal_size(values))
+        shared = (name for name in own.cost.decay.reported if name in decay.reported)
+        moves = {
+            name: decay.counterpart(name, values) - float(own.cost.decay.column(name, plain))
+            for name in shared
+        }
+        return Rival(other, values, best.value - minima[0].value, size, moves)

@@ -5,6 +5,8 @@ import math
 import textwrap
 from collections.abc import Sequence
 
+from coffea_massfit.inference.results.parts import Check
+
 Table = tuple[list[str], list[list[str]]]
 """Headings, of which there may be none, and rows."""
 
@@ -53,3 +55,13 @@ def as_html(caption: str, tables: Sequence[Table], warnings: Sequence[str]) -> s
     notes = "".join(f"<li>{html.escape(warning)}</li>" for warning in warnings)
     body = "".join(f"<table>{table}</table>" for table in drawn)
     return f"<p><b>{html.escape(caption)}</b></p>{body}" + f"<ul>{notes}</ul>" * bool(notes)
+
+
+def figure_of(check: Check) -> str:
+    """A check's number, with what it is."""
+    if check.verdict == "assumed" and not check.fitted:
+        return ""
+    label = {"cascade": "score {:.1f}", "overall": "distance {:.3f}"}.get(check.name, "gain {:.1f}")
+    return label.format(check.figure) + (
+        "" if check.p_value is None else f", p = {max(check.p_value, 1e-99):.2g}"
+    )

@@ -41,8 +41,8 @@ class Goodness(NamedTuple):
     """How well the events fit.
 
     Attributes:
-        significance: By how many standard deviations they fit better than the same objects mixed
-            between events.
+        significance: The score of a rank test against the same objects mixed between events. It is not a
+            number of standard deviations, as the masses were fitted first; ``mf.significance`` gives that.
         p_value: For the likelihood, of the dilepton masses' shape in phase space, which cuts also
             bend. For χ², of the share of well-fitted events.
     """
@@ -56,12 +56,17 @@ class Check(NamedTuple):
     """The test of one assumption.
 
     Attributes:
-        name: ``"cascade"``, ``"x_exists"``, ``"one_edge"``, ``"one_parent"`` or ``"overall"``.
-        verdict: ``"passed"``, ``"failed"``, or ``"assumed"`` if the sample is too small to tell.
-        figure: For ``"cascade"``, a significance. For ``"overall"``, Kolmogorov's distance of
+        name: ``"cascade"``, ``"x_exists"``, ``"one_edge"``, ``"one_parent"`` or ``"overall"``; and
+            ``"decay_angles"`` if other spins explain the dilepton masses better.
+        verdict: ``"passed"``, ``"failed"``, ``"assumed"`` if the sample is too small to tell, or
+            ``"doubtful"`` for evidence that is significant but that the model's own flaws could cause. Only
+            a failure makes the result invalid.
+        figure: For ``"cascade"``, the score against mixed events. For ``"overall"``, Kolmogorov's distance of
             the dilepton masses from the model. Otherwise the best other hypothesis' gain in −2 ln L.
         sentence: What was found, and after a failure what to try.
         survivors: The masses that stay right if it fails.
+        p_value: Of the figure, if the assumption holds; None where there is none.
+        fitted: The other decays that were fitted for it.
     """
 
     name: str
@@ -69,6 +74,8 @@ class Check(NamedTuple):
     figure: float
     sentence: str
     survivors: tuple[str, ...] = ()
+    p_value: float | None = None
+    fitted: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:

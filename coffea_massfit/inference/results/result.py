@@ -12,6 +12,7 @@ from coffea_massfit.files import PathLike, check_format, format_header, read_jso
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.old_pickles import migrated_state
 from coffea_massfit.inference.results.parts import Check, Estimate, Goodness, Solution
+from coffea_massfit.inference.results.statement import statement
 from coffea_massfit.inference.results.stored_model import describe_objective, rebuild_objective
 from coffea_massfit.inference.uncertainty.posterior import Posterior
 from coffea_massfit.kinematics.compiling import Array
@@ -69,7 +70,8 @@ class Result:
         hypothesis: The decay that was fitted.
         checks: The tests of the fit's assumptions, by name.
         quotable: The names of the masses that survive the checks.
-        yields: In events: ``"signal"``, each ``Background`` by its name, and the built-in ones.
+        yields: In events, of which the sample has ``n_events`` whatever their weights: ``"signal"``, each
+            ``Background`` by its name, and the built-in ones.
         parameters: The fitted values that are not masses, such as nuisances and branching shares.
         breakdown: Each mass's error by source: ``"statistical"``, each nuisance, the ``"calibration"``
             and each of its variations. They add in quadrature to the covariance's diagonal.
@@ -135,6 +137,21 @@ class Result:
         own = {name: Estimate(m, *bounds) for name, m, bounds in zip(self.names, self.masses, intervals)}
         return {**own, **self.derived}
 
+    @property
+    def statement(self) -> str:
+        """A paragraph for a paper: the method, the priors, the kind of interval, and the checks that were
+        made.
+        """
+        return statement(
+            self.method,
+            self.n_events,
+            self.calibrated,
+            self.parameters,
+            self.pulls,
+            self.checks,
+            self.provenance,
+        )
+
     def live(self) -> Live:
         """The model, the best values and the events; an error for a result that was loaded from JSON."""
         if self.model is None or self.events is None or self.best_values is None:
@@ -144,6 +161,10 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as ``save`` writes them. The per-event arrays are left to ``export_events``."""
         stored = {name: _plain(getattr(self, name)) for name in _stored_fields(self.stored_version)}
+        if self.stored_version == 2:
+            stored["checks"] = {
+                name: dict(list(check.items())[:5]) for name, check in stored["checks"].items()
+            }
         return {**format_header("result", self.stored_version), **stored}
 
     def save(self, path: PathLike) -> None:
@@ -187,7 +208,8 @@ class Result:
             "fixed": tuple,
             "quotable": tuple,
             "checks": lambda v: {
-                name: Check(**c | {"survivors": tuple(c["survivors"])}) for name, c in v.items()
+                name: Check(**c | {key: tuple(c.get(key, ())) for key in ("survivors", "fitted")})
+                for name, c in v.items()
             },
             "yields": estimates,
             "parameters": estimates,
@@ -214,12 +236,14 @@ class Result:
         )
 
     def _tables(self) -> list[display.Table]:
-        """Each quantity's name, and its value with errors."""
+        """The masses and the derived quantities, then the yields, and then the checks."""
         rows = [
             [name, display.with_errors(*estimate) + " GeV" + " (fixed)" * (name in self.fixed)]
             for name, estimate in self.estimates.items()
         ]
-        return [([], rows)]
+        yields = [[name, display.with_errors(*estimate)] for name, estimate in self.yields.items()]
+        checks = [[name, check.verdict, display.figure_of(check)] for name, check in self.checks.items()]
+        return [([], rows), (["component", "events"], yields), (["check", "verdict", "figure"], checks)]
 
 
 def _stored_fields(version: int) -> list[str]:

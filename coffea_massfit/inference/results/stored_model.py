@@ -8,8 +8,9 @@ from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.costs.interface import Setup
-from coffea_massfit.model.decays.angles import ISOTROPIC, Spin, read_spin
+from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.decays.spins import Spin, read_spin
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.quadrature import Quadrature
 from coffea_massfit.model.methods import METHODS

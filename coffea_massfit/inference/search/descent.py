@@ -16,6 +16,7 @@ from coffea_massfit.inference.search.minimisers import (
 )
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, TOP_SCALE, UPPER_RATIO
+from coffea_massfit.model.decays.angles import AngularDistribution
 from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.likelihood.cost import Likelihood
@@ -40,6 +41,14 @@ def with_decay(model: Objective[Likelihood], decay: Decay) -> Objective[Likeliho
     return Objective(
         cost, Parameters(decay.coordinates({}, old.coordinates.guess), (*decay.shapes, *nuisances), held)
     )
+
+
+def with_angles(model: Objective[Likelihood], angles: AngularDistribution) -> Objective[Likelihood]:
+    """The same objective, with all its constraints, under another distribution of the decay angles."""
+    old = model.parameters
+    decay = type(model.cost.decay)(model.cost.decay.topology, angles)
+    parameters = Parameters(old.coordinates, (*decay.shapes, *old.nuisances), old.held)
+    return model.changed(cost=model.cost.with_decay(decay), parameters=parameters)
 
 
 def suggested_starts(model: Objective[Likelihood], simpler: Sequence[Array]) -> list[Minimum]:

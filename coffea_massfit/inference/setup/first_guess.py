@@ -4,7 +4,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, RIVAL_EDGE, TOP_SCALE
+from coffea_massfit.kinematics.coordinates import (
+    EDGE,
+    GUESS_COLUMNS,
+    JET_SCALE,
+    LOWER_EDGE,
+    RIVAL_EDGE,
+    TOP_SCALE,
+)
 from coffea_massfit.kinematics.fourvectors import minkowski
 from coffea_massfit.model.costs.interface import Cost
 from coffea_massfit.model.likelihood.pairings import end_choices
@@ -43,18 +50,35 @@ def log_edges(m2: Array, sigma: Array, weights: Array) -> tuple[float, float]:
     return refined(grid[best]), refined(grid[rivals.argmax()]) if has_rival else np.nan
 
 
+def two_log_edges(m2: Array, sigma: Array, weights: Array, first: float) -> tuple[float, float, float]:
+    """ln of the lower and the upper of two edges in GeV, and the upper one's share.
+
+    One lies near ``first``.
+    """
+    grid = 2 * first + np.arange(-2.4, 2.4, 0.04)
+    triangles = 0.95 * ndtr((grid[:, None] - np.log(m2)) / np.maximum(sigma, 0.02)) * np.exp(-grid[:, None])
+    triangles += 0.05 * falling_density(m2, weighted_median(m2, weights))
+    found, shares = [len(grid) // 2] * 2, np.array([0.15, 0.3, 0.5, 0.7, 0.85])[:, None, None]
+    for turn in (1, 0):  # each edge in turn, with the other held
+        scores = np.log(shares * triangles + (1 - shares) * triangles[found[1 - turn]]) @ weights
+        scores[:, abs(grid - grid[found[1 - turn]]) < 0.15] = -np.inf
+        share, found[turn] = (int(place) for place in np.unravel_index(scores.argmax(), scores.shape))
+    own = float(shares[share, 0, 0])
+    return grid[min(found)] / 2, grid[max(found)] / 2, own if found[0] > found[1] else 1 - own
+
+
 def _log_median(a: Array, b: Array, weights: Array) -> float:
     """ln of the median of √(2 a·b) in GeV, for rows of four-momenta."""
     return float(np.log(weighted_median(np.maximum(2 * minkowski(a, b), 1e-12), weights))) / 2
 
 
 def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> Array:
-    """Per chain, five coordinates and a ``RIVAL_EDGE``.
+    """Per chain, the ``GUESS_COLUMNS``: five coordinates, and what the dileptons say of further edges.
 
     Chains with the same lowest masses share an edge.
     """
-    guess = np.full((2, 6), _TYPICAL_RATIO)
-    guess[:, RIVAL_EDGE] = np.nan
+    guess = np.full((2, GUESS_COLUMNS), _TYPICAL_RATIO)
+    guess[:, RIVAL_EDGE:] = np.nan
     together = topology.masses[0][-3:] == topology.masses[1][-3:]
     owner, pairs = end_choices(columns)
     for chain in (0, 1):
@@ -65,9 +89,9 @@ def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> A
         if together and chain == 1:
             guess[1] = guess[0]
         elif "lepton" in topology.visible[chain]:
-            guess[chain, [EDGE, RIVAL_EDGE]] = log_edges(
-                2 * minkowski(p4[:, 0], p4[:, 1]), np.hypot(*sigma.T), shared
-            )
+            spectrum = 2 * minkowski(p4[:, 0], p4[:, 1]), np.hypot(*sigma.T), shared
+            guess[chain, [EDGE, RIVAL_EDGE]] = log_edges(*spectrum)
+            guess[chain, LOWER_EDGE:] = two_log_edges(*spectrum, guess[chain, EDGE])
         else:  # most pairs are wrong, so the edge is not sharp
             guess[chain, EDGE] = _log_median(p4[:, 0], p4[:, 1], shared) + 0.3
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.model.costs.interface import Cost
-from coffea_massfit.model.decays.angles import ISOTROPIC, Spin, read_spin
+from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.decays.spins import Spin, read_spin
 from coffea_massfit.model.methods import METHODS, choose_method
 from coffea_massfit.sample.accumulator import Sample, columns_of
 from coffea_massfit.settings.base import choose

@@ -62,6 +62,7 @@ class Cost(ABC):
     rise: ClassVar[str]  # the label of a profile's axis
     summary: ClassVar[str]  # for a reader of the report
     options: ClassVar[tuple[str, ...]]  # those of ``fit`` that not every cost takes
+    ratio_prior: ClassVar[str] = "artanh(X/Y) and artanh(N/X)"  # in what its prior is flat
     is_probabilistic: ClassVar[bool] = True  # a rise of 1 is one standard deviation
 
     columns: Columns

@@ -19,6 +19,7 @@ _COS_Y, _COS_X, _PHI = (
 _CHARGES = np.array([[-1.0], [1.0]])
 _TYPICAL_CHAIN = np.array([[0.0, 5.0, 3.0, 2.0, 1.0]])
 PARTICLE_SHARE_NAME = "particle_share"
+_USUAL_SHARE = 0.85  # protons make more particles than antiparticles. Toys have it, and fits start from it.
 
 
 class AngularDistribution:
@@ -51,12 +52,6 @@ class AngularDistribution:
 
 
 ISOTROPIC = AngularDistribution()
-Spin = AngularDistribution | None
-
-
-def read_spin(spin: Spin) -> AngularDistribution:
-    """The distribution that a user's ``spin`` stands for."""
-    return spin or ISOTROPIC
 
 
 def _terms(cos_y: Array, cos_x: Array, phi: Array) -> Array:
@@ -92,7 +87,11 @@ def angle_parameters(angles: AngularDistribution) -> tuple[Parameter, ...]:
             f"the angular distribution {angles.name} must not be negative, and must be of second degree "
             "at most in the directions of the jet and of the far lepton"
         )
-    return () if np.allclose(negative, positive) else (Parameter(PARTICLE_SHARE_NAME, 0.5, 0.15, 0.0, 1.0),)
+    return (
+        ()
+        if np.allclose(negative, positive)
+        else (Parameter(PARTICLE_SHARE_NAME, _USUAL_SHARE, 0.15, 0.0, 1.0),)
+    )
 
 
 def angle_tables(angles: AngularDistribution, chains: Array) -> Array:

@@ -54,11 +54,14 @@ class Decay(ABC):
     form = RING
     blocks = 1  # of nodes, in each chain
     needs_fine_nodes = False  # even for a quick comparison
+    excluded_by = ""  # what rules it out, where it is not worth checking
     departure: ClassVar["Departure | None"] = None
 
     def __init__(self, topology: Topology, angles: AngularDistribution = ISOTROPIC) -> None:
         self.topology = topology
-        self.angles = angles if self.form == RING else ISOTROPIC
+        if angles is not ISOTROPIC and (self.form != RING or topology.visible[0][-1] != "lepton"):
+            raise SettingsError("spin needs a chain that ends in two leptons with an X between them")
+        self.angles = angles
         self._of_angles = angle_parameters(self.angles)
         self.shapes = (*self.shapes, *self._of_angles)
 
@@ -154,6 +157,10 @@ class Decay(ABC):
     def column(self, name: str, values: Array) -> Array:
         """One mass in GeV, from values along the last axis."""
         return values[..., self.masses.index(choose("mass", name, self.reported))]
+
+    def counterpart(self, name: str, values: Array) -> float:
+        """The mass in GeV that a fit of the plain cascade would call ``name``, for one row of values."""
+        return float(self.column(name, values))
 
     def quantities(self, values: Array) -> dict[str, Array]:
         """The masses, and what the events fix better: each step's difference and the edges."""

@@ -1,5 +1,6 @@
 """The hypotheses about the decay, by name."""
 
+from coffea_massfit.kinematics.nodes import RING
 from coffea_massfit.model.decays.angles import ISOTROPIC, AngularDistribution
 from coffea_massfit.model.decays.cascade import Cascade
 from coffea_massfit.model.decays.decay import Decay
@@ -22,10 +23,12 @@ def decay_named(hypothesis: str, topology: Topology, angles: AngularDistribution
     return DECAYS[choose("hypothesis", hypothesis, DECAYS)](topology, angles)
 
 
+def angles_for(hypothesis: str, angles: AngularDistribution) -> AngularDistribution:
+    """These, if the hypothesis has an X for them to describe; else the isotropic ones."""
+    return angles if DECAYS[choose("hypothesis", hypothesis, DECAYS)].form == RING else ISOTROPIC
+
+
 def other_decays(topology: Topology, angles: AngularDistribution = ISOTROPIC) -> list[Decay]:
     """Those that could be mistaken for this topology's cascade."""
-    return [
-        decay(topology, angles)
-        for decay in DECAYS.values()
-        if decay.departure and Variant.applies_to(topology)
-    ]
+    names = [name for name, decay in DECAYS.items() if decay.departure and Variant.applies_to(topology)]
+    return [decay_named(name, topology, angles_for(name, angles)) for name in names]

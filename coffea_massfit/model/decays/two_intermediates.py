@@ -5,11 +5,19 @@ from collections.abc import Mapping
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import RIVAL_EDGE, N, X, Y, Z
+from coffea_massfit.kinematics.coordinates import (
+    LOWER_EDGE,
+    UPPER_EDGE,
+    UPPER_EDGE_SHARE,
+    N,
+    X,
+    Y,
+    Z,
+)
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints, dilepton_edge
 from coffea_massfit.kinematics.layout import OTHER_X, X_SHARE
 from coffea_massfit.model.decays.decay import Departure
-from coffea_massfit.model.decays.variant import THROUGH_X, TO_Y, Variant, grid, jet_scale, parent_mass
+from coffea_massfit.model.decays.variant import THROUGH_X, TO_Y, Variant, jet_scale, parent_mass
 from coffea_massfit.model.parameters.space import Parameter
 
 
@@ -44,23 +52,34 @@ class TwoIntermediates(Variant):
             rows.append(np.array([z, y, max(a, b), min(a, b), n, share if a > b else 1 - share]))
         return rows
 
+    def least_gain(self, values: Array) -> float:
+        """Flaws such as taus make dileptons softer, so none can give a rare edge above the common one."""
+        first, second = self.edges(values).values()
+        upper_share = values[len(self.masses)] if first > second else 1 - values[len(self.masses)]
+        return 0.0 if upper_share < 0.5 else super().least_gain(values)
+
     def starts(self, simpler: Array, guess: Array) -> Array:
-        """The cascade finds one edge.
+        """The cascade finds one edge. The other may lie above or below it, and the dileptons suggest a pair.
 
         X and Y N / X give the same edge, so the other X is tried on both sides.
         """
         z, y, x, n = simpler
-        edge, rival = dilepton_edge(y, x, n), np.exp(guess[0, RIVAL_EDGE])
-        others = [0.45 * edge, 0.58 * edge, 0.7 * edge, 0.83 * edge, *[rival] * bool(np.isfinite(rival))]
-        other, side = grid(others, [-1, 1])
+        found = dilepton_edge(y, x, n)
+        trials = [(found, found * factor, 0.25) for factor in (0.45, 0.6, 0.8, 1.2, 1.5, 1.9)]
+        lower, upper = np.exp(guess[0, [LOWER_EDGE, UPPER_EDGE]])
+        upper_share = guess[0, UPPER_EDGE_SHARE]
+        trials += [(lower, upper, upper_share), (upper, lower, 1 - upper_share)]
+        edge, other, share = np.repeat(np.array(trials).T, 2, axis=1)
+        side = np.tile([-1, 1], len(trials))
         # Raising Y and N together changes little, and makes room for an edge above Y − N.
-        heavy = np.maximum(y, n + 1.01 * other)
-        x2, other2 = (
-            (sum2 + sign * np.sqrt(np.maximum(sum2**2 - 4 * (heavy * n) ** 2, 0))) / 2
-            for sum2, sign in (
-                (heavy**2 + n**2 - edge**2, np.sign(x * x - y * n)),
-                (heavy**2 + n**2 - other**2, side),
-            )
-        )
-        pair = np.sort(np.sqrt([x2, other2]).clip(n + 1e-3 * y), axis=0)[::-1]
-        return np.column_stack([parent_mass(heavy, n, jet_scale(z, y, n)), heavy, *pair, n + 0 * heavy])
+        heavy = np.maximum(y, n + 1.01 * np.maximum(edge, other))
+
+        def intermediate(own: Array, sign: Array) -> Array:
+            total = heavy**2 + n**2 - own**2
+            square = (total + sign * np.sqrt(np.maximum(total**2 - 4 * (heavy * n) ** 2, 0))) / 2
+            return np.asarray(np.sqrt(square).clip(n + 1e-3 * y))
+
+        first, second = intermediate(edge, np.sign(x * x - y * n)), intermediate(other, side)
+        masses = np.maximum(first, second), np.minimum(first, second), n + 0 * heavy
+        parent = parent_mass(heavy, n, jet_scale(z, y, n))
+        return np.column_stack([parent, heavy, *masses, np.where(first > second, 1 - share, share)])

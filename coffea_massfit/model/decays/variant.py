@@ -75,6 +75,11 @@ class Variant(Decay):
         is_rare = self.twins and abs(values[len(self.masses)] - 0.5) > 0.5 - _RARE_SHARE
         return self.rare_twin_gain if is_rare else super().least_gain(values)
 
+    def counterpart(self, name: str, values: Array) -> float:
+        """Of twins, the commoner one."""
+        is_rarer = name in self.twins and values[len(self.masses)] < 0.5
+        return super().counterpart(self.twins[1] if is_rarer else name, values)
+
     def steps(self, chain: int) -> tuple[tuple[str, str, str], ...]:
         return self.decays
 

@@ -20,6 +20,8 @@ class ZBoson(Variant):
     decays = TO_Y, ("Y", "N", "Z boson")
     departure = Departure("x_exists", "X exists", "Y decays to a Z boson and N, so that there is no X")
 
+    excluded_by = "too few events have two dileptons at the Z boson's mass"
+
     def layout(self, chain: int) -> Mapping[int, str | float]:
         return {Z: "Z", Y: "Y", N: "N", X: "Y", OTHER_X: "Y", X_SHARE: 0.5}
 

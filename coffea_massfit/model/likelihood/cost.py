@@ -46,6 +46,7 @@ class Likelihood(Cost):
         "Sums over every way to assign the jets and leptons and over the unseen momenta, allowing for the "
         "resolution, extra and lost jets, the cuts, and backgrounds."
     )
+    ratio_prior = "X/Y and N/X; four pseudo-counts steady the shares of lost jets and incomplete events"
     options = ("backgrounds", "uncertainties", "hypothesis", "spin")
 
     signal: SignalDensity
@@ -75,7 +76,7 @@ class Likelihood(Cost):
         quadrature = quadrature_for(columns, setup.recipe)
         signal = SignalDensity(events, setup.decay, quadrature, setup.nuisances, setup.threads)
         shapes = tuple(learn_shape(background, signal, None) for background in setup.backgrounds)
-        priors = tuple(yield_prior(own, weight_per_event(columns, weights)) for own in setup.backgrounds)
+        priors = tuple(yield_prior(own, weight_per_event(weights)) for own in setup.backgrounds)
         mixture = Mixture(events, weights, setup.backgrounds, shapes, priors, (*setup.densities, *BUILT_IN))
         return cls(columns, weights, setup, signal, mixture)
 

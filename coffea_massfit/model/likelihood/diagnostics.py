@@ -49,7 +49,7 @@ def fitted_yields(mixture: Mixture, members: Membership) -> dict[str, tuple[floa
     for own in mixture.backgrounds:
         if own.expected is None:  # otherwise its prior has the simulation's size in it
             errors[own.name] = math.hypot(errors[own.name], counts[own.name] / own.effective_events**0.5)
-    unit = weight_per_event(mixture.events.columns, mixture.weights)
+    unit = weight_per_event(mixture.weights)
     return {
         name: (counts[name] / unit, max(counts[name] - error, 0.0) / unit, (counts[name] + error) / unit)
         for name, error in errors.items()

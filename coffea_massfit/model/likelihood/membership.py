@@ -15,6 +15,7 @@ class Membership:
         self, mixture: MixtureArrays, names: Sequence[str], state: Array, ratios: Array, backgrounds: Array
     ) -> None:
         self.mixture, self.names, self.state, self.ratios = mixture, tuple(names), state, ratios
+        self.backgrounds = backgrounds
         whole, both, _, _, unrelated = signal_terms(ratios, slice(None), tuple(state[:SIGNAL_LIKE]))
         self.terms = {"signal": state[SIGNAL_LIKE] * both, "other": state[SIGNAL_LIKE] * (whole - both)}
         self.terms |= dict(zip(names, state[BACKGROUNDS:, None] * backgrounds))

@@ -16,7 +16,6 @@ from coffea_massfit.model.likelihood.membership import Membership
 from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.simulated_shape import Shape
 
-_BUILT_IN_PENALTY = 0.3  # per event, so that the user's simulation wins where both describe it
 FIRST_SHARES = {"one_chain": 0.03, "no_chain": 0.02, "unrelated_met": 0.04}
 
 
@@ -46,9 +45,11 @@ class Mixture:
         like_signal = np.reshape(
             [part[1] for part in simulated], (len(simulated), len(events.rows.owner), CASES)
         )
-        priors = [*self.priors, *[(0.0, _BUILT_IN_PENALTY * bool(simulated))] * len(self.densities)]
+        priors = [*self.priors, *[(0.0, 0.0)] * len(self.densities)]
         yields = fit_yields(np.vstack([np.ones(len(weights)), fixed]), weights, 10)
         yields[: 1 + len(simulated)] += 0.05 * weights.sum()
+        for k, (strength, rate) in enumerate(self.priors, 1):
+            yields[k] = strength / rate if strength else yields[k]
         one_chain, no_chain, unrelated_met = FIRST_SHARES.values()
         start = np.array(
             [one_chain, no_chain, events.recipe.detector.lost_jet, unrelated_met, *yields + 0.01]

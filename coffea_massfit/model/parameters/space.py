@@ -94,6 +94,11 @@ class Parameters:
         """The point for one row of ``values``."""
         return np.asarray(self.points(values[None])[0])
 
+    def like(self, values: Mapping[str, float]) -> Array:
+        """The point with these values by name, and the other parameters at their starting values."""
+        resting = dict(zip(self.names[self.n_masses :], self._resting))
+        return self.point(np.array([(resting | dict(values))[name] for name in self.names]))
+
     def inside(self, points: Array) -> Array:
         """The points reflected into the bounds, as ``values`` sees them."""
         low, high = self.bounds.T

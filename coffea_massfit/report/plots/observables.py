@@ -7,8 +7,10 @@ import numpy as np
 from coffea_massfit.inference.prediction import predicted_parts
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.fourvectors import invariant_mass, transverse
+from coffea_massfit.kinematics.fourvectors import chain_angles, invariant_mass, transverse
+from coffea_massfit.model.costs.interface import EventFits
 from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.weights import weight_per_event
 
 LABELS = {
     "mll": r"$m_{\ell\ell}$",
@@ -17,6 +19,7 @@ LABELS = {
     "mjl_high": r"higher $m_{j\ell}$",
     "met": r"$p_T^\mathrm{miss}$",
 }
+SIGNED_ANGLE = "q_cos_theta_Y"
 _EVENTS, _DRAWS = 2400, 4
 
 
@@ -64,35 +67,33 @@ def leptonic_chains(result: Result) -> list[int]:
     ]
 
 
-def _observed(result: Result, columns: Columns, combination: Array, weights: Array) -> Observed:
-    slots = combination[:, leptonic_chains(result)]
+def _observed(result: Result, columns: Columns, fits: EventFits, weights: Array) -> Observed:
+    slots = fits.combination[:, leptonic_chains(result)]
     p4 = np.where(slots[..., None] < 0, np.nan, columns.p4[np.arange(len(columns))[:, None, None], slots])
     _, jet, near, far = np.moveaxis(p4, 2, 0)
     jl = invariant_mass(jet + near), invariant_mass(jet + far)
     masses = invariant_mass(near + far), invariant_mass(jet + near + far), np.minimum(*jl), np.maximum(*jl)
-    return Observed(dict(zip(LABELS, (*masses, transverse(columns.met)[:, None]))), weights)
+    charge = columns.charge[np.arange(len(columns))[:, None], slots[:, :, 2]]
+    signed = charge * chain_angles(jet, near, far, fits.invisible[:, leptonic_chains(result)])[0]
+    values = dict(zip(LABELS, (*masses, transverse(columns.met)[:, None])))
+    return Observed(values | {SIGNED_ANGLE: signed}, weights)
 
 
 def observed(result: Result) -> Observed:
     """The fitted events, each in its best combination."""
     model, _, events = result.live()
     weights = model.cost.weights
-    total = sum(estimate.value for estimate in result.yields.values()) or result.n_events
-    return _observed(
-        result,
-        model.cost.columns,
-        events.combination,
-        weights * (total / weights.sum() if np.ptp(weights) else 1),
-    )
+    return _observed(result, model.cost.columns, events, weights / weight_per_event(weights))
 
 
-def overlay(result: Result) -> Overlay:
-    """The drawn events are reconstructed just as the fitted ones were."""
-    model, best, _ = result.live()
+def overlay(result: Result, reconstructed_as: Result | None = None) -> Overlay:
+    """The drawn events are reconstructed just as the fitted ones were, or as those of another result."""
+    like = reconstructed_as or result
+    model, best, _ = like.live()
 
     def reconstructed(columns: Columns) -> Observed:
         fits = model.cost.on(columns, np.ones(len(columns))).events(model.apparent(best))
-        return _observed(result, columns, fits.combination, columns.weight)
+        return _observed(result, columns, fits, columns.weight)
 
     parts = {name: reconstructed(columns) for name, columns in predicted_parts(result, _EVENTS, 0)}
     signals = []
@@ -103,7 +104,7 @@ def overlay(result: Result) -> Overlay:
     errors = {name: max(part.weights.sum(), 1) ** -0.5 for name, part in parts.items()}
     for name, (value, low, high) in result.yields.items():
         errors[name] = ((high or value) - (low or 0.0)) / (2 * max(value, 1e-9))
-    return Overlay(observed(result), parts, signals, errors)
+    return Overlay(observed(like), parts, signals, errors)
 
 
 def round_edges(values: Array) -> Array:

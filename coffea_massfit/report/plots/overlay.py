@@ -33,7 +33,7 @@ _BAND: dict[str, Any] = {
 }
 
 
-def _poisson_errors(counts: Array, squares: Array) -> Array:
+def poisson_errors(counts: Array, squares: Array) -> Array:
     """Garwood's interval, scaled for weighted events."""
     unit = np.divide(squares, counts, out=np.ones(len(counts)), where=counts > 0)
     size = counts / unit
@@ -53,7 +53,7 @@ def draw_overlay(found: Overlay, kind: str, *, ax: Any = None) -> Any:
         colour = BLUE if name == "signal" else GREY if name.startswith("built-in") else next(colours)
         ax.stairs(total, edges, baseline=below, fill=True, color=colour, alpha=0.7, label=figure_text(name))
     band, counts = found.band(kind, edges), found.data.counts(kind, edges)
-    errors = _poisson_errors(counts, found.data.counts(kind, edges, 2))
+    errors = poisson_errors(counts, found.data.counts(kind, edges, 2))
     ax.stairs(total + band, edges, baseline=total - band, label="uncertainty", **_BAND)
     ax.errorbar(centres, counts, errors, fmt="o", color="black", markersize=4, linewidth=1, label="data")
     top = 1.1 * max((counts + errors[1]).max(), (total + band).max())

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from coffea_massfit.inference.checks.findings import UNCALIBRATED
-from coffea_massfit.inference.results.display import Table, with_errors
+from coffea_massfit.inference.checks.verdicts import ANGLES_CHECK
+from coffea_massfit.inference.results.display import Table, figure_of, with_errors
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.text.names import Labels
@@ -14,6 +15,7 @@ CHECK_TITLES = {
     "x_exists": "X exists",
     "one_edge": "There is one edge",
     "one_parent": "There is one narrow Z",
+    ANGLES_CHECK: "The decays are isotropic",
     "overall": "The model fits overall",
 }
 
@@ -46,10 +48,14 @@ def verdict(result: Result, labels: Labels) -> Verdict:
         )
     assumed = sum(check.verdict == "assumed" for check in result.checks.values())
     checks = "No check fails" + f", though {assumed} could not be tested" * bool(assumed)
+    doubts = sum(check.verdict == "doubtful" for check in result.checks.values())
+    checks += f", and {doubts} {'is' if doubts == 1 else 'are'} doubtful" * bool(doubts)
     spoiled = ", ".join(labels.text(mass) for mass in result.names if mass not in result.quotable)
     subject = f"the {name} result" + f", but not {spoiled}" * bool(spoiled)
     if result.calibrated:
-        return Verdict("good", f"Quote {subject}. {checks}, and its 68% intervals are calibrated.")
+        return Verdict(
+            "wait" if doubts else "good", f"Quote {subject}. {checks}, and its 68% intervals are calibrated."
+        )
     if flaws := (result.provenance.get("calibration") or {}).get("flaws"):
         return Verdict("wait", f"Do not quote {subject} yet. Its calibration does not close: {flaws[0]}.")
     return Verdict("wait", f"Calibrate before you quote {subject}. {checks}, but it is not calibrated.")
@@ -83,8 +89,11 @@ def yield_table(result: Result, show: Callable[..., str] = with_errors) -> Table
 
 
 def check_table(result: Result) -> Table:
-    rows = [[CHECK_TITLES[check.name], check.verdict, check.sentence] for check in result.checks.values()]
-    return ["assumption", "verdict", "finding"], rows
+    rows = [
+        [CHECK_TITLES[check.name], check.verdict, figure_of(check), check.sentence]
+        for check in result.checks.values()
+    ]
+    return ["assumption", "verdict", "figure", "finding"], rows
 
 
 def ranking_table(ranked: Sequence[Result], labels: Labels) -> Table:

@@ -15,7 +15,7 @@ from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.jet_response import draw_response
 from coffea_massfit.settings.met_model import DEGREES, TAIL_DEGREES
-from coffea_massfit.studies.learning.detector import Simulation
+from coffea_massfit.studies.learning.simulation import Simulation
 from coffea_massfit.studies.learning.true_met import expected_met, with_true_met
 
 _BINS = 6

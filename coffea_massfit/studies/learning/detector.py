@@ -12,27 +12,16 @@ from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.parameters.distortion import coordinates_around
 from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.sample.building.resolutions import with_errors_of
-from coffea_massfit.sample.records.columns import Columns, concatenate
+from coffea_massfit.sample.records.columns import concatenate
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.studies.learning.dials import OF_LEPTONS, OF_MET, OF_RESPONSE, STEPS, turned
 from coffea_massfit.studies.learning.scoring import Found, event_scores, scoring_fit
+from coffea_massfit.studies.learning.simulation import MOST_EVENTS, Simulation
+from coffea_massfit.studies.learning.trends import with_trends
 from coffea_massfit.studies.learning.true_met import Regression, regress, with_true_met
 
-LEAST_EVENTS = 200
-_MOST_EVENTS = 3000
 _EFFECTIVE = ("met_response", "jet_scale")  # the nuisances that stand for the whole detector's error
-
-
-class Simulation(NamedTuple):
-    """The events of one spectrum, with the weights of a fit and their true ``masses``."""
-
-    columns: Columns
-    weights: Array
-    masses: Array
-
-    def rows(self, which: Array) -> "Simulation":
-        return Simulation(self.columns.take(which), self.weights[which], self.masses)
 
 
 class Learned(NamedTuple):
@@ -85,6 +74,7 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned 
     """
     regression = _regression(points, setup.recipe)
     first = setup.recipe.detector if regression is None else regression.detector
+    first, trend_error = with_trends(points, setup, first)
     names = ["met_response", *OF_RESPONSE, *OF_LEPTONS, *(OF_MET if regression is None else ())]
     priors = np.ones(len(names))
     if regression is not None:
@@ -100,7 +90,7 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned 
             with_errors_of(own.recipe.detector, p.columns.without_truth(), setup.recipe) for p in points
         )
         whole = (Likelihood.build(columns, p.weights, own) for columns, p in zip(events, points))
-        return [cost.part(_MOST_EVENTS // len(points)) for cost in whole]
+        return [cost.part(MOST_EVENTS // len(points)) for cost in whole]
 
     def terms(steps: Array) -> Array:
         trial = detector(steps)
@@ -118,5 +108,5 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned 
     if near:
         return learned
     covariance = _mass_errors([cost.with_detector(learned.detector) for cost in costs], points, found)
-    directions = np.linalg.cholesky(covariance + 1e-12 * np.eye(2)).T
+    directions = np.linalg.cholesky(covariance + np.diag([1e-12, trend_error**2])).T
     return learned._replace(errors=tuple(dict(zip(_EFFECTIVE, shift.tolist())) for shift in directions))

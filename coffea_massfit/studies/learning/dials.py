@@ -10,32 +10,25 @@ from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.jet_response import JetResponse
 
 # Each dial's step is the width of its Gaussian prior around the detector that the user declared. All but
-# the response's means, slopes and offset are logarithms. The priors keep the three Gaussians in their places.
-OF_RESPONSE = {
-    **dict.fromkeys(("shoulder", "tail"), 1.0),
-    "mean 0": 0.1,
-    "mean 1": 0.1,
-    "mean 2": 0.2,
-    **dict.fromkeys(("width 0", "width 1", "width 2"), 0.7),
-    "slope": 0.03,
-    "eta_slope": 0.02,
-    "offset": 6.0,
-}
+# the response's means, slopes and offset are logarithms. The response's tail is not among them: the
+# masses cannot tell it from a lost jet, whose place one from radiation has taken.
+OF_RESPONSE = {"shoulder": 0.7, "mean 0": 0.1, "mean 1": 0.05, "width 0": 0.7, "width 1": 0.3}
+TRENDS = {"slope": 0.03, "eta_slope": 0.02, "offset": 6.0}
 OF_LEPTONS = {"electron": 0.6, "muon": 0.6}
 # The errors that the MET shows, by following the jets' and by its own noise.
 OF_MET = {"jet_constant": 0.7, "jet_stochastic": 0.5, "met_soft": 1.0, "stochastic": 1.5, "met_tail": 1.5}
-STEPS = {**OF_RESPONSE, **OF_LEPTONS, **OF_MET, "met_response": 0.1, "jet_scale": 0.05}
-_WIDEST_GAUSSIAN, _WORST_RESOLUTION = 0.8, 0.5
+STEPS = {**OF_RESPONSE, **TRENDS, **OF_LEPTONS, **OF_MET, "met_response": 0.1, "jet_scale": 0.05}
+_WORST_RESOLUTION = 0.5
 _LEAST_WIDTH, _LEAST_STOCHASTIC, _LEAST_TAIL = 0.003, 0.1, 0.02  # a logarithm cannot leave zero
 
 
 def _jet_response(old: JetResponse, turn: Mapping[str, float]) -> JetResponse:
-    odds = np.add(old.fractions, 1e-3) * np.exp([0, turn["shoulder"], turn["tail"]])
-    widths = np.maximum(old.widths, _LEAST_WIDTH) * np.exp([turn[f"width {k}"] for k in range(3)])
+    odds = np.add(old.fractions[:2], 1e-3) * np.exp([0, turn["shoulder"]])
+    widths = np.maximum(old.widths[:2], _LEAST_WIDTH) * np.exp([turn["width 0"], turn["width 1"]])
     return old.replace(
-        fractions=(odds / odds.sum()).tolist(),
-        means=[mean + turn[f"mean {k}"] for k, mean in enumerate(old.means)],
-        widths=np.minimum(widths, _WIDEST_GAUSSIAN).tolist(),
+        fractions=[*(odds / odds.sum() * (1 - old.fractions[2])).tolist(), old.fractions[2]],
+        means=np.add(old.means, np.add(turn["mean 0"], [0, turn["mean 1"], 0])).tolist(),
+        widths=[*widths.tolist(), old.widths[2]],
         **{name: getattr(old, name) + turn[name] for name in ("slope", "eta_slope", "offset")},
     )
 
@@ -54,7 +47,7 @@ def turned(detector: Detector, steps: Mapping[str, float]) -> Detector:
         for name in ("met_response", "jet_scale")
     }
     changes["muon_slope"] = detector.muon_slope * factor["muon"]
-    if steps.keys() & OF_RESPONSE:
+    if steps.keys() & (OF_RESPONSE | TRENDS):
         changes["jet_response"] = _jet_response(detector.jet_response, turn)
     if steps.keys() & OF_MET:
         old = detector.met_model

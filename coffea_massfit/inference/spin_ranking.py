@@ -1,0 +1,180 @@
+"""Ranking the assignments of spins."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.inference.results import display
+from coffea_massfit.inference.results.parts import Estimate
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.search.descent import with_angles
+from coffea_massfit.inference.search.minimisers import Minimum, first_axes, migrad
+from coffea_massfit.inference.summary import reported_masses
+from coffea_massfit.inference.uncertainty.propagation import cost_axes
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.decays.angles import PARTICLE_SHARE_NAME
+from coffea_massfit.model.decays.spins import SPINS, ChargeAsymmetry
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.objective import Objective, coarse, has_likelihood
+from coffea_massfit.model.parameters.masses import named
+from coffea_massfit.pickling import pickled_by_name
+
+INDISTINCT, _DISTINCT = 6.0, 9.0  # in −2 ln L: a distance that chance often gives, and one worth planning for
+_SHARES = np.linspace(0, 1, 9)
+
+
+@pickled_by_name
+@dataclass(frozen=True, eq=False, repr=False)
+class SpinRanking:
+    """What ``measure_spin`` returns.
+
+    Attributes:
+        ranking: By assignment and for ``"isotropic"``, −2 ln L above the best. The best comes first.
+        asymmetry: A in 1 + A q cos θ_Y, where q is the near lepton's charge.
+        events_needed: For each one within 6 of the best, about how many signal events would put it 9 behind,
+            if the best is the true one. It is infinite where the two predict the same.
+        results: By assignment, the fit with its masses, its ``"particle_share"`` and its events. Use them to
+            compare and to draw. For intervals and checks, call ``fit`` with that ``spin``.
+    """
+
+    ranking: Mapping[str, float]
+    asymmetry: Estimate
+    events_needed: Mapping[str, float]
+    results: Mapping[str, Result]
+
+    @property
+    def best(self) -> str:
+        """The first of the ranking."""
+        return next(iter(self.ranking))
+
+    @property
+    def sentences(self) -> list[str]:
+        """The asymmetry, and what the events cannot tell apart."""
+        said = [f"The charge asymmetry is {display.with_errors(*self.asymmetry)}."]
+        for name, count in self.events_needed.items():
+            remedy = (
+                f"About {float(f'{count:.2g}'):,.0f} signal events would."
+                if count < 1e6
+                else "No number would."
+            )
+            said.append(f"These events cannot tell {self.best} from {name}. {remedy}")
+        return said
+
+    def table(self) -> display.Table:
+        """The ranking, as headings and rows of text."""
+        shares = {name: result.parameters.get(PARTICLE_SHARE_NAME) for name, result in self.results.items()}
+        rows = [
+            [name, f"{distance:.1f}", "" if (share := shares[name]) is None else f"{share.value:.2f}"]
+            for name, distance in self.ranking.items()
+        ]
+        return ["spins", "behind by, in −2 ln L", "particle share"], rows
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as plain values."""
+        return {
+            "ranking": dict(self.ranking),
+            "asymmetry": self.asymmetry._asdict(),
+            "events_needed": {
+                name: n if math.isfinite(n) else None for name, n in self.events_needed.items()
+            },
+        }
+
+    def __repr__(self) -> str:
+        return display.as_text(f"Spins: {self.best} fits best", [self.table()], self.sentences)
+
+    def _repr_html_(self) -> str:
+        """The table that a notebook shows."""
+        return display.as_html(f"Spins: {self.best} fits best", [self.table()], self.sentences)
+
+
+def _refitted(result: Result, model: Objective[Likelihood], axes: Array) -> Result:
+    """The result under another objective, from the same masses. ``axes`` are the masses' errors."""
+    space = model.parameters
+    point, steps = (
+        space.like(dict(zip(result.live().model.parameters.names, result.live().values))),
+        first_axes(model),
+    )
+    steps[: space.n_mass_axes, : space.n_mass_axes] = axes
+    if PARTICLE_SHARE_NAME in space.names:  # it may lie at either end, so scan it first
+        axis = space.n_mass_axes + [own.name for own in space.free_others].index(PARTICLE_SHARE_NAME)
+        line = np.tile(point, (3, 1))
+        line[:, axis] = 0.1, 0.5, 0.9
+        point, steps[axis, axis] = line[coarse(model)(line).argmin()], min(1.0 / model.cost.size**0.5, 0.3)
+    found = migrad(model, point, steps, within=0.25) if len(point) else Minimum(model.value(point), point)
+    values, decay = model.values(found.point), model.cost.decay
+    derived = {
+        name: Estimate(float(v)) for name, v in decay.quantities(values).items() if name not in result.names
+    }
+    return replace(
+        result,
+        masses=named(result.names, reported_masses(model, values)),
+        intervals=None,
+        covariance=None,
+        derived=derived,
+        derived_covariance=None,
+        breakdown={},
+        parameters={own.name: Estimate(float(values[space.names.index(own.name)])) for own in decay.shapes},
+        cost=found.value,
+        events=model.cost.events(model.apparent(values)),
+        posterior=None,
+        model=model,
+        best_values=values,
+    )
+
+
+def _asymmetry(result: Result, model: Objective[Likelihood]) -> Estimate:
+    """From a scan at the result's masses, on which it hardly depends."""
+    model = with_angles(model, ChargeAsymmetry())
+    space, fitted = model.parameters, dict(zip(result.live().model.parameters.names, result.live().values))
+    costs = model(np.array([space.like(fitted | {PARTICLE_SHARE_NAME: share}) for share in _SHARES]))
+    fine = np.linspace(-1, 1, 801)
+    rise = CubicSpline(2 * _SHARES - 1, costs)(fine)
+    inside = fine[rise < rise.min() + 1]
+    return Estimate(float(fine[rise.argmin()]), float(inside[0]), float(inside[-1]))
+
+
+def _events_needed(best: Result, other: Result) -> float:
+    """For close hypotheses, the mean of 2 ln(L / L′) is the variance of ln(L / L′) (Kullback, 1959)."""
+    (model, values, events), others = best.live(), other.live().events
+    log_ratio, weights = (others.cost - events.cost) / 2, model.cost.weights
+    expected = weights @ (log_ratio - np.average(log_ratio, weights=weights)) ** 2
+    return (
+        float(_DISTINCT * model.cost.signal_size(model.apparent(values)) / expected) if expected else math.inf
+    )
+
+
+def measure_spin(result: Result) -> SpinRanking:
+    """Rank the six assignments of spins and the isotropic case, and measure the charge asymmetry.
+
+    Each is fitted to the result's events, with its cuts, backgrounds, constraints and detector. The masses
+    are refitted, and so is the share of chains that start from a particle, which covers both relative
+    handednesses. The nuisances keep their fitted values.
+
+    Args:
+        result: From ``fit``, by the likelihood.
+
+    Examples:
+        >>> import coffea_massfit as mf
+        >>> toy = mf.generate((540, 177, 143, 96), 60, smearing=0.03, spin="SFSF")
+        >>> mf.measure_spin(mf.fit(toy.sample(), checks=False)).best
+        'SFSF'
+    """
+    if not isinstance(result, Result):
+        raise SettingsError(f"measure_spin needs the Result of a fit, not a {type(result).__name__}")
+    model, values, _ = result.live()
+    if not has_likelihood(model) or result.posterior is None:
+        raise FitError("only the likelihood knows the decay angles; fit with that method")
+    count = model.parameters.n_mass_axes
+    axes = cost_axes(model, result.posterior.cost_covariance, model.parameters.point(values))
+    axes = np.linalg.cholesky((axes @ axes.T)[:count, :count])
+    results = {name: _refitted(result, with_angles(model, angles), axes) for name, angles in SPINS.items()}
+    order = sorted(results, key=lambda name: results[name].cost)
+    best = results[order[0]]
+    ranking = {name: results[name].cost - best.cost for name in order}
+    needed = {name: _events_needed(best, results[name]) for name in order[1:] if ranking[name] < INDISTINCT}
+    return SpinRanking(ranking, _asymmetry(result, model), needed, {name: results[name] for name in order})

@@ -1,0 +1,165 @@
+"""The p-value of the backgrounds alone, from pseudo-experiments."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri_exp
+
+from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.inference.checks.evidence import against_backgrounds
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.search.descent import rough_minima
+from coffea_massfit.inference.setup.first_guess import guess_for
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.constraints import Constraint
+from coffea_massfit.model.costs.interface import Setup
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.likelihood.quadrature import COMPARABLE
+from coffea_massfit.model.objective import Objective, has_likelihood
+from coffea_massfit.model.parameters.space import Parameters
+from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.resources import Progress, require_count, run_jobs
+from coffea_massfit.sample.accumulator import columns_of, recipe_of
+from coffea_massfit.sample.building.resolutions import with_errors_of
+from coffea_massfit.sample.positive_weights import with_positive_weights
+from coffea_massfit.sample.records.columns import Columns, concatenate
+from coffea_massfit.sample.weights import effective_size
+from coffea_massfit.toys.scrambling import scrambled
+
+_TAIL_SHARE = 0.25
+_FEWEST_ABOVE = 10  # pseudo-experiments, for their count to give the p-value
+_LEAST_DECAY = 2.0  # no likelihood ratio's tail falls faster than exp(−q/2)
+
+
+@pickled_by_name
+@dataclass(frozen=True, eq=False, repr=False)
+class Significance:
+    """What ``significance`` returns.
+
+    Attributes:
+        p_value: The chance that the backgrounds alone look as much like a cascade, at any masses.
+        sigma: The same as a one-sided number of standard deviations.
+        statistic: q₀ of the events: −2 ln of the likelihood without a signal over that with the best one.
+        toys: q₀ of each pseudo-experiment.
+        is_extrapolated: Whether fewer than ten of those reach ``statistic``. The p-value then comes from an
+            exponential that is fitted to their highest quarter.
+    """
+
+    p_value: float
+    sigma: float
+    statistic: float
+    toys: Array
+    is_extrapolated: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as plain values."""
+        return vars(self) | {"toys": self.toys.tolist()}
+
+    def __repr__(self) -> str:
+        above = int((self.toys >= self.statistic).sum())
+        return (
+            f"The backgrounds alone have a p-value of {self.p_value:.2g}, which is {self.sigma:.1f}σ and "
+            f"allows for the search over masses. {above} of {len(self.toys)} pseudo-experiments reach "
+            f"q₀ = {self.statistic:.1f}"
+            + (", so this is extrapolated along their exponential tail." if self.is_extrapolated else ".")
+        )
+
+
+class _Null(NamedTuple):
+    """The fitted ``events``, and their ``chances[component, event]`` if there is no signal."""
+
+    events: Columns
+    weights: Array
+    chances: Array
+    setup: Setup
+    fixed: Mapping[str, float]
+    constraints: tuple[Constraint, ...]
+
+
+def _statistic(null: _Null, columns: Columns, weights: Array) -> tuple[float, Array]:
+    """``against_backgrounds`` after a quick search over the masses, which is the same for all events."""
+    cost, decay = Likelihood.build(columns, weights, null.setup), null.setup.decay
+    model = Objective(
+        cost, Parameters(decay.coordinates(null.fixed, guess_for(cost)), decay.shapes), null.constraints
+    )
+    point = rough_minima(model)[0].point if model.parameters.n_mass_axes else model.parameters.centre
+    cost, values = cost.with_quadrature(COMPARABLE), model.values(point)
+    return against_backgrounds(cost.with_shapes_learned(values), values)
+
+
+def _pseudo_experiment(null: _Null, seed: tuple[int, int]) -> float:
+    """q₀ of as many events as the sample has.
+
+    Each is a simulated background's, or its own with the leptons turned.
+    """
+    rng, recipe = np.random.default_rng(seed), null.setup.recipe
+    component = (null.chances.cumsum(axis=0) < rng.random(len(null.weights))).sum(axis=0)
+    rows = np.flatnonzero(component >= len(null.setup.backgrounds))
+    parts = [replace(null.events.take(rows), weight=null.weights[rows])]
+    parts = [scrambled(parts[0], recipe, rng)] if len(rows) else parts
+    for k, background in enumerate(null.setup.backgrounds):
+        if len(weights := null.weights[component == k]):
+            own = columns_of(with_positive_weights(background.sample))
+            repeats = len(weights) > 0.5 * effective_size(own.weight)
+            drawn = own.take(rng.choice(len(own), len(weights), repeats, own.weight / own.weight.sum()))
+            parts.append(
+                replace(with_errors_of(recipe.detector, drawn, recipe_of(background.sample)), weight=weights)
+            )
+    columns = concatenate(parts).without_truth()
+    return _statistic(null, columns, columns.weight)[0]
+
+
+def _log_p_value(statistic: float, toys: Array) -> tuple[float, bool]:
+    """ln p, and whether it is extrapolated."""
+    above = int((toys >= statistic).sum())
+    count = max(round(_TAIL_SHARE * len(toys)), 2)
+    threshold, *tail = np.sort(toys)[-count - 1 :]
+    if above >= min(_FEWEST_ABOVE, count):
+        return math.log((above + 1) / (len(toys) + 1)), False
+    # Peaks over a threshold (Davison and Smith, J. R. Stat. Soc. B 52 (1990) 393).
+    decay = max(float(np.mean(tail) - threshold), _LEAST_DECAY)
+    return math.log((count + 1) / (len(toys) + 1)) - (statistic - threshold) / decay, True
+
+
+def significance(
+    result: Result,
+    n_toys: int = 200,
+    *,
+    seed: int = 0,
+    workers: int = 1,
+    scheduler: Any = None,
+    progress: Progress | bool | None = None,
+) -> Significance:
+    """The p-value of the backgrounds alone, built-in and declared, allowing for the search over masses.
+
+    Each pseudo-experiment has as many events as the sample. Those of a simulated background are drawn from
+    it. The others are the sample's own, with their leptons turned at random as a whole, so the shape of the
+    dilepton mass is no evidence by itself. Each is searched for a cascade just as the sample is.
+
+    Args:
+        result: From ``fit``, by the likelihood.
+        n_toys: The number of pseudo-experiments, at least 10.
+        seed: The same one gives the same p-value.
+        workers: The number of local processes.
+        scheduler: A Dask address, cluster or client, instead.
+        progress: True for a bar, or a function that is called as ``progress(done, total)`` after each fit.
+    """
+    if not isinstance(result, Result):
+        raise SettingsError(f"significance needs the Result of a fit, not a {type(result).__name__}")
+    model = result.live().model
+    if not has_likelihood(model):
+        raise FitError("only the likelihood knows the backgrounds; fit with that method")
+    seeds = [(require_count(seed, "seed", 0), k) for k in range(require_count(n_toys, "n_toys", 10))]
+    cost = model.cost
+    setup = replace(cost.setup, nuisances=(), threads=1)
+    null = _Null(cost.columns, cost.weights, np.zeros(0), setup, model.parameters.fixed, model.constraints)
+    statistic, chances = _statistic(null, cost.columns, cost.weights)
+    work = partial(_pseudo_experiment, null._replace(chances=chances))
+    toys = np.array(run_jobs(work, seeds, workers, scheduler, progress))
+    log_p, is_extrapolated = _log_p_value(statistic, toys)
+    sigma = max(-float(ndtri_exp(log_p)), 0.0)
+    return Significance(math.exp(log_p), sigma, statistic, toys, is_extrapolated)

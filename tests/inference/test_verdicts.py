@@ -1,0 +1,72 @@
+"""What the checks and the significance may claim."""
+
+import numpy as np
+import pytest
+from helpers import SPS1A, detected, dileptons_from_z_bosons, with_columns
+
+import coffea_massfit as mf
+
+OTHER = (900, 420, 300, 60)
+
+
+@pytest.mark.parametrize("share", [0.2, 0.8])
+def test_a_rarer_second_edge_is_found_on_either_side(share):
+    options = {"hypothesis": "two_intermediates", "parameters": {"X_share": share}}
+    check = mf.fit(detected((900, 400, 370, 260, 150), 100, 4, **options)).checks["one_edge"]
+    assert check.verdict == "failed" if share > 0.5 else check.verdict in ("failed", "doubtful")
+    assert check.p_value < 1e-3
+
+
+def test_more_events_give_more_evidence_and_a_doubt_says_what_would_move():
+    sample = detected(
+        (900, 680, 300, 220, 150), 450, 1, hypothesis="two_parents", parameters={"Z_share": 0.9}
+    )
+    few, many = (mf.fit(part) for part in (sample[:150], sample))
+    check = many.checks["one_parent"]
+    assert check.figure > 1.8 * few.checks["one_parent"].figure
+    assert (check.verdict, many.valid, many.quotable) == ("doubtful", True, many.names)
+    assert "It would move Z by" in check.sentence
+    assert check.sentence in many.warnings
+    assert "A test against a second Z" in many.statement
+
+
+def test_the_statement_names_only_what_was_fitted(result):
+    assert result.checks["x_exists"].fitted == ("three_body",)
+    assert "z_boson was not fitted" in result.checks["x_exists"].sentence
+    assert "Z boson" not in result.statement
+    assert "credible intervals" in result.statement
+    assert "σ" not in " ".join([repr(result), *(check.sentence for check in result.checks.values())])
+
+
+def test_a_declared_background_alone_is_not_valid():
+    """These events are a true cascade, but the user has said that they are background."""
+    events = detected(OTHER, 360, 5)
+    assert not mf.fit(events[:60], backgrounds=[mf.Background(events[60:])], checks=False).valid
+
+
+def test_yields_are_in_events_whatever_the_weights():
+    sample = detected(SPS1A, 40, 1)
+    for weights in (np.full(40, 0.1), np.linspace(300, 301, 40)):
+        yields = mf.fit(with_columns(sample, weight=weights), checks=False).yields
+        assert sum(estimate.value for estimate in yields.values()) == pytest.approx(40, abs=1)
+
+
+def test_an_expected_yield_holds_and_warns_when_it_is_pulled():
+    signal, bosons = detected(SPS1A, 25, 1), dileptons_from_z_bosons(400, 1)
+    own = mf.Background(bosons[100:], "mine", expected=20, uncertainty=0.3)
+    assert mf.fit(signal + bosons[:100], backgrounds=[own], checks=False).yields["mine"].value < 35
+    absent = mf.Background(bosons[100:], "mine", expected=100, uncertainty=0.15)
+    assert any(
+        "errors from the expected 100" in text for text in mf.fit(signal, backgrounds=[absent]).warnings
+    )
+
+
+def test_the_significance_tells_signal_from_background():
+    found = mf.significance(mf.fit(detected(SPS1A, 25, 1), checks=False), 16)
+    assert found.is_extrapolated
+    assert found.sigma > 5
+    assert "extrapolated" in repr(found)
+    alone = mf.significance(
+        mf.fit(dileptons_from_z_bosons(25, 1), checks=False), 12, progress=lambda *_: None
+    )
+    assert alone.p_value > 0.05
