@@ -1,4 +1,4 @@
-"""Print the tables of docs/accuracy.md and docs/topologies.md: ``python benchmarks/accuracy.py [TABLE ...]``.
+"""Print the tables of the manual: ``python benchmarks/accuracy.py [TABLE ...]``.
 
 Run benchmarks/samples.py first. True masses only score the fits, except in calibrations and in the
 rows of the paper's table that are labelled "from the truth".
@@ -9,12 +9,14 @@ import sys
 import calibrations
 import in_an_analysis
 import on_signal
+import spins
+import through_delphes
 import topologies
 import wrong_decays
 
 TABLES = {
     table.__name__: table
-    for module in (on_signal, in_an_analysis, wrong_decays, calibrations, topologies)
+    for module in (through_delphes, on_signal, in_an_analysis, wrong_decays, calibrations, spins, topologies)
     for table in module.TABLES
 }
 

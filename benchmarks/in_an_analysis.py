@@ -2,10 +2,11 @@
 
 import numpy as np
 import uproot
-from samples import SPECTRA, path, selected
+from samples import SPECTRA, path, selected, through_delphes
 from scoring import (
     HELD_OUT,
     SCORES,
+    WORKERS,
     changed,
     errors,
     fits,
@@ -63,7 +64,7 @@ def backgrounds() -> None:
 
 
 def false_alarms() -> None:
-    heading("Background alone", "ZZ + ttZ", "Cut", "Fits", "Valid", "Highest significance")
+    heading("Background alone", "ZZ + ttZ", "Cut", "Fits", "Valid", "Highest score")
     zz, ttz = selected("A.zz"), selected("A.ttz")
     cases = {
         ("25 + 0", "none"): parts(zz, 25, 40),
@@ -76,7 +77,22 @@ def false_alarms() -> None:
     for labels, samples in cases.items():
         results = fits(samples, checks=True)
         highest = max(result.checks["cascade"].figure for result in results)
-        row(*labels, len(results), sum(result.valid for result in results), f"{highest:.1f}σ")
+        row(*labels, len(results), sum(result.valid for result in results), f"{highest:.1f}")
+
+
+def significances() -> None:
+    heading("Significance, from 20 pseudo-experiments each", "Events", "p-values, or σ for a signal")
+    cases = {"40 ZZ": parts(selected("A.zz"), 40, 8), "25 ttZ": parts(selected("A.ttz"), 25, 6)}
+    cases |= {
+        "25 of A": parts(selected("A.signal"), 25, 4),
+        "25 of Herwig's E": parts(through_delphes("E"), 25, 4),
+    }
+    for label, samples in cases.items():
+        found = [mf.significance(result, 20, workers=WORKERS) for result in fits(samples)]
+        row(
+            label,
+            ", ".join(f"{own.sigma:.1f}σ" if " of " in label else f"{own.p_value:.2f}" for own in found),
+        )
 
 
 def _is_signal(name: str) -> Array:
@@ -145,4 +161,4 @@ def wrong_detector() -> None:
         row(label, *scores(fits(parts(events, 50, 36), checks=True), SPECTRA["A"].masses))
 
 
-TABLES = (cuts, backgrounds, false_alarms, simulated_background, scales, wrong_detector)
+TABLES = (cuts, backgrounds, false_alarms, significances, simulated_background, scales, wrong_detector)

@@ -46,7 +46,8 @@ SIZES = {
     **{f"{name}.{decay}": 1000 for name in "AB" for decay in WRONG_DECAYS},
     **{f"{name}.{steps}": 1000 for name in "AB" for steps in ("4+3", "mixed", "3+2")},
     **{f"{name}.4+4": 2200 for name in "ABCD"},
-    **{f"{name}.herwig": 2500 for name in ("sps1a", "mid", "E", "F", "ued")},
+    **{f"{name}.herwig": 2500 for name in ("E", "F", "ued")},
+    "mid.herwig": 5000,
 }
 
 

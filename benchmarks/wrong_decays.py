@@ -1,11 +1,13 @@
 """The checks and the ranking of hypotheses, on decays that are not the assumed one."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from in_an_analysis import quarter_cut, with_background
-from samples import SPECTRA, WRONG_DECAYS, selected
+from samples import SPECTRA, WRONG_DECAYS, selected, through_delphes
 from scoring import HELD_OUT, WORKERS, errors, fits, parts
+from simulation.delphes import CARDS
 from tables import heading, row
 
 import coffea_massfit as mf
@@ -52,6 +54,38 @@ def checks() -> None:
         _rates(label, make, lambda result: result.valid)
 
 
+def _toy(masses: tuple[float, ...], count: int, seed: int, **options: Any) -> mf.Sample:
+    toy = mf.generate(masses, 3 * count, seed=seed, smearing=mf.Detector(), extra_jets=0.5, **options)
+    return toy.sample()[:count]
+
+
+def doubts() -> None:
+    heading("The worst verdict of each sample", "Sample", "Events", "Passed", "Doubtful", "Failed")
+    z, y, x, n = SPECTRA["E"].masses
+    cases = {
+        "true, Pythia": [part for name in "ABC" for part in parts(selected(f"{name}.signal"), 100, 5)],
+        "true, Herwig": [
+            part for name, card in zip("EFF", CARDS) for part in parts(through_delphes(name, card), 100, 5)
+        ],
+        "toys with a 20% second X": [
+            _toy((z, y, 250, x, n), 200, k, hypothesis="two_intermediates", parameters={"X_share": share})
+            for k, share in enumerate((0.2, 0.8) * 3)
+        ],
+        "toys with a 20% second Z": [
+            _toy((z, 0.8 * z, y, x, n), 200, k, hypothesis="two_parents", parameters={"Z_share": share})
+            for k, share in enumerate((0.2, 0.8) * 3)
+        ],
+        "Pythia's A and C mixed": [
+            a + c for a, c in zip(*(parts(selected(f"{name}.signal"), 100, 4) for name in "AC"))
+        ],
+    }
+    order = ("passed", "doubtful", "failed")
+    for label, samples in cases.items():
+        verdicts = [{check.verdict for check in own.checks.values()} for own in fits(samples, checks=True)]
+        worst = [next(verdict for verdict in order[::-1] if verdict in own) for own in verdicts]
+        row(label, len(samples[0]), *map(worst.count, order))
+
+
 def _true_masses(name: str, decay: str) -> tuple[float, ...]:
     z, y, x, n = SPECTRA[name].masses
     return {
@@ -80,4 +114,4 @@ def ranking() -> None:
         row(*cells)
 
 
-TABLES = (checks, ranking)
+TABLES = (checks, doubts, ranking)

@@ -3,6 +3,7 @@
 import gc
 import gzip
 import json
+import re
 
 import awkward as ak
 import numpy as np
@@ -27,7 +28,7 @@ def test_rntuple_and_parquet_give_the_same_as_a_ttree(realistic, selected, tmp_p
 
 
 def test_the_met_is_the_one_that_matches_the_jets(realistic, selected, tmp_path):
-    branches = {name.replace("MET_", "PuppiMET_"): v for name, v in flat_branches(realistic).items()}
+    branches = {re.sub("^MET_", "PuppiMET_", name): v for name, v in flat_branches(realistic).items()}
     branches |= {"PFMET_pt": 2 * branches["PuppiMET_pt"], "PFMET_phi": branches["PuppiMET_phi"]}
     path = write_tree(tmp_path / "v15.root", branches)
     sample = mf.select(path)

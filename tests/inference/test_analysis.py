@@ -100,7 +100,9 @@ def test_a_background_learns_the_softer_dileptons_of_taus(seed):
     signal, taus = detected(SPS1A, 200, seed), with_softer_muons(detected(SPS1A, 800, 10 + seed), seed)
     result = mf.fit(signal + taus[:200], backgrounds=[mf.Background(taus[200:])], checks=False)
     without = mf.fit(signal + taus[:200], checks=False).yields["signal"].value
-    assert 190 < result.yields["signal"].value < 245 < 290 < without
+    value, low, _ = result.yields["signal"]
+    assert abs(value - 200) < 2.5 * (value - low) < 60
+    assert without > 290
 
     cost = result.live().model.cost
     (shape,) = cost.mixture.shapes

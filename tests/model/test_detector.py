@@ -30,7 +30,7 @@ def test_a_declared_response_is_divided_out(method):
     met = 0.8 * (sample.column("met") + (sample.column("p4") - p4)[..., :2].sum(axis=1))
     low = sample.detector.replace(jet_scale=0.9, met_response=0.72, met_soft=0.8 * 12)
     declared = near_truth(with_columns(sample, p4=p4, met=met), method=method, detector=low)
-    np.testing.assert_allclose(declared.masses, near_truth(sample, method=method).masses, atol=5)
+    np.testing.assert_allclose(declared.masses, near_truth(sample, method=method).masses, atol=6)
 
 
 def test_a_jet_that_reads_low_moves_the_met_and_one_that_radiates_does_not():

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from coffea_massfit.inference.setup.first_guess import hardness
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET
 from coffea_massfit.kinematics.yields import BACKGROUNDS, NO_CHAIN, ONE_CHAIN, SIGNAL_LIKE
@@ -15,6 +16,7 @@ from coffea_massfit.sample.weights import effective_size
 
 _MIXED_EVENTS = 200
 _TESTED_EVENTS = 1000
+_MOST_PER_SIGNAL, _FEWEST_KEPT = 1.5, 15
 _YIELD_STEPS = 200
 
 
@@ -42,6 +44,10 @@ def _candidates(cost: Likelihood, values: Array) -> Likelihood:
     others = state[BACKGROUNDS:] @ found.mixture.fixed + state[SIGNAL_LIKE] * state[NO_CHAIN]
     rows = np.flatnonzero((cascade > 0.3 * others) & (cost.weights > 0))
     rows = rows if len(rows) else np.arange(len(pairs))
+    # The ranks of a few signal events would drown among those of many soft ones that no cascade fits.
+    size, most = cost.signal_size(values) * len(cost.weights) / cost.weights.sum(), _MOST_PER_SIGNAL
+    if len(rows) > 2 * most * size and (kept := round(most * size)) >= _FEWEST_KEPT:
+        rows = np.sort(rows[np.argsort(-hardness(cost.columns)[rows])[:kept]])
     unbalanced = events.reference.unbalanced(cost.columns.met[rows])
     return cost.with_events(events.of(cost.columns.take(rows), unbalanced), cost.weights[rows])
 

@@ -12,7 +12,7 @@ from coffea_massfit.kinematics.coordinates import (
     RIVAL_EDGE,
     TOP_SCALE,
 )
-from coffea_massfit.kinematics.fourvectors import minkowski
+from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.model.costs.interface import Cost
 from coffea_massfit.model.likelihood.pairings import end_choices
 from coffea_massfit.model.likelihood.reference import falling_density
@@ -22,7 +22,7 @@ from coffea_massfit.settings.topology import Topology
 
 SOFTER_JETS = 0.75  # by how much in ln the guess overshoots when other jets are much harder than the chain's
 _TYPICAL_RATIO = 0.9
-_EVENTS = 500
+_EVENTS, _FEWEST_HARD = 500, 8
 
 
 def log_edges(m2: Array, sigma: Array, weights: Array) -> tuple[float, float]:
@@ -104,8 +104,25 @@ def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> A
     return guess
 
 
+def hardness(columns: Columns) -> Array:
+    """Per event, the mean ln pT of its MET and of the last two particles of its chains."""
+    ends = columns.slots[columns.offsets[:-1], :, 2:].reshape(len(columns), 4)
+    pt = np.c_[transverse(columns.p4[np.arange(len(columns))[:, None], ends]), transverse(columns.met)]
+    return np.asarray(np.log(pt + 1e-9).mean(axis=1))
+
+
 def guess_for(cost: Cost) -> Array:
-    """``guess_coordinates`` on some of the events that may be signal."""
+    """``guess_coordinates`` on some of the events that may be signal.
+
+    Soft events, such as top pairs with leptons from b hadrons, can outnumber the signal. So the hardest ones
+    supply a rival edge, and keep the jet scale from lying far below their own.
+    """
     rows = some_rows(cost.columns, cost.is_plausible, _EVENTS)
-    weights = (cost.weights * (cost.signal_chance + 1e-3))[rows]
-    return guess_coordinates(cost.columns.take(rows), cost.decay.topology, weights)
+    columns, weights = cost.columns.take(rows), (cost.weights * (cost.signal_chance + 1e-3))[rows]
+    guess = guess_coordinates(columns, cost.decay.topology, weights)
+    if len(hardest := np.argsort(-hardness(columns))[: len(rows) // 6]) >= _FEWEST_HARD:
+        hard = guess_coordinates(columns.take(hardest), cost.decay.topology, weights[hardest])
+        is_other = abs(hard[:, EDGE] - guess[:, EDGE]) > 0.1
+        guess[is_other, RIVAL_EDGE] = hard[is_other, EDGE]
+        guess[:, JET_SCALE] = np.maximum(guess[:, JET_SCALE], hard[:, JET_SCALE] - 0.25)
+    return guess

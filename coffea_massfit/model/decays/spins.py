@@ -74,7 +74,7 @@ class Assignment(AngularDistribution):
                 * np.exp(0.5j * x * phi)
                 for (y, x), value in second.items()
             )
-            total += abs(made * amplitude * decayed) ** 2
+            total = total + abs(made * amplitude * decayed) ** 2
         return np.asarray(total)
 
     def density(self, cos_y: Array, cos_x: Array, phi: Array, charge: Array, masses: Any) -> Array:
