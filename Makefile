@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: example test lint docs packages
+.PHONY: example test lint docs packages batch
 
 example: $(INSTALLED)
 	$(BIN)/massfit run --settings example_analysis/settings.toml -o example_analysis/output
@@ -21,6 +21,9 @@ docs: $(INSTALLED)
 
 packages: $(INSTALLED)
 	bash .ci/packages
+
+batch: $(INSTALLED)
+	bash .ci/batch
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -8,7 +8,9 @@ nav:
   - methods.md
   - constraints.md
   - calibration.md
+  - spins.md
   - inputs.md
+  - normalisation.md
   - clusters.md
   - topologies.md
   - extending.md

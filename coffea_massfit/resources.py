@@ -1,27 +1,32 @@
-"""The machine's cores, memory and clusters."""
+"""Running work in threads, in processes and on clusters."""
 
-import os
+import pickle
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import cloudpickle
 import loky
-import psutil
 
 from coffea_massfit.errors import InputError, MassFitError, SettingsError, first_line
+from coffea_massfit.limits import available_memory
 
 Item = TypeVar("Item")
 Out = TypeVar("Out")
 Progress = Callable[[int, int], None]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_CANNOT_IMPORT = "a Dask worker cannot import what it needs"
+_PATIENCE = 10.0  # seconds
 WORKER_DIED = "a worker process died, perhaps for lack of memory"
 
 
 def require_memory(n_bytes: int, purpose: str) -> None:
     """Refuse at once what would otherwise end in swapping or a killed process."""
-    if n_bytes > 1e8 and n_bytes > (available := psutil.virtual_memory().available):
+    if n_bytes > 1e8 and n_bytes > (available := available_memory()):
         raise InputError(
             f"{purpose} needs {n_bytes / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB is free; "
             "use fewer events or a lower max_jets"
@@ -32,10 +37,6 @@ def require_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise SettingsError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_in_ranges(work: Callable[[int, int], None], length: int, threads: int) -> None:
@@ -49,6 +50,58 @@ def run_in_ranges(work: Callable[[int, int], None], length: int, threads: int) -
     bounds = [length * k // (4 * threads) for k in range(4 * threads + 1)]
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(work, bounds, bounds[1:]))
+
+
+@contextmanager
+def saying_if_slow(message: str) -> Iterator[None]:
+    """Print the message once the block has run for a while."""
+    timer = threading.Timer(_PATIENCE, lambda: print(f"massfit: {message}", file=sys.stderr, flush=True))
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+
+
+def sealed(function: Callable[[Item], Out], items: Sequence[Item]) -> tuple[Any, list[bytes]]:
+    """The same work in a form that needs no import before it runs.
+
+    Dask waits for ever on a task that it cannot unpickle. This way, that is an error of the task.
+    """
+    payload, cause = cloudpickle.dumps(function), _CANNOT_IMPORT
+
+    def run(item: bytes) -> Any:
+        try:
+            work, argument = pickle.loads(payload), pickle.loads(item)
+        except (ImportError, AttributeError) as error:
+            raise ImportError(f"{cause}: {error}") from None
+        return work(argument)
+
+    return run, [cloudpickle.dumps(item) for item in items]
+
+
+def await_workers(client: Any, function: Callable[[Any], Any]) -> None:
+    """Wait for a first worker, which an adaptive cluster starts only for a task. Then try the imports."""
+    # The function is unpickled as the argument of a call that does nothing with it.
+    run, (item,) = sealed(callable, [function])
+    if not client.nthreads():
+        with saying_if_slow("waiting for the first Dask worker; is a job still in the queue?"):
+            client.submit(int, pure=False).result()
+    client.run(run, item)
+
+
+@contextmanager
+def _naming_imports() -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        if not str(error).startswith(_CANNOT_IMPORT):
+            raise
+        raise MassFitError(
+            f"{error}. Every worker needs the same coffea-massfit, and the hook's module"
+        ) from error
 
 
 @contextmanager
@@ -71,13 +124,14 @@ def dask_client(scheduler: Any) -> Iterator[Any]:
     except ImportError as error:
         raise SettingsError("a scheduler needs Dask: install the 'dask' extra of coffea-massfit") from error
     if isinstance(scheduler, distributed.Client):
-        yield scheduler
+        with _naming_imports():
+            yield scheduler
         return
     try:
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"no Dask scheduler answers at {scheduler}: {first_line(error)}") from error
-    with client:
+    with client, _naming_imports():
         yield client
 
 
@@ -108,7 +162,8 @@ def parallel_map(
     """Results in the order of ``items``, from this process, local workers or a Dask cluster."""
     if scheduler is not None:
         with dask_client(scheduler) as client:
-            yield from (future.result() for future in client.map(function, items, pure=False))
+            await_workers(client, function)
+            yield from (future.result() for future in client.map(*sealed(function, items), pure=False))
     elif require_count(workers, "workers") > 1:
         with process_pool(workers - 1) as pool:
             yield from _share_with(pool, function, items, workers - 1)

@@ -30,16 +30,20 @@ def load_uncertainty() -> JetCorrectionUncertainty:
 
 def vary_jets(events: Any, uncertainty: JetCorrectionUncertainty, side: int) -> Any:
     """A hook. ``side`` is 0 for up and 1 for down."""
-    jets, met = events.Jet, events.MET
+    jets = events.Jet
     ((_, factors),) = uncertainty.getUncertainty(JetEta=jets.eta, JetPt=jets.pt)
     # Leptons are among the jets too, and their scale is not the jets'.
     is_lepton = ak.any(jets.metric_table(events.Electron) < 0.2, axis=2)
     is_lepton = is_lepton | ak.any(jets.metric_table(events.Muon) < 0.2, axis=2)
     factor = ak.where(is_lepton, 1.0, factors[:, :, side])
-    x = met.pt * np.cos(met.phi) - ak.sum((factor - 1) * jets.px, axis=1)
-    y = met.pt * np.sin(met.phi) - ak.sum((factor - 1) * jets.py, axis=1)
+    moved_x, moved_y = (ak.sum((factor - 1) * own, axis=1) for own in (jets.px, jets.py))
     events["Jet", "pt"], events["Jet", "mass"] = factor * jets.pt, factor * jets.mass
-    events["MET", "pt"], events["MET", "phi"] = np.hypot(x, y), np.arctan2(y, x)
+    for name in {"MET", "PFMET", "PuppiMET"} & set(
+        events.fields
+    ):  # the fit takes the one that matches the jets
+        met = events[name]
+        x, y = met.pt * np.cos(met.phi) - moved_x, met.pt * np.sin(met.phi) - moved_y
+        events[name, "pt"], events[name, "phi"] = np.hypot(x, y), np.arctan2(y, x)
     return events
 
 

@@ -10,15 +10,15 @@ from typing import Any
 import coffea_massfit as mf
 from coffea_massfit.cli import simulation
 from coffea_massfit.cli.options import display_names, fit_arguments, load_settings, selection_arguments
+from coffea_massfit.cli.simulation import SAMPLE_FILE
 from coffea_massfit.errors import InputError
-from coffea_massfit.files import write_json, write_text
+from coffea_massfit.files import PathLike, is_remote, local_folder, write_json, write_text
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report import terminal
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
 from coffea_massfit.settings.file import SettingsFile
 
-SAMPLE_FILE = "sample.parquet"
 _RESULT_FILES = ("result.json", "result.tex", "report.html", "events.parquet", "events.root")
 _TO_COMPARE = ("backgrounds", "uncertainties", "constraints", "fixed", "use_weights", "spin")
 _OWN_PLOTS = re.compile(
@@ -27,16 +27,18 @@ _OWN_PLOTS = re.compile(
 )
 
 
-def sample_path(name: str) -> Path:
+def sample_path(name: str) -> PathLike:
     """A path without a suffix is a folder that holds the sample."""
+    if is_remote(name):
+        return name if Path(name).suffix else f"{name.rstrip('/')}/{SAMPLE_FILE}"
     path = Path(name).expanduser()
     return path / SAMPLE_FILE if path.is_dir() or not (path.suffix or path.exists()) else path
 
 
 @contextmanager
-def _selected(settings: SettingsFile, target: Path) -> Iterator[Sample]:
+def _selected(settings: SettingsFile, target: PathLike) -> Iterator[Sample]:
     """Select, save and show. The finished chunks stay until the whole command has succeeded."""
-    chunks = target.parent / f".{target.name}.chunks"
+    chunks = (Path() if is_remote(str(target)) else Path(target).parent) / f".{Path(target).name}.chunks"
     sample = mf.select(**selection_arguments(settings), checkpoints=chunks)
     sample.save(target)
     terminal.show_cutflow(sample)
@@ -95,7 +97,7 @@ def _fit_and_write(
     arguments: Namespace,
     already_said: Sequence[str] = (),
 ) -> None:
-    folder = Path(arguments.output).expanduser()
+    folder = local_folder(arguments.output)
     names = display_names(settings)
     quoted = next(iter(fits.values()))
     _calibrate(sample, settings, quoted, folder)
@@ -143,7 +145,7 @@ def _fit_and_write(
 
 
 def run(arguments: Namespace) -> None:
-    settings, folder = load_settings(arguments), Path(arguments.output).expanduser()
+    settings, folder = load_settings(arguments), local_folder(arguments.output)
     fit_arguments(settings.fit, settings.topology)  # refuses bad options before any file is read
     fits = fit_arguments(settings.fit, settings.topology, simulation.backgrounds_of(settings))
     with _selected(settings, folder / SAMPLE_FILE) as sample:

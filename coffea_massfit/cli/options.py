@@ -54,7 +54,7 @@ def load_settings(arguments: Namespace) -> SettingsFile:
     flags = {name: value for name, value in vars(arguments).items() if value is not None and value != []}
     run = {
         name: flags[name]
-        for name in ("files", "workers", "scheduler", "chunksize", "skip_bad_files")
+        for name in ("files", "model", "workers", "scheduler", "chunksize", "skip_bad_files")
         if name in flags
     }
     if "scheduler" in run:
@@ -80,15 +80,13 @@ def load_settings(arguments: Namespace) -> SettingsFile:
 
 def selection_arguments(settings: SettingsFile) -> dict[str, Any]:
     """For ``select`` and ``measure_edge``."""
-    from coffea_massfit.events.selection.hooks import load_hook
-
     run = settings.run
     if not run.files:
         raise SettingsError(
             "no input files: name them on the command line, or as files under [run] in the settings"
         )
     groups = {name: getattr(settings, name) for name in ("selection", "detector", "topology", "ntuple")}
-    return {**dict(run), **groups, "hook": run.hook and load_hook(run.hook), "progress": sys.stdout.isatty()}
+    return {**dict(run), **groups, "progress": sys.stdout.isatty()}
 
 
 def _constraint(name: str, text: str, decay: Decay, follows_scales: bool) -> Constraint:

@@ -19,6 +19,7 @@ def _common(parser: argparse.ArgumentParser, default: str, output: str) -> None:
 
 def _running(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
+    group.add_argument("--model", metavar="NAME", help="one mass point of a grid, such as T6_540_96")
     group.add_argument("--workers", type=int, metavar="N", help="local processes")
     group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://host:8786")
     group.add_argument("--chunksize", type=int, metavar="N", help="events read at a time (default: 100000)")

@@ -4,56 +4,93 @@ import hashlib
 import json
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import coffea_massfit as mf
 from coffea_massfit.cli.options import selection_arguments
-from coffea_massfit.files import read_json, write_json
+from coffea_massfit.files import matching, read_json, write_json
 from coffea_massfit.report import terminal
-from coffea_massfit.sample.accumulator import history_of, recipe_of
+from coffea_massfit.sample.accumulator import columns_of, history_of, recipe_of
+from coffea_massfit.sample.normalisation import selected_cross_sections
 from coffea_massfit.sample.records.storage import is_sample
 from coffea_massfit.settings.file import BackgroundSettings, SettingsFile
 
+SAMPLE_FILE = "sample.parquet"
 _FB_PER_PB = 1000
 
 
-def read_simulation(files: Sequence[str], settings: SettingsFile) -> mf.Sample:
-    """Saved samples, or ntuples under the settings' cuts."""
-    if all(map(is_sample, files)):
-        return mf.merge(map(mf.Sample.load, files))
+def _saved_samples(files: Sequence[str]) -> list[str]:
+    """The paths of the samples that these names, patterns and folders stand for; none if they are ntuples."""
+    paths = []
+    for name in files:
+        inner = f"{name}/{SAMPLE_FILE}"
+        found = matching(name) or [name]
+        if not is_sample(found[0]):
+            found = matching(inner) or [inner]
+        if not all(map(is_sample, found)):
+            return []
+        paths += found
+    return paths
+
+
+def read_simulation(files: Sequence[str], settings: SettingsFile, model: str | None) -> mf.Sample:
+    """Saved samples, or ntuples under the settings' cuts; of one mass point, if ``model`` names it."""
+    if paths := _saved_samples(files):
+        sample = mf.merge(map(mf.Sample.load, paths))
+        if model and not all(own.model and model.endswith(own.model) for own in history_of(sample).sources):
+            raise mf.SettingsError(f"{paths[0]} was not selected with model = {model!r}; name the ntuples")
+        return sample
     selection = settings.selection.replace(lumi_mask=None, is_data=False)
-    return mf.select(
-        **selection_arguments(settings.replace(selection=selection, run=settings.run.replace(files=files)))
+    run = settings.run.replace(files=files, model=model)
+    return mf.select(**selection_arguments(settings.replace(selection=selection, run=run)))
+
+
+def _yields(given: BackgroundSettings, sample: mf.Sample) -> dict[str, float]:
+    """The expected events of each dataset, if a luminosity gives them."""
+    if given.luminosity is None or len(sample) == 0:
+        return {}
+    sources = history_of(sample).sources if sample.cutflow else ()  # a slice is no longer what they held
+    try:
+        kept = selected_cross_sections(columns_of(sample), sources, given.cross_section, given.sum_of_weights)
+    except mf.SettingsError as error:
+        raise mf.SettingsError(f"the background {given.name!r}: {error}") from error
+    if not sum(kept.values()) > 0:
+        raise mf.InputError(f"the weights of the background {given.name!r} must add up to more than zero")
+    return {name: _FB_PER_PB * given.luminosity * section for name, section in kept.items()}
+
+
+def _with_stated(sample: mf.Sample, given: BackgroundSettings) -> mf.Sample:
+    """A single dataset records what the settings say of it, so that the tables show that."""
+    history = history_of(sample)
+    if len({source.dataset for source in history.sources}) != 1:
+        return sample
+    sources = tuple(
+        replace(
+            own,
+            cross_section=given.cross_section or own.cross_section,
+            stated_sum=given.sum_of_weights or own.stated_sum,
+        )
+        for own in history.sources
+    )
+    return mf.Sample(columns_of(sample), recipe_of(sample), replace(history, sources=sources))
+
+
+def _background(given: BackgroundSettings, settings: SettingsFile) -> mf.Background:
+    sample = read_simulation(given.files, settings, given.model)
+    expected = sum(_yields(given, sample).values()) or given.expected
+    return mf.Background(
+        _with_stated(sample, given), given.name, expected=expected, uncertainty=given.uncertainty
     )
 
 
-def _expected(given: BackgroundSettings, sample: mf.Sample) -> float | None:
-    if given.cross_section is None or given.luminosity is None or len(sample) == 0:
-        return given.expected
-    sums = [source.sum_of_weights for source in history_of(sample).sources]
-    if given.sum_of_weights is None and (not sums or None in sums or not sample.cutflow):
-        raise mf.SettingsError(
-            f"the sample of the background {given.name!r} does not record its sum of weights before the "
-            "cuts; give it as sum_of_weights, or name the ntuples"
-        )
-    total = given.sum_of_weights or sum(part or 0.0 for part in sums)
-    if not total > 0 or not (kept := float(sample.column("weight").sum())) > 0:
-        raise mf.InputError(f"the weights of the background {given.name!r} must add up to more than zero")
-    return _FB_PER_PB * given.cross_section * given.luminosity * kept / total
-
-
 def backgrounds_of(settings: SettingsFile) -> list[mf.Background]:
-    found = []
-    for given in settings.backgrounds:
-        sample = read_simulation(given.files, settings)
-        found.append(
-            mf.Background(
-                sample, given.name, expected=_expected(given, sample), uncertainty=given.uncertainty
-            )
-        )
-        expected = "a free yield" if found[-1].expected is None else f"{found[-1].expected:.3g} expected"
-        terminal.say(f"Background {given.name}: {len(sample):,} simulated events, {expected}.")
+    found = [_background(given, settings) for given in settings.backgrounds]
+    for own in found:
+        expected = "a free yield" if own.expected is None else f"{own.expected:.3g} expected"
+        terminal.say(f"Background {own.name}: {len(own.sample):,} simulated events, {expected}.")
+        terminal.show_datasets(own.describe()["datasets"])
     return found
 
 
@@ -81,10 +118,11 @@ def calibration_for(settings: SettingsFile, method: str, size: int, target: Path
     points, fit = settings.simulation, settings.fit
     if len({frozenset(point.variations) for point in points}) > 1:
         raise mf.SettingsError("every simulated point needs the same variations")
-    samples = [read_simulation(point.files, settings) for point in points]
+    samples = [read_simulation(point.files, settings, point.model) for point in points]
     variations = {
         name: [
-            tuple(read_simulation([file], settings) for file in point.variations[name]) for point in points
+            tuple(read_simulation([file], settings, point.model) for file in point.variations[name])
+            for point in points
         ]
         for name in points[0].variations
     }

@@ -16,7 +16,7 @@ from coffea_massfit.cli.options import (
     numbers,
 )
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.files import write_json
+from coffea_massfit.files import is_remote, local_folder, write_json
 from coffea_massfit.report import terminal
 from coffea_massfit.report.figures import save_figure
 from coffea_massfit.report.plots.calibration import figure_names
@@ -42,7 +42,7 @@ def calibrate(arguments: Namespace) -> None:
     if len(truths) not in (1, len(arguments.files)):
         raise SettingsError(f"give --masses once, or once for each of the {len(arguments.files)} inputs")
     groups = [arguments.files] if len(truths) == 1 else [[file] for file in arguments.files]
-    samples = [simulation.read_simulation(files, settings) for files in groups]
+    samples = [simulation.read_simulation(files, settings, settings.run.model) for files in groups]
     calibration = simulation.calibrate(
         samples,
         truths,
@@ -54,7 +54,8 @@ def calibrate(arguments: Namespace) -> None:
     )
     calibration.save(arguments.output)
     terminal.say(calibration)
-    folder = Path(f"{Path(arguments.output).with_suffix('')}-plots")
+    beside = Path(Path(arguments.output).name if is_remote(arguments.output) else arguments.output)
+    folder = Path(f"{beside.with_suffix('')}-plots")
     for name in figure_names(calibration):
         save_figure(
             partial(mf.plot.calibration, calibration, name, names=display_names(settings)),
@@ -81,12 +82,16 @@ def _toys(arguments: Namespace, settings: SettingsFile, truth: Sequence[float]) 
 
 
 def ensemble(arguments: Namespace) -> None:
-    settings, folder = load_settings(arguments), Path(arguments.output)
+    settings, folder = load_settings(arguments), local_folder(arguments.output)
     truth, running = numbers(arguments.masses, "--masses"), _running(arguments, settings)
     if arguments.smearing is not None and not settings.selection.model_fields_set - {"lumi_mask"}:
         settings = settings.replace(selection=mf.Selection.uncut())
     files = settings.run.files
-    source = simulation.read_simulation(files, settings) if files else _toys(arguments, settings, truth)
+    source = (
+        simulation.read_simulation(files, settings, settings.run.model)
+        if files
+        else _toys(arguments, settings, truth)
+    )
     summary = {}
     for method, options in fit_arguments(settings.fit, source.topology).items():
         with terminal.progress_bar(f"Fitting ({method})") as update:

@@ -10,8 +10,7 @@ from typing import Any
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.inspecting import Layout, inspect_file
 from coffea_massfit.events.io.inputs import expand
-from coffea_massfit.events.io.sniffing import is_remote
-from coffea_massfit.files import write_text
+from coffea_massfit.files import is_remote, write_text
 from coffea_massfit.settings.selection import Selection
 
 _CUTS = {
@@ -31,6 +30,8 @@ _REST = """
 # constraints = { mll = "77.0 +- 0.5" }  # an endpoint measured on other events
 # uncertainties = { jet_scale = 0.02 }  # fitted, and included in the intervals
 # calibration = "calibration.json"  # from massfit calibrate
+# significance = 200  # pseudo-experiments, for the p-value of the backgrounds alone
+# measure_spin = true
 
 [report]
 names = "plain"  # or "SUSY" or "UED"
@@ -57,7 +58,7 @@ def _ntuple(layout: Layout) -> Iterator[str]:
                     "# " + _line("btag", name, "for a b veto; set btag_threshold too")
                     for name in layout.taggers
                 )
-            elif kind != "met":
+            elif kind != "met" and "preset" not in layout.ntuple:
                 yield '# iso = "..."  # a relative isolation; id = "..." names an identification level'
     yield from (f"# {note}" for note in layout.notes)
     for kind in layout.missing:
@@ -91,8 +92,11 @@ def init(arguments: Namespace) -> None:
     target = Path(arguments.output).expanduser()
     if target.exists() and not arguments.force:
         raise InputError(f"{target} exists; use --force to overwrite it, or -o for another name")
-    first = expand(arguments.file)[0]
+    first, *others = expand(arguments.file)
     layout = inspect_file(first.path, arguments.tree or first.tree)
+    points = set(layout.mass_points)
+    for other in others if points else ():  # the files of a grid differ in their flags
+        points.update(inspect_file(other.path, arguments.tree or other.tree).mass_points)
     keeps_its_name = is_remote(arguments.file) or Path(arguments.file).is_absolute()
     source = arguments.file if keeps_its_name else os.path.relpath(arguments.file, target.parent)
     lines = [
@@ -100,6 +104,7 @@ def init(arguments: Namespace) -> None:
         "\n[run]",
         _line("files", [source], f"the first has {layout.n_entries:,} events"),
         _line("workers", 1, "local processes"),
+        *(f'# model = "{name}"' for name in sorted(points)),
         *_ntuple(layout),
         "\n[selection]",
         *(
@@ -113,4 +118,6 @@ def init(arguments: Namespace) -> None:
         "# min_met = 150  # GeV; the fit allows for this cut",
     ]
     write_text(target, "\n".join(lines) + "\n" + _REST)
+    if points:
+        print(f"This grid has {len(points)} mass points; choose one as model: {', '.join(sorted(points))}")
     print(f"Wrote {target}. Check it, and then: massfit run --settings {target}")

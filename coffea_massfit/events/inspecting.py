@@ -8,14 +8,15 @@ from coffea_massfit.errors import InputError
 from coffea_massfit.events.io.branches import Branches
 from coffea_massfit.events.io.formats import open_input
 from coffea_massfit.events.schema.nanoaod import met_collections
+from coffea_massfit.events.selection.bookkeeping import mass_points
 from coffea_massfit.events.selection.sanity import looks_like_mev, typical_pt, working_taggers
 from coffea_massfit.settings.ntuple import Ntuple
 
 _ENTRIES = 2000
 Roles = dict[str, tuple[str, ...]]
 
-# What TreeMaker, PHYSLITE and scouting files put around an object's name.
-_DECORATION = re.compile("fcoordinates_f|auxdyn|analysis|scouting|eventinfo|[^a-z0-9]")
+# What TreeMaker, PHYSLITE, PocketCoffea and scouting files put around an object's name.
+_DECORATION = re.compile("fcoordinates_f|auxdyn|analysis|scouting|eventinfo|^events_|[^a-z0-9]")
 _USUAL_TREES = (
     "Events",
     "Delphes",
@@ -27,10 +28,15 @@ _USUAL_TREES = (
 )
 
 _PREFIXES: Roles = {
-    "jet": ("jet", "jets", "pfjet"),
-    "electron": ("electron", "electrons", "ele", "el", "lep", "lepton"),
-    "muon": ("muon", "muons", "mu", "lep", "lepton"),
-    "met": ("met", "missinget", "pfmet", "etmiss", "metcoremet"),
+    "jet": ("jetgood", "jet", "jets", "pfjet"),
+    "electron": ("electrongood", "electron", "electrons", "ele", "el", "lep", "lepton"),
+    "muon": ("muongood", "muon", "muons", "mu", "lep", "lepton"),
+    "met": ("met", "missinget", "pfmet", "puppimet", "etmiss", "metcoremet"),
+}
+_DELPHES_COLLECTIONS: Roles = {
+    "jet": ("JetPUPPI", "Jet"),
+    "electron": ("Electron", "ElectronLoose", "ElectronMedium", "ElectronTight"),
+    "muon": ("Muon", "MuonLoose", "MuonMedium", "MuonTight"),
 }
 _POLAR: Roles = {"pt": ("pt",), "eta": ("eta",), "phi": ("phi",)}
 _CARTESIAN: Roles = {"px": ("px",), "py": ("py",), "pz": ("pz",)}
@@ -59,6 +65,7 @@ class Layout:
     met_collections: list[str] = field(default_factory=list)
     cuts: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    mass_points: tuple[str, ...] = ()
 
 
 def _find(names: dict[str, str], prefix: str, roles: Roles) -> dict[str, str]:
@@ -106,6 +113,22 @@ def _flat_layout(branches: Branches, layout: Layout) -> None:
         layout.ntuple["unit"] = "MeV"
 
 
+def _delphes_layout(branches: Branches, layout: Layout) -> None:
+    """CMS's Phase II cards name their collections otherwise, and have PUPPI jets with their own MET."""
+    layout.ntuple, layout.cuts = {"preset": "delphes"}, {"cleaning": 0.5}
+    layout.notes.append("Set cleaning to your card's jet radius: 0.5 in the CMS card, 0.6 in the ATLAS one.")
+    for kind, options in _DELPHES_COLLECTIONS.items():
+        name = next((name for name in options if f"{name}.PT" in branches), None)
+        if name is None:
+            layout.missing.append(kind)
+        elif name != kind.capitalize():
+            usual = getattr(Ntuple.delphes(), kind)
+            layout.ntuple[kind] = {role: f"{name}.{own.split('.')[1]}" for role, own in usual if own}
+    mets = [name for name in ("MissingET", "PuppiMissingET") if f"{name}.MET" in branches]
+    if "PuppiMissingET" in mets:
+        layout.met_collections = mets[::-1] if "jet" in layout.ntuple else mets
+
+
 def _likeliest_tree(path: str) -> str | None:
     """The first of the usual names that a ROOT file with several trees has."""
     for name in (None, *_USUAL_TREES):
@@ -126,13 +149,11 @@ def inspect_file(path: str, tree: str | None = None) -> Layout:
         if all(name in branches for name in ("Jet_pt", "Muon_pfRelIso04_all", "Electron_cutBased")):
             layout.taggers = working_taggers(branches) if len(branches) else ["btagDeepFlavB"]
             layout.met_collections = met_collections(branches)
-        elif file.tree == Ntuple.delphes().tree and "Jet.PT" in branches:
-            layout.ntuple, layout.cuts = {"preset": "delphes"}, {"cleaning": 0.5}
-            layout.notes.append(
-                "Set cleaning to your card's jet radius: 0.5 in the CMS card, 0.6 in the ATLAS one."
-            )
+        elif file.tree == Ntuple.delphes().tree and ("Jet.PT" in branches or "JetPUPPI.PT" in branches):
+            _delphes_layout(branches, layout)
         else:
             _flat_layout(branches, layout)
+        layout.mass_points = mass_points(branches)
         if len(layout.missing) == len(_PREFIXES):
             raise InputError(
                 f"no jets, leptons or MET were recognised among {', '.join(list(branches)[:20])}"

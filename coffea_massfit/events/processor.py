@@ -13,7 +13,7 @@ from coffea_massfit.events.selection.selector import Selector
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
 from coffea_massfit.sample.building.partitions import is_lazy
-from coffea_massfit.sample.merging import without_duplicates
+from coffea_massfit.sample.merging import pooling_notes, without_duplicates
 from coffea_massfit.sample.spectra import spectra
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.ntuple import Ntuple
@@ -49,7 +49,10 @@ class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
         detector: The resolutions; CMS-like by default.
         topology: The chains; by default two of jet, lepton, lepton.
         ntuple: The branch names, if they are not NanoAOD's.
-        hook: ``hook(events)`` runs first, and returns corrected or fewer events, or a mask.
+        hook: ``hook(events)`` runs first, and returns corrected or fewer events, or a mask. It may be named,
+            as ``"file.py:function"``.
+        model: One mass point of a signal grid, such as ``"T6_540_96"``: the events with that ``GenModel``
+            flag, and their own sum of weights.
     """
 
     def __init__(
@@ -59,10 +62,11 @@ class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
         *,
         topology: Topology | None = None,
         ntuple: Ntuple | None = None,
-        hook: Hook | None = None,
+        hook: Hook | str | None = None,
+        model: str | None = None,
     ) -> None:
         self._selector = Selector(
-            hook, selection=selection, detector=detector, topology=topology, ntuple=ntuple
+            hook, model, selection=selection, detector=detector, topology=topology, ntuple=ntuple
         )
 
     def process(self, events: Any) -> dict[str, dict[str, Any]]:
@@ -77,10 +81,15 @@ class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
 
     def postprocess(self, accumulator: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         """Put each dataset of ``accumulator`` in file order, without duplicate events."""
-        for output in accumulator.values():
+        for dataset, output in accumulator.items():
             sample = without_duplicates(output["sample"])
+            sources, model = history_of(sample).sources, self._selector.model
+            if model and not any(source.mass_points for source in sources):
+                warnings.warn(
+                    f"No input of {dataset} has the mass point {model}.", MassFitWarning, stacklevel=2
+                )
             changed = len(sample) < len(output["sample"])
             output.update(_output(sample) if changed else {"sample": sample, "cutflow": sample.cutflow})
-            for message in history_of(sample).warnings:
+            for message in (*history_of(sample).warnings, *pooling_notes(sample)):
                 warnings.warn(message, MassFitWarning, stacklevel=2)
         return accumulator

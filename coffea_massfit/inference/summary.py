@@ -20,7 +20,8 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.likelihood.diagnostics import fitted_yields
 from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.model.parameters.masses import Masses, named
-from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
+from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
+from coffea_massfit.sample.normalisation import summary
 from coffea_massfit.settings.detector import own_classes
 from coffea_massfit.version import __version__
 
@@ -178,6 +179,7 @@ def provenance(
         "calibration": calibration and calibration.describe(),
         "cutflow": dict(history.cutflow),
         "dropped": history.cutflow.dropped,
-        "inputs": [asdict(source) for source in history.sources],
+        "inputs": [asdict(source) | {"mass_points": list(source.mass_points)} for source in history.sources],
+        "datasets": summary(columns_of(sample), history.sources),
         "skipped": list(history.skipped),
     }

@@ -1,12 +1,15 @@
 """How every kernel is compiled."""
 
 import hashlib
+import pickle
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.core.caching
 import numba.core.event
 import numba.extending
 from numpy.typing import NDArray
@@ -33,7 +36,7 @@ class _Announcer(numba.core.event.Listener):  # type: ignore[misc]
     def on_start(self, event: Any) -> None:
         if not self.has_spoken and event.data["dispatcher"].py_func.__qualname__.endswith(_SOURCES_DIGEST):
             self.has_spoken = True
-            print("massfit: compiling for this machine; the first fit takes about 30 s", file=sys.stderr)
+            print("massfit: compiling for this machine; the first fit takes about a minute", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
         pass
@@ -42,14 +45,30 @@ class _Announcer(numba.core.event.Listener):  # type: ignore[misc]
 numba.core.event.register("numba:compile", _Announcer())
 
 
+class _Cache(numba.core.caching.FunctionCache):  # type: ignore[misc]
+    """A cache that is damaged or full only costs the time to compile."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function, letting sums be reordered so that loops use vector instructions."""
     function.__qualname__ += f"_{_SOURCES_DIGEST}"
     options = {"fastmath": _VECTOR_MATH, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no writable cache folder, as on CVMFS
-        return cast(Function, numba.njit(**options)(function))
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # no writable cache folder, as on CVMFS
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:

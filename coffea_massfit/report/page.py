@@ -10,7 +10,7 @@ import jinja2
 from markupsafe import Markup
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.files import PathLike, write_text
+from coffea_massfit.files import PathLike, local_folder, write_text
 from coffea_massfit.inference.results.display import rounded, with_errors
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.spin_ranking import SpinRanking
@@ -69,7 +69,7 @@ def write_report(
         ranked, ranking = ranked[:1], ranking or ranked
     if len({(result.topology, result.names) for result in ranked}) != 1:
         raise SettingsError("a report needs one or more results with the same masses")
-    best, plots = ranked[0], Path(folder) / "plots"
+    best, plots = ranked[0], local_folder(folder) / "plots"
     headings, rows = wording.mass_table(ranked, labels, _marked_up)
     drawn = [
         (
@@ -99,6 +99,16 @@ def write_report(
         breakdown=wording.breakdown_table(best, labels),
         yields=wording.yield_table(best, _marked_up),
         ranking=wording.ranking_table(ranking, labels),
+        datasets=wording.dataset_table(
+            [
+                *best.provenance.get("datasets", ()),
+                *(
+                    dataset | {"name": f"{background['name']}: {dataset['name']}"}
+                    for background in best.provenance["options"].get("backgrounds", ())
+                    for dataset in background.get("datasets", ())
+                ),
+            ]
+        ),
         spins=spins,
         significance=significance,
         sections=drawn,
@@ -107,5 +117,5 @@ def write_report(
             {**best.provenance["settings"], "fit": best.provenance["options"]}, indent=1, ensure_ascii=False
         ),
     )
-    write_text(Path(folder) / "report.html", page)
-    return Path(folder) / "report.html"
+    write_text(local_folder(folder) / "report.html", page)
+    return local_folder(folder) / "report.html"

@@ -1,7 +1,8 @@
 """Tables for a terminal. Nothing that is printed here is read as markup."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -11,7 +12,8 @@ from coffea_massfit.inference.results.result import Result
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.resources import reporter
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
+from coffea_massfit.sample.normalisation import summary
 
 
 def say(text: object, style: str | None = None) -> None:
@@ -29,7 +31,13 @@ def _show_table(headings: Sequence[str], rows: Sequence[Sequence[str]], rule_aft
     console.print(table)
 
 
+def show_datasets(datasets: Sequence[Mapping[str, Any]]) -> None:
+    if datasets:
+        _show_table(*wording.dataset_table(datasets))
+
+
 def show_cutflow(sample: Sample) -> None:
+    show_datasets(summary(columns_of(sample), history_of(sample).sources))
     if sample.cutflow:
         _show_table(["cut", "events"], [[name, f"{count:,}"] for name, count in sample.cutflow.items()])
     for name, count in sample.cutflow.dropped.items():

@@ -11,6 +11,7 @@ from coffea_massfit.errors import InputError
 from coffea_massfit.files import PathLike
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.sample.normalisation import dataset_code, declared, rescaled, scales
 from coffea_massfit.sample.records.columns import Columns, concatenate
 from coffea_massfit.sample.records.cutflow import Cutflow
 from coffea_massfit.sample.records.provenance import History, Recipe, Source, join_histories
@@ -107,7 +108,9 @@ class Sample:
             if all(piece.is_chunk for piece in pieces):
                 pieces.sort(key=lambda p: [(s.dataset, s.path, s.start) for s in p.history.sources])
             history = join_histories(piece.history for piece in pieces)
-            self._joined = _Piece(concatenate([piece.columns for piece in pieces]), history, False)
+            joint = scales(history.sources)
+            parts = [rescaled(piece.columns, scales(piece.history.sources), joint) for piece in pieces]
+            self._joined = _Piece(concatenate(parts), history, False)
             if not any(piece.is_chunk for piece in pieces):
                 self._parts = (self._joined,)
         return self._joined
@@ -258,8 +261,11 @@ def history_of(sample: Sample) -> History:
 
 def settled(sample: Sample, more: History | None = None) -> Sample:
     """The same events, in an order that later additions keep, with ``more`` added to their record."""
-    history = sample._history if more is None else join_histories([sample._history, more])
-    return Sample(sample._columns, sample._recipe, history)
+    if more is not None:
+        history = join_histories([sample._history, more])
+        columns = rescaled(sample._columns, scales(sample._history.sources), scales(history.sources))
+        return Sample(columns, sample._recipe, history)
+    return Sample(sample._columns, sample._recipe, sample._history)
 
 
 def cached(sample: Sample, name: str, compute: Callable[[], Derived]) -> Derived:
@@ -277,8 +283,10 @@ def of_chunk(
         return Sample(columns, recipe, history)
     start, path = int(metadata["entrystart"]), str(metadata.get("filename", ""))
     identity = str(metadata.get("fileuuid") or path)
-    source = Source(
-        str(metadata.get("dataset", "")), path, identity, start, int(metadata["entrystop"]), **used
-    )
+    dataset, stated = str(metadata.get("dataset", "")), cast(Any, declared(metadata))
+    source = Source(dataset, path, identity, start, int(metadata["entrystop"]), **used, **stated)
     entry = np.where(columns.entry < 0, -1, columns.entry + start)
-    return Sample(replace(columns, entry=entry), recipe, replace(history, sources=(source,)), True)
+    codes = np.full(len(columns), dataset_code(dataset), np.uint32)
+    return Sample(
+        replace(columns, entry=entry, dataset=codes), recipe, replace(history, sources=(source,)), True
+    )

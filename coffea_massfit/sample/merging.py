@@ -9,6 +9,7 @@ import numpy as np
 
 from coffea_massfit.errors import InputError
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of, settled
+from coffea_massfit.sample.normalisation import datasets, scales
 from coffea_massfit.sample.records.cutflow import Cutflow
 
 _UNIQUE_STEP = "not a duplicate"
@@ -38,12 +39,24 @@ def pooling_notes(sample: Sample) -> list[str]:
             f"The sample pools {n_data:,} events of collision data with {len(sample) - n_data:,} simulated "
             "ones. Fit them apart, or give the simulation as a Background."
         )
-    sources = [source for source in history_of(sample).sources if source.sum_of_weights]
-    datasets = sorted({source.dataset for source in sources})
-    if n_data == 0 and len(datasets) > 1 and any(source.cross_section is None for source in sources):
+    sources = [own for own in history_of(sample).sources if own.sum_of_weights or own.sum_origin]
+    found = datasets(sources)
+    if n_data == 0 and len(found) > 1 and not scales(sources):
+        unknown = [own for own in found if own.cross_section and own.sum_of_weights is None]
         notes.append(
-            f"The simulated datasets {', '.join(datasets)} are pooled with their raw weights. If they are "
-            'different processes, give each an "xsec" in the fileset\'s metadata.'
+            f"The simulated datasets {', '.join(sorted(own.name for own in found))} are pooled with "
+            + (
+                f"their raw weights, as {unknown[0].origin}. Give {unknown[0].name} a "
+                '"sum_of_weights" in its metadata.'
+                if unknown
+                else 'their raw weights. If they are different processes, give each an "xsec" in the '
+                "fileset's metadata."
+            )
+        )
+    if len(points := sorted({name for source in sources for name in source.mass_points})) > 1:
+        notes.append(
+            f"The sample pools the mass points of a grid, such as GenModel_{points[0]} and "
+            f"GenModel_{points[1]}. Choose one with model; massfit init lists them."
         )
     return notes
 
@@ -53,12 +66,17 @@ def _shared_input(first: Sample, second: Sample) -> str | None:
     mine, theirs = history_of(first).sources, history_of(second).sources
     if not mine and not theirs:
         is_same = len(first) == len(second) > 0 and np.array_equal(first.column("p4"), second.column("p4"))
+        simulated = [columns_of(own).fingerprints()[~own.column("is_data")] for own in (first, second)]
+        is_same |= bool(np.isin(*simulated).any())
         return "two samples hold the same events" if is_same else None
     for a in mine:
         for b in theirs:
             if a.identity == b.identity and max(a.start, b.start) < min(a.stop, b.stop):
                 is_whole = (
-                    len(first) == len(second) == 0 and bool(first.cutflow) and first.cutflow == second.cutflow
+                    a.model == b.model
+                    and len(first) == len(second) == 0
+                    and bool(first.cutflow)
+                    and first.cutflow == second.cutflow
                 )
                 if (
                     is_whole
@@ -84,7 +102,7 @@ def merge(samples: Iterable[Sample]) -> Sample:
         recipe_of(parts[0]).require_same(recipe_of(part))
     readers = defaultdict(list)
     for part in parts:
-        for identity in {source.identity for source in history_of(part).sources} or {f"{len(part)} events"}:
+        for identity in {source.identity for source in history_of(part).sources} or {""}:
             readers[identity].append(part)
     for group in readers.values():
         for first, second in combinations(group, 2):

@@ -69,11 +69,13 @@ class FitSettings(Settings):
 class BackgroundSettings(Settings):
     """A simulated background.
 
-    Its yield is ``expected``, or ``cross_section`` in pb times ``luminosity`` in 1/fb.
+    Its yield is ``expected``, or ``luminosity`` in 1/fb times a cross-section in pb. That is
+    ``cross_section``, or each dataset's own from the fileset.
     """
 
     name: str
     files: tuple[str, ...] = Field(min_length=1)
+    model: str | None = None
     expected: PositiveFloat | None = None
     cross_section: PositiveFloat | None = None
     luminosity: PositiveFloat | None = None
@@ -82,9 +84,7 @@ class BackgroundSettings(Settings):
 
     @model_validator(mode="after")
     def _one_yield(self) -> Self:
-        if (self.cross_section is None) != (self.luminosity is None) or (
-            self.expected and self.cross_section
-        ):
+        if (self.cross_section and not self.luminosity) or (self.expected and self.luminosity):
             raise SettingsError(
                 f"the background {self.name!r} takes either expected, or both cross_section and luminosity"
             )
@@ -96,12 +96,14 @@ class SimulationSettings(Settings):
 
     files: tuple[str, ...] = Field(min_length=1)
     masses: tuple[float, ...]
+    model: str | None = None
     variations: dict[str, tuple[str, str]] = Field(default_factory=dict)
 
 
 class RunSettings(Settings):
     files: tuple[str, ...] = ()
     hook: str | None = None
+    model: str | None = None
     workers: PositiveInt = 1
     scheduler: str | None = None
     chunksize: PositiveInt = 100_000

@@ -69,7 +69,8 @@ class Ntuple(Settings):
         met: pt and phi, or px and py; cov_xx, cov_xy and cov_yy.
         true_met: Alike, for the true MET of simulation. By default it is NanoAOD's ``GenMET``, or the sum
             of the invisible particles of a Delphes or Les Houches file. Only ``calibrate`` reads it.
-        met_collection: A NanoAOD prefix such as ``"PuppiMET"``. The default is the one that matches the jets.
+        met_collection: A NanoAOD prefix such as ``"PuppiMET"``, or Delphes' ``"PuppiMissingET"``. In NanoAOD
+            the default is the one that matches the jets.
         run: The branch of the run number.
         luminosity_block: That of the luminosity block.
         event: That of the event number.

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 from scipy.special import ndtri_exp
 
 from coffea_massfit.errors import FitError, SettingsError
@@ -30,9 +31,9 @@ from coffea_massfit.sample.records.columns import Columns, concatenate
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.toys.scrambling import scrambled
 
-_TAIL_SHARE = 0.25
 _FEWEST_ABOVE = 10  # pseudo-experiments, for their count to give the p-value
-_LEAST_DECAY = 2.0  # no likelihood ratio's tail falls faster than exp(−q/2)
+_SEARCHED_MASSES = 4
+_LARGEST_CHI2 = 1300.0  # beyond it, the p-value underflows
 
 
 @pickled_by_name
@@ -45,8 +46,8 @@ class Significance:
         sigma: The same as a one-sided number of standard deviations.
         statistic: q₀ of the events: −2 ln of the likelihood without a signal over that with the best one.
         toys: q₀ of each pseudo-experiment.
-        is_extrapolated: Whether fewer than ten of those reach ``statistic``. The p-value then comes from an
-            exponential that is fitted to their highest quarter.
+        is_extrapolated: Whether fewer than ten of those reach ``statistic``. The p-value then comes from a
+            shifted χ² distribution with their mean and variance.
     """
 
     p_value: float
@@ -65,7 +66,11 @@ class Significance:
             f"The backgrounds alone have a p-value of {self.p_value:.2g}, which is {self.sigma:.1f}σ and "
             f"allows for the search over masses. {above} of {len(self.toys)} pseudo-experiments reach "
             f"q₀ = {self.statistic:.1f}"
-            + (", so this is extrapolated along their exponential tail." if self.is_extrapolated else ".")
+            + (
+                ", so this is extrapolated along a χ² tail with their mean and variance."
+                if self.is_extrapolated
+                else "."
+            )
         )
 
 
@@ -116,13 +121,13 @@ def _pseudo_experiment(null: _Null, seed: tuple[int, int]) -> float:
 def _log_p_value(statistic: float, toys: Array) -> tuple[float, bool]:
     """ln p, and whether it is extrapolated."""
     above = int((toys >= statistic).sum())
-    count = max(round(_TAIL_SHARE * len(toys)), 2)
-    threshold, *tail = np.sort(toys)[-count - 1 :]
-    if above >= min(_FEWEST_ABOVE, count):
+    if above >= min(_FEWEST_ABOVE, len(toys) // 4):
         return math.log((above + 1) / (len(toys) + 1)), False
-    # Peaks over a threshold (Davison and Smith, J. R. Stat. Soc. B 52 (1990) 393).
-    decay = max(float(np.mean(tail) - threshold), _LEAST_DECAY)
-    return math.log((count + 1) / (len(toys) + 1)) - (statistic - threshold) / decay, True
+    # A search's largest likelihood ratio has the tail of a χ² (Gross and Vitells, arXiv:1005.1891). The
+    # dileptons' shape, which every pseudo-experiment shares, only shifts it.
+    degrees = max(float(toys.var(ddof=1)) / 2, _SEARCHED_MASSES)
+    log_p = float(stats.chi2.logsf(min(statistic - toys.mean() + degrees, _LARGEST_CHI2), degrees))
+    return min(max(log_p, math.log(above / (len(toys) + 1)) if above else log_p), 0.0), True
 
 
 def significance(

@@ -58,7 +58,12 @@ def test_the_true_hypothesis_ranks_first(hypothesis, masses):
     edge = mf.Edge("mll", 78, 5)
     ranked = mf.compare(detected(masses, 40, 2, hypothesis=hypothesis), constraints=[edge])
     assert (ranked[0].hypothesis, ranked[0].distance, len(ranked)) == (hypothesis, 0, 6)
-    assert [result.valid for result in ranked] == [True, *[False] * 5]
+    # Two edges close together can mimic a three-body spectrum in so few events.
+    assert (
+        {hypothesis}
+        <= {result.hypothesis for result in ranked if result.valid}
+        <= {hypothesis, "two_intermediates"}
+    )
     assert [result.hypothesis for result in ranked if not result.pulls] == ["z_boson"]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import SPS1A, detected, dileptons_from_z_bosons, with_columns
+from helpers import SPS1A, assert_near, detected, dileptons_from_z_bosons, with_columns
 
 import coffea_massfit as mf
 
@@ -19,7 +19,7 @@ def test_a_rarer_second_edge_is_found_on_either_side(share):
 
 def test_more_events_give_more_evidence_and_a_doubt_says_what_would_move():
     sample = detected(
-        (900, 680, 300, 220, 150), 450, 1, hypothesis="two_parents", parameters={"Z_share": 0.9}
+        (900, 680, 300, 220, 150), 450, 1, hypothesis="two_parents", parameters={"Z_share": 0.85}
     )
     few, many = (mf.fit(part) for part in (sample[:150], sample))
     check = many.checks["one_parent"]
@@ -70,3 +70,20 @@ def test_the_significance_tells_signal_from_background():
         mf.fit(dileptons_from_z_bosons(25, 1), checks=False), 12, progress=lambda *_: None
     )
     assert alone.p_value > 0.05
+
+
+def test_a_signal_is_found_among_four_times_as_many_soft_events():
+    """Like top pairs with leptons from b hadrons, they have a lower edge and no cascade."""
+    masses, soft = (851, 300, 235, 130), detected((260, 140, 100, 60), 200, 1)
+    soft = with_columns(
+        soft[:100],
+        met=soft.column("met")[100:],
+        p4=np.where(
+            soft.column("flavour")[:100, :, None] == 0,
+            soft.column("p4")[:100] * [-1.7, -1.7, -1.7, 1.7],
+            soft.column("p4")[:100],
+        ),
+    )
+    result = mf.fit(detected(masses, 25, 1) + soft, checks=False)
+    assert result.valid
+    assert_near(result, masses)

@@ -42,7 +42,9 @@ def test_an_angular_distribution_of_ones_own(page):
     assert_near(result, page["masses"])
     assert result.cost < plain.cost - 300  # 0.43 per chain from θ_X alone is 345
     assert result.goodness.p_value > 0.01 > 1e-10 > plain.goodness.p_value
-    assert np.mean(mf.reconstruct(result).chain1.cos_theta_Y) == pytest.approx(0.8 / 3, abs=0.13)
+    assert np.nanmean(np.asarray(mf.reconstruct(result).chain1.cos_theta_Y)) == pytest.approx(
+        0.8 / 3, abs=0.13
+    )
 
 
 def test_a_background_of_ones_own(page):

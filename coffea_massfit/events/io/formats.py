@@ -6,9 +6,10 @@ import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import awkward as ak
 import numpy as np
@@ -20,18 +21,21 @@ from coffea.nanoevents.mapping import SimplePreloadedColumnSource
 from coffea_massfit.errors import InputError, MassFitError, first_line
 from coffea_massfit.events.io import lhe
 from coffea_massfit.events.io.branches import Branches
-from coffea_massfit.events.io.sniffing import (
-    is_own_output,
-    is_remote,
-    kind_by_content,
-    kind_by_name,
-    raw_stream,
-)
+from coffea_massfit.events.io.sniffing import is_own_output, kind_by_content, kind_by_name, raw_stream
+from coffea_massfit.files import is_missing, is_remote, waiting_for_server
 from coffea_massfit.sample.building.jagged import flatten
 
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 _READERS = re.compile(r"\b(uproot|pyarrow|cramjam|lz4|zlib|gzip|lzma|bz2)\b")
+_TOTAL = re.compile("genEvent(Sumw|Count)(_.*)?")
 _SAMPLED_BYTES = 1 << 16
+
+
+class FileTotals(NamedTuple):
+    """``runs`` holds the sums and counts of the Runs tree, which are from before any skim."""
+
+    n_entries: int
+    runs: Mapping[str, float]
 
 
 class InputFile(ABC):
@@ -41,7 +45,9 @@ class InputFile(ABC):
     identity: str
     tree: str | None = None
     is_splittable = True
-    sum_of_weights: float | None = None  # before a skim, if the file records it
+
+    def totals(self) -> FileTotals:
+        return FileTotals(self.n_entries, {})
 
     @abstractmethod
     def branches(self, start: int, stop: int, metadata: Mapping[str, Any]) -> Branches: ...
@@ -88,8 +94,13 @@ class _RootFile(InputFile):
         self._tree = self._file[spelling]
         self.n_entries = int(self._tree.num_entries)
         self.identity += f":{self.tree}" * (self.tree != usual)
-        if "Runs" in trees and "genEventSumw" in self._file["Runs"]:
-            self.sum_of_weights = float(ak.sum(self._file["Runs"]["genEventSumw"].array()))
+
+    def totals(self) -> FileTotals:
+        if "Runs" not in self._file:
+            return super().totals()
+        runs = self._file["Runs"]
+        names = filter(_TOTAL.fullmatch, runs.keys())
+        return FileTotals(self.n_entries, {name: float(ak.sum(runs[name].array())) for name in names})
 
     def branches(self, start: int, stop: int, metadata: Mapping[str, Any]) -> Branches:
         def read(name: str) -> Any:
@@ -203,13 +214,35 @@ def open_input(path: str, tree: str | None = None) -> Iterator[InputFile]:
     """Any failure, on opening or on reading, becomes an ``InputError`` that names the file."""
     try:
         with ExitStack() as stack:
-            yield _open(path, tree, stack)
+            with waiting_for_server(path):
+                file = _open(path, tree, stack)
+            yield file
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (FileNotFoundError, PermissionError, ConnectionError, ImportError) as error:
-        raise InputError(f"{path}: cannot be opened: {first_line(error)}") from error
     except Exception as error:
         if isinstance(error, MassFitError | MemoryError):
             raise
+        if is_missing(error):
+            raise InputError(f"{path}: no such file") from error
+        is_unreachable = isinstance(error, OSError) and "did not open" in str(error)  # XRootD's words
+        if is_unreachable or isinstance(
+            error, PermissionError | ConnectionError | TimeoutError | ImportError
+        ):
+            raise InputError(f"{path}: cannot be opened: {first_line(error)}") from error
         what = "truncated or damaged" if _is_damage(error) else "its content is of a form that cannot be used"
         raise InputError(f"{path}: {what} ({type(error).__name__}: {first_line(error)})") from error
+
+
+@lru_cache(maxsize=16)
+def _totals(path: str, tree: str | None, stamp: object) -> tuple[FileTotals, str] | None:
+    try:
+        with open_input(path, tree) as file:
+            return file.totals(), file.identity
+    except InputError:
+        return None
+
+
+def totals_of(path: str, tree: str | None) -> tuple[FileTotals, str] | None:
+    """With the identity, for a file that coffea has opened; None if it cannot be opened again."""
+    stamp = Path(path).stat().st_mtime_ns if not is_remote(path) and Path(path).is_file() else None
+    return _totals(path, tree, stamp)

@@ -14,8 +14,8 @@ from urllib.parse import unquote
 
 from coffea_massfit.errors import InputError, MassFitWarning
 from coffea_massfit.events.io.folders import event_files
-from coffea_massfit.events.io.sniffing import is_own_output, is_remote, kind_by_content, kind_by_name
-from coffea_massfit.files import PathLike, read_json, read_text
+from coffea_massfit.events.io.sniffing import is_own_output, kind_by_content, kind_by_name
+from coffea_massfit.files import PathLike, is_remote, matching, read_json, read_text
 
 Files = PathLike | Iterable[PathLike | Mapping[str, Any]] | Mapping[str, Any]
 Steps = tuple[tuple[int, int], ...]
@@ -75,11 +75,35 @@ def _contents(path: Path, lists: tuple[Path, ...]) -> Iterator[Input]:
     elif name.endswith(".json"):
         yield from _fileset(read_json(path), str(path), path.parent, (*lists, path.resolve()))
     elif name.endswith(_LIST_SUFFIXES) and not kind_by_content(str(path)):
-        for line in read_text(path).splitlines():
-            if (entry := line.strip().strip("\"'")) and not entry.startswith("#"):
-                yield from _paths(entry, path.parent, (*lists, path.resolve()))
+        yield from _listed(path, path.parent, (*lists, path.resolve()))
     else:
         yield Input(str(path.resolve()))
+
+
+def _remote(url: str, lists: tuple[Path, ...]) -> Iterator[Input]:
+    """The files that a URL stands for: itself, those of a list, or those of a pattern or a folder."""
+    name, inside = url.lower().removesuffix(".gz"), (*lists, Path(url))
+    if Path(url) in lists:
+        raise InputError(f"{url}: the list includes itself")
+    if "*" in url.partition("?")[0]:
+        if not (found := matching(url)):
+            raise InputError(f"{url}: no file matches")
+        yield from (item for match in found for item in _remote(match, lists))
+    elif name.endswith(".json"):
+        yield from _fileset(read_json(url), url, None, inside)
+    elif name.endswith(_LIST_SUFFIXES):
+        yield from _listed(url, None, inside)
+    elif kind_by_name(url) or url.startswith("http"):
+        yield Input(url)
+    else:
+        below = [match for match in matching(f"{url.rstrip('/')}/**") if kind_by_name(match)]
+        yield from map(Input, [match for match in below if "/failed/" not in match[len(url) - 1 :]] or [url])
+
+
+def _listed(path: PathLike, folder: Path | None, lists: tuple[Path, ...]) -> Iterator[Input]:
+    for line in read_text(path).splitlines():
+        if (entry := line.strip().strip("\"'")) and not entry.startswith("#"):
+            yield from _paths(entry, folder, lists)
 
 
 def _paths(entry: Any, folder: Path | None = None, lists: tuple[Path, ...] = ()) -> Iterator[Input]:
@@ -90,7 +114,7 @@ def _paths(entry: Any, folder: Path | None = None, lists: tuple[Path, ...] = ())
         text = unquote(text[local.end() :])
     text, tree = _split_tree(text, folder)
     if is_remote(text):
-        yield Input(text, tree=tree)
+        yield from (replace(item, tree=tree or item.tree) for item in _remote(text, lists))
         return
     found = _locate(text, folder)
     if not found and glob.has_magic(text):

@@ -10,17 +10,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
-from coffea_massfit.files import text_encoding
+from coffea_massfit.files import is_remote, text_encoding
 
 Kind = Literal["root", "parquet", "lhe"]
 
 _BY_NAME = re.compile(r"\.(root|parquet|lhe)f?(\.(\d+|gz|bz2|xz))*(\?.*)?$", re.IGNORECASE)
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _HEAD = 1 << 16
-
-
-def is_remote(path: str) -> bool:
-    return "://" in path
 
 
 def kind_by_name(path: str) -> str | None:

@@ -11,12 +11,13 @@ from typing import Any
 from coffea.nanoevents import BaseSchema, NanoAODSchema
 
 from coffea_massfit.errors import InputError
-from coffea_massfit.events.io.formats import open_input
+from coffea_massfit.events.io.formats import FileTotals, open_input
 from coffea_massfit.events.io.inputs import Input, Steps
-from coffea_massfit.events.io.sniffing import is_remote
 from coffea_massfit.events.schema.branch_map import map_branches
+from coffea_massfit.events.selection.bookkeeping import TOTALS, mass_points
 from coffea_massfit.events.selection.sanity import check_values
-from coffea_massfit.events.selection.selector import UNSKIMMED_WEIGHTS, Selector
+from coffea_massfit.events.selection.selector import Selector
+from coffea_massfit.files import is_remote
 from coffea_massfit.sample.accumulator import Sample, settled
 from coffea_massfit.sample.records.provenance import History
 from coffea_massfit.version import __version__
@@ -40,6 +41,8 @@ class ProbedFile:
     steps: Steps
     has_branches: bool
     warnings: tuple[str, ...]
+    totals: FileTotals
+    mass_points: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,16 @@ def probe(selector: Selector, item: Input) -> ProbedFile:
         if (last := max((stop for _, stop in steps), default=0)) > file.n_entries:
             raise InputError(f"the fileset's steps reach entry {last:,}, and the file has {file.n_entries:,}")
         return ProbedFile(
-            item, file.n_entries, file.is_splittable, file.identity, stamp, steps, has_branches, tuple(found)
+            item,
+            file.n_entries,
+            file.is_splittable,
+            file.identity,
+            stamp,
+            steps,
+            has_branches,
+            tuple(found),
+            file.totals(),
+            mass_points(branches),
         )
 
 
@@ -91,11 +103,7 @@ def process_batches(selector: Selector, chunk: Chunk, work: Any) -> list[Any]:
                 "filename": item.path,
                 "fileuuid": file.identity,
             }
-            metadata |= {"entrystart": start, "entrystop": stop}
-            if file.sum_of_weights is not None:
-                metadata[UNSKIMMED_WEIGHTS] = file.sum_of_weights * (
-                    (stop - start) / file.n_entries if stop else 1
-                )
+            metadata |= {"entrystart": start, "entrystop": stop, TOTALS: chunk.file.totals}
             if selector.hook is None:
                 yield file.branches(start, stop, metadata)
                 continue
@@ -117,6 +125,7 @@ def _checkpoint(folder: Path, selector: Selector, chunk: Chunk) -> Path:
     key = (
         __version__,
         selector.recipe.model_dump_json(),
+        selector.model,
         file.input,
         file.identity,
         file.stamp,

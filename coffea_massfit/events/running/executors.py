@@ -10,14 +10,25 @@ from coffea import util
 from coffea.processor import DaskExecutor, FuturesExecutor, IterativeExecutor
 
 from coffea_massfit.errors import MassFitError, SettingsError
-from coffea_massfit.resources import WORKER_DIED, dask_client, process_pool, require_count
+from coffea_massfit.resources import (
+    WORKER_DIED,
+    await_workers,
+    dask_client,
+    process_pool,
+    require_count,
+    sealed,
+)
 
 
 @contextmanager
 def choose_executor(workers: int, scheduler: Any, executor: Any) -> Iterator[Any]:
     if (require_count(workers, "workers") > 1) + (scheduler is not None) + (executor is not None) > 1:
         raise SettingsError("give only one of workers, scheduler and executor")
-    if executor is not None:
+    if isinstance(executor, DaskExecutor):
+        with dask_client(executor.client) as client:
+            # Affinity looks for the fields of coffea's own work items.
+            yield executor.copy(client=client, worker_affinity=False)
+    elif executor is not None:
         yield executor
     elif scheduler is not None:
         with dask_client(scheduler) as client:
@@ -46,6 +57,11 @@ def execute(
     if not items:
         return []
     executor = executor.copy(status=progress, desc=title, unit=unit, function_name=title, compression=None)
+    work: Any = partial(_numbered, function)
+    numbered: list[Any] = list(enumerate(items))
+    if isinstance(executor, DaskExecutor):
+        await_workers(executor.client, work)
+        work, numbered = sealed(work, numbered)
     with ExitStack() as stack:
         if console := getattr(
             util, "coffea_console", None
@@ -55,7 +71,7 @@ def execute(
         if isinstance(executor, FuturesExecutor):  # it prints a traceback before it raises
             stack.enter_context(redirect_stderr(io.StringIO()))
         try:
-            results, failure = executor(list(enumerate(items)), partial(_numbered, function), None)
+            results, failure = executor(numbered, work, None)
         except RuntimeError as error:
             if "KilledWorker" in str(error):
                 raise MassFitError(WORKER_DIED) from error

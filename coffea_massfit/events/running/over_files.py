@@ -3,33 +3,31 @@
 import filecmp
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Real
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
-
-from coffea_massfit.errors import InputError, MassFitWarning
-from coffea_massfit.events.io.inputs import Files, Input, expand
-from coffea_massfit.events.io.sniffing import is_remote
+from coffea_massfit.errors import InputError, MassFitWarning, SettingsError
+from coffea_massfit.events.io.inputs import Files, expand
 from coffea_massfit.events.running.chunks import Chunk, ProbedFile, probe, select_chunk, split
 from coffea_massfit.events.running.executors import choose_executor, execute
+from coffea_massfit.events.selection.bookkeeping import MODEL_PREFIX, sum_in_runs
 from coffea_massfit.events.selection.hooks import Hook
 from coffea_massfit.events.selection.selector import Selector
-from coffea_massfit.files import PathLike
+from coffea_massfit.files import PathLike, is_remote
 from coffea_massfit.resources import require_count
-from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of, settled
+from coffea_massfit.sample.accumulator import Sample, history_of, settled
+from coffea_massfit.sample.building.user_objects import NANOAOD_IDS
 from coffea_massfit.sample.merging import pooling_notes, without_duplicates
-from coffea_massfit.sample.records.provenance import History
+from coffea_massfit.sample.normalisation import declared
+from coffea_massfit.sample.records.provenance import History, Source
+from coffea_massfit.settings.base import unknown_name
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.ntuple import Ntuple
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
-
-_CROSS_SECTION = ("xsec", "xs", "cross_section", "crossSection")
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,8 @@ def _each_entry_once(files: list[ProbedFile]) -> tuple[list[ProbedFile], list[st
     for file in files:
         path, steps = file.input.path, []
         if not file.has_branches:
-            notes.append(f"{path} has no tree of events, like a skim that kept nothing, and is left out.")
+            fate = "adds only its sum of weights" if file.totals.runs else "is left out"
+            notes.append(f"{path} has no tree of events, like a skim that kept nothing, and {fate}.")
             continue
         alike = taken[file.identity, file.n_entries]
         first = next((other for other in alike if _is_same(path, other)), path)
@@ -79,29 +78,34 @@ def _each_entry_once(files: list[ProbedFile]) -> tuple[list[ProbedFile], list[st
     return kept, notes
 
 
-def _scaled(samples: list[tuple[Input, Sample]]) -> list[Sample]:
-    """Several simulated datasets, each scaled to its cross-section if all have one in their metadata."""
-    sums: dict[str, float] = defaultdict(float)
-    sections = {}
-    for item, sample in samples:
-        sums[item.dataset] += sum(source.sum_of_weights or 0 for source in history_of(sample).sources)
-        sections[item.dataset] = next((item.metadata[k] for k in _CROSS_SECTION if k in item.metadata), None)
-    if len(sums) < 2 or not all(isinstance(x, Real) and sums[name] > 0 for name, x in sections.items()):
-        return [sample for _, sample in samples]
+def _emptied_skims(files: list[ProbedFile], selector: Selector) -> Iterator[Source]:
+    """Those that kept no event still count for the sum of weights."""
+    for file in files:
+        if not file.has_branches and file.totals.runs:
+            item, weight = file.input, selector.recipe.ntuple.weight or NANOAOD_IDS["weight"]
+            total, origin = sum_in_runs(file.totals, weight, selector.model)
+            stated: Any = declared({**item.metadata, "dataset": item.dataset})
+            yield Source(
+                item.dataset,
+                item.path,
+                file.identity,
+                0,
+                0,
+                sum_of_weights=total,
+                sum_origin=origin,
+                model=selector.model,
+                **stated,
+            )
 
-    def scaled(dataset: str, sample: Sample) -> Sample:
-        columns = columns_of(sample)
-        history = history_of(sample)
-        section = float(cast(Any, sections[dataset]))
-        weights = np.where(columns.is_data, 1.0, columns.weight * section / sums[dataset])
-        sources = tuple(replace(source, cross_section=section) for source in history.sources)
-        return Sample(replace(columns, weight=weights), recipe_of(sample), replace(history, sources=sources))
 
-    return [scaled(item.dataset, sample) for item, sample in samples]
-
-
-def _with_input(work: Callable[[Chunk], Sample], chunk: Chunk) -> tuple[Input, Sample]:
-    return chunk.file.input, work(chunk)
+def _require_model(files: list[ProbedFile], model: str) -> None:
+    points = dict.fromkeys(name for file in files for name in file.mass_points)
+    if model and files and model not in points:
+        raise (
+            unknown_name("mass point", model, points)
+            if points
+            else SettingsError(f"model is {model!r}, but no input has a {MODEL_PREFIX} flag")
+        )
 
 
 def run_over_files(
@@ -124,7 +128,9 @@ def run_over_files(
         work = partial(_tolerant, work, lambda chunk: chunk.file.input.path)
     with choose_executor(workers, scheduler, executor) as chosen:
         probed = execute(chosen, check, inputs, title="Checking", unit="file", progress=progress)
-        good, repeats = _each_entry_once([file for file in probed if not isinstance(file, _Failure)])
+        readable = [file for file in probed if not isinstance(file, _Failure)]
+        _require_model(readable, selector.model)
+        good, repeats = _each_entry_once(readable)
         chunks = [chunk for file in good for chunk in split(file, chunksize)]
         results = execute(chosen, work, chunks, title="Selecting", unit="chunk", progress=progress)
 
@@ -134,7 +140,9 @@ def run_over_files(
     kept = [result for chunk, result in zip(chunks, results) if chunk.file.input.path not in broken]
     if not kept:
         raise InputError(f"no input file could be read; the first: {[*skipped, *repeats][0]}")
-    return kept, History(warnings=tuple(repeats), skipped=tuple(skipped))
+    return kept, History(
+        sources=tuple(_emptied_skims(readable, selector)), warnings=tuple(repeats), skipped=tuple(skipped)
+    )
 
 
 def announce(history: History) -> None:
@@ -149,7 +157,8 @@ def select(
     *,
     topology: Topology | None = None,
     ntuple: Ntuple | None = None,
-    hook: Hook | None = None,
+    hook: Hook | str | None = None,
+    model: str | None = None,
     workers: int = 1,
     scheduler: Any = None,
     executor: Any = None,
@@ -167,7 +176,10 @@ def select(
         detector: The resolutions; CMS-like by default.
         topology: The chains; by default two of jet, lepton, lepton.
         ntuple: The branch names, if they are not NanoAOD's.
-        hook: ``hook(events)`` runs first, and returns corrected or fewer events, or a mask.
+        hook: ``hook(events)`` runs first, and returns corrected or fewer events, or a mask. It may be named,
+            as ``"file.py:function"``.
+        model: One mass point of a signal grid, such as ``"T6_540_96"``: the events with that ``GenModel``
+            flag, and their own sum of weights.
         workers: The number of local processes.
         scheduler: A Dask address, cluster or client, instead.
         executor: Any coffea executor, instead.
@@ -176,13 +188,11 @@ def select(
         checkpoints: A folder for finished chunks. A rerun reuses those whose file and settings are unchanged.
         progress: Whether to show a progress bar.
     """
-    selector = Selector(hook, selection=selection, detector=detector, topology=topology, ntuple=ntuple)
-    found, history = run_over_files(
+    selector = Selector(hook, model, selection=selection, detector=detector, topology=topology, ntuple=ntuple)
+    samples, history = run_over_files(
         files,
         selector,
-        partial(
-            _with_input, partial(select_chunk, selector, Path(checkpoints).resolve() if checkpoints else None)
-        ),
+        partial(select_chunk, selector, Path(checkpoints).resolve() if checkpoints else None),
         workers=workers,
         scheduler=scheduler,
         executor=executor,
@@ -190,9 +200,8 @@ def select(
         skip_bad_files=skip_bad_files,
         progress=progress,
     )
-    samples = _scaled(found)
     sample = without_duplicates(settled(sum(samples[1:], samples[0]), history))
     announce(history_of(sample))
-    if len(np.unique(sample.column("is_data"))) > 1:
-        warnings.warn(pooling_notes(sample)[0], MassFitWarning, stacklevel=2)
+    for note in pooling_notes(sample):
+        warnings.warn(note, MassFitWarning, stacklevel=2)
     return sample

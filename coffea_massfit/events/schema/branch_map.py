@@ -16,6 +16,7 @@ _TRUE_METS = [
     {"pt": "Particle.PT", "phi": "Particle.Phi", "pdg_id": "Particle.PID", "status": "Particle.Status"},
     {"pt": "GenMissingET.MET", "phi": "GenMissingET.Phi"},
 ]
+_OF_SIMULATION = ("genWeight", "Event.Weight")
 _INIT = "; for other names, massfit init drafts a branch map"
 _COLLECTIONS_FOR = {
     "lepton": ("electron", "muon"),
@@ -94,16 +95,21 @@ def _collection(branches: Branches, name: str, recipe: Recipe, warnings: list[st
                 continue
             if getattr(recipe.selection, setting) != Selection.model_fields[setting].default:
                 raise InputError(f"selection.{setting} is set, but the {name} branch map has no {role!r}")
-            warnings.append(f"The cut {setting} was not applied: the {name} branch map has no {role!r}.")
+            if role == "btag" or not str(mapped.pt).endswith(".PT"):  # Delphes stores only objects that pass
+                warnings.append(f"The cut {setting} was not applied: the {name} branch map has no {role!r}.")
     for role, branch in found.items():
         _require(branches, branch, (f"selection.{cuts[role][0]}" if role in cuts else f"the {name}s") + _INIT)
     return found
 
 
-def _met(branches: Branches, recipe: Recipe) -> dict[str, str]:
+def _met(branches: Branches, recipe: Recipe, warnings: list[str]) -> dict[str, str]:
     ntuple = recipe.ntuple
     if ntuple.met is not None:
         found = {role: branch for role, branch in ntuple.met if branch}
+        if (name := ntuple.met_collection) and str(ntuple.met.pt).endswith(".MET"):
+            found = {"pt": f"{name}.MET", "phi": f"{name}.Phi"}
+        elif name:
+            warnings.append(f"ntuple.met names the MET's branches, so met_collection = {name!r} is not used.")
     else:
         name = ntuple.met_collection or [*met_collections(branches, recipe.selection.era), "MET"][0]
         found = {"pt": f"{name}_pt", "phi": f"{name}_phi"}
@@ -128,16 +134,50 @@ def _flag(branches: Branches, name: str, prefix: str) -> str:
     return name if name in branches or name.startswith(prefix) else prefix + name
 
 
+def _is_simulated(branches: Branches, recipe: Recipe) -> bool:
+    """As far as the names of the branches tell."""
+    stated = recipe.selection.is_data
+    return any(name in branches for name in _OF_SIMULATION) if stated is None else not stated
+
+
+def _flags(branches: Branches, recipe: Recipe, warnings: list[str]) -> tuple[tuple[str, ...], ...]:
+    """The triggers and the filters. Fast simulation has no triggers at all, and lacks some filters."""
+    wanted = [_flag(branches, name, "HLT_") for name in recipe.selection.triggers]
+    # Trigger menus change between runs, so a file needs only one of the paths.
+    triggers, is_simulated = (
+        tuple(name for name in wanted if name in branches),
+        _is_simulated(branches, recipe),
+    )
+    if triggers:
+        warnings += [
+            f"The trigger {name} is missing from some files." for name in wanted if name not in triggers
+        ]
+    elif wanted and is_simulated and not any(name.startswith("HLT_") for name in branches):
+        warnings.append(
+            f"Some simulated files have no triggers, like fast simulation, so all their events count as "
+            f"passing {', '.join(wanted)}. Put the trigger's efficiency into their weights."
+        )
+    elif wanted:
+        _require(branches, wanted[0], "selection.triggers")
+    filters = []
+    for name in (_flag(branches, name, "Flag_") for name in recipe.selection.filters):
+        if name in branches or not is_simulated:
+            filters.append(_require(branches, name, "selection.filters"))
+        else:
+            warnings.append(f"Some simulated files have no {name}, so all their events count as passing it.")
+    return triggers, tuple(filters)
+
+
 def id_branches(branches: Branches, recipe: Recipe, *, strict: bool = True) -> dict[str, str]:
     """Those of the event's numbers and weight that the file has.
 
-    If ``strict``, it must have those that are named.
+    If ``strict``, it must have those that are named; but collision data need no weight.
     """
     ids = {}
     for role, default in NANOAOD_IDS.items():
         chosen = getattr(recipe.ntuple, role)
         options = [chosen] if chosen else [default, _DELPHES_IDS.get(role, default)]
-        if chosen and strict:
+        if chosen and strict and (role != "weight" or _is_simulated(branches, recipe)):
             _require(branches, chosen, f"ntuple.{role}")
         if found := [name for name in options if name in branches]:
             ids[role] = found[0]
@@ -169,18 +209,11 @@ def map_branches(branches: Branches, recipe: Recipe) -> BranchMap:
         for role in ("run", "luminosity_block"):
             _require(branches, ids.get(role, NANOAOD_IDS[role]), "the luminosity mask")
 
-    # Trigger menus change between runs, so a file needs only one of the paths.
-    wanted = [_flag(branches, name, "HLT_") for name in selection.triggers]
-    triggers = tuple(name for name in wanted if name in branches)
-    if wanted and not triggers:
-        _require(branches, wanted[0], "selection.triggers")
-    warnings += [f"The trigger {name} is missing from some files." for name in wanted if name not in triggers]
-    filters = tuple(
-        _require(branches, _flag(branches, f, "Flag_"), "selection.filters") for f in selection.filters
-    )
+    triggers, filters = _flags(branches, recipe, warnings)
+    met = _met(branches, recipe, warnings)
     return BranchMap(
         collections,
-        _met(branches, recipe),
+        met,
         _true_met(branches, recipe),
         ids,
         triggers,

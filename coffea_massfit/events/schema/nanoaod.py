@@ -20,17 +20,19 @@ def met_collections(branches: Branches, era: str | None = None) -> list[str]:
     return [name for name in order if f"{name}_pt" in branches]
 
 
-def jet_id_bits(jets: Mapping[str, Array]) -> Array:
-    """``jetId`` as it was stored before v13, from the energy fractions, for PUPPI jets."""
+def jet_id_bits(jets: Mapping[str, Array], era: str | None = None) -> Array:
+    """``jetId`` as stored before v13, from the energy fractions, for PUPPI jets; by default Run 3's."""
     eta, hadrons, photons = abs(jets["eta"]), jets["neHEF"], jets["neEmEF"]
     charged, neutral = jets["chMultiplicity"], jets["neMultiplicity"]
-    central = (
-        (hadrons < 0.99) & (photons < 0.9) & (charged + neutral > 1) & (jets["chHEF"] > 0.01) & (charged > 0)
+    is_run_2, is_2016 = (era or "2022") < "2022", (era or "").startswith("2016")
+    most_hadrons, least_charged, tracker = (
+        (0.9, 0.0, 2.4 if is_2016 else 2.6) if is_run_2 else (0.99, 0.01, 2.6)
     )
-    tight = np.select(
-        [eta <= 2.6, eta <= 2.7, eta <= 3.0],
-        [central, (hadrons < 0.9) & (photons < 0.99), hadrons < 0.99],
-        (neutral >= 2) & (photons < 0.4),
-    )
-    no_lepton = (eta > 2.7) | ((jets["muEF"] < 0.8) & (jets["chEmEF"] < 0.8))
+    central = (hadrons < most_hadrons) & (photons < 0.9) & (charged + neutral > 1)
+    central &= (jets["chHEF"] > least_charged) & (charged > 0)
+    transition = (hadrons < (0.98 if is_2016 else 0.9)) & (photons < 0.99)
+    endcap = neutral > 1 if is_2016 else hadrons < (0.9999 if is_run_2 else 0.99)
+    forward = (neutral > 2) & (photons < 0.9) if is_run_2 else (neutral >= 2) & (photons < 0.4)
+    tight = np.select([eta <= tracker, eta <= 2.7, eta <= 3.0], [central, transition, endcap], forward)
+    no_lepton = (eta > (2.4 if is_2016 else 2.7)) | ((jets["muEF"] < 0.8) & (jets["chEmEF"] < 0.8))
     return np.asarray(tight * (_TIGHT + _LEPTON_VETO * no_lepton), float)

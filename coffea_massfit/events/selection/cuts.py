@@ -19,6 +19,7 @@ from coffea_massfit.sample.building.assembly import Survivors
 from coffea_massfit.sample.building.jagged import unwrapped
 from coffea_massfit.sample.building.origin import with_origin
 from coffea_massfit.sample.building.particles import Particles
+from coffea_massfit.settings.base import unknown_name
 
 
 def _certified(events: Survivors, lumi_mask: LumiMask, is_stated: bool) -> Array:
@@ -40,6 +41,12 @@ def read_origin(events: Survivors, reader: ObjectReader, has_mask: bool) -> None
     names, wanted = reader.branch_map.ids, ("run", "weight", *["luminosity_block"] * has_mask)
     ids = {role: reader.scalar(names[role], events.rows) for role in wanted if role in names}
     values, notes = with_origin(ids, len(events.rows), reader.recipe.selection.is_data)
+    if (weight := reader.recipe.ntuple.weight) and "weight" not in names and len(events.rows):
+        if not values["is_data"].all():
+            raise InputError(
+                f"{unknown_name('branch', weight, reader.branches)} It is needed for ntuple.weight."
+            )
+        notes.append(f"Collision data have no {weight}, so each of their events counts once.")
     events.values |= values
     events.warnings += notes
 
@@ -50,9 +57,14 @@ def cut_on_flags(events: Survivors, reader: ObjectReader, lumi_mask: LumiMask | 
         events.cut(
             "luminosity mask", _certified(events, lumi_mask, reader.recipe.selection.is_data is not None)
         )
-    for step, flags, combine in (("trigger", names.triggers, np.any), ("MET filters", names.filters, np.all)):
-        if flags:
-            events.cut(step, combine([reader.scalar(flag, events.rows) > 0 for flag in flags], axis=0))
+    selection = reader.recipe.selection
+    for step, wanted, flags, combine in (
+        ("trigger", selection.triggers, names.triggers, np.any),
+        ("MET filters", selection.filters, names.filters, np.all),
+    ):
+        if wanted:  # a file without the flags still counts in this row of the cutflow
+            passes = [reader.scalar(flag, events.rows) > 0 for flag in flags]
+            events.cut(step, combine(passes or [np.ones(len(events.rows), bool)], axis=0))
 
 
 def stored_leptons(events: Survivors, reader: ObjectReader) -> Array:

@@ -1,19 +1,17 @@
 """The user's own corrections and cuts, which run before the selection."""
 
-import hashlib
 import importlib
-import inspect
 import runpy
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import awkward as ak
-import cloudpickle
 import numpy as np
 
 from coffea_massfit.errors import SettingsError, first_line
+from coffea_massfit.events.io.branches import Branches
+from coffea_massfit.events.schema.nanoaod import met_collections
+from coffea_massfit.sample.building.jagged import flatten, padded
 
 Hook = Callable[[Any], Any]
 ENTRY = "massfitEntry"
@@ -32,25 +30,36 @@ def load_hook(reference: str) -> Hook:
     return hook
 
 
-def hook_digest(hook: Hook) -> str:
-    """Changes with the hook's source file, and with the values that it has captured."""
-    digest, captured = hashlib.sha256(), []
-    while isinstance(hook, partial):
-        captured += [*hook.args, *hook.keywords.items()]
-        hook = hook.func
-    if inspect.isfunction(hook):
-        variables = inspect.getclosurevars(hook)
-        captured += [hook.__defaults__, hook.__kwdefaults__, *variables.nonlocals.items()]
-        captured += [item for item in variables.globals.items() if not inspect.isroutine(item[1])]
-        digest.update(hook.__code__.co_code + repr(hook.__code__.co_names).encode())
-        captured += [value for value in hook.__code__.co_consts if not inspect.iscode(value)]
-    else:
-        captured.append(hook)
-    with suppress(OSError, TypeError):  # typed at a prompt, so there is no file
-        code = hook.__code__ if inspect.isfunction(hook) else type(hook)
-        digest.update("".join(inspect.findsource(code)[0]).encode())
-    digest.update(cloudpickle.dumps(captured))
-    return f"{getattr(hook, '__name__', type(hook).__name__)}:{digest.hexdigest()[:16]}"
+def read_hook(hook: Hook | str | None) -> Hook | None:
+    """The function that a user gave or named."""
+    if hook is not None and not isinstance(hook, str) and not callable(hook):
+        raise SettingsError(f'a hook is a function of the events, or "file.py:function", not {hook!r}')
+    return load_hook(hook) if isinstance(hook, str) else hook
+
+
+def unused_corrections(after: Branches, before: Branches, used: Mapping[str, str]) -> list[str]:
+    """A warning if the hook changed some MET, but not the one whose branches are ``used``."""
+
+    def is_changed(names: Iterable[str]) -> bool:
+        rows = flatten(after[ENTRY])[2]
+        return any(
+            name not in before
+            or not np.array_equal(
+                padded(after[name], np.arange(len(rows)))[0], padded(before[name], rows)[0], equal_nan=True
+            )
+            for name in names
+            if name in after
+        )
+
+    own = [used[role] for role in ("pt", "phi", "px", "py") if role in used]
+    others = [name for name in met_collections(after) if f"{name}_pt" not in own]
+    changed = [name for name in others if is_changed([f"{name}_pt", f"{name}_phi"])]
+    if not changed or is_changed(own):
+        return []
+    return [
+        f"The hook changes {changed[0]}, but the fit uses {own[0]}, so that has no effect. Correct that one, "
+        "or set ntuple.met_collection."
+    ]
 
 
 def apply_hook(hook: Hook, events: Any) -> Any:

@@ -80,7 +80,7 @@ class ObjectReader:
     def particles(self, name: str, rows: Array) -> Particles:
         values, present = self._padded(self.branch_map.collections[name], rows)
         if JET_ID_INPUTS[0] in values:
-            values["id"] = jet_id_bits(values)
+            values["id"] = jet_id_bits(values, self.recipe.selection.era)
         if "btag" in values and (bit := self._btag_bit) is not None:
             values["btag"] = np.where(values["btag"] >= 0, values["btag"] // 2**bit % 2, 0)
         if "pdg_id" in values and name in _FLAVOURS:

@@ -1,14 +1,19 @@
 """The selection of one chunk, from its branches to its sample."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from coffea_massfit.errors import SettingsError
 from coffea_massfit.events.io.branches import Branches
+from coffea_massfit.events.io.formats import totals_of
 from coffea_massfit.events.io.lumi_mask import LumiMask
-from coffea_massfit.events.schema.branch_map import id_branches, map_branches
+from coffea_massfit.events.schema.branch_map import map_branches
 from coffea_massfit.events.selection import cuts
-from coffea_massfit.events.selection.hooks import ENTRY, Hook, apply_hook, hook_digest
+from coffea_massfit.events.selection.bookkeeping import MODEL_PREFIX, TOTALS, bookkeeping, is_of_model
+from coffea_massfit.events.selection.hook_digest import hook_digest
+from coffea_massfit.events.selection.hooks import ENTRY, Hook, apply_hook, read_hook, unused_corrections
 from coffea_massfit.events.selection.objects import ObjectReader
 from coffea_massfit.events.selection.sanity import check_values, fatal_cuts
 from coffea_massfit.pickling import pickled_by_name
@@ -16,36 +21,49 @@ from coffea_massfit.sample.accumulator import Sample, of_chunk
 from coffea_massfit.sample.building.assembly import Survivors, build_columns
 from coffea_massfit.sample.building.candidates import slot_layout
 from coffea_massfit.sample.building.file_positions import located
-from coffea_massfit.sample.building.jagged import flatten
+from coffea_massfit.sample.normalisation import COLLISION_DATA
 from coffea_massfit.sample.records.provenance import History, Recipe
 
-UNSKIMMED_WEIGHTS = "massfitSumOfWeights"  # in a chunk's metadata
+
+def _with_totals(metadata: Mapping[str, Any]) -> Mapping[str, Any]:
+    """coffea's Runner says which file a chunk is from, but not whether that is a skim."""
+    if TOTALS in metadata or not {"filename", "entrystart"} <= metadata.keys():
+        return metadata
+    found = totals_of(str(metadata["filename"]), metadata.get("treename"))
+    return {**metadata, TOTALS: found and found[0]}
 
 
 @pickled_by_name
 class Selector:
     """Holds everything that a worker needs, so that it opens no file but its input."""
 
-    def __init__(self, hook: Hook | None = None, **settings: Any) -> None:
+    model = ""  # for those that were pickled without one
+
+    def __init__(self, hook: Hook | str | None = None, model: str | None = None, **settings: Any) -> None:
         recipe = Recipe.of(**settings)
         slot_layout(recipe)  # refuses impossible settings before any file is opened
-        self.hook = hook
+        self.hook = hook = read_hook(hook)
+        if not isinstance(model, str | None):
+            raise SettingsError(f'model is the name of a mass point, such as "T6_540_96", not {model!r}')
+        self.model = (model or "").strip().removeprefix(MODEL_PREFIX).removeprefix("GenModel.")
         self.lumi_mask = LumiMask(recipe.selection.lumi_mask) if recipe.selection.lumi_mask else None
         self.recipe = recipe.replace(
             hook=hook_digest(hook) if hook else None,
             lumi_mask=self.lumi_mask.digest if self.lumi_mask else None,
         )
 
-    def start(self, chunk: Any, n_before_hook: int | None = None) -> tuple[Survivors, ObjectReader]:
-        """Run the hook, unless it has been run, and the event flags, on ``Branches`` or NanoEvents."""
-        events, metadata = Survivors.all(len(chunk)), getattr(chunk, "metadata", None) or {}
+    def start(self, chunk: Any, before_hook: Branches | None = None) -> tuple[Survivors, ObjectReader]:
+        """Run the hook and the event flags, on ``Branches`` or NanoEvents.
+
+        ``before_hook`` is given if the hook has been run.
+        """
+        events, metadata = Survivors.all(len(chunk)), _with_totals(getattr(chunk, "metadata", None) or {})
         branches = chunk if isinstance(chunk, Branches) else Branches.of_events(chunk, metadata)
-        weight = id_branches(branches, self.recipe, strict=False).get("weight")
-        events.sum_of_weights = float(
-            np.nansum(flatten(branches[weight])[2], dtype=float) if weight and len(chunk) else len(chunk)
+        events.bookkeeping = bookkeeping(
+            branches if before_hook is None else before_hook, self.recipe, self.model
         )
-        if n_before_hook is not None:
-            events.steps = {"all events": n_before_hook, "hook": len(chunk)}
+        if before_hook is not None:
+            events.steps = {"all events": len(before_hook), "hook": len(chunk)}
         elif self.hook is not None:
             chunk, untouched = apply_hook(self.hook, chunk), branches
             events.rows = np.arange(len(chunk))
@@ -55,6 +73,10 @@ class Selector:
             branches.untouched = untouched
         reader = ObjectReader(branches, map_branches(branches, self.recipe), self.recipe)
         cuts.read_origin(events, reader, self.lumi_mask is not None)
+        if len(events.rows) and events.values["is_data"].all():
+            events.bookkeeping |= {"sum_of_weights": None, "sum_origin": COLLISION_DATA}
+        if self.model:
+            events.cut("mass point", is_of_model(branches, self.model))
         cuts.cut_on_flags(events, reader, self.lumi_mask)
         return events, reader
 
@@ -65,6 +87,8 @@ class Selector:
     def finish(self, events: Survivors, reader: ObjectReader, *, check: bool) -> Sample:
         """Apply the remaining cuts to ``events``, in place."""
         branches, warnings = reader.branches, [*reader.branch_map.warnings, *events.warnings]
+        if branches.untouched is not None and len(branches):
+            warnings += unused_corrections(branches, branches.untouched, reader.branch_map.met)
         if check and len(branches):
             warnings += check_values(branches, reader.branch_map, self.recipe.ntuple.unit)
         cuts.cut_on_leptons(events, reader)
@@ -84,6 +108,6 @@ class Selector:
             self.recipe,
             History(cutflow, warnings=tuple(warnings)),
             branches.metadata,
-            sum_of_weights=branches.metadata.get(UNSKIMMED_WEIGHTS, events.sum_of_weights),
+            **events.bookkeeping,
             **reader.branch_map.used,
         )

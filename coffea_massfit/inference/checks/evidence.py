@@ -8,6 +8,7 @@ from coffea_massfit.inference.setup.first_guess import hardness
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET
 from coffea_massfit.kinematics.yields import BACKGROUNDS, NO_CHAIN, ONE_CHAIN, SIGNAL_LIKE
+from coffea_massfit.model.costs.interface import Cost
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.diagnostics import lost_jet_shares
 from coffea_massfit.model.objective import Objective, has_likelihood
@@ -16,7 +17,7 @@ from coffea_massfit.sample.weights import effective_size
 
 _MIXED_EVENTS = 200
 _TESTED_EVENTS = 1000
-_MOST_PER_SIGNAL, _FEWEST_KEPT = 1.5, 15
+_FEWEST_KEPT = 15
 _YIELD_STEPS = 200
 
 
@@ -36,20 +37,28 @@ def mixed_events(columns: Columns) -> Columns:
     ).solved()
 
 
-def _candidates(cost: Likelihood, values: Array) -> Likelihood:
-    """The cost on the events that their dileptons and the size of their MET do not rule out."""
+def _candidates(cost: Likelihood, values: Array) -> list[Likelihood]:
+    """The cost on the events that their dileptons and the size of their MET do not rule out.
+
+    Where events without any chain outnumber the signal, the cost on the hardest of them follows.
+    """
     found, events = cost.membership(values), cost.signal.events
     state, pairs = found.state, found.ratios[CASCADE_WITHOUT_MET + 2]
     cascade = state[SIGNAL_LIKE] * (1 - state[ONE_CHAIN] - state[NO_CHAIN]) * pairs
     others = state[BACKGROUNDS:] @ found.mixture.fixed + state[SIGNAL_LIKE] * state[NO_CHAIN]
     rows = np.flatnonzero((cascade > 0.3 * others) & (cost.weights > 0))
     rows = rows if len(rows) else np.arange(len(pairs))
-    # The ranks of a few signal events would drown among those of many soft ones that no cascade fits.
-    size, most = cost.signal_size(values) * len(cost.weights) / cost.weights.sum(), _MOST_PER_SIGNAL
-    if len(rows) > 2 * most * size and (kept := round(most * size)) >= _FEWEST_KEPT:
-        rows = np.sort(rows[np.argsort(-hardness(cost.columns)[rows])[:kept]])
-    unbalanced = events.reference.unbalanced(cost.columns.met[rows])
-    return cost.with_events(events.of(cost.columns.take(rows), unbalanced), cost.weights[rows])
+    # The ranks of a few signal events can drown among those of many soft ones that no cascade fits.
+    size, choices = cost.signal_size(values) * len(cost.weights) / cost.weights.sum(), [rows]
+    if state[SIGNAL_LIKE] * state[NO_CHAIN] > cost.signal_size(values) and len(rows) > size >= _FEWEST_KEPT:
+        choices.append(np.sort(rows[np.argsort(-hardness(cost.columns)[rows])[: round(size)]]))
+    return [
+        cost.with_events(
+            events.of(cost.columns.take(own), events.reference.unbalanced(cost.columns.met[own])),
+            cost.weights[own],
+        )
+        for own in choices
+    ]
 
 
 def _scores(model: Objective, values: Array) -> Array:
@@ -67,7 +76,12 @@ def cascade_score(model: Objective, values: Array) -> float:
     It is a linear rank statistic in units of its deviation (Hájek and Šidák, Theory of Rank Tests, 1967). It
     is no significance, because the masses were fitted to the same events; ``mf.significance`` gives one.
     """
-    cost = (_candidates(model.cost, values) if has_likelihood(model) else model.cost).part(_TESTED_EVENTS)
+    costs = _candidates(model.cost, values) if has_likelihood(model) else [model.cost]
+    return max(_rank_score(model, cost.part(_TESTED_EVENTS), values) for cost in costs)
+
+
+def _rank_score(model: Objective, cost: Cost, values: Array) -> float:
+    """``cascade_score`` on the events of this ``cost``."""
     weights, mixed = cost.weights, mixed_events(cost.columns)
     if len(mixed) == 0:
         return 0.0

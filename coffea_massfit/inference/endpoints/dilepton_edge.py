@@ -148,6 +148,7 @@ def measure_edge(
     topology: Topology | None = None,
     ntuple: Ntuple | None = None,
     hook: Any = None,
+    model: str | None = None,
     **running: Any,
 ) -> MeasuredEdge:
     """The m_ll edge of the events with two or three leptons, as a constraint for ``fit``.
@@ -162,12 +163,13 @@ def measure_edge(
         topology: As for ``select``.
         ntuple: As for ``select``.
         hook: As for ``select``.
+        model: As for ``select``.
         **running: The options of ``select`` that say how to run, but for ``checkpoints``.
     """
     from coffea_massfit.events.running.dileptons import select_dileptons
     from coffea_massfit.events.selection.selector import Selector
 
-    selector = Selector(hook, selection=selection, detector=detector, topology=topology, ntuple=ntuple)
+    selector = Selector(hook, model, selection=selection, detector=detector, topology=topology, ntuple=ntuple)
     pairs, detector = select_dileptons(files, selector, **running), selector.recipe.detector
     resolution = max(np.hypot(detector.electron, detector.muon) / 2, 0.003)
     return fit_edge(pairs.mass, pairs.same_flavour, pairs.weight, float(resolution))

@@ -6,6 +6,7 @@ from typing import Any
 
 from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.limits import available_cores
 from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.costs.interface import Setup
 from coffea_massfit.model.decays.angles import ISOTROPIC
@@ -18,7 +19,6 @@ from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.model.parameters.coordinates import ChainCoordinates
 from coffea_massfit.model.parameters.distortion import Distortion
 from coffea_massfit.model.parameters.space import Parameter, Parameters
-from coffea_massfit.resources import available_cores
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
 

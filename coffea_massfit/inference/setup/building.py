@@ -8,13 +8,14 @@ import numpy as np
 from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.inference.setup.options import Options, read_fixed
+from coffea_massfit.limits import available_cores
 from coffea_massfit.model.backgrounds.simulated import read_backgrounds
 from coffea_massfit.model.constraints import read_constraints
 from coffea_massfit.model.costs.interface import Cost, Setup
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.nuisances import read_nuisances
 from coffea_massfit.model.parameters.space import Parameters
-from coffea_massfit.resources import available_cores, require_count
+from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.merging import pooling_notes

@@ -10,7 +10,8 @@ from coffea_massfit.errors import InputError, SettingsError
 from coffea_massfit.model.backgrounds.built_in import BUILT_IN
 from coffea_massfit.model.backgrounds.density import BackgroundDensity
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
+from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
+from coffea_massfit.sample.normalisation import summary
 from coffea_massfit.sample.records.provenance import Recipe, differences
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.settings.selection import DATA_ONLY
@@ -88,6 +89,7 @@ class Background:
             "n_events": len(self.sample),
             "effective_events": self.effective_events,
             "inputs": [source.path for source in history_of(self.sample).sources],
+            "datasets": summary(columns_of(self.sample), history_of(self.sample).sources, self.expected),
         }
 
 

@@ -32,8 +32,8 @@ class TwoParents(Variant):
     def starts(self, simpler: Array, guess: Array) -> Array:
         """The cascade finds the commoner parent, or lies between the two."""
         z, y, x, n = simpler
-        below = [(0.02, -step, 0.7) for step in (0.15, 0.25, 0.38, 0.55, 0.8)]
-        above = [(step, -0.02, 0.3) for step in (0.15, 0.25, 0.38, 0.55, 0.8)]
+        below = [(0.01, -step, 0.82) for step in (0.15, 0.25, 0.38, 0.55, 0.8)]
+        above = [(step, -0.01, 0.18) for step in (0.15, 0.25, 0.38, 0.55, 0.8)]
         trials = np.array([*below, *above, (0.13, -0.13, 0.5)])
         parents = parent_mass(y, n, jet_scale(z, y, n) * np.exp(trials[:, :2]))
         return np.column_stack([parents, np.tile([y, x, n], (len(trials), 1)), trials[:, 2]])

@@ -1,7 +1,7 @@
 """The sentences and table rows that the terminal and the page share."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from coffea_massfit.inference.checks.findings import UNCALIBRATED
 from coffea_massfit.inference.checks.verdicts import ANGLES_CHECK
@@ -113,3 +113,22 @@ def all_warnings(results: Sequence[Result]) -> list[tuple[str, str]]:
             if not warning.startswith(UNCALIBRATED) or result.quotable:  # it would invite quoting
                 found.setdefault(warning, METHODS[result.method].symbol if k else "")
     return [(method, warning) for warning, method in found.items()]
+
+
+def dataset_table(datasets: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    """From the rows of ``normalisation.summary``."""
+    columns = {
+        "name": ("dataset", ""),
+        "n_files": ("files", ","),
+        "n_entries": ("events", ","),
+        "n_selected": ("selected", ","),
+        "sum_of_weights": ("sum of weights", ".6g"),
+        "origin": ("from", ""),
+        "cross_section": ("cross-section [pb]", ".4g"),
+        "expected": ("expected", ".3g"),
+    }
+    rows = [
+        ["" if own.get(key) is None else format(own[key], form) for key, (_, form) in columns.items()]
+        for own in datasets
+    ]
+    return [heading for heading, _ in columns.values()], rows

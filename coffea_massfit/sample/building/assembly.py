@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _EVENT_COLUMNS = {
     "run": (np.uint32, 0),
     "luminosity_block": (np.uint32, 0),
     "event": (np.uint64, 0),
+    "dataset": (np.uint32, 0),
     "weight": (np.float64, 1),
     "is_data": (np.bool_, False),
 }
@@ -41,7 +43,7 @@ class Survivors:
     steps: dict[str, int] = field(default_factory=dict)
     dropped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
-    sum_of_weights: float | None = None
+    bookkeeping: dict[str, Any] = field(default_factory=dict)  # for their ``Source``
 
     @classmethod
     def all(cls, n_events: int) -> "Survivors":

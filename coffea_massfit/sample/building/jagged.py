@@ -5,6 +5,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
+from coffea_massfit.errors import HAS_AWKWARD_2
 from coffea_massfit.kinematics.compiling import Array
 
 
@@ -19,15 +20,14 @@ def _filled(array: Any) -> Array:
 def flatten(jagged: Any, rows: Array | slice = slice(None)) -> tuple[Array, Array, Array]:
     """The start and length of the lists at ``rows``, and the flat content. Scalars are lists of one."""
     layout = ak.to_layout(jagged)
-    if layout.is_numpy and layout.purelist_depth == 1:
-        starts = np.arange(len(layout))[rows] if isinstance(rows, slice) else rows
-        return starts, np.ones(len(starts), np.int64), np.asarray(layout.data)
-    if isinstance(layout, ak.contents.ListOffsetArray) and layout.content.is_numpy:
+    if HAS_AWKWARD_2 and isinstance(layout, ak.contents.ListOffsetArray) and layout.content.is_numpy:
         offsets = np.asarray(layout.offsets.data)
         return offsets[:-1][rows], offsets[1:][rows] - offsets[:-1][rows], np.asarray(layout.content.data)
+    if layout.purelist_depth == 1:
+        content = np.asarray(layout.data) if HAS_AWKWARD_2 and layout.is_numpy else _filled(ak.Array(layout))
+        starts = np.arange(len(content))[rows] if isinstance(rows, slice) else rows
+        return starts, np.ones(len(starts), np.int64), content
     array = ak.Array(layout)
-    if array.ndim == 1:
-        return flatten(_filled(array), rows)
     counts = ak.to_numpy(ak.fill_none(ak.num(array), 0))
     return (np.cumsum(counts) - counts)[rows], counts[rows], _filled(ak.flatten(array))
 

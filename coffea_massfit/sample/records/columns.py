@@ -27,6 +27,7 @@ class Columns:
     luminosity_block: Array
     event: Array
     entry: Array
+    dataset: Array
     weight: Array
     is_data: Array
     n_jets: Array
@@ -107,5 +108,6 @@ def concatenate(parts: Sequence[Columns]) -> Columns:
 
 
 def with_later_columns(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Those of formats 1 and 2 lack the true MET."""
-    return {"true_met": np.full(arrays["met"].shape, np.nan), **arrays}
+    """Those of formats 1 and 2 lack the true MET and the dataset."""
+    met = arrays["met"]
+    return {"true_met": np.full(met.shape, np.nan), "dataset": np.zeros(len(met), np.uint32), **arrays}

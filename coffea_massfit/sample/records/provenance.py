@@ -1,6 +1,6 @@
 """What made a sample: its settings and its inputs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -54,8 +54,9 @@ def differences(a: Any, b: Any, key: str = "") -> Iterator[str]:
 class Source:
     """A range of entries of one input file, and the branches that stood for its MET, b tag and true MET.
 
-    ``sum_of_weights`` is from before any cut. With a ``cross_section``, the weights were scaled to add up
-    to it.
+    ``sum_of_weights`` is from before any cut, and ``sum_origin`` says where it came from or why it is not
+    known. ``cross_section`` and ``stated_sum`` are what the user declared for the whole dataset. ``model`` is
+    the mass point that was asked for, and ``mass_points`` are the first few of those that were read.
     """
 
     dataset: str
@@ -68,6 +69,15 @@ class Source:
     sum_of_weights: float | None = field(default=None, compare=False)  # its rounding follows the chunks
     cross_section: float | None = None
     true_met: str = ""
+    sum_origin: str = ""
+    stated_sum: float | None = None
+    model: str = ""
+    mass_points: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, stored: Mapping[str, Any]) -> "Source":
+        """From JSON, which has no tuples."""
+        return cls(**{**stored, "mass_points": tuple(stored.get("mass_points", ()))})
 
 
 @pickled_by_name

@@ -4,15 +4,12 @@ import json
 import math
 import zlib
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from coffea_massfit.errors import InputError, SettingsError, first_line
-from coffea_massfit.files import PathLike, atomic, check_format, format_header
+from coffea_massfit.files import PathLike, atomic, check_format, format_header, opened
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.resources import require_memory
 from coffea_massfit.sample.records.columns import (
@@ -25,6 +22,15 @@ from coffea_massfit.sample.records.cutflow import Cutflow
 from coffea_massfit.sample.records.provenance import History, Recipe, Source
 from coffea_massfit.settings.detector import require_storable
 from coffea_massfit.version import __version__
+
+try:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+except ImportError as error:
+    raise InputError(
+        f"samples are stored with pyarrow, which does not work here ({first_line(error)}). Beside "
+        'coffea 0.7, install "pyarrow<21"'
+    ) from error
 
 FORMAT_VERSION = 3  # earlier versions lack only fields that have defaults
 _HEADER = b"coffea_massfit"
@@ -98,15 +104,12 @@ def _read_header(path: PathLike, file: Any) -> Any:
 
 
 def read(path: PathLike) -> tuple[Columns, Recipe, History]:
-    local = Path(path).expanduser()
-    if not local.is_file():
-        raise InputError(f"{path}: no such file")
     try:
-        with pq.ParquetFile(local, pre_buffer=False) as file:
+        with opened(path) as stream, pq.ParquetFile(stream, pre_buffer=False) as file:
             header = _read_header(path, file)
             history = History(
                 Cutflow(header["cutflow"], header["dropped"]),
-                tuple(Source(**source) for source in header["sources"]),
+                tuple(Source.of(source) for source in header["sources"]),
                 tuple(header["warnings"]),
                 tuple(header["skipped"]),
             )
@@ -118,6 +121,7 @@ def read(path: PathLike) -> tuple[Columns, Recipe, History]:
 def is_sample(path: PathLike) -> bool:
     """Tells a saved sample from an ntuple, which may be Parquet too."""
     try:
-        return Path(path).is_file() and _HEADER in (pq.read_metadata(path).metadata or {})
-    except (OSError, pa.ArrowException):
+        with opened(path) as stream:
+            return _HEADER in (pq.read_metadata(stream).metadata or {})
+    except (InputError, OSError, pa.ArrowException):
         return False

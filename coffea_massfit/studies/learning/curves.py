@@ -73,8 +73,8 @@ def _of_jets(cost: Likelihood, masses: Array, rng: np.random.Generator) -> list[
     ratio = (product + np.sqrt(product**2 + gap * invariant_mass(jet) ** 2)) / gap
     sigma = model_resolution(detector, "jet", transverse(jet), 0 * rows)
     learned = [draw_response(detector.jet_response, jet, rng) * rng.normal(1, sigma) for _ in range(_DRAWS)]
-    labels = "jet pT [GeV]", "jet / quark", "spread of jet / quark"
-    return _profiles(transverse(jet), ratio, detector.jet_scale * np.array(learned), labels)
+    labels = "quark pT [GeV]", "jet / quark", "spread of jet / quark"
+    return _profiles(transverse(jet) / ratio, ratio, detector.jet_scale * np.array(learned), labels)
 
 
 def _of_leptons(cost: Likelihood, masses: Array) -> Curve:
