@@ -1,13 +1,15 @@
 """The configuration of pocket_workflow.py. In a folder with both, and with a datasets.json:
 
 pocket-coffea run --cfg pocket_config.py -o output -e iterative
+
+For local files, add --ignore-grid-certificate.
 """
 
 import cloudpickle
 import pocket_workflow
+from omegaconf import OmegaConf
 from pocket_coffea.lib.cut_definition import Cut
 from pocket_coffea.lib.weights.common import common_weights
-from pocket_coffea.parameters import defaults
 from pocket_coffea.parameters.cuts import passthrough
 from pocket_coffea.utils.configurator import Configurator
 
@@ -15,7 +17,8 @@ cloudpickle.register_pickle_by_value(pocket_workflow)  # workers then need only 
 
 cfg = Configurator(
     workflow=pocket_workflow.FourLeptons,
-    parameters=defaults.get_default_parameters(),
+    # Enough to run without CVMFS. An analysis starts from PocketCoffea's get_default_parameters().
+    parameters=OmegaConf.create({"jets_calibration": {}, "default_nano_version": {"2018": 9}}),
     datasets={"jsons": ["datasets.json"]},
     calibrators=[],
     skim=[passthrough],
