@@ -88,7 +88,7 @@ def significances() -> None:
         "25 of Herwig's E": parts(through_delphes("E"), 25, 4),
     }
     for label, samples in cases.items():
-        found = [mf.significance(result, 20, workers=WORKERS) for result in fits(samples)]
+        found = [mf.significance(mf.fit(own, checks=False), 20, workers=WORKERS) for own in samples]
         row(
             label,
             ", ".join(f"{own.sigma:.1f}σ" if " of " in label else f"{own.p_value:.2f}" for own in found),

@@ -36,8 +36,8 @@ def paper() -> None:
     heading("The paper's Table 1", "δp/p", "Fit", "ξ²max", "f_ξ", "f_cor", *"ZYXN")
     ways: dict[str, dict[str, Any]] = {
         "ξ², from the truth": {"method": "xi2", "start": SPS1A},
-        "ξ², blind": {"method": "xi2"},
-        "likelihood, blind": {"checks": False, "n_samples": 40},
+        "ξ², searched": {"method": "xi2"},
+        "likelihood, searched": {"checks": False, "n_samples": 40},
     }
     for smearing, cut in ((0.0, 100), (0.05, 100), (0.1, 200)):
         for label, options in ways.items():

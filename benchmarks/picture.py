@@ -14,8 +14,7 @@ result = runpy.run_path(str(root / "example_analysis" / "analysis.py"))["likelih
 with mpl.rc_context(STYLE):
     figure = Figure(figsize=(13, 4.6))
     left, right = figure.subplots(1, 2, width_ratios=(2, 3))
-    figure.subplots_adjust(0.06, 0.37, 0.99, 0.86, wspace=0.16)  # the ratio panel hangs below its axes
-    left.set_position((0.06, 0.13, 0.34, 0.73))
+    figure.subplots_adjust(0.06, 0.13, 0.99, 0.86, wspace=0.16)
     mf.plot.spectrum(result, names="SUSY", ax=left)
     mf.plot.prediction(result, "mll", ax=right)
     figure.savefig(root / "docs" / "example.png", dpi=90)

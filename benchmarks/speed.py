@@ -81,7 +81,7 @@ def xi2_rows():
 
     on_numpy = model.changed(cost=baselines.NumpyXi2(model.cost.columns, np.ones(25), model.cost.setup))
     times = best_times(lambda: search(on_numpy), lambda: mf.fit(sample[:25], "xi2"))
-    compare("Blind ξ² fit, 25 events", "the same search on numpy", *times)
+    compare("ξ² fit, 25 events", "the same search on numpy", *times)
 
 
 def detected(masses, n_events, seed=0):

@@ -58,12 +58,14 @@ if TYPE_CHECKING:
     from coffea_massfit.model.decays.angles import AngularDistribution as AngularDistribution
     from coffea_massfit.model.parameters.masses import Intervals as Intervals
     from coffea_massfit.model.parameters.masses import Masses as Masses
+    from coffea_massfit.report.hepdata import export_hepdata as export_hepdata
     from coffea_massfit.report.page import write_report as write_report
     from coffea_massfit.report.text.latex import to_latex as to_latex
     from coffea_massfit.sample.accumulator import Sample as Sample
     from coffea_massfit.sample.merging import merge as merge
     from coffea_massfit.sample.records.cutflow import Cutflow as Cutflow
     from coffea_massfit.settings.detector import Detector as Detector
+    from coffea_massfit.settings.file import Label as Label
     from coffea_massfit.settings.jet_response import JetResponse as JetResponse
     from coffea_massfit.settings.met_model import MetModel as MetModel
     from coffea_massfit.settings.ntuple import Ntuple as Ntuple
@@ -72,6 +74,7 @@ if TYPE_CHECKING:
     from coffea_massfit.studies.calibrating import calibrate as calibrate
     from coffea_massfit.studies.ensembles import Ensemble as Ensemble
     from coffea_massfit.studies.ensembles import ensemble as ensemble
+    from coffea_massfit.studies.expectation import expect as expect
     from coffea_massfit.studies.significance import Significance as Significance
     from coffea_massfit.studies.significance import significance as significance
     from coffea_massfit.studies.smearing import smear as smear

@@ -40,6 +40,9 @@ _EXPORTS = {
     "settings.topology": ("Topology",),
     "studies.calibrating": ("calibrate",),
     "studies.ensembles": ("Ensemble", "ensemble"),
+    "studies.expectation": ("expect",),
+    "report.hepdata": ("export_hepdata",),
+    "settings.file": ("Label",),
     "studies.smearing": ("smear",),
 }
 HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

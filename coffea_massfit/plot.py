@@ -2,10 +2,12 @@
 
 from coffea_massfit.report.plots.calibration import calibration
 from coffea_massfit.report.plots.events import angle, cutflow, distribution, edge, event_weights
+from coffea_massfit.report.plots.labels import label
 from coffea_massfit.report.plots.masses import (
     breakdown,
     comparison,
     contour,
+    precision,
     profile,
     pulls,
     scatter,
@@ -24,6 +26,8 @@ __all__ = [
     "distribution",
     "edge",
     "event_weights",
+    "label",
+    "precision",
     "prediction",
     "profile",
     "pulls",

@@ -8,22 +8,24 @@ from pathlib import Path
 from typing import Any
 
 import coffea_massfit as mf
-from coffea_massfit.cli import simulation
+from coffea_massfit.cli import planning, simulation
 from coffea_massfit.cli.options import display_names, fit_arguments, load_settings, selection_arguments
 from coffea_massfit.cli.simulation import SAMPLE_FILE
 from coffea_massfit.errors import InputError
 from coffea_massfit.files import PathLike, is_remote, local_folder, write_json, write_text
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report import terminal
+from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
 from coffea_massfit.settings.file import SettingsFile
 
 _RESULT_FILES = ("result.json", "result.tex", "report.html", "events.parquet", "events.root")
 _TO_COMPARE = ("backgrounds", "uncertainties", "constraints", "fixed", "use_weights", "spin")
+_OWN_TABLES = re.compile(r"(submission|masses|differences|correlations|(scan|distribution)_of_\w+)\.yaml")
 _OWN_PLOTS = re.compile(
-    r"(spectrum|methods|profile_\w+|contour_\w+|breakdown_\w+|spin_\w+|met|mll|mjll|mjl_low|mjl_high|"
-    r"pulls|edge|event_weights|cutflow|cos_theta_[XY]|phi)\.pdf"
+    r"(spectrum|methods|profile_\w+|contour_\w+|breakdown_\w+|spin_\w+|calibration_\w+|met|mll|mjll|mjl_low|mjl_high|"
+    r"pulls|edge|event_weights|cutflow|cos_theta_[XY]|phi)\.(pdf|json)"
 )
 
 
@@ -54,7 +56,8 @@ def _clear_results(folder: Path) -> None:
     try:
         for path in [
             *(folder / name for name in _RESULT_FILES),
-            *(p for p in folder.glob("plots/*.pdf") if _OWN_PLOTS.fullmatch(p.name)),
+            *(p for p in folder.glob("hepdata/*") if _OWN_TABLES.fullmatch(p.name)),
+            *(p for p in folder.glob("plots/*") if _OWN_PLOTS.fullmatch(p.name)),
         ]:
             path.unlink(missing_ok=True)
     except OSError as error:
@@ -71,7 +74,7 @@ def _calibrate(sample: Sample, settings: SettingsFile, options: dict[str, Any], 
         model, values, _ = first.live()
         size = round(model.cost.signal_size(values))
         options["calibration"] = simulation.calibration_for(
-            settings, first.method, size, folder / "calibration.json"
+            settings, first.method, size, folder / "calibration.json", options.get("backgrounds", ())
         )
 
 
@@ -125,7 +128,7 @@ def _fit_and_write(
         content["significance"] = significance.to_dict()
     _clear_results(folder)
     write_json(folder / "result.json", content)
-    write_text(folder / "result.tex", mf.to_latex(*results, names=names))
+    write_text(folder / "result.tex", mf.to_latex(*wording.headline(results)[0], names=names))
     for name in ("events.parquet", "events.root"):
         mf.export_events(results[0], folder / name)
     if not arguments.no_report:
@@ -138,7 +141,11 @@ def _fit_and_write(
                 ranking=ranking,
                 spins=spins,
                 significance=significance,
+                calibration=quoted.get("calibration"),
+                label=settings.report.label,
             )
+    if settings.report.hepdata:
+        terminal.say(f"Wrote {mf.export_hepdata(results[0], folder / 'hepdata', names=names)}")
     terminal.say(
         f"Wrote {folder / 'result.json'}" + ("" if arguments.no_report else f" and {folder / 'report.html'}")
     )
@@ -148,6 +155,12 @@ def run(arguments: Namespace) -> None:
     settings, folder = load_settings(arguments), local_folder(arguments.output)
     fit_arguments(settings.fit, settings.topology)  # refuses bad options before any file is read
     fits = fit_arguments(settings.fit, settings.topology, simulation.backgrounds_of(settings))
+    if arguments.expected:
+        sample, fits = planning.one_experiment(settings, fits, arguments.seed)
+        _clear_results(folder)
+        sample.save(folder / SAMPLE_FILE)
+        _fit_and_write(sample, settings, fits, arguments)
+        return
     with _selected(settings, folder / SAMPLE_FILE) as sample:
         _clear_results(folder)
         if settings.fit.measure_edge and len(sample):

@@ -4,6 +4,7 @@ import math
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any
 
 from coffea_massfit.errors import SettingsError
@@ -75,7 +76,10 @@ def load_settings(arguments: Namespace) -> SettingsFile:
         fit["methods"] = flags["method"]
     if "start" in flags:
         fit["start"] = numbers(flags["start"], "--start")
-    return settings.replace(run=settings.run.replace(**run), fit=settings.fit.replace(**fit))
+    report = settings.report.replace(hepdata=True) if flags.get("hepdata") else settings.report
+    if report.hepdata and find_spec("hepdata_lib") is None:  # before any time is spent
+        raise SettingsError("--hepdata needs hepdata_lib: install the 'hepdata' extra of coffea-massfit")
+    return settings.replace(run=settings.run.replace(**run), fit=settings.fit.replace(**fit), report=report)
 
 
 def selection_arguments(settings: SettingsFile) -> dict[str, Any]:

@@ -69,7 +69,7 @@ def _fitting(parser: argparse.ArgumentParser) -> Any:
     )
     group.add_argument("--assume-spin", dest="spin", metavar="NAME", help="such as FSFS (default: isotropic)")
     group.add_argument("--calibration", metavar="FILE", help="from massfit calibrate")
-    group.add_argument("--start", metavar="Z,Y,X,N", help="fit from these masses instead of searching blind")
+    group.add_argument("--start", metavar="Z,Y,X,N", help="fit from these masses instead of searching")
     group.add_argument("--cap", type=float, help="the most that one event adds to xi2 or chi2")
     group.add_argument(
         "--xi2-max", type=float, help="the paper's cut on a sample's total xi2, in (100 GeV)^4"
@@ -91,6 +91,7 @@ def _reporting(group: Any) -> None:
         metavar="N",
         help="the p-value of the backgrounds alone, from N pseudo-experiments (default: 200)",
     )
+    group.add_argument("--hepdata", action="store_true", help="also write a HEPData record")
     group.add_argument("--no-report", action="store_true", help="write the results, but no page and no plots")
 
 
@@ -118,7 +119,21 @@ def build_parser() -> argparse.ArgumentParser:
         default=None,
         help="constrain mll by the events with one dilepton",
     )
+    group.add_argument(
+        "--expected", action="store_true", help="fit a pseudo-experiment, and open no data file"
+    )
+    group.add_argument("--seed", type=int, default=0, help="of that pseudo-experiment")
     _reporting(group)
+
+    expect = command("expect", "planning:expect", "the precision to expect, from simulation alone")
+    _common(expect, "massfit-expected", "the folder for the results")
+    expect.add_argument("--samples", type=int, default=100, metavar="N", help="per luminosity (default: 100)")
+    expect.add_argument(
+        "--luminosities", metavar="L,L", help="in 1/fb (default: half, once and twice the planned one)"
+    )
+    expect.add_argument("--seed", type=int, default=0)
+    _running(expect)
+    _fitting(expect)
 
     select = command("select", "analysis:select", "select events and save them as a sample")
     select.add_argument("files", nargs="*", metavar="FILE", help=_FILES)

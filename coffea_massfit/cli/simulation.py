@@ -15,7 +15,7 @@ from coffea_massfit.report import terminal
 from coffea_massfit.sample.accumulator import columns_of, history_of, recipe_of
 from coffea_massfit.sample.normalisation import selected_cross_sections
 from coffea_massfit.sample.records.storage import is_sample
-from coffea_massfit.settings.file import BackgroundSettings, SettingsFile
+from coffea_massfit.settings.file import BackgroundSettings, SettingsFile, SimulationSettings
 
 SAMPLE_FILE = "sample.parquet"
 _FB_PER_PB = 1000
@@ -47,18 +47,20 @@ def read_simulation(files: Sequence[str], settings: SettingsFile, model: str | N
     return mf.select(**selection_arguments(settings.replace(selection=selection, run=run)))
 
 
-def _yields(given: BackgroundSettings, sample: mf.Sample) -> dict[str, float]:
-    """The expected events of each dataset, if a luminosity gives them."""
+def expected_events(
+    given: BackgroundSettings | SimulationSettings, sample: mf.Sample, what: str
+) -> float | None:
+    """After the cuts, if a luminosity gives them. ``what`` names the input in an error."""
     if given.luminosity is None or len(sample) == 0:
-        return {}
+        return None
     sources = history_of(sample).sources if sample.cutflow else ()  # a slice is no longer what they held
     try:
         kept = selected_cross_sections(columns_of(sample), sources, given.cross_section, given.sum_of_weights)
     except mf.SettingsError as error:
-        raise mf.SettingsError(f"the background {given.name!r}: {error}") from error
+        raise mf.SettingsError(f"{what}: {error}") from error
     if not sum(kept.values()) > 0:
-        raise mf.InputError(f"the weights of the background {given.name!r} must add up to more than zero")
-    return {name: _FB_PER_PB * given.luminosity * section for name, section in kept.items()}
+        raise mf.InputError(f"the weights of {what} must add up to more than zero")
+    return _FB_PER_PB * given.luminosity * sum(kept.values())
 
 
 def _with_stated(sample: mf.Sample, given: BackgroundSettings) -> mf.Sample:
@@ -79,7 +81,7 @@ def _with_stated(sample: mf.Sample, given: BackgroundSettings) -> mf.Sample:
 
 def _background(given: BackgroundSettings, settings: SettingsFile) -> mf.Background:
     sample = read_simulation(given.files, settings, given.model)
-    expected = sum(_yields(given, sample).values()) or given.expected
+    expected = expected_events(given, sample, f"the background {given.name!r}") or given.expected
     return mf.Background(
         _with_stated(sample, given), given.name, expected=expected, uncertainty=given.uncertainty
     )
@@ -113,7 +115,9 @@ def calibrate(
         )
 
 
-def calibration_for(settings: SettingsFile, method: str, size: int, target: Path) -> mf.Calibration:
+def calibration_for(
+    settings: SettingsFile, method: str, size: int, target: Path, backgrounds: Sequence[mf.Background]
+) -> mf.Calibration:
     """From the settings' simulation. It is saved as ``target``, and used again while nothing changes."""
     points, fit = settings.simulation, settings.fit
     if len({frozenset(point.variations) for point in points}) > 1:
@@ -127,8 +131,10 @@ def calibration_for(settings: SettingsFile, method: str, size: int, target: Path
         for name in points[0].variations
     }
     options: dict[str, Any] = {"method": method, "size": size, "n_samples": fit.calibration_fits}
+    counted = [own for own in backgrounds if own.expected]
     inputs = [
         mf.__version__,
+        [own.describe() for own in counted],
         options,
         [p.masses for p in points],
         list(variations),
@@ -149,7 +155,12 @@ def calibration_for(settings: SettingsFile, method: str, size: int, target: Path
         ]:
             return stored
     calibration = calibrate(
-        samples, [point.masses for point in points], settings, variations=variations, **options
+        samples,
+        [point.masses for point in points],
+        settings,
+        variations=variations,
+        backgrounds=counted,
+        **options,
     )
     calibration.save(target)
     write_json(stamp, [digest.hexdigest(), calibration.describe()["sha256"]])

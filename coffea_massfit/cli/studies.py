@@ -18,8 +18,8 @@ from coffea_massfit.cli.options import (
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import is_remote, local_folder, write_json
 from coffea_massfit.report import terminal
-from coffea_massfit.report.figures import save_figure
 from coffea_massfit.report.plots.calibration import figure_names
+from coffea_massfit.report.saving import save_figure
 from coffea_massfit.resources import require_count
 from coffea_massfit.settings.file import SettingsFile
 

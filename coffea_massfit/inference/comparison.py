@@ -35,7 +35,7 @@ def _penalised(result: Result, n_signal: float) -> float:
 
 
 def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: Any) -> list[Result]:
-    """Fit each hypothesis about the decay blind, and rank them.
+    """Fit each hypothesis about the decay without starting values, and rank them.
 
     The ranking is by −2 ln L plus a penalty for a hypothesis with k parameters more than the plain
     cascade: k ln n + c n, for n signal events. The second term is for the flaws of any real sample, from
@@ -57,7 +57,7 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
         'three_body'
     """
     if refused := {"hypothesis", "start"} & options.keys():
-        raise SettingsError(f"compare fits every hypothesis blind, so it takes no {min(refused)}")
+        raise SettingsError(f"compare searches anew for every hypothesis, so it takes no {min(refused)}")
     if not isinstance(sample, Sample):
         raise SettingsError(
             f"compare needs a Sample, not a {type(sample).__name__}; select or load one first"

@@ -25,7 +25,7 @@ from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.settings.detector import Detector
 
 _STARTED = (
-    "The fit began at the given start and found the nearest minimum only. Leave out start for a blind search."
+    "The fit began at the given start and found the nearest minimum only. Leave out start for a full search."
 )
 
 
@@ -136,7 +136,7 @@ def fit(
     model, minima = search(model, start)
     model, minima, applied = calibrated(model, minima, calibration, recipe_of(sample))
     model, minima, posterior = explore_posterior(
-        model, minima, is_blind=start is None, propagated={CALIBRATION: applied.shifts}
+        model, minima, searches=start is None, propagated={CALIBRATION: applied.shifts}
     )
 
     result = summarise(model, minima, posterior, applied)

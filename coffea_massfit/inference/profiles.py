@@ -1,18 +1,27 @@
-"""The cost minimised over all masses but one or two."""
+"""The cost minimised over everything but one quantity, or two masses."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import null_space
 
 from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.inference.results import display
+from coffea_massfit.inference.results.parts import Estimate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.evolution import search_by_evolution
 from coffea_massfit.inference.search.minimisers import Minimum, migrad
 from coffea_massfit.inference.search.strategies import descend
+from coffea_massfit.inference.summary import source_errors
+from coffea_massfit.inference.uncertainty.propagation import cost_axes
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.likelihood.membership import best_yields
 from coffea_massfit.model.objective import FORBIDDEN, Objective, coarse, has_likelihood
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import require_count
+from coffea_massfit.sample.weights import weight_per_event
 from coffea_massfit.settings.base import choose
 
 CONTOUR_LEVELS = {0.68: 2.30, 0.95: 6.18}
@@ -21,21 +30,41 @@ _NEAR = 0.7  # in errors
 
 
 @pickled_by_name
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Profile:
-    """A scan of one mass, from ``profile``.
+    """A scan of one quantity, from ``profile``.
 
     Attributes:
-        name: The mass.
-        values: Where it was held, in GeV.
-        rise: The cost above the result's, with the other masses refitted; NaN where they cannot be.
+        name: The mass, difference, edge or yield.
+        values: Where it was held, in GeV or in events.
+        rise: The cost above the result's, with the rest refitted; NaN where it cannot be.
         result: The fit that was scanned.
+        statistical: Whether the nuisances were held.
     """
 
     name: str
     values: Array
     rise: Array
     result: Result
+    statistical: bool = False
+
+    @property
+    def estimate(self) -> Estimate:
+        """The result's own."""
+        return {**self.result.yields, **self.result.estimates}[self.name]
+
+    def _summary(self) -> tuple[str, list[display.Table], list[str]]:
+        """The caption, the table and no warnings."""
+        rows = [[f"{value:.2f}", f"{rise:.2f}"] for value, rise in zip(self.values, self.rise)]
+        caption = f"Profile of {self.name}" + ", statistical part" * self.statistical
+        return caption, [([self.name, "rise of the cost"], rows)], []
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        """The table that a notebook shows."""
+        return display.as_html(*self._summary())
 
 
 @pickled_by_name
@@ -80,6 +109,21 @@ def _refitted(model: Objective, point: Array, axes: Array) -> Minimum:
     return migrad(model, point, axes, within=0.05)
 
 
+def _narrowed(result: Result, held: list[int], masses: Array) -> Array:
+    """These masses, with whatever widens the intervals beyond the cost undone."""
+    if result.posterior is None or result.covariance is None:
+        return masses
+    columns, best = (
+        [result.posterior.names.index(result.names[k]) for k in held],
+        np.array(result.masses)[held],
+    )
+    own, whole = (
+        result.posterior.cost_covariance[np.ix_(columns, columns)],
+        result.covariance[np.ix_(held, held)],
+    )
+    return np.asarray(best + _root(own) @ np.linalg.solve(_root(whole), masses - best))
+
+
 def _rise(result: Result, held: list[int], masses: Array) -> float:
     """With the masses ``held`` at these values, starting from the straight valley of the covariance."""
     model, best, _ = result.live()
@@ -90,9 +134,6 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
     covariance = np.outer(free, free) * 1.0 if result.covariance is None else result.covariance
     if result.posterior is not None and result.covariance is not None:
         covariance = result.posterior.cost_covariance
-        # Undo what widens the intervals beyond the cost, which has its nuisances held.
-        whole = _root(result.covariance[np.ix_(held, held)])
-        offsets = _root(covariance[np.ix_(columns, columns)]) @ np.linalg.solve(whole, offsets)
     regression = covariance[:, columns] @ np.linalg.pinv(covariance[np.ix_(columns, columns)])
     start = best + regression @ offsets
     start[: parameters.n_masses] = start[: parameters.n_masses].clip(0)
@@ -124,28 +165,104 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
     return min(found.value, straight) - least
 
 
-def profile(result: Result, name: str, points: int = 17) -> Profile:
-    """Scan one mass over about three errors each way, refitting the others.
+def _mass_scan(result: Result, name: str) -> tuple[Callable[[float], float], float]:
+    """The rise of the cost with a mass held at a value, and its error under that cost; 0 if it has none."""
+    index, posterior = _free_index(result, name), result.posterior
+    variance = np.diag(posterior.cost_covariance)[posterior.names.index(name)] if posterior else 0.0
+    return lambda mass: _rise(result, [index], np.array([mass])), math.sqrt(variance)
 
-    The scan is as wide as the intervals: it has the calibration and the nuisances in it.
+
+def _derived_scan(result: Result, name: str) -> tuple[Callable[[float], float], float]:
+    """The rise of the cost with a difference or an edge held at a value, and its error under that cost."""
+    model, best, _ = result.live()
+    if result.posterior is None:
+        raise FitError("ξ² has no probabilistic scale; scan a mass, or use the likelihood or chi2")
+    centre = model.parameters.point(best)
+    axes = cost_axes(model, result.posterior.cost_covariance, centre)
+
+    def quantity(points: Array) -> Array:
+        """Its value in GeV at each point."""
+        return model.cost.decay.quantities(model.parameters.values(points))[name]
+
+    slopes = (quantity(centre + 0.01 * axes.T) - quantity(centre[None])) / 0.01
+    if not (error := float(np.linalg.norm(slopes))) > 1e-6:
+        raise SettingsError(f"{name} is fixed in this fit")
+    along, across = axes @ slopes / error**2, axes @ null_space(slopes[None])
+
+    def held_at(value: float, steps: Array) -> Array:
+        """The points that lie these ``steps`` across, slid along until they have the ``value``."""
+        points = centre + steps @ across.T
+        for _ in range(12):
+            points = points + np.nan_to_num(value - quantity(points))[:, None] * along
+        return np.asarray(points)
+
+    def rise(value: float) -> float:
+        """After two Newton steps across the valley."""
+        here, count = np.zeros(across.shape[1]), across.shape[1]
+        for _ in range(2 if count else 0):
+            costs = coarse(model)(held_at(value, here + np.vstack([0 * here, np.eye(count), -np.eye(count)])))
+            above, below = (costs[1:] - costs[0]).reshape(2, -1)
+            here = here + np.clip((below - above) / (2 * np.maximum(above + below, 1)), -2, 2)
+        return float(model(held_at(value, np.array([here, 0 * here]))).min() - model.value(centre))
+
+    return rise, error
+
+
+def _yield_scan(result: Result, name: str) -> Callable[[float], float]:
+    """The rise of −2 ln L with one yield held at a number of events, and the others refitted."""
+    model, best, _ = result.live()
+    members, weights = model.cost.membership(model.apparent(best)), model.cost.weights  # type: ignore[attr-defined]
+    counts = members.counts()
+    sizes, place = np.maximum(list(counts.values()), 1e-200), list(counts).index(name)
+    ratios = np.array([members.chance(own) for own in counts]) / sizes[:, None]
+    priors = np.vstack([np.zeros((len(counts) - len(members.names), 2)), members.mixture.priors])
+    top = best_yields(ratios, priors, weights)[0]
+
+    def rise(value: float) -> float:
+        """For ``value`` in events."""
+        return 2 * (top - best_yields(ratios, priors, weights, {place: value * weight_per_event(weights)})[0])
+
+    return rise
+
+
+def profile(result: Result, name: str, points: int = 17, *, statistical: bool = False) -> Profile:
+    """Scan one quantity over about three errors each way, refitting the rest.
+
+    The scan is the likelihood itself. It can be narrower than the interval, which is widened where the events
+    scatter more than the model expects. The nuisances enter through their linear effect on the quantity. A
+    yield is scanned at the best masses.
 
     Args:
         result: From ``fit``.
-        name: The mass.
+        name: A mass, a difference such as ``"Y-X"``, the edge ``"mll"``, or a yield such as ``"signal"``.
         points: How many values to try.
+        statistical: Whether to hold the nuisances, which leaves the statistical part alone.
     """
-    index = _free_index(result, name)
-    value, low, high = result.estimates[result.names[index]]
-    reach = 0.15 * float(np.median(result.masses))
-    down, up = (
-        (reach, reach)
-        if low is None or high is None
-        else 3 * np.maximum([value - low, high - value], (high - low) / 3)
+    estimates = {**result.yields, **result.estimates}
+    name = choose("mass, difference, edge or yield", name, estimates)
+    (value, low, high), error = estimates[name], 0.0
+    if name in result.names:
+        rise, error = _mass_scan(result, name)
+    elif name in result.derived:
+        rise, error = _derived_scan(result, name)
+    else:
+        rise = _yield_scan(result, name)
+    sources = source_errors(result, name) if error and result.posterior else {}
+    further = math.hypot(
+        *(size for source, size in sources.items() if result.posterior and source in result.posterior.impacts)
     )
+    reach = np.full(2, 0.15 * float(np.median(result.masses)))
+    if low is not None and high is not None:
+        reach = 3 * np.maximum([value - low, high - value], (high - low) / 3)
+    if statistical and further:
+        reach, further = reach * error / math.hypot(error, further), 0.0
     steps = np.linspace(-1, 1, require_count(points, "points", 3))
-    values = value + steps * np.where(steps < 0, min(down, value), up)
-    rise = np.array([_rise(result, [index], np.array([mass])) for mass in values])
-    return Profile(result.names[index], values, np.where(rise > FORBIDDEN / 2, np.nan, rise), result)
+    offsets = steps * np.where(steps < 0, min(reach[0], value), reach[1])
+    # The nuisances take their share of each offset, and pay their Gaussian prior for it.
+    share = further**2 / (error**2 + further**2) if further else 0.0
+    rises = np.array([rise(value + (1 - share) * offset) for offset in offsets])
+    rises += (share * offsets / (further or 1.0)) ** 2
+    return Profile(name, value + offsets, np.where(rises > FORBIDDEN / 2, np.nan, rises), result, statistical)
 
 
 def contour(result: Result, first: str, second: str, points: int = 16) -> Contour:
@@ -170,7 +287,7 @@ def contour(result: Result, first: str, second: str, points: int = 16) -> Contou
     for ray in rays:
         depths = [0.0]
         for radius in radii[1:]:
-            rise = _rise(result, held, np.maximum(centre + radius * ray, 0))
+            rise = _rise(result, held, _narrowed(result, held, np.maximum(centre + radius * ray, 0)))
             depths.append(max(float(np.sqrt(np.clip(rise, 0, 100))), depths[-1] + 1e-9))
             if rise > max(CONTOUR_LEVELS.values()):
                 break

@@ -76,6 +76,49 @@ def _breakdown(model: Objective, posterior: Posterior, errors: Array, share: flo
     }
 
 
+def source_errors(result: Result, name: str) -> dict[str, float]:
+    """``Result.breakdown`` for one mass, difference or edge, in GeV."""
+    if name in result.names:
+        return {source: float(getattr(errors, name)) for source, errors in result.breakdown.items()}
+    if result.posterior is None or result.derived_covariance is None:
+        return {}
+    (model, values, _), place = result.live(), list(result.derived).index(name)
+    quantities, parts = model.cost.decay.quantities, {}
+    for source, impact in result.posterior.impacts.items():
+        parts[source] = abs(float(quantities(values + 0.01 * impact)[name] - quantities(values)[name])) / 0.01
+    rest = math.sqrt(
+        max(result.derived_covariance[place, place] - sum(part**2 for part in parts.values()), 0)
+    )
+    # Near a calibration's point, its error is a fixed share of the rest.
+    own = {source: max(errors) for source, errors in result.breakdown.items() if source not in parts}
+    whole = math.hypot(*own.values()) or 1.0
+    return {
+        source: parts[source] if source in parts else rest * own[source] / whole
+        for source in result.breakdown
+    }
+
+
+def quoted_errors(result: Result, name: str) -> dict[str, float]:
+    """``source_errors``, scaled alike so that they add up to half the width of the interval."""
+    errors, (_, low, high) = source_errors(result, name), result.estimates[name]
+    whole = math.hypot(*errors.values())
+    return {
+        source: error * (high - low) / (2 * whole) if whole and low is not None and high is not None else 0.0
+        for source, error in errors.items()
+    }
+
+
+def correlations(result: Result) -> tuple[list[str], Array]:
+    """The names of the free masses, and their correlation matrix; none for ξ²."""
+    if result.covariance is None:
+        return [], np.zeros((0, 0))
+    errors = np.sqrt(np.diag(result.covariance))
+    free = [k for k, name in enumerate(result.names) if name not in result.fixed and errors[k] > 0]
+    return [result.names[k] for k in free], result.covariance[np.ix_(free, free)] / np.outer(
+        errors[free], errors[free]
+    )
+
+
 def _met_response_shift(model: Objective, point: Array, posterior: Posterior | None) -> Masses | None:
     """In GeV, how far the masses would move if the MET read higher; None if the cost cannot tell."""
     if posterior is None or len(point) == 0 or not has_likelihood(model):

@@ -1,25 +1,35 @@
-"""Which figures a report has, what each caption says, and writing them out."""
+"""Which figures a report has, and what each caption says."""
 
-import base64
-import io
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure
-
-from coffea_massfit.files import atomic
+from coffea_massfit.inference.calibration.record import Calibration
 from coffea_massfit.inference.endpoints.dilepton_edge import MeasuredEdge
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import contour, profile
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.report.plots import events, masses, observables, overlay
+from coffea_massfit.report.plots.calibration import CAPTIONS, calibration, figure_names
 from coffea_massfit.report.plots.observables import SIGNED_ANGLE
 from coffea_massfit.report.plots.spins import draw_spins, spin_overlays
-from coffea_massfit.report.plots.style import RATIO_PANEL, RATIO_SIZE, SIZE, styled
+from coffea_massfit.report.plots.style import RATIO_SIZE, SIZE
 from coffea_massfit.report.text.names import Labels, Names
+
+_CAPTIONS = {
+    "profile": "Look for one smooth valley that crosses 1 near the ends of the band.",
+    "contour": "A long, thin shape means that the two masses move together.",
+    "mll": "The dilepton mass should rise, and then fall sharply at the edge.",
+    "mjll": "The mass of a chain's jet and both leptons. Look for events beyond the signal's end.",
+    "mjl_low": "The lower of a chain's two jet-lepton masses. A shifted end points to the jet scale.",
+    "mjl_high": "The higher of the two. A second end would point to a second parent.",
+    "met": "The missing transverse momentum. A slope in the ratio points to its response.",
+    "endpoint": "Only a few events should lie beyond the dashed endpoint.",
+    "breakdown": "The longest bar is what limits this mass.",
+    "pulls": "Each point should lie within the bands.",
+    "angle": "A slope or a curve can be a sign of spin, or of the cuts.",
+}
 
 
 class Panel(NamedTuple):
@@ -35,35 +45,14 @@ class Section(NamedTuple):
     panels: list[Panel]
 
 
-def _fit_margins(figure: Figure, ax: Any) -> None:
-    """From what the axes hold. A layout engine would draw the whole figure twice more to find them."""
-    (width, height), legend = figure.get_size_inches(), ax.get_legend()
-    is_categorical = ax.yaxis_inverted()
-    longest = max(len(label.get_text()) for label in ax.get_yticklabels()) if is_categorical else 0
-    left = min(0.25 + 0.085 * longest, 0.6 * width) if is_categorical else 0.9
-    top = 0.15 + (0.29 * -(-len(legend.get_texts()) // 3) if legend else 0)
-    bottom = 0.62 if ax.get_xlabel() or ax.child_axes else 0.2
-    if ax.child_axes:  # a ratio panel hangs below
-        bottom += (height - top - bottom) * RATIO_PANEL / (1 + RATIO_PANEL)
-    figure.subplots_adjust(left / width, bottom / height, 1 - 0.25 / width, 1 - top / height)
-
-
-@styled
-def save_figure(draw: Callable[..., Any], path: Path, size: tuple[float, float] = SIZE) -> str:
-    """Write the PDF, and return the figure as a data URL for the page."""
-    figure, picture = Figure(figsize=size), io.BytesIO()
-    draw(ax=(ax := figure.subplots()))
-    _fit_margins(figure, ax)
-    figure.savefig(picture, format="png", dpi=120, pil_kwargs={"compress_level": 3})
-    with atomic(path) as scratch:
-        figure.savefig(scratch, format="pdf")
-    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
-
-
 def _scans(result: Result, names: Names) -> Section:
     free = [name for name in result.names if name not in result.fixed]
     panels = [
-        Panel(f"profile_{name}", partial(masses.profile, profile(result, name, 9), names=names))
+        Panel(
+            f"profile_{name}",
+            partial(masses.profile, profile(result, name, 9), names=names),
+            _CAPTIONS["profile"],
+        )
         for name in free
     ]
     if result.covariance is not None:
@@ -71,7 +60,11 @@ def _scans(result: Result, names: Names) -> Section:
         for other in dict.fromkeys(lightest[1:2] + lightest[1:][-1:]):
             found = contour(result, lightest[0], other, 10)
             panels.append(
-                Panel(f"contour_{lightest[0]}_{other}", partial(masses.contour, found, names=names))
+                Panel(
+                    f"contour_{lightest[0]}_{other}",
+                    partial(masses.contour, found, names=names),
+                    _CAPTIONS["contour"],
+                )
             )
     return Section(
         "Profiles and contours",
@@ -91,7 +84,7 @@ def _overlays(result: Result) -> Section:
         "its best combination. The last bin holds the overflow. The built-in backgrounds are drawn from "
         "the data's own events, so they agree by construction.",
         [
-            Panel(kind, partial(overlay.draw_overlay, found, kind), size=RATIO_SIZE)
+            Panel(kind, partial(overlay.draw_overlay, found, kind), _CAPTIONS[kind], RATIO_SIZE)
             for kind in observables.LABELS
         ],
     )
@@ -104,11 +97,17 @@ def _masses(results: Sequence[Result], names: Names) -> Section:
     )
     panels = [Panel("spectrum", partial(masses.spectrum, results[0], names=names), caption)]
     if len(results) > 1:
-        caption = (
-            "The methods on the same events. ξ² has no interval, and is expected to be off on real jets."
-        )
+        caption = "The methods on the same events. They should agree within their errors."
         panels.append(Panel("methods", partial(masses.comparison, results, names=names), caption))
     return Section("The spectrum", "", panels)
+
+
+def calibration_section(found: Calibration, names: Names) -> Section:
+    panels = [
+        Panel(f"calibration_{name}", partial(calibration, found, name, names=names), CAPTIONS[name])
+        for name in figure_names(found)
+    ]
+    return Section("The calibration beside its simulation", "", panels)
 
 
 def spin_section(spins: SpinRanking) -> Section:
@@ -138,11 +137,17 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
             "Masses of the visible particles of one chain, in each event's best combination. A true "
             "cascade cannot pass the dashed endpoint, which is computed from the fitted masses; only "
             "background and mismeasured jets should lie beyond it.",
-            [Panel(kind, partial(events.distribution, result, kind)) for kind in events.MASS_LABELS],
+            [
+                Panel(kind, partial(events.distribution, result, kind), _CAPTIONS["endpoint"])
+                for kind in events.MASS_LABELS
+            ],
         )
     if len(result.breakdown) > 1:
         ends = dict.fromkeys((result.names[0], result.names[-1]))
-        panels = [Panel(f"breakdown_{n}", partial(masses.breakdown, result, n, names=names)) for n in ends]
+        panels = [
+            Panel(f"breakdown_{n}", partial(masses.breakdown, result, n, names=names), _CAPTIONS["breakdown"])
+            for n in ends
+        ]
         yield Section("Uncertainties", "The sources add in quadrature to the quoted error.", panels)
     if result.quotable:  # a fit that found nothing has no minimum to scan
         yield _scans(result, names)
@@ -153,7 +158,7 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
             "Constraints",
             "How far the fit lies from each outside measurement. Points beyond the bands (1σ and 2σ) are "
             "in tension with the events.",
-            [Panel("pulls", partial(masses.pulls, result))]
+            [Panel("pulls", partial(masses.pulls, result, names=names), _CAPTIONS["pulls"])]
             + [Panel("edge", partial(events.edge, e), caption) for e in edges[:1]],
         )
     caption = "Events near 1 drive the fit; those near 0 are treated as background."
@@ -171,5 +176,8 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
         f"Angles in the rest frames of {label(y)} and {label(x)}, from the reconstructed invisible momenta. "
         "They are flat without spin correlations, but cuts and wrong pairings bend them too: compare with "
         "simulation before you conclude.",
-        [Panel(name, partial(events.angle, result, name)) for name in events.ANGLES],
+        [
+            Panel(name, partial(events.angle, result, name, names=names), _CAPTIONS["angle"])
+            for name in events.ANGLES
+        ],
     )

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.resources import reporter
@@ -48,8 +49,14 @@ def show_cutflow(sample: Sample) -> None:
 
 def show_results(results: Sequence[Result], labels: Labels, already_said: Sequence[str] = ()) -> None:
     best = results[0]
-    _show_table(*wording.mass_table(results, labels), rule_after=len(best.masses))
-    headings, checks = wording.check_table(best)
+    named, (leading, apart) = wording.in_names(best, labels), wording.headline(results)
+    _show_table(*wording.mass_table(leading, labels), rule_after=len(best.masses))
+    for result in apart:
+        masses = ", ".join(
+            f"{labels.text(name)} {mass:.0f}" for name, mass in zip(result.names, result.masses)
+        )
+        say(f"For comparison, {METHODS[result.method].symbol} gives {masses} GeV, with no intervals.")
+    headings, checks = wording.check_table(best, labels)
     for table in (
         wording.breakdown_table(best, labels),
         wording.yield_table(best),
@@ -59,7 +66,7 @@ def show_results(results: Sequence[Result], labels: Labels, already_said: Sequen
             _show_table(*table)
     for method, warning in wording.all_warnings(results):
         if warning not in already_said:
-            say(f"Warning{f' ({method} only)' if method else ''}: {warning}", "yellow")
+            say(f"Warning{f' ({method} only)' if method else ''}: {named(warning)}", "yellow")
     tone, text = wording.verdict(best, labels)
     say(text, {"good": "bold green", "wait": "bold yellow", "bad": "bold red"}[tone])
 

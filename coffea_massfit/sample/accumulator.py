@@ -239,9 +239,7 @@ class Sample:
         return f"Sample({len(self):,} events, {len(self._columns.slots):,} candidates, {chains})"
 
     def _repr_html_(self) -> str:
-        counts = {**self.cutflow, **{f"dropped: {k}": v for k, v in self.cutflow.dropped.items()}}
-        rows = "".join(f"<tr><td>{html.escape(name)}</td><td>{n:,}</td></tr>" for name, n in counts.items())
-        return f"<table><caption>{html.escape(repr(self))}</caption>{rows}</table>"
+        return f"<p><b>{html.escape(repr(self))}</b></p>{self.cutflow._repr_html_()}"
 
 
 # What the package's other parts need of a sample. As functions, they stay out of its public interface.

@@ -67,7 +67,7 @@ def _shared_input(first: Sample, second: Sample) -> str | None:
     if not mine and not theirs:
         is_same = len(first) == len(second) > 0 and np.array_equal(first.column("p4"), second.column("p4"))
         simulated = [columns_of(own).fingerprints()[~own.column("is_data")] for own in (first, second)]
-        is_same |= bool(np.isin(*simulated).any())
+        is_same |= bool(np.isin(simulated[0], simulated[1]).any())
         return "two samples hold the same events" if is_same else None
     for a in mine:
         for b in theirs:

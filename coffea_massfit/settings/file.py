@@ -9,6 +9,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import PathLike, read_text
+from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import Settings, choose
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.ntuple import Ntuple
@@ -92,11 +93,17 @@ class BackgroundSettings(Settings):
 
 
 class SimulationSettings(Settings):
-    """Signal with known ``masses``, to calibrate on. Each of the ``variations`` is an up and a down input."""
+    """Signal with known ``masses``, to calibrate on. Each of the ``variations`` is an up and a down input.
+
+    The one with a ``cross_section`` in pb, and a ``luminosity`` in 1/fb, is the signal of pseudo-experiments.
+    """
 
     files: tuple[str, ...] = Field(min_length=1)
     masses: tuple[float, ...]
     model: str | None = None
+    cross_section: PositiveFloat | None = None
+    luminosity: PositiveFloat | None = None
+    sum_of_weights: PositiveFloat | None = None
     variations: dict[str, tuple[str, str]] = Field(default_factory=dict)
 
 
@@ -110,12 +117,35 @@ class RunSettings(Settings):
     skip_bad_files: bool = False
 
 
-class ReportSettings(Settings):
+@pickled_by_name
+class Label(Settings):
+    """What an experiment writes above its figures.
+
+    Attributes:
+        experiment: Such as ``"CMS"``.
+        status: Such as ``"Preliminary"``.
+        luminosity: In 1/fb.
+        energy: In TeV.
+    """
+
+    experiment: str = ""
+    status: str = ""
+    luminosity: PositiveFloat | None = None
+    energy: PositiveFloat | None = None
+
+
+class ReportSettings(Label):
     """``names`` is a preset of display names, and ``labels`` replaces single ones."""
 
     names: Literal["plain", "SUSY", "UED"] = "plain"
     labels: dict[str, str] = Field(default_factory=dict)
     title: str = "Mass fit"
+    hepdata: bool = False
+
+    @property
+    def label(self) -> Label | None:
+        own = Label(**{name: getattr(self, name) for name in Label.model_fields})
+        return own if any(dict(own).values()) else None
 
 
 def _take(table: dict[str, Any], wanted: str) -> Any:

@@ -1,6 +1,6 @@
 """Making a calibration from simulation with known masses."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -20,12 +20,13 @@ from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, re
 from coffea_massfit.sample.merging import pooling_notes
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import effective_size, fit_weights
-from coffea_massfit.studies.ensembles import fit_many
+from coffea_massfit.studies.ensembles import Job, fit_many
 from coffea_massfit.studies.learning.bias import DISJOINT_FOR_SCALE, Half, measure_closure, measure_point
 from coffea_massfit.studies.learning.curves import learned_curves
 from coffea_massfit.studies.learning.detector import learn_detector
 from coffea_massfit.studies.learning.simulation import LEAST_EVENTS, Simulation
 from coffea_massfit.studies.learning.true_met import why_not_credible, with_true_met
+from coffea_massfit.studies.pseudo_data import usable_backgrounds, with_backgrounds
 from coffea_massfit.studies.subsamples import draw_rows, usable_weights
 
 _LEAST_DISJOINT = 4
@@ -105,6 +106,7 @@ def calibrate(
     method: str | None = None,
     n_samples: int = 200,
     spin: Spin = None,
+    backgrounds: Iterable[Any] = (),
     variations: Mapping[str, Any] | None = None,
     identical: bool = True,
     tie: Sequence[str] = (),
@@ -130,6 +132,7 @@ def calibrate(
         method: ``"likelihood"`` or ``"chi2"``; by default as for ``fit``.
         n_samples: The number of fits at each point, at least 10.
         spin: As for ``fit``.
+        backgrounds: As for ``expect``: each small sample gets a Poisson number of their events.
         variations: By name, an (up, down) pair of varied copies of the simulation, or a list with a
             pair for each point. Half their difference becomes an uncertainty of every calibrated fit.
         identical: As for ``fit``.
@@ -196,15 +199,12 @@ def calibrate(
         "use_weights": use_weights,
         "spin": spin,
     }
-    jobs = [
-        (
-            Sample(half.columns.take(rows), recipe),
-            fitting | {"detector": of_halves[1 - side], "checks": False},
-        )
-        for pair in halves
-        for side, half in enumerate(pair)
-        for rows in _subsamples(half, size, (n_samples + 1 - side) // 2, seed)
-    ]
+    others, rng, jobs = usable_backgrounds(backgrounds, recipe), np.random.default_rng([seed, 1]), list[Job]()
+    for side, half in (own for pair in halves for own in enumerate(pair)):
+        for rows in _subsamples(half, size, (n_samples + 1 - side) // 2, seed):
+            events, remaining = with_backgrounds(Sample(half.columns.take(rows), recipe), others, rng)
+            own_options = {"detector": of_halves[1 - side], "backgrounds": remaining, "checks": False}
+            jobs.append((events, fitting | own_options))
     jobs += [
         (
             usable_weights(sample[:_VARIATION_EVENTS], use_weights)[0],

@@ -12,10 +12,12 @@ from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import read_constraints
+from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import Progress, run_jobs
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.accumulator import Sample, recipe_of
+from coffea_massfit.studies.pseudo_data import usable_backgrounds, with_backgrounds
 from coffea_massfit.studies.smearing import smear
 from coffea_massfit.studies.subsamples import draw_rows, usable_weights
 from coffea_massfit.studies.truth import file_roles, is_correct, toy_roles
@@ -25,19 +27,21 @@ from coffea_massfit.toys.toy import Toy
 @pickled_by_name
 @dataclass(frozen=True, eq=False, repr=False)
 class Ensemble:
-    """What ``ensemble`` returns. Every fit counts in every figure, valid or not, unless ``xi2_max`` cuts it.
+    """What ``ensemble`` and ``expect`` return. Every fit counts, valid or not, unless ``xi2_max`` cuts it.
 
     Attributes:
         results: One for each sample.
         true_masses: In GeV.
         passed: Per sample, whether it passes ``xi2_max``.
         correct: Per sample, the share of events with the true combination; None without truth.
+        n_unfitted: The further samples that had too few events to fit. They count as not valid.
     """
 
     results: tuple[Result, ...]
     true_masses: Array
     passed: Array
     correct: Array | None
+    n_unfitted: int = 0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -76,6 +80,19 @@ class Ensemble:
         return self._mean((low <= self.true_masses) & (self.true_masses <= high))
 
     @property
+    def median_error(self) -> Array | None:
+        """Per mass, the median half-width of the 68% intervals, in GeV."""
+        if self.results[0].intervals is None:
+            return None
+        return np.asarray(
+            np.median(np.ptp(np.array([result.intervals for result in self.results]), axis=-1), axis=0) / 2
+        )
+
+    @property
+    def _size(self) -> int:
+        return round(float(np.median([result.n_events for result in self.results])))
+
+    @property
     def f_xi(self) -> float:
         """The share of samples that pass the ξ² cut."""
         return float(self.passed.mean())
@@ -88,7 +105,7 @@ class Ensemble:
     @property
     def f_valid(self) -> float:
         """The share of valid fits."""
-        return float(np.mean([result.valid for result in self.results]))
+        return sum(result.valid for result in self.results) / (len(self.results) + self.n_unfitted)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain values."""
@@ -96,37 +113,66 @@ class Ensemble:
         def listed(values: Any) -> Any:
             return None if values is None or not np.isfinite(values).all() else np.asarray(values).tolist()
 
-        figures = ("true_masses", "bias", "spread", "rmse", "coverage", "f_cor", "f_xi", "f_valid", "masses")
+        figures = (
+            "true_masses",
+            "bias",
+            "spread",
+            "rmse",
+            "median_error",
+            "coverage",
+            "f_cor",
+            "f_xi",
+            "f_valid",
+            "masses",
+        )
         first = self.results[0]
-        described = {"method": first.method, "size": first.n_events, "names": self.names}
+        described = {"method": first.method, "size": self._size, "names": self.names}
         return described | {name: listed(getattr(self, name)) for name in figures}
 
+    def _summary(self) -> tuple[str, list[display.Table], list[str]]:
+        columns = {
+            "true": (self.true_masses, ".1f"),
+            "bias": (self.bias, "+.1f"),
+            "spread": (self.spread, ".1f"),
+            "RMSE": (self.rmse, ".1f"),
+            "median error": (self.median_error, ".1f"),
+            "coverage": (self.coverage, ".0%"),
+        }
+        shown = {
+            title: [format(v, form) for v in values]
+            for title, (values, form) in columns.items()
+            if values is not None
+        }
+        first, figures = self.results[0], [f"valid {self.f_valid:.0%}"]
+        figures += [] if self.f_cor is None else [f"f_cor {self.f_cor:.0%}"]
+        figures += [f"f_ξ {self.f_xi:.0%}"] * (first.intervals is None)
+        start = (
+            "without starting values"
+            if first.provenance["options"]["start"] is None
+            else "from a given start"
+        )
+        caption = f"{len(self.results)} {METHODS[first.method].symbol} fits of {self._size} events, {start}"
+        rows = [list(row) for row in zip(self.names, *shown.values())]
+        notes = [f"{self.n_unfitted} more samples had too few events to fit."] * bool(self.n_unfitted)
+        return f"{caption}: {', '.join(figures)}", [(["GeV", *shown], rows)], notes
+
     def __repr__(self) -> str:
-        coverage = (
-            [""] * len(self.names)
-            if self.coverage is None
-            else [f"  coverage {c:4.0%}" for c in self.coverage]
-        )
-        rows = [
-            [name, f"true {true:7.1f}  bias {bias:+6.1f}  spread {spread:5.1f}  RMSE {rmse:5.1f}{covered}"]
-            for name, true, bias, spread, rmse, covered in zip(
-                self.names, self.true_masses, self.bias, self.spread, self.rmse, coverage
-            )
-        ]
-        first, f_cor = self.results[0], "unknown" if self.f_cor is None else f"{self.f_cor:.0%}"
-        start = "blind" if first.provenance["options"]["start"] is None else "from a given start"
-        caption = (
-            f"{len(self.results)} {METHODS[first.method].symbol} fits of {first.n_events} events, {start}"
-        )
-        return display.as_text(
-            f"{caption}: f_cor {f_cor}, f_ξ {self.f_xi:.0%}, valid {self.f_valid:.0%}", [([], rows)], ()
-        )
+        return display.as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._summary())
 
 
 Job = tuple[Sample, Mapping[str, Any]]
 
 
-def _fit_one(job: Job) -> Result:
+def decay_of(sample: Sample, fit_options: Mapping[str, Any]) -> Decay:
+    return Options(
+        **{k: fit_options[k] for k in ("hypothesis", "identical", "tie") if k in fit_options}
+    ).decay(sample)
+
+
+def fit_one(job: Job) -> Result:
     return replace(fit(job[0], **{"threads": 1, **job[1]}), model=None)  # its arrays need not travel back
 
 
@@ -134,7 +180,7 @@ def fit_many(
     jobs: Sequence[Job], workers: int, scheduler: Any, progress: Progress | bool | None
 ) -> list[Result]:
     """Each job is a sample with the options of its fit."""
-    return run_jobs(_fit_one, jobs, workers, scheduler, progress)
+    return run_jobs(fit_one, jobs, workers, scheduler, progress)
 
 
 def ensemble(
@@ -153,12 +199,13 @@ def ensemble(
     """Fit many small samples, and score them against the true masses.
 
     Each pseudo-experiment gets its own measurement of every constraint, drawn around the truth with
-    the constraint's errors. A constraint that is a function stays as it is.
+    the constraint's errors. A constraint that is a function stays as it is. Each of the ``backgrounds``
+    with an expected yield adds a Poisson number of its events.
 
     Args:
         source: Simulated events. Negative weights are cancelled against similar events first.
         true_masses: In GeV. They reach no fit, except through the redrawn constraints.
-        size: The number of events in each sample.
+        size: The number of signal events in each sample.
         n_samples: By default every disjoint sample. If you ask for more, the events are reshuffled.
         smearing: A relative error, to apply the paper's detector to parton-level events first.
         seed: For the smearing, the shuffles and the constraints.
@@ -174,9 +221,7 @@ def ensemble(
         True
     """
     sample = source.sample() if isinstance(source, Toy) else source
-    decay = Options(
-        **{k: fit_options[k] for k in ("hypothesis", "identical", "tie") if k in fit_options}
-    ).decay(sample)
+    decay = decay_of(sample, fit_options)
     truth, topology = decay.read(true_masses, "true masses"), decay.topology
     if smearing is not None:
         sample = smear(sample, smearing, seed=seed)
@@ -185,15 +230,16 @@ def ensemble(
     roles = toy_roles(source, sample) if isinstance(source, Toy) else file_roles(sample)
     constraints, rng = read_constraints(fit_options.get("constraints")), np.random.default_rng([seed, 1])
     fit_options = {k: tuple(v) if isinstance(v, Iterator) else v for k, v in fit_options.items()}
-    jobs = [
-        (sample[r], fit_options | {"constraints": [c.fluctuated(truth, decay, rng) for c in constraints]})
-        for r in rows
-    ]
+    backgrounds, jobs = usable_backgrounds(fit_options.get("backgrounds"), recipe_of(sample)), list[Job]()
+    for own in rows:
+        events, remaining = with_backgrounds(sample[own], backgrounds, rng)
+        drawn = [constraint.fluctuated(truth, decay, rng) for constraint in constraints]
+        jobs.append((events, fit_options | {"constraints": drawn, "backgrounds": remaining}))
     results = fit_many(jobs, workers, scheduler, progress)
     truth = truth[[decay.masses.index(n) for n in decay.reported]]
     passed = np.array([result.cost <= (fit_options.get("xi2_max") or np.inf) for result in results])
     if roles is None:
         return Ensemble(tuple(results), truth, passed, None)
     combinations = [result.events.combination for result in results if result.events is not None]
-    correct = [is_correct(found, roles[r], topology).mean() for found, r in zip(combinations, rows)]
+    correct = [is_correct(found[: len(r)], roles[r], topology).mean() for found, r in zip(combinations, rows)]
     return Ensemble(tuple(results), truth, passed, np.array(correct))

@@ -54,7 +54,8 @@ def test_run_writes_everything_and_keeps_text_as_text(tmp_path, capsys):
     assert "<b>&" not in page
     assert "{{7*7}}" in page
     assert 'src="http' not in page
-    plots = {path.stem for path in (out / "plots").iterdir()}
+    plots = {path.stem for path in (out / "plots").glob("*.pdf")}
+    assert plots == {path.stem for path in (out / "plots").glob("*.json")}
     assert {
         "cutflow",
         "mll",
@@ -62,7 +63,6 @@ def test_run_writes_everything_and_keeps_text_as_text(tmp_path, capsys):
         "profile_N",
         "contour_N_X",
         "spectrum",
-        "methods",
         "pulls",
         "phi",
     } <= plots
@@ -241,4 +241,4 @@ def test_the_page_of_a_wrong_decay_opens_with_a_refusal(tmp_path):
     ranking = mf.compare(sample, ["cascade", "three_body"])
     page = mf.write_report(mf.fit(sample), tmp_path, ranking=ranking).read_text()
     assert '"verdict bad">Do not quote these masses' in page
-    assert "<td>three_body</td><td>0.0</td>" in page
+    assert "<td>three-body decay</td><td>0.0</td>" in page

@@ -7,7 +7,14 @@ from pathlib import Path
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.io.sniffing import is_own_output, kind_by_content, kind_by_name
 
-_OWN_FILES = {"result.json", "result.tex", "report.html", "ensemble.json", "calibration.json"}
+_OWN_FILES = {
+    "result.json",
+    "result.tex",
+    "report.html",
+    "ensemble.json",
+    "expected.json",
+    "calibration.json",
+}
 _NAMED = 20
 
 
@@ -31,7 +38,7 @@ def _refuse(error: OSError) -> None:
 def _is_litter(path: Path, inner: tuple[str, ...], has_events: bool) -> bool:
     """The product's own output, and hidden files without events, such as macOS's ._ twins."""
     is_hidden = any(part.startswith(".") for part in inner)
-    is_plot = path.suffix == ".pdf" and (path.parents[1] / "report.html").exists()
+    is_plot = path.suffix in (".pdf", ".json") and (path.parents[1] / "report.html").exists()
     return is_own_output(str(path)) if has_events else is_hidden or is_plot or path.name in _OWN_FILES
 
 

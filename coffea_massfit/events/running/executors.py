@@ -67,7 +67,9 @@ def execute(
             util, "coffea_console", None
         ):  # where it exists, status=False alone still prints
             stack.callback(setattr, console, "quiet", console.quiet)
-            console.quiet = not progress
+            stack.callback(setattr, console, "is_jupyter", console.is_jupyter)
+            # In a notebook, even a quiet bar would leave an empty widget.
+            console.quiet, console.is_jupyter = not progress, console.is_jupyter and progress
         if isinstance(executor, FuturesExecutor):  # it prints a traceback before it raises
             stack.enter_context(redirect_stderr(io.StringIO()))
         try:

@@ -28,7 +28,7 @@ def _values(branches: Branches, name: str) -> Array:
     if len(branches) == 0:
         return np.zeros(0)
     starts, _, content = flatten(branches[name])
-    return np.nan_to_num(content[starts].astype(float), posinf=0, neginf=0)
+    return np.asarray(np.nan_to_num(content[starts].astype(float), posinf=0, neginf=0))
 
 
 def is_of_model(branches: Branches, model: str) -> Array:

@@ -126,7 +126,7 @@ class Calibration(Settings):
         return [
             _detector_table(self.recipe.detector, self.detector),
             _point_table(self),
-            _closure_table(self.closure),
+            closure_table(self.closure),
         ]
 
     def _summary(self) -> tuple[str, list[display.Table], list[str]]:
@@ -225,7 +225,7 @@ def _point_table(calibration: Calibration) -> display.Table:
     return ["simulated masses in GeV", "events", "bias that is corrected", "factor on intervals"], rows
 
 
-def _closure_table(closure: Mapping[str, Closure]) -> display.Table:
+def closure_table(closure: Mapping[str, Closure]) -> display.Table:
     """A row for each mass."""
     rows = [
         [name, f"{own.bias:+.1f} ± {own.bias_error:.1f}", f"{own.pull_width:.2f}", f"{own.coverage:.0%}"]

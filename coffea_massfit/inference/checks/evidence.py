@@ -11,6 +11,7 @@ from coffea_massfit.kinematics.yields import BACKGROUNDS, NO_CHAIN, ONE_CHAIN, S
 from coffea_massfit.model.costs.interface import Cost
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.diagnostics import lost_jet_shares
+from coffea_massfit.model.likelihood.membership import best_yields
 from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import effective_size
@@ -18,7 +19,6 @@ from coffea_massfit.sample.weights import effective_size
 _MIXED_EVENTS = 200
 _TESTED_EVENTS = 1000
 _FEWEST_KEPT = 15
-_YIELD_STEPS = 200
 
 
 def mixed_events(columns: Columns) -> Columns:
@@ -95,16 +95,6 @@ def _rank_score(model: Objective, cost: Cost, values: Array) -> float:
     return float((np.average(rank**3, weights=weights) - 1 / 4) / np.sqrt(variance))
 
 
-def _best_log_likelihood(ratios: Array, priors: Array, weights: Array) -> tuple[float, Array]:
-    """The extended ln L of components with these ``ratios[component, event]`` at its best, and the yields."""
-    strength, rate = priors.T
-    yields = np.where(strength > 0, strength / np.maximum(rate, 1e-300), weights.sum() / len(ratios))
-    for _ in range(_YIELD_STEPS):
-        yields = (yields * (ratios @ (weights / (yields @ ratios + 1e-300))) + strength + 1e-12) / (1 + rate)
-    constraint = strength @ np.log(yields) - rate @ yields
-    return float(weights @ np.log(yields @ ratios + 1e-300) - yields.sum() + constraint), yields
-
-
 def against_backgrounds(cost: Likelihood, values: Array) -> tuple[float, Array]:
     """q₀ = −2 ln(L without signal / L with it) at these ``values`` (Cowan et al., arXiv:1007.1727).
 
@@ -114,7 +104,7 @@ def against_backgrounds(cost: Likelihood, values: Array) -> tuple[float, Array]:
     members = cost.membership(values)
     ratios = np.vstack([members.backgrounds, np.ones(len(cost.weights))])
     priors = np.vstack([members.mixture.priors, np.zeros((2, 2))])
-    alone, yields = _best_log_likelihood(ratios, priors[:-1], cost.weights)
+    alone, yields = best_yields(ratios, priors[:-1], cost.weights)
     signal = (members.terms["signal"] + members.terms["other"]) / members.state[SIGNAL_LIKE]
-    with_signal = _best_log_likelihood(np.vstack([ratios, signal]), priors, cost.weights)[0]
+    with_signal = best_yields(np.vstack([ratios, signal]), priors, cost.weights)[0]
     return max(2 * (with_signal - alone), 0.0), yields[:, None] * ratios / (yields @ ratios + 1e-300)

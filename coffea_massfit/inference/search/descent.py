@@ -1,4 +1,4 @@
-"""The blind search of the likelihood: a scan of a blurred copy, then MIGRAD on ever sharper ones."""
+"""The search of the likelihood: a scan of a blurred copy, then MIGRAD on ever sharper ones."""
 
 from collections.abc import Sequence
 from dataclasses import replace

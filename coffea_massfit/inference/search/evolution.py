@@ -1,4 +1,4 @@
-"""The blind search of ξ² and χ², whose surfaces have a kink wherever an event's best combination changes:
+"""The search of ξ² and χ², whose surfaces have a kink wherever an event's best combination changes:
 differential evolution, then SIMPLEX."""
 
 from dataclasses import replace
@@ -127,7 +127,7 @@ def explore(model: Objective) -> list[Minimum]:
 
 
 def search_by_evolution(model: Objective, seeds: list[Array], *, explores: bool) -> list[Minimum]:
-    """The minima, deepest first. ``seeds`` are blind guesses from another cost."""
+    """The minima, deepest first. ``seeds`` are guesses from another cost."""
     space, axes = model.parameters, first_axes(model) / 3
     soft = model.softened()
     rough = soft if model.cost.seconds < 2e-5 else soft.on_at_most(_EVENTS_PER_MASS * len(space))

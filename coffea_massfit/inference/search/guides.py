@@ -1,4 +1,4 @@
-"""Blind first guesses for a narrow cost, from a smoother one on the same events."""
+"""First guesses for a narrow cost, from a smoother one on the same events."""
 
 import numpy as np
 

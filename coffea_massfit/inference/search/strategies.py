@@ -26,14 +26,14 @@ def descend(model: Objective, point: Array) -> Minimum:
 
 
 def search(model: Objective, start: Array | None = None) -> tuple[Objective, list[Minimum]]:
-    """The model as finally resolved, and its minima, deepest first. Blind without a ``start``."""
+    """The model as finally resolved, and its minima, deepest first. A ``start`` replaces the search."""
     strategy, parameters = _STRATEGIES[model.cost.name], model.parameters
     if parameters.n_mass_axes == 0:
         minima = [descend(model, parameters.centre)]
     elif start is not None:
         minima = [strategy.started(model, start)]
     else:
-        model, minima = strategy.blind(model)
+        model, minima = strategy.from_scratch(model)
     if not minima[0].value < FORBIDDEN:
         raise FitError("no masses in order give a finite cost; check the fixed masses and the constraints")
     if has_likelihood(model) and model.cost.setup.backgrounds:
@@ -79,7 +79,7 @@ def _exploring(model: Objective) -> tuple[Objective, list[Minimum]]:
 
 
 class _Strategy(NamedTuple):
-    blind: Callable[[Objective[Any]], tuple[Objective, list[Minimum]]]
+    from_scratch: Callable[[Objective[Any]], tuple[Objective, list[Minimum]]]
     started: Callable[[Objective, Array], Minimum]
     step: Callable[[Objective, Array, Array], tuple[Minimum, Array]]
 

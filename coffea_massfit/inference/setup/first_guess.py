@@ -1,4 +1,4 @@
-"""Where a blind search starts: the edge and the jet scales, which the events fix almost alone."""
+"""Where the search starts: the edge and the jet scales, which the events fix almost alone."""
 
 import numpy as np
 from scipy.special import ndtr

@@ -178,7 +178,7 @@ def explore_posterior(
     model: Objective,
     minima: list[Minimum],
     *,
-    is_blind: bool,
+    searches: bool,
     propagated: Mapping[str, Sequence[Mapping[str, float]]],
 ) -> tuple[Objective, list[Minimum], Posterior | None]:
     """The model with its nuisances at their best values, its minima, and the draws if it has any.
@@ -191,7 +191,7 @@ def explore_posterior(
     if model.parameters.nuisances:
         model, minima, covariance = _with_fitted_nuisances(model, minima)
     cloud, widening = _cloud(model, minima)
-    if is_blind and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
+    if searches and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
         minima = distinct([descend(model, cloud.lowest.point), *minima], model.parameters, 0.04)
         cloud, widening = _cloud(model, minima)
     best, parameters = minima[0], model.parameters

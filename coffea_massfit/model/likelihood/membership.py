@@ -1,11 +1,13 @@
 """Which component of a fitted mixture each event belongs to."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.yields import BACKGROUNDS, SIGNAL_LIKE, MixtureArrays, signal_terms
+
+_YIELD_STEPS = 200
 
 
 class Membership:
@@ -59,3 +61,19 @@ class Membership:
         variances = np.diag(np.linalg.inv(slopes * weights @ slopes.T + np.diag(priors)))
         least = [0.0 if strengths.get(name) else 1.0 for name in names]
         return dict(zip(names, np.sqrt(np.maximum(variances, least)).tolist()))
+
+
+def best_yields(
+    ratios: Array, priors: Array, weights: Array, held: Mapping[int, float] | None = None
+) -> tuple[float, Array]:
+    """The extended ln L of components with these ``ratios[component, event]`` at its best, and the yields.
+
+    ``priors`` are each one's (a, b) of ν^a e^(−bν), and ``held`` fixes some yields by their place.
+    """
+    (strength, rate), held = priors.T, held or {}
+    yields = np.where(strength > 0, strength / np.maximum(rate, 1e-300), weights.sum() / len(ratios))
+    for _ in range(_YIELD_STEPS):
+        yields = (yields * (ratios @ (weights / (yields @ ratios + 1e-300))) + strength + 1e-12) / (1 + rate)
+        yields[list(held)] = np.maximum(list(held.values()), 1e-12)
+    constraint = strength @ np.log(yields) - rate @ yields
+    return float(weights @ np.log(yields @ ratios + 1e-300) - yields.sum() + constraint), yields

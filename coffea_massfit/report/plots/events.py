@@ -15,7 +15,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.plots.observables import LABELS, leptonic_chains, observed, round_edges
 from coffea_massfit.report.plots.style import BLUE, GREY, RED, axes, category_rows, legend_above, styled
-from coffea_massfit.report.text.names import figure_text
+from coffea_massfit.report.text.names import Labels, Names, figure_text
 from coffea_massfit.settings.base import choose
 
 MASS_LABELS = {kind: label for kind, label in LABELS.items() if kind != "met"}
@@ -123,16 +123,18 @@ def event_weights(result: Result, *, ax: Any = None) -> Any:
 
 
 @styled
-def angle(result: Result, name: str = "cos_theta_Y", *, ax: Any = None) -> Any:
+def angle(result: Result, name: str = "cos_theta_Y", *, names: Names = "plain", ax: Any = None) -> Any:
     """A decay angle against the flat distribution of phase space, which cuts and wrong pairings also bend.
 
     Args:
         result: From ``fit``.
         name: ``"cos_theta_Y"``, ``"cos_theta_X"`` or ``"phi"``.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, name = axes(ax), choose("angle", name, ANGLES)
     label, low, high = ANGLES[name]
+    label = label.replace(f"_{name[-1]}", f"_{{{Labels(names).subscript(name[-1])}}}")
     values, weights, edges = decay_angles(result)[name], _weights(result)[1], np.linspace(low, high, 9)
     counts = _histogram(values, weights, edges)
     errors = np.sqrt(_histogram(values, weights**2, edges))

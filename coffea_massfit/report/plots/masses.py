@@ -1,14 +1,16 @@
 """Figures of the masses. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
+from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.profiles import Contour, Profile
 from coffea_massfit.inference.results.display import with_scripts
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.summary import quoted_errors
 from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.plots.style import (
@@ -21,7 +23,7 @@ from coffea_massfit.report.plots.style import (
     legend_above,
     styled,
 )
-from coffea_massfit.report.text.names import Labels, Names, figure_text
+from coffea_massfit.report.text.names import Labels, Names, figure_text, in_words
 from coffea_massfit.settings.base import choose
 
 if TYPE_CHECKING:
@@ -135,7 +137,7 @@ def profile(scan: Profile, *, names: Names = "plain", ax: Any = None) -> Any:
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, result = axes(ax), scan.result
-    value, low, high = result.estimates[scan.name]
+    value, low, high = scan.estimate
     colour = METHOD_COLOURS[result.method]
     values, rise = np.array([scan.values, scan.rise])[:, np.isfinite(scan.rise)]
     ax.plot(values, rise, ".", color=colour)
@@ -145,13 +147,19 @@ def profile(scan: Profile, *, names: Names = "plain", ax: Any = None) -> Any:
     ):  # the signed root of a parabola is a straight line, so the curve stays round at its minimum
         root = PchipInterpolator(values, np.sign(values - value) * np.sqrt(rise[first].clip(0)))
         fine = np.linspace(values[0], values[-1], 200)
-        ax.plot(fine, root(fine) ** 2, color=colour, label="profile")
+        ax.plot(
+            fine, root(fine) ** 2, color=colour, label="statistical part" if scan.statistical else "profile"
+        )
     ax.axvline(value, color="black", linewidth=1, label="best fit")
     if low is not None:
         ax.axvspan(low, high, color=BLUE, alpha=0.15, linewidth=0, label="68% interval")
         ax.hlines([1, 4], 0, 1, transform=ax.get_yaxis_transform(), color=GREY, linewidth=0.8, linestyle=":")
         ax.set_ylim(min(np.fmin.reduce(scan.rise), 0), 10)
-    ax.set(xlabel=f"{Labels(names).figure(scan.name)} mass [GeV]", ylabel=METHODS[result.method].rise)
+    title = f"{Labels(names).figure(scan.name)}{' mass' * (scan.name in result.names)} [GeV]"
+    ax.set(
+        xlabel=title if scan.name in result.estimates else f"{figure_text(scan.name)} [events]",
+        ylabel=METHODS[result.method].rise,
+    )
     legend_above(ax)
     return ax
 
@@ -185,18 +193,19 @@ def contour(found: Contour, *, names: Names = "plain", ax: Any = None) -> Any:
 
 
 @styled
-def pulls(result: Result, *, ax: Any = None) -> Any:
+def pulls(result: Result, *, names: Names = "plain", ax: Any = None) -> Any:
     """How far the fit lies from each constraint, in that constraint's errors.
 
     Args:
         result: From ``fit``.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, values = axes(ax), list(result.pulls.values())
     for band, alpha in ((2, 0.1), (1, 0.2)):
         ax.axvspan(-band, band, color=BLUE, alpha=alpha, linewidth=0)
     ax.plot(values, range(len(values)), "o", color="black")
-    category_rows(ax, [figure_text(label) for label in result.pulls])
+    category_rows(ax, [figure_text(Labels(names).sentence(label)) for label in result.pulls])
     reach = 1.1 * max([3, *map(abs, values)])
     ax.set(xlabel="(fit − measured) / error", xlim=(-reach, reach))
     return ax
@@ -213,13 +222,14 @@ def breakdown(result: Result, name: str | None = None, *, names: Names = "plain"
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, name = axes(ax), choose("mass", name or result.names[0], result.names)
-    sources = sorted(result.breakdown, key=lambda source: -getattr(result.breakdown[source], name))
-    errors = [getattr(result.breakdown[source], name) for source in sources]
+    by_source = quoted_errors(result, name)
+    sources = sorted(by_source, key=lambda source: -by_source[source])
+    errors = [by_source[source] for source in sources]
     colours = [GREY if source == "statistical" else BLUE for source in sources]
     ax.bar_label(
         ax.barh(range(len(errors)), errors, color=colours, height=0.6), fmt="%.1f", padding=4, fontsize=11
     )
-    category_rows(ax, [figure_text(source) for source in sources])
+    category_rows(ax, [figure_text(in_words(source)) for source in sources])
     ax.set(xlabel=f"error on {Labels(names).figure(name)} [GeV]", xlim=(0, 1.2 * max([*errors, 1e-9])))
     return ax
 
@@ -248,4 +258,24 @@ def scatter(ensemble: "Ensemble", x: str, y: str, *, names: Names = "plain", ax:
     ax.axhline(ensemble.true_masses[k], color="black", linestyle="--", linewidth=0.9)
     ax.set(xlabel=f"{labels.figure(x)} mass [GeV]", ylabel=f"{labels.figure(y)} mass [GeV]")
     legend_above(ax)
+    return ax
+
+
+@styled
+def precision(plans: Mapping[float, "Ensemble"], *, names: Names = "plain", ax: Any = None) -> Any:
+    """Each mass's median error against the luminosity.
+
+    Args:
+        plans: By luminosity in 1/fb, what ``mf.expect`` returned.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
+    ax, luminosities = axes(ax), sorted(plans)
+    if any(plan.median_error is None for plan in plans.values()):
+        raise SettingsError("ξ² has no errors to draw; use the likelihood or chi2")
+    errors = np.array([plans[luminosity].median_error for luminosity in luminosities])
+    for name, own, marker in zip(plans[luminosities[0]].names, errors.T, 3 * "os^v"):
+        ax.plot(luminosities, own, marker=marker, label=Labels(names).figure(name))
+    ax.set(xlabel="luminosity [fb$^{-1}$]", ylabel="median error [GeV]", xlim=(0, None), ylim=(0, None))
+    legend_above(ax, 4)
     return ax

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from mpl_toolkits.axes_grid1 import make_axes_locatable
 from scipy.special import gammaincinv
 
 from coffea_massfit.errors import FitError
@@ -65,7 +66,7 @@ def draw_overlay(found: Overlay, kind: str, *, ax: Any = None) -> Any:
     ax.tick_params(labelbottom=False)
     legend_above(ax)
 
-    ratio = ax.inset_axes((0, -RATIO_PANEL, 1, RATIO_PANEL - 0.06), sharex=ax)
+    ratio = make_axes_locatable(ax).append_axes("bottom", f"{RATIO_PANEL:.0%}", pad=0.12, sharex=ax)
     expected = np.where(total > 0.05, total, np.nan)
     ratio.stairs(
         np.nan_to_num(1 + band / expected, nan=1),
@@ -87,7 +88,8 @@ def prediction(result: Result, kind: str = "mll", *, ax: Any = None) -> Any:
     Args:
         result: From ``fit``, by the likelihood.
         kind: ``"mll"``, ``"mjll"``, ``"mjl_low"``, ``"mjl_high"`` or ``"met"``.
-        ax: Matplotlib axes; by default those of a new figure. The ratio goes below them.
+        ax: Matplotlib axes; by default those of a new figure. The ratio takes their lower part, as a
+            second axes of the figure.
     """
     if not leptonic_chains(result):
         raise FitError("this topology has no jet-lepton-lepton chain")

@@ -12,7 +12,7 @@ from coffea_massfit.report.plots.overlay import poisson_errors
 from coffea_massfit.report.plots.style import BLUE, RED, axes, legend_above, styled
 from coffea_massfit.settings.base import choose
 
-SPIN_LABELS = {SIGNED_ANGLE: r"$q\,\cos\theta_Y$", "mll": f"{LABELS['mll']} [GeV]"}
+SPIN_LABELS = {SIGNED_ANGLE: r"$q\,\cos\theta$ (jet, near lepton)", "mll": f"{LABELS['mll']} [GeV]"}
 
 
 def spin_overlays(spins: SpinRanking) -> dict[str, Overlay]:

@@ -15,8 +15,7 @@ METHOD_COLOURS = {"likelihood": BLUE, "chi2": PURPLE, "xi2": ORANGE}
 SIZE = (6.0, 4.2)
 RATIO_PANEL = 0.4  # of the main panel's height
 RATIO_SIZE = (6.0, 5.2)
-# A layout engine does not settle on a panel that hangs below its axes, and cuts off the labels.
-_RATIO_MARGINS = {"left": 0.15, "right": 0.96, "bottom": 0.34, "top": 0.85}
+_RATIO_MARGINS = {"left": 0.15, "right": 0.96, "bottom": 0.12, "top": 0.82}
 STYLE: Any = {
     **mplhep.style.ROOT,
     "figure.figsize": SIZE,

@@ -6,6 +6,7 @@ from coffea_massfit.inference.results.result import Result
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.text.escaping import latex_text
 from coffea_massfit.report.text.names import Labels, Names
+from coffea_massfit.report.text.wording import is_pseudo_experiment
 
 
 def _cell(estimate: Estimate | None) -> str:
@@ -25,6 +26,7 @@ def _heading(result: Result) -> str:
     uncalibrated = result.intervals is not None and not result.calibrated
     name = METHODS[result.method].latex
     name += f", {latex_text(result.hypothesis)}" * (result.hypothesis != Result.hypothesis)
+    name += ", pseudo-experiment" * is_pseudo_experiment(result)
     return name + (" (not valid)" if not result.valid else " (uncalibrated)" * uncalibrated)
 
 

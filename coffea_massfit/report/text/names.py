@@ -1,6 +1,7 @@
 """Display names of the masses."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from coffea_massfit.report.text.escaping import latex_text
@@ -9,32 +10,63 @@ from coffea_massfit.settings.base import choose
 Names = str | Mapping[str, str]
 
 
-class Label(NamedTuple):
+class _Name(NamedTuple):
     """``math`` is TeX of our own; a user's label has none, and is never interpreted."""
 
     text: str
     math: str | None = None
 
 
-_PRESETS: dict[str, dict[str, Label]] = {
+_PRESETS: dict[str, dict[str, _Name]] = {
     "plain": {},
     "SUSY": {
-        "G": Label("gluino", r"\tilde{g}"),
-        "Z": Label("squark", r"\tilde{q}"),
-        "Q": Label("squark′", r"\tilde{q}'"),
-        "Y": Label("neutralino 2", r"\tilde{\chi}^0_2"),
-        "X": Label("slepton", r"\tilde{\ell}"),
-        "N": Label("neutralino 1", r"\tilde{\chi}^0_1"),
+        "G": _Name("gluino", r"\tilde{g}"),
+        "Z": _Name("squark", r"\tilde{q}"),
+        "Q": _Name("squark′", r"\tilde{q}'"),
+        "Y": _Name("neutralino 2", r"\tilde{\chi}^0_2"),
+        "X": _Name("slepton", r"\tilde{\ell}"),
+        "N": _Name("neutralino 1", r"\tilde{\chi}^0_1"),
     },
     "UED": {
-        "G": Label("KK gluon", "g^*"),
-        "Z": Label("KK quark", "q^*"),
-        "Q": Label("KK quark′", r"q'^*"),
-        "Y": Label("KK Z", "Z^*"),
-        "X": Label("KK lepton", r"\ell^*"),
-        "N": Label("KK photon", r"\gamma^*"),
+        "G": _Name("KK gluon", "g^*"),
+        "Z": _Name("KK quark", "q^*"),
+        "Q": _Name("KK quark′", r"q'^*"),
+        "Y": _Name("KK Z", "Z^*"),
+        "X": _Name("KK lepton", r"\ell^*"),
+        "N": _Name("KK photon", r"\gamma^*"),
     },
 }
+
+
+_WORDS = {
+    "jet_scale": "jet energy scale",
+    "electron_scale": "electron energy scale",
+    "muon_scale": "muon momentum scale",
+    "jet_resolution": "jet energy resolution",
+    "met_soft": "MET noise",
+    "met_response": "MET response",
+    "particle_share": "share of particles",
+    "fourth_step": "share with a fourth step",
+    "X_share": "share of the heavier intermediate particle",
+    "Z_share": "share of the heavier parent",
+    "three_body": "three-body decay",
+    "z_boson": "decay through a Z boson",
+    "two_intermediates": "two intermediate particles",
+    "two_parents": "two parents",
+    "no_parent": "no narrow parent",
+}
+# Code in quotes stays as it must be typed.
+_MASS = "[GZYXNQ][2b]?"
+_IN_SENTENCES = (
+    r'[a-z_]+="\w+"',
+    rf"\b(?P<word>{'|'.join(_WORDS)})\b",
+    rf"(?<![\w.-])(?P<mass>{_MASS}(-{_MASS})?|mll2?)(?![\w-]| boson)",
+)
+
+
+def in_words(name: str) -> str:
+    """A nuisance, a parameter or a hypothesis, as a reader would call it."""
+    return _WORDS.get(name, name)
 
 
 class Labels:
@@ -43,20 +75,41 @@ class Labels:
     def __init__(self, names: Names = "plain") -> None:
         own = {"preset": names} if isinstance(names, str) else dict(names)
         preset = _PRESETS[choose("preset of names", own.pop("preset", "plain"), _PRESETS)]
-        self._labels = preset | {name.upper(): Label(str(text)) for name, text in own.items()}
+        self._labels = preset | {name.upper(): _Name(str(text)) for name, text in own.items()}
 
-    def _parts(self, quantity: str) -> list[Label]:
+    def _parts(self, quantity: str) -> list[_Name]:
         if quantity.startswith("mll"):
-            return [Label("dilepton edge" + ", chain 2" * (quantity != "mll"))]
+            return [_Name("dilepton edge" + ", chain 2" * (quantity != "mll"))]
         return [self._one(name) for name in quantity.split("-")]
 
-    def _one(self, name: str) -> Label:
+    def _one(self, name: str) -> _Name:
         if name.upper() not in self._labels and name.endswith("2") and (twin := self._labels.get(name[:-1])):
-            return Label(f"{twin.text} (chain 2)", twin.math and rf"{twin.math}\,(2)")
-        return self._labels.get(name.upper(), Label(name))
+            return _Name(f"{twin.text} (chain 2)", twin.math and rf"{twin.math}\,(2)")
+        if name.upper() not in self._labels and name.endswith("b") and (twin := self._labels.get(name[:-1])):
+            return _Name(f"lighter {twin.text}", twin.math and f"{twin.math}{{}}_b")
+        return self._labels.get(name.upper(), _Name(name))
 
     def text(self, quantity: str) -> str:
         return " − ".join(part.text for part in self._parts(quantity))
+
+    def sentence(self, text: str, users_own: Iterable[str] = ()) -> str:
+        """One of our sentences with these names for the masses, and with words for our identifiers."""
+
+        def named(found: re.Match[str]) -> str:
+            return (
+                self.text(found["mass"])
+                if found["mass"]
+                else in_words(found["word"])
+                if found["word"]
+                else found[0]
+            )
+
+        kept = [rf"(?<!\w){re.escape(own)}(?!\w)" for own in users_own if len(own) > 1]
+        return re.sub("|".join([*kept, *_IN_SENTENCES]), named, text)
+
+    def subscript(self, mass: str) -> str:
+        """For use inside TeX. A user's text cannot go there, so the mass keeps its letter."""
+        return self._one(mass).math or mass
 
     def figure(self, quantity: str) -> str:
         return " − ".join(

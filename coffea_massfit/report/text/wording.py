@@ -1,14 +1,19 @@
 """The sentences and table rows that the terminal and the page share."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 from coffea_massfit.inference.checks.findings import UNCALIBRATED
 from coffea_massfit.inference.checks.verdicts import ANGLES_CHECK
 from coffea_massfit.inference.results.display import Table, figure_of, with_errors
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.summary import correlations, quoted_errors
 from coffea_massfit.model.methods import METHODS
-from coffea_massfit.report.text.names import Labels
+from coffea_massfit.model.parameters.nuisances import read_nuisances
+from coffea_massfit.report.text.names import Labels, in_words
+from coffea_massfit.sample.records.provenance import PSEUDO_EXPERIMENT
 
 CHECK_TITLES = {
     "cascade": "There is a cascade",
@@ -32,15 +37,38 @@ def by_trust(results: Sequence[Result]) -> list[Result]:
     return sorted(results, key=lambda result: list(METHODS).index(result.method))
 
 
+def in_names(result: Result, labels: Labels) -> Callable[[str], str]:
+    """What puts the labels into a sentence about this result, and leaves the user's own text alone."""
+    inputs = result.provenance.get("inputs", ())
+    own = [*result.yields, *(source[key] for source in inputs for key in ("path", "dataset"))]
+    return partial(labels.sentence, users_own=sorted(set(own), key=len, reverse=True))
+
+
+def is_pseudo_experiment(result: Result) -> bool:
+    return PSEUDO_EXPERIMENT in result.warnings
+
+
+def headline(results: Sequence[Result]) -> tuple[list[Result], list[Result]]:
+    """Those with intervals, and those without, which stand apart unless they are all there is."""
+    leading = [result for result in results if result.intervals is not None]
+    return (
+        (leading, [result for result in results if result.intervals is None])
+        if leading
+        else (list(results), [])
+    )
+
+
 def verdict(result: Result, labels: Labels) -> Verdict:
     name = METHODS[result.method].symbol
+    if is_pseudo_experiment(result) and result.valid:
+        return Verdict("wait", f"These are expected results, not a measurement. The {name} fit is valid.")
     if not result.valid:
         survivors = ", ".join(map(labels.text, result.quotable))
         return Verdict(
             "bad",
             f"Do not quote {'all of ' * bool(survivors)}these masses: the {name} fit is not valid"
             + (f", and only {survivors} survive" if survivors else "")
-            + f". {result.warnings[0]}",
+            + f". {in_names(result, labels)(result.warnings[0])}",
         )
     if result.intervals is None:
         return Verdict(
@@ -80,17 +108,45 @@ def mass_table(results: Sequence[Result], labels: Labels, show: Callable[..., st
 
 
 def breakdown_table(result: Result, labels: Labels) -> Table:
-    rows = [[source, *(f"{error:.1f}" for error in errors)] for source, errors in result.breakdown.items()]
-    return ["error in GeV", *map(labels.text, result.names)], rows if len(rows) > 1 else []
+    """Each source is scaled alike, so that they add up to half the width of the quoted interval."""
+    if len(result.breakdown) < 2:
+        return [], []
+    columns = [quoted_errors(result, name) for name in result.names]
+    rows = [[in_words(source), *(f"{own[source]:.1f}" for own in columns)] for source in result.breakdown]
+    total = ["total", *(f"{math.hypot(*own.values()):.1f}" for own in columns)]
+    return ["error in GeV", *map(labels.text, result.names)], [*rows, total]
+
+
+def correlation_table(result: Result, labels: Labels) -> Table:
+    names, matrix = correlations(result)
+    rows = [[labels.text(name), *(f"{value:.3f}" for value in row)] for name, row in zip(names, matrix)]
+    return ["correlation", *map(labels.text, names)], rows
+
+
+def nuisance_table(result: Result) -> Table:
+    widths = {
+        own.name: own.sigma for own in read_nuisances(result.provenance["options"].get("uncertainties"))
+    }
+    rows = [
+        [
+            in_words(name),
+            f"{100 * width:g}%",
+            with_errors(*(cast(float, v) / width for v in result.parameters[name])),
+        ]
+        for name, width in widths.items()
+        if name in result.parameters
+    ]
+    return ["nuisance", "your uncertainty", "pull, in units of that"], rows
 
 
 def yield_table(result: Result, show: Callable[..., str] = with_errors) -> Table:
     return ["component", "events"], [[name, show(*count)] for name, count in result.yields.items()]
 
 
-def check_table(result: Result) -> Table:
+def check_table(result: Result, labels: Labels) -> Table:
+    named = in_names(result, labels)
     rows = [
-        [CHECK_TITLES[check.name], check.verdict, figure_of(check), check.sentence]
+        [named(CHECK_TITLES[check.name]), check.verdict, figure_of(check), named(check.sentence)]
         for check in result.checks.values()
     ]
     return ["assumption", "verdict", "figure", "finding"], rows
@@ -101,7 +157,7 @@ def ranking_table(ranked: Sequence[Result], labels: Labels) -> Table:
         return ", ".join(f"{labels.text(name)} {mass:.0f}" for name, mass in zip(result.names, result.masses))
 
     return ["hypothesis", "behind by", "masses in GeV"], [
-        [r.hypothesis, f"{r.distance:.1f}", masses(r)] for r in ranked
+        [in_words(r.hypothesis), f"{r.distance:.1f}", masses(r)] for r in ranked
     ]
 
 

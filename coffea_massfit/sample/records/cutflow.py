@@ -1,5 +1,6 @@
 """Event counts after each cut."""
 
+import html
 from collections.abc import Iterator, Mapping
 
 from coffea_massfit.pickling import pickled_by_name
@@ -46,3 +47,8 @@ class Cutflow(Mapping[str, int]):
 
     def __repr__(self) -> str:
         return f"Cutflow({self._steps}, dropped={self.dropped}, used={self.used})"
+
+    def _repr_html_(self) -> str:
+        counts = {**self, **{f"dropped: {name}": count for name, count in self.dropped.items()}}
+        rows = "".join(f"<tr><td>{html.escape(name)}</td><td>{n:,}</td></tr>" for name, n in counts.items())
+        return f"<table><tr><th>cut</th><th>events</th></tr>{rows}</table>"

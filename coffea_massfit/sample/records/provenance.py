@@ -15,6 +15,8 @@ from coffea_massfit.settings.ntuple import Ntuple
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
 
+PSEUDO_EXPERIMENT = "This is a pseudo-experiment, drawn from simulation. No collision data were read."
+
 
 @pickled_by_name
 class Recipe(Settings):

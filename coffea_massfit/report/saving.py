@@ -1,0 +1,92 @@
+"""Writing a figure as a PDF, with the numbers that it shows beside it."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.container import BarContainer, ErrorbarContainer
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon, StepPatch
+
+from coffea_massfit.files import atomic, write_json
+from coffea_massfit.report.plots import labels
+from coffea_massfit.report.plots.style import SIZE, styled
+from coffea_massfit.settings.file import Label
+
+
+def _listed(values: Any) -> Any:
+    """With None for what is not finite."""
+    numbers = np.asarray(values, float)
+    return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
+
+
+def _series(ax: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Each thing that is drawn from numbers, with those numbers."""
+    in_containers = {part for container in ax.containers for part in container.get_children()}
+    for container in ax.containers:
+        if isinstance(container, ErrorbarContainer):
+            points, _, bars = container.lines
+            ends = [
+                [own if len(own) else np.full((2, 2), np.nan) for own in bar.get_segments()] for bar in bars
+            ]
+            yield container, {"x": points.get_xdata(), "y": points.get_ydata(), "error_bars": ends}
+        elif isinstance(container, BarContainer):
+            yield container, {"starts": [bar.get_xy() for bar in container], "values": container.datavalues}
+    for line in (line for line in ax.lines if line not in in_containers):
+        yield line, {"x": line.get_xdata(), "y": line.get_ydata()}
+    for patch in ax.patches:
+        if isinstance(patch, StepPatch):
+            values, edges, baseline = patch.get_data()
+            yield patch, {"edges": edges, "values": values - (0 if baseline is None else baseline)}
+        elif isinstance(patch, Polygon):
+            yield patch, {"outline": patch.get_xy()}
+
+
+def _numbers(ax: Any) -> dict[str, Any]:
+    return {
+        "x": ax.get_xlabel(),
+        "y": [own.get_text() for own in ax.get_yticklabels()] if ax.yaxis_inverted() else ax.get_ylabel(),
+        "series": [
+            {"label": "" if drawn.get_label().startswith("_") else drawn.get_label()}
+            | {name: _listed(values) for name, values in numbers.items()}
+            for drawn, numbers in _series(ax)
+        ],
+    }
+
+
+def _fit_margins(figure: Figure, ax: Any, has_label: bool) -> None:
+    """From what the axes hold. A layout engine would draw the whole figure twice more to find them."""
+    (width, height), legend = figure.get_size_inches(), ax.get_legend()
+    is_categorical = ax.yaxis_inverted()
+    longest = max(len(label.get_text()) for label in ax.get_yticklabels()) if is_categorical else 0
+    left = min(0.25 + 0.085 * longest, 0.6 * width) if is_categorical else 0.9
+    top = 0.15 + 0.28 * has_label + (0.29 * -(-len(legend.get_texts()) // 3) if legend else 0)
+    bottom = 0.62 if figure.axes[-1].get_xlabel() else 0.2
+    figure.subplots_adjust(left / width, bottom / height, 1 - 0.25 / width, 1 - top / height)
+
+
+@styled
+def save_figure(
+    draw: Callable[..., Any],
+    path: Path,
+    size: tuple[float, float] = SIZE,
+    label: Label | None = None,
+    is_expected: bool = False,
+) -> str:
+    """Write the PDF and its numbers, and return the figure as a data URL for the page."""
+    figure, picture = Figure(figsize=size), io.BytesIO()
+    draw(ax=(ax := figure.subplots()))
+    numbers = {"pseudo_experiment": is_expected, "axes": [_numbers(own) for own in figure.axes]}
+    write_json(path.with_suffix(".json"), numbers)
+    _fit_margins(figure, ax, label is not None)
+    if label is not None:
+        labels.label(label, ax=ax)
+    if is_expected:
+        labels.mark_as_expected(ax)
+    figure.savefig(picture, format="png", dpi=120, pil_kwargs={"compress_level": 3})
+    with atomic(path) as scratch:
+        figure.savefig(scratch, format="pdf")
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
