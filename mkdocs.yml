@@ -9,6 +9,7 @@ nav:
   - constraints.md
   - calibration.md
   - spins.md
+  - planning.md
   - inputs.md
   - normalisation.md
   - clusters.md

@@ -36,7 +36,7 @@ def with_background(signal: mf.Sample, seed: int, n_zz: int = 100, n_ttz: int = 
 
 def cuts() -> None:
     heading("Whole files", "Spectrum", "Cut", "Events", "Fit − truth", "Error")
-    for name in (*HELD_OUT, "C", "D", "sps1a", "heavy"):
+    for name in (*HELD_OUT, "C", "sps1a"):
         whole, cut = selected(f"{name}.signal"), quarter_cut(name)
         samples = {"none": whole, f"MET > {cut}": selected(f"{name}.signal", min_met=cut)}
         if name == "A":

@@ -20,7 +20,7 @@ def methods() -> None:
     inside = []
     for name in (*HELD_OUT, "sps1a", "heavy"):
         sample, truth = selected(f"{name}.signal"), SPECTRA[name].masses
-        row(name, "likelihood", *scores(results := fits(parts(sample, 25, 80)), truth))
+        row(name, "likelihood", *scores(results := fits(parts(sample, 25, 40)), truth))
         inside.append(covered(results, truth))
         for method in ("chi2", "xi2") if name in ("A", "sps1a") else ():
             row(name, method, *scores(fits(parts(sample, 25, 40), method=method), truth))

@@ -34,7 +34,19 @@ def test_a_sample_and_a_calibration_of_version_2():
     assert_near(result, SPS1A)
 
 
-@pytest.mark.parametrize("name", ["result-v1.json", "result-v2.json"])
+def test_a_sample_and_a_calibration_of_version_3():
+    sample, calibration = (
+        mf.Sample.load(STORED / "sample-v3.parquet"),
+        mf.Calibration.load(STORED / "calibration-v3.json"),
+    )
+    assert (len(sample), sample._history.sources[0].cross_section) == (23, 0.01)
+    assert np.isfinite(sample.column("true_met")).all()
+    assert calibration.detector.met_response == pytest.approx(1.002, abs=1e-3)
+    assert list(calibration.closure) == list("ZYXN")
+    assert_near(mf.fit(sample, calibration=calibration, checks=False), SPS1A)
+
+
+@pytest.mark.parametrize("name", ["result-v1.json", "result-v2.json", "result-v3.json"])
 def test_results(name):
     assert mf.Result.load(STORED / name).to_dict() == json.loads((STORED / name).read_text(encoding="utf-8"))
 

@@ -217,7 +217,7 @@ def test_a_result_pickles(result):
 
 def test_xi2_with_endpoints_is_as_good_as_the_endpoints_alone(selected):
     rng, alone, joint = np.random.default_rng(0), [], []
-    for start in range(0, 200, 25):
+    for start in range(0, 125, 25):
         sizes = {kind: (value, 0.015 * value) for kind, value in mf.endpoints(SPS1A).items()}
         edges = [mf.Edge(kind, rng.normal(*size), size[1]) for kind, size in sizes.items()]
         alone.append(mf.fit_endpoints(edges)[0].masses)

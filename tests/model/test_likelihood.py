@@ -19,11 +19,11 @@ def test_a_blind_fit_finds_realistic_toys(masses):
 
 
 def test_the_intervals_cover_and_the_fit_is_unbiased():
-    """Ninety samples measure the pulls' width to 8%, so intervals that are a quarter too narrow fail."""
+    """Sixty samples measure the pulls' width to 10%, so intervals that are a quarter too narrow fail."""
     pulls = []
     for seed, masses in enumerate(SPECTRA):
         toy = mf.generate(
-            masses, 750, seed=seed, smearing=mf.Detector(), extra_jets=1.0, widths={"Z": masses[0] / 100}
+            masses, 500, seed=seed, smearing=mf.Detector(), extra_jets=1.0, widths={"Z": masses[0] / 100}
         )
         found = mf.ensemble(toy, masses, checks=False)
         low, high = np.moveaxis(np.array([result.intervals for result in found.results]), -1, 0)

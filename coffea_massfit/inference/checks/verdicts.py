@@ -118,11 +118,11 @@ def _without_objection(name: str, decays: Sequence[Decay], rivals: Sequence[Riva
     best = max(rivals, key=lambda rival: rival.gain)
     if size < max(departure.least_events for departure in departures):
         return Check(name, "assumed", best.gain, _assumed(name, "too few events"), (), best.p_value, fitted)
-    gains = " and ".join(f"{rival.decay.name} gains {rival.gain:.0f}" for rival in rivals)
+    gains = " and ".join(f"{round(rival.gain)} for {rival.decay.name}" for rival in rivals)
     skipped = "".join(
-        f" {own.name} was not fitted, as {own.excluded_by}." for own in decays if own.name not in fitted
+        f" A {own.name} was not fitted, as {own.excluded_by}." for own in decays if own.name not in fitted
     )
-    sentence = f"The events agree that {assumption}: {gains} in −2 ln L.{skipped}"
+    sentence = f"The events agree that {assumption}: the gain in −2 ln L is {gains}.{skipped}"
     return Check(name, "passed", best.gain, sentence, (), best.p_value, fitted)
 
 
