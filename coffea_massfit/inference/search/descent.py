@@ -16,6 +16,7 @@ from coffea_massfit.inference.search.minimisers import (
 )
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, TOP_SCALE, UPPER_RATIO
+from coffea_massfit.kinematics.yields import LOST_JET, UNRELATED_MET
 from coffea_massfit.model.decays.angles import AngularDistribution
 from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.decays.decay import Decay
@@ -25,6 +26,7 @@ from coffea_massfit.model.objective import Objective, coarse
 from coffea_massfit.model.parameters.space import Parameters
 
 _GOOD_GUESS = {EDGE: 0.02, JET_SCALE: 0.05}
+_MANY_GIVEN_UP = 0.45  # the shares of lost jets and of unrelated METs together; it is usually 0.2
 _COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
 
 
@@ -140,6 +142,25 @@ def _leading(model: Objective[Likelihood], minima: list[Minimum]) -> list[Minimu
     return [minima[k] for k in (first, *rivals[:1])]
 
 
+def _at_other_scales(model: Objective[Likelihood], minima: list[Minimum]) -> list[Minimum]:
+    """A wrong jet scale can pass for a minimum by giving up many jets or METs. Then others are scanned."""
+    place, few = chain_coordinates(model).place[0], model.on_at_most(25 * len(model.parameters))
+    state = few.cost.membership(model.values(minima[0].point)).state
+    if place[JET_SCALE] < 0 or state[LOST_JET] + state[UNRELATED_MET] < _MANY_GIVEN_UP:
+        return minima
+    blurred, ratios = (
+        with_quadrature(few, BLURRED),
+        [axis for axis in place[[UPPER_RATIO, LOWER_RATIO]] if axis >= 0],
+    )
+    moved = minima[0].point + np.outer(
+        [-0.15, 0.15, 0.3, 0.45], np.arange(len(model.parameters)) == place[JET_SCALE]
+    )
+    starts = sorted(
+        (scan_ratios(blurred, point, 0, ratios)[0] for point in moved), key=lambda start: start.value
+    )
+    return minima + polish(blurred, starts[:2], within=0.3)
+
+
 def search_by_descent(model: Objective[Likelihood]) -> tuple[Objective[Likelihood], list[Minimum]]:
     """The model as finally resolved, and its minima, deepest first."""
     cost = model.cost
@@ -147,6 +168,8 @@ def search_by_descent(model: Objective[Likelihood]) -> tuple[Objective[Likelihoo
     minima = rough_minima(model)
     if cost.decay.simpler() is not None:
         minima = _leading(soft, minima)
+    else:
+        minima = distinct(_at_other_scales(soft, minima), model.parameters, 0.04)
     stages = [soft.on_at_most(1000)] if len(cost.columns) > 2000 else []
     if cost.signal.quadrature == SHARP:
         stages.insert(0, with_quadrature(soft.on_at_most(300), USUAL))
