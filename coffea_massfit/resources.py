@@ -1,6 +1,5 @@
 """Running work in threads, in processes and on clusters."""
 
-import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -74,7 +73,7 @@ def sealed(function: Callable[[Item], Out], items: Sequence[Item]) -> tuple[Any,
 
     def run(item: bytes) -> Any:
         try:
-            work, argument = pickle.loads(payload), pickle.loads(item)
+            work, argument = cloudpickle.loads(payload), cloudpickle.loads(item)
         except (ImportError, AttributeError) as error:
             raise ImportError(f"{cause}: {error}") from None
         return work(argument)

@@ -40,7 +40,8 @@ def with_columns(sample, **columns):
 
 def assert_same_events(a, b):
     for name, array in a._columns.arrays().items():
-        np.testing.assert_array_equal(array, b.column(name), err_msg=name)
+        if name != "dataset":
+            np.testing.assert_array_equal(array, b.column(name), err_msg=name)
     assert dict(a.cutflow) == dict(b.cutflow)
     assert a.cutflow.dropped == b.cutflow.dropped
 

@@ -90,6 +90,6 @@ class MassFitProcessor(ProcessorABC):  # type: ignore[misc]
                 )
             changed = len(sample) < len(output["sample"])
             output.update(_output(sample) if changed else {"sample": sample, "cutflow": sample.cutflow})
-            for message in (*history_of(sample).warnings, *pooling_notes(sample)):
+            for message in (*history_of(sample).warnings, *pooling_notes(sample, of_weights=False)):
                 warnings.warn(message, MassFitWarning, stacklevel=2)
         return accumulator

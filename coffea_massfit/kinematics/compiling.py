@@ -1,7 +1,6 @@
 """How every kernel is compiled."""
 
 import hashlib
-import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -57,7 +56,7 @@ class _Cache(numba.core.caching.FunctionCache):  # type: ignore[misc]
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
+        with suppress(Exception):
             super().save_overload(signature, compiled)
 
 

@@ -31,8 +31,8 @@ def without_duplicates(sample: Sample) -> Sample:
     return Sample(columns, recipe_of(sample), replace(history, cutflow=cutflow))
 
 
-def pooling_notes(sample: Sample) -> list[str]:
-    """What a sample holds together that does not belong together."""
+def pooling_notes(sample: Sample, *, of_weights: bool = True) -> list[str]:
+    """What a sample holds together that does not belong together. Raw weights matter only once it is used."""
     n_data, notes = int(columns_of(sample).is_data.sum()), []
     if 0 < n_data < len(sample):
         notes.append(
@@ -41,7 +41,7 @@ def pooling_notes(sample: Sample) -> list[str]:
         )
     sources = [own for own in history_of(sample).sources if own.sum_of_weights or own.sum_origin]
     found = datasets(sources)
-    if n_data == 0 and len(found) > 1 and not scales(sources):
+    if of_weights and n_data == 0 and len(found) > 1 and not scales(sources):
         unknown = [own for own in found if own.cross_section and own.sum_of_weights is None]
         notes.append(
             f"The simulated datasets {', '.join(sorted(own.name for own in found))} are pooled with "

@@ -75,11 +75,15 @@ class Significance:
 
 
 class _Null(NamedTuple):
-    """The fitted ``events``, and their ``chances[component, event]`` if there is no signal."""
+    """The fitted ``events``, and their ``chances[component, event]`` if there is no signal.
+
+    ``has_met`` says of each component whether its MET is real.
+    """
 
     events: Columns
     weights: Array
     chances: Array
+    has_met: Array
     setup: Setup
     fixed: Mapping[str, float]
     constraints: tuple[Constraint, ...]
@@ -105,7 +109,7 @@ def _pseudo_experiment(null: _Null, seed: tuple[int, int]) -> float:
     component = (null.chances.cumsum(axis=0) < rng.random(len(null.weights))).sum(axis=0)
     rows = np.flatnonzero(component >= len(null.setup.backgrounds))
     parts = [replace(null.events.take(rows), weight=null.weights[rows])]
-    parts = [scrambled(parts[0], recipe, rng)] if len(rows) else parts
+    parts = [scrambled(parts[0], null.has_met[component[rows]], recipe, rng)] if len(rows) else parts
     for k, background in enumerate(null.setup.backgrounds):
         if len(weights := null.weights[component == k]):
             own = columns_of(with_positive_weights(background.sample))
@@ -161,7 +165,12 @@ def significance(
     seeds = [(require_count(seed, "seed", 0), k) for k in range(require_count(n_toys, "n_toys", 10))]
     cost = model.cost
     setup = replace(cost.setup, nuisances=(), threads=1)
-    null = _Null(cost.columns, cost.weights, np.zeros(0), setup, model.parameters.fixed, model.constraints)
+    has_met = np.array(
+        [True] * len(setup.backgrounds) + [own.has_met for own in cost.mixture.densities] + [True]
+    )
+    null = _Null(
+        cost.columns, cost.weights, np.zeros(0), has_met, setup, model.parameters.fixed, model.constraints
+    )
     statistic, chances = _statistic(null, cost.columns, cost.weights)
     work = partial(_pseudo_experiment, null._replace(chances=chances))
     toys = np.array(run_jobs(work, seeds, workers, scheduler, progress))

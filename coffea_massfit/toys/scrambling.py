@@ -23,11 +23,18 @@ def _turned(leptons: Array, rng: np.random.Generator) -> Array:
     return boost_from_rest(np.concatenate([at_rest[..., :3] @ turns, at_rest[..., 3:]], axis=-1), total)
 
 
-def scrambled(columns: Columns, recipe: Recipe, rng: np.random.Generator) -> Columns:
+def _about_the_beam(leptons: Array, angles: Array) -> Array:
+    """Momenta shaped (events, leptons, 4), each event's turned by its own angle."""
+    turned = (leptons[..., 0] + 1j * leptons[..., 1]) * np.exp(1j * angles)[:, None]
+    return np.stack([turned.real, turned.imag, leptons[..., 2], leptons[..., 3]], axis=-1)
+
+
+def scrambled(columns: Columns, has_met: Array, recipe: Recipe, rng: np.random.Generator) -> Columns:
     """The same events with their leptons turned, so that no jet and no MET belongs to a dilepton.
 
-    That keeps what any background may have: the dileptons' masses, the jets, the MET and the balance of it
-    all. The leptons pass the same cuts as far as the events obey them, or stay as they were.
+    They turn in their own rest frame. Where an event ``has_met``, they also turn about the beam, and the MET
+    takes up the difference. That keeps what any background may have: the dileptons' masses, the jets, and the
+    balance of it all. The events pass the same cuts as far as they obey them, or stay as they were.
     """
     slots, selection = slot_kinds(recipe) == "lepton", recipe.selection
     leptons, flavour = columns.p4[:, slots], columns.flavour[:, slots]
@@ -40,10 +47,12 @@ def scrambled(columns: Columns, recipe: Recipe, rng: np.random.Generator) -> Col
         widest[flavour == code] = max(
             getattr(selection, f"{name}_eta") or np.inf, abs(pseudorapidity(own)).max(initial=0)
         )
-    p4, is_open = columns.p4.copy(), np.ones(len(columns), bool)
+    p4, met, is_open = columns.p4.copy(), columns.met.copy(), np.ones(len(columns), bool)
     for _ in range(_ATTEMPTS):
-        trial = _turned(leptons, rng)
+        trial = _about_the_beam(_turned(leptons, rng), has_met * rng.uniform(0, 2 * np.pi, len(columns)))
+        balance = columns.met + (leptons - trial)[..., :2].sum(axis=1)
         passes = is_open & ((transverse(trial) >= least) & (abs(pseudorapidity(trial)) <= widest)).all(axis=1)
-        p4[np.ix_(passes, slots)] = trial[passes]
+        passes &= transverse(balance) >= (selection.min_met or 0)
+        p4[np.ix_(passes, slots)], met[passes] = trial[passes], balance[passes]
         is_open &= ~passes
-    return replace(columns, p4=p4).solved()
+    return replace(columns, p4=p4, met=met).solved()

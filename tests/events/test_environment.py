@@ -7,6 +7,7 @@ import fsspec
 import numpy as np
 import pytest
 from helpers import assert_same_events, flat_branches, write_tree
+from iminuit import Minuit
 
 import coffea_massfit as mf
 from coffea_massfit import limits, resources
@@ -121,3 +122,13 @@ def test_urls(ntuple, selected, result):
     for read in (mf.select, mf.Sample.load, mf.Result.load, mf.Calibration.load):
         with pytest.raises(mf.InputError, match="no such file"):
             read("memory://store/missing.root")
+
+
+def test_a_fit_leaves_iminuits_print_level_alone(smeared):
+    own = Minuit(lambda x: x * x, x=1)
+    own.print_level = -1
+    try:
+        mf.fit(smeared[:10], checks=False)
+        assert own.print_level == -1
+    finally:
+        own.print_level = 0

@@ -202,6 +202,6 @@ def select(
     )
     sample = without_duplicates(settled(sum(samples[1:], samples[0]), history))
     announce(history_of(sample))
-    for note in pooling_notes(sample):
+    for note in pooling_notes(sample, of_weights=False):
         warnings.warn(note, MassFitWarning, stacklevel=2)
     return sample

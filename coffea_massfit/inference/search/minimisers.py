@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 from iminuit import Minuit
-from iminuit._core import MnPrint
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import FORBIDDEN, Objective
@@ -106,14 +105,14 @@ def migrad(function: Batch, point: Array, axes: Array, within: float, unit: floa
     derivatives = {} if unit else {"grad": gradient, "g2": lambda at: np.full(len(at), 2.0)}
     minuit = _minuit(function, point, axes, unit or 1.0, **derivatives)
     minuit.tol = within / 0.002
-    level = MnPrint.global_level
+    level = minuit.print_level
     minuit.print_level = -1  # a failed start is routine here, and Minuit would print it on standard output
     try:
         minuit.migrad(
             ncall=60 * len(point) + 10 * len(point) ** 2 if unit else 100, iterate=1, use_simplex=False
         )
     finally:
-        MnPrint.global_level = level
+        minuit.print_level = level  # it is global
     value, point = float(minuit.fval) * (unit or 1.0), point + axes @ np.array(minuit.values)
     # Ripples in a large sample's cost can defeat Minuit's own estimate, so look half an error away too.
     near = (

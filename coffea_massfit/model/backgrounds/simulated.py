@@ -1,16 +1,18 @@
 """A background from the user's simulation."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, cast
 
-from coffea_massfit.errors import InputError, SettingsError
+from coffea_massfit.errors import InputError, MassFitWarning, SettingsError
 from coffea_massfit.model.backgrounds.built_in import BUILT_IN
 from coffea_massfit.model.backgrounds.density import BackgroundDensity
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
+from coffea_massfit.sample.merging import pooling_notes
 from coffea_massfit.sample.normalisation import summary
 from coffea_massfit.sample.records.provenance import Recipe, differences
 from coffea_massfit.sample.weights import effective_size
@@ -74,6 +76,8 @@ class Background:
             )
         if self.uncertainty and self.expected is None:
             raise SettingsError(f"{what} has an uncertainty but no expected yield")
+        for note in pooling_notes(self.sample) if self.sample.cutflow else ():
+            warnings.warn(f"In {what}: {note}", MassFitWarning, stacklevel=3)
 
     @property
     def effective_events(self) -> float:
