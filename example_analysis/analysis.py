@@ -25,6 +25,7 @@ calibration = mf.calibrate(
     [mf.select(data / name, selection) for name in points],
     list(points.values()),
     size=round(first.yields["signal"].value),
+    backgrounds=backgrounds[:1],
     n_samples=16,  # to keep the example short; leave it out in your own analysis
 )
 
@@ -39,4 +40,4 @@ print(likelihood)
 
 paper = mf.fit(sample, method="xi2", constraints=[edge])
 likelihood.save(output / "result.json")
-print(mf.write_report([likelihood, paper], output, names="SUSY"))
+print(mf.write_report([likelihood, paper], output, names="SUSY", calibration=calibration))

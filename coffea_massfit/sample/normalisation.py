@@ -8,6 +8,7 @@ import math
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -39,18 +40,11 @@ def dataset_code(name: str) -> int:
 
 
 def _number(metadata: Mapping[str, Any], keys: Iterable[str]) -> float | None:
-    key = next((key for key in keys if metadata.get(key) not in (None, "")), None)
-    if key is None:
-        return None
-    try:
-        value = float(metadata[key])
-    except (TypeError, ValueError):
-        value = math.nan
-    if not math.isfinite(value):
-        raise SettingsError(
-            f"the {key} of the dataset {metadata.get('dataset')!r} must be a number, not {metadata[key]!r}"
-        )
-    return value if value > 0 else None  # filesets give collision data 0 or −1
+    """None for what is not a positive number: filesets give collision data 0 or −1."""
+    for key in keys:
+        with suppress(KeyError, TypeError, ValueError):
+            return value if 0 < (value := float(metadata[key])) < math.inf else None
+    return None
 
 
 def declared(metadata: Mapping[str, Any]) -> dict[str, float | None]:
