@@ -73,17 +73,11 @@ def test_the_significance_tells_signal_from_background():
 
 
 def test_a_signal_is_found_among_four_times_as_many_soft_events():
-    """Like top pairs with leptons from b hadrons, they have a lower edge and no cascade."""
+    """Like top pairs with leptons from b hadrons, they have soft dileptons without an edge."""
     masses, soft = (851, 300, 235, 130), detected((260, 140, 100, 60), 200, 1)
-    soft = with_columns(
-        soft[:100],
-        met=soft.column("met")[100:],
-        p4=np.where(
-            soft.column("flavour")[:100, :, None] == 0,
-            soft.column("p4")[:100] * [-1.7, -1.7, -1.7, 1.7],
-            soft.column("p4")[:100],
-        ),
-    )
+    p4, rng = soft.column("p4")[:100], np.random.default_rng(0)
+    factors = rng.lognormal(0, 0.6, (*p4.shape[:2], 1))
+    soft = with_columns(soft[:100], p4=factors * p4, met=soft.column("met")[100:])
     result = mf.fit(detected(masses, 25, 1) + soft, checks=False)
     assert result.valid
     assert_near(result, masses)
