@@ -50,7 +50,7 @@ def _numbers(ax: Any) -> dict[str, Any]:
         "x": ax.get_xlabel(),
         "y": [own.get_text() for own in ax.get_yticklabels()] if ax.yaxis_inverted() else ax.get_ylabel(),
         "series": [
-            {"label": "" if drawn.get_label().startswith("_") else drawn.get_label()}
+            {"label": "" if (label := drawn.get_label() or "").startswith("_") else label}
             | {name: _listed(values) for name, values in numbers.items()}
             for drawn, numbers in _series(ax)
         ],
