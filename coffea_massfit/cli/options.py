@@ -4,7 +4,6 @@ import math
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from importlib.util import find_spec
 from typing import Any
 
 from coffea_massfit.errors import SettingsError
@@ -77,8 +76,10 @@ def load_settings(arguments: Namespace) -> SettingsFile:
     if "start" in flags:
         fit["start"] = numbers(flags["start"], "--start")
     report = settings.report.replace(hepdata=True) if flags.get("hepdata") else settings.report
-    if report.hepdata and find_spec("hepdata_lib") is None:  # before any time is spent
-        raise SettingsError("--hepdata needs hepdata_lib: install the 'hepdata' extra of coffea-massfit")
+    if report.hepdata:
+        from coffea_massfit.report.hepdata import require_hepdata
+
+        require_hepdata()  # before any time is spent
     return settings.replace(run=settings.run.replace(**run), fit=settings.fit.replace(**fit), report=report)
 
 

@@ -13,7 +13,7 @@ from coffea_massfit.cli.options import selection_arguments
 from coffea_massfit.files import matching, read_json, write_json
 from coffea_massfit.report import terminal
 from coffea_massfit.sample.accumulator import columns_of, history_of, recipe_of
-from coffea_massfit.sample.normalisation import selected_cross_sections
+from coffea_massfit.sample.normalisation import selected_cross_section
 from coffea_massfit.sample.records.storage import is_sample
 from coffea_massfit.settings.file import BackgroundSettings, SettingsFile, SimulationSettings
 
@@ -55,12 +55,12 @@ def expected_events(
         return None
     sources = history_of(sample).sources if sample.cutflow else ()  # a slice is no longer what they held
     try:
-        kept = selected_cross_sections(columns_of(sample), sources, given.cross_section, given.sum_of_weights)
+        kept = selected_cross_section(columns_of(sample), sources, given.cross_section, given.sum_of_weights)
     except mf.SettingsError as error:
         raise mf.SettingsError(f"{what}: {error}") from error
-    if not sum(kept.values()) > 0:
+    if not kept > 0:
         raise mf.InputError(f"the weights of {what} must add up to more than zero")
-    return _FB_PER_PB * given.luminosity * sum(kept.values())
+    return _FB_PER_PB * given.luminosity * kept
 
 
 def _with_stated(sample: mf.Sample, given: BackgroundSettings) -> mf.Sample:

@@ -117,10 +117,10 @@ def rescaled(columns: Columns, old: Mapping[str, float], new: Mapping[str, float
     return replace(columns, weight=columns.weight * factors)
 
 
-def selected_cross_sections(
+def selected_cross_section(
     columns: Columns, sources: Iterable[Source], cross_section: float | None, sum_of_weights: float | None
-) -> dict[str, float]:
-    """By dataset, the pb that pass the cuts.
+) -> float:
+    """The pb that pass the cuts.
 
     ``cross_section`` and ``sum_of_weights`` are the user's own, for all the datasets together. An error says
     what is missing, or what is given twice.
@@ -132,9 +132,7 @@ def selected_cross_sections(
             f"its cross_section is {cross_section:g} pb, but the xsec in its fileset's metadata add up to "
             f"{sum(sections):g} pb; leave one of the two out"
         )
-    kept = {own.name: float(columns.weight[columns.dataset == dataset_code(own.name)].sum()) for own in found}
-    if len(found) == 1 or not columns.dataset.all():
-        kept = {", ".join(kept): float(columns.weight.sum())}
+    kept = float(columns.weight.sum())
     if scales(sources):
         if sum_of_weights:
             raise SettingsError(
@@ -155,7 +153,7 @@ def selected_cross_sections(
     total = sum_of_weights or sum(own.sum_of_weights or 0.0 for own in found)
     if not total > 0:
         raise SettingsError("its weights must add up to more than zero")
-    return {name: cross_section * weight / total for name, weight in kept.items()}
+    return cross_section * kept / total
 
 
 def summary(
