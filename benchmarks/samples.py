@@ -43,6 +43,7 @@ SIZES = {
     "sps1a.inclusive.again": 2500,
     "A.zz": 3600,
     "A.ttz": 700,
+    "A.tt": 1200,
     **{f"{name}.{decay}": 1000 for name in "AB" for decay in WRONG_DECAYS},
     **{f"{name}.{steps}": 1000 for name in "AB" for steps in ("4+3", "mixed", "3+2")},
     **{f"{name}.4+4": 2200 for name in "ABCD"},

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from simulation.card import CHI1
+from simulation.hepmc import true_chains
 from simulation.herwig import KK_PHOTON, Process, hepmc_records
 
 CARDS = ("CMS", "ATLAS", "CMS_PileUp")
@@ -78,7 +79,7 @@ def _make_pile_up(folder: Path, target: Path) -> None:
     shutil.move(folder / "soft.pileup", target)
 
 
-def _thin(folder: Path, card: str, target: Path) -> None:
+def _thin(folder: Path, card: str, target: Path, kept: str) -> None:
     wanted = [f"{name}_size" for name in _LEAVES]
     wanted += [f"{name}.{leaf}" for name, leaves in _LEAVES.items() for leaf in leaves]
     macro = [
@@ -86,17 +87,27 @@ def _thin(folder: Path, card: str, target: Path) -> None:
         f'auto tree = TFile::Open("{card}.root")->Get<TTree>("Delphes"); tree->SetBranchStatus("*", 0);',
         *(f'tree->SetBranchStatus("{name}", 1);' for name in wanted),
         'TFile file("thin.root", "recreate", "", 509);',
-        'tree->CopyTree("Electron_size > 1 && Muon_size > 1")->Write(); }',
+        f'tree->CopyTree("{kept}")->Write(); }}',
     ]
     (folder / "thin.C").write_text("\n".join(macro))
     _start(folder, "root", "-b", "-q", "thin.C").wait()
     shutil.move(folder / "thin.root", target)
 
 
-def simulate(process: Process, n_events: int, seed: int, targets: Mapping[str, Path]) -> None:
-    """Write the file of each card in ``targets``. All of them see the same generated events."""
+def simulate(
+    process: Process,
+    n_events: int,
+    seed: int,
+    targets: Mapping[str, Path],
+    kept: str = "Electron_size > 1 && Muon_size > 1",
+    repeats: int = 1,
+) -> dict[int, Any]:
+    """Write the file of each card in ``targets``; return the true chains by event number.
+
+    All cards see the same generated events, each ``repeats`` times. ``kept`` is a cut in ROOT's syntax.
+    """
     with tempfile.TemporaryDirectory() as name:
-        folder, detectors = Path(name), []
+        folder, detectors, chains = Path(name), [], {}
         for card, target in targets.items():
             if "PileUp" in card:
                 if not (collisions := target.with_name("minimum_bias.pileup")).exists():
@@ -108,8 +119,11 @@ def simulate(process: Process, n_events: int, seed: int, targets: Mapping[str, P
             )
         with closing(hepmc_records(process, seed, folder)) as records:
             for record in islice(records, 1 + n_events):
+                if is_event := record.startswith(b"E "):
+                    chains[int(record.split(maxsplit=2)[1])] = true_chains(record)
                 for detector in detectors:
-                    detector.stdin.write(record)
+                    detector.stdin.write(record * (repeats if is_event else 1))
         for (card, target), detector in zip(targets.items(), detectors):
             detector.communicate()
-            _thin(folder, card, target)
+            _thin(folder, card, target, kept)
+    return chains

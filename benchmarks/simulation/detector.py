@@ -117,13 +117,13 @@ class Measurement:
             min([(cone, 0), *((delta_r(true, at), role) for role, at, own in self.truth if own == pdg)])[1]
         )
 
-    def leptons(self) -> list[Record]:
+    def leptons(self, are_isolated: bool = True) -> list[Record]:
         found, is_lepton = [], np.isin(abs(self.pdg), LEPTONS)
         for k in np.flatnonzero(is_lepton & (self.polar[0] > 4) & (abs(self.polar[1]) < 2.5)):
             apart, pdg = delta_r(self.polar, self.polar[:, k]), int(self.pdg[k])
             is_dressing = (self.pdg == 22) & (apart < 0.1)
             true = polar(self.p[k] + self.p[is_dressing].sum(axis=0))
-            isolation = (
+            isolation = are_isolated * (
                 self.polar[0, self.is_seen & ~is_dressing & ~is_lepton & (apart < 0.3)].sum() / true[0]
             )
             sigma = 0.02 if abs(pdg) == 11 else float(np.hypot(0.015, 1e-4 * true[0]))

@@ -31,7 +31,7 @@ class _HardProcess(pythia8mc.UserHooks):  # type: ignore[misc]
         leptons = [p.idAbs() for p in particles if p.isFinal() and p.idAbs() in (*LEPTONS, 15)]
         parents = [process[p.mother1()].idAbs() - LEFT for p in particles if p.id() == CHI2]
         return (
-            len(leptons) != 2 * self.scenario.dileptons
+            len(leptons) != 2 * (self.scenario.dileptons - self.scenario.is_reducible)
             or max(map(leptons.count, LEPTONS)) > 2
             or sum(parent in QUARKS for parent in parents) < self.scenario.signal_chains
         )
@@ -81,14 +81,16 @@ def _events(scenario: Scenario, spectrum: Spectrum, seed: int) -> Iterator[tuple
         ]
         if len(hard) < 2 * scenario.dileptons:
             continue
+        if scenario.is_reducible and not {11, -11, 13, -13} <= {p.id() for p in final if p.pT() > 9}:
+            continue
         clusterer.analyze(record)
         clustered = [polar(momentum(clusterer.p(k))) for k in range(clusterer.sizeJet())]
         if sum(jet[0] > 23 and min(delta_r(jet, lepton) for lepton in hard) > 0.3 for jet in clustered) < 2:
             continue
         found = Measurement(final, chains, rng)
-        leptons = found.leptons()
+        leptons = found.leptons(are_isolated=not scenario.is_reducible)
         b_quarks = [polar(momentum(p)) for p in particles if p.idAbs() == 5 and p.statusAbs() == 23]
-        jets = found.jets(clustered, leptons, b_quarks)
+        jets = found.jets(clustered, leptons, [] if scenario.is_reducible else b_quarks)
         is_vetoed = any(jet["btagDeepFlavB"] > 0.4 and jet["pt"] > 35 for jet in jets)
         if scenario.edit is not None or not is_vetoed:  # nine in ten ttZ events would only fail the b veto
             yield Event(jets, leptons, found.met, found.covariance), len(chains) == scenario.dileptons
