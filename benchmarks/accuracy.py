@@ -9,6 +9,7 @@ import sys
 import calibrations
 import in_an_analysis
 import on_signal
+import search
 import spins
 import through_delphes
 import topologies
@@ -16,7 +17,16 @@ import wrong_decays
 
 TABLES = {
     table.__name__: table
-    for module in (through_delphes, on_signal, in_an_analysis, wrong_decays, calibrations, spins, topologies)
+    for module in (
+        through_delphes,
+        on_signal,
+        in_an_analysis,
+        wrong_decays,
+        search,
+        calibrations,
+        spins,
+        topologies,
+    )
     for table in module.TABLES
 }
 

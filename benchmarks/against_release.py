@@ -67,6 +67,8 @@ if __name__ == "__main__":
         archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
         for work in arguments.works or WORKS:
-            turns = [[seconds(work, side, Path(name)) for side in (earlier, ROOT)] for _ in range(arguments.turns)]
+            turns = [
+                [seconds(work, side, Path(name)) for side in (earlier, ROOT)] for _ in range(arguments.turns)
+            ]
             before, now = map(min, zip(*turns))
             row(WORKS[work][0], f"{before:.3g} s", f"{now:.3g} s", f"{before / now:.2f}×")

@@ -28,27 +28,26 @@ SPECTRA = {
     "A": Spectrum(13600, 1200, 851, 300, 235, 130),
     "B": Spectrum(13600, 1900, 1301, 520, 340, 265),
     "C": Spectrum(13600, 950, 681, 260, 190, 90),
-    "D": Spectrum(13600, 1600, 1101, 420, 300, 200),
     "E": Spectrum(13600, 1150, 761, 280, 215, 125),
     "F": Spectrum(13600, 1800, 1201, 500, 400, 270),
 }
 INVERSE_RADIUS, UED = 900, (1040.3, 956.8, 927.4, 899.7)
 WRONG_DECAYS = ("three_body", "z_boson", "two_intermediates", "two_parents", "no_parent")
 SIZES = {
-    **{f"{name}.signal": 3000 for name in ("A", "B", "C", "D", "sps1a", "heavy")},
-    "massless.signal": 2000,
+    **{f"{name}.signal": 3000 for name in ("A", "B", "C", "sps1a", "heavy")},
+    "massless.signal": 900,
     "near_z.signal": 700,
     "sps1a.partons": 2500,
     "sps1a.inclusive": 2500,
     "sps1a.inclusive.again": 2500,
-    "A.zz": 3600,
+    "A.zz": 1200,
     "A.ttz": 700,
     "A.tt": 1200,
-    **{f"{name}.{decay}": 1000 for name in "AB" for decay in WRONG_DECAYS},
-    **{f"{name}.{steps}": 1000 for name in "AB" for steps in ("4+3", "mixed", "3+2")},
-    **{f"{name}.4+4": 2200 for name in "ABCD"},
+    **{f"A.{decay}": 900 for decay in WRONG_DECAYS},
+    **{f"A.{steps}": 1500 for steps in ("4+4", "4+3", "mixed", "3+2")},
+    "C.4+4": 1000,
     **{f"{name}.herwig": 2500 for name in ("E", "F", "ued")},
-    "mid.herwig": 5000,
+    **{f"{name}.herwig": 5000 for name in ("mid", "sps1a")},
 }
 
 

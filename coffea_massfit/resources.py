@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -46,9 +47,17 @@ def run_in_ranges(work: Callable[[int, int], None], length: int, threads: int) -
     if threads <= 1:
         work(0, length)
         return
-    bounds = [length * k // (4 * threads) for k in range(4 * threads + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, bounds, bounds[1:]))
+    ranges = pairwise([length * k // (4 * threads) for k in range(4 * threads + 1)])
+
+    def take_turns() -> None:
+        for start, stop in ranges:
+            work(start, stop)
+
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(take_turns) for _ in range(threads - 1)]
+        take_turns()
+        for other in others:
+            other.result()
 
 
 @contextmanager

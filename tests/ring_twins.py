@@ -163,8 +163,9 @@ def matrix(xx, xy, yy):
     return np.array([[xx, xy], [xy, yy]])
 
 
-def case_ratios(events, model, masses, n, angles=lambda cos_y, cos_x, phi, charge: 1.0):
+def case_ratios(signal, masses, n, angles=lambda cos_y, cos_x, phi, charge: 1.0):
     """One row of the kernel of that name, for identical chains of three steps."""
+    events, model = signal.arrays.view(np.recarray), signal.model.view(np.recarray)[0]
     jets, lost = list(np.flatnonzero(events.jet_share[n, 0, 0])), events.jets.shape[1]
     places, chains, dileptons = [*jets, lost], [], []
     for c in range(2):

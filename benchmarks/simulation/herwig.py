@@ -43,7 +43,10 @@ _GRID = {
 
 
 class Process(NamedTuple):
-    """The ``commands`` set it up, and may read ``slha`` as ``model.slha``. ``keeps`` judges a HepMC record."""
+    """The ``commands`` set it up, and may read ``slha`` as ``model.slha``.
+
+    ``keeps`` judges a HepMC record.
+    """
 
     energy: float
     commands: list[str]
@@ -93,8 +96,8 @@ def squarks(spectrum: Spectrum) -> Process:
 
 
 def one_cascade(spectrum: Spectrum) -> Process:
-    """One squark decays through the cascade, and the other straight to the invisible particle."""
-    direct = {LEFT + q: (0.0097 * spectrum.squark, [(1, CHI2, q), (1, CHI1, q)]) for q in QUARKS}
+    """An up squark decays through the cascade, and a down squark straight to the invisible particle."""
+    direct = {LEFT + q: (0.0097 * spectrum.squark, [(1, CHI1, q)]) for q in QUARKS if q % 2}
     return _squark_pairs(spectrum, direct)._replace(keeps=lambda record: len(true_chains(record)) == 1)
 
 

@@ -1,16 +1,20 @@
 """Ranking the hypotheses about the decay."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.fit import fit
+from coffea_massfit.inference.fit import finish, locate
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import all_pulls, read_constraints
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.registry import DECAYS, angles_for, decay_named
 from coffea_massfit.model.decays.spins import read_spin
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.sample.accumulator import Sample
 
 _EXCLUDED = 10.0
@@ -26,11 +30,14 @@ def _applies(constraint: Any, decay: Decay) -> bool:
     return True
 
 
-def _penalised(result: Result, n_signal: float) -> float:
-    """The constraints differ between hypotheses, so they do not count."""
-    model, values, _ = result.live()
-    return float(model.changed(constraints=()).at(values[None])[0]) + model.cost.decay.penalty(
-        values, n_signal
+def _scores(fits: Sequence[tuple[Objective, Array]]) -> Array:
+    """Those of objectives at their best values. The constraints differ between them, so they do not count."""
+    n_signal = max(model.cost.signal_size(model.apparent(values)) for model, values in fits)
+    return np.array(
+        [
+            model.changed(constraints=()).at(values[None])[0] + model.cost.decay.penalty(values, n_signal)
+            for model, values in fits
+        ]
     )
 
 
@@ -40,7 +47,8 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
     The ranking is by −2 ln L plus a penalty for a hypothesis with k parameters more than the plain
     cascade: k ln n + c n, for n signal events. The second term is for the flaws of any real sample, from
     which extra freedom always gains; c is 0.27, or more for a second X or Z with a small share. A
-    hypothesis more than 10 behind the best is not valid.
+    hypothesis more than 10 behind the best is not valid. One more than 20 behind gets only rough intervals,
+    from the curvature.
 
     Args:
         sample: The events.
@@ -72,8 +80,8 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
     angles = read_spin(options.pop("spin", None))
     known = {name for decay in decays.values() for name in decay.reported}
     unusable = [c for c in constraints if not any(_applies(c, decay) for decay in decays.values())]
-    results = [
-        fit(
+    located = [
+        locate(
             sample,
             **{"method": "likelihood", "checks": False, **options},
             hypothesis=name,
@@ -85,9 +93,15 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
         )
         for name, decay in decays.items()
     ]
-    n_signal = max(r.live().model.cost.signal_size(r.live().model.apparent(r.live().values)) for r in results)
-    ranked = sorted(((_penalised(result, n_signal), result) for result in results), key=lambda pair: pair[0])
-    return [_placed(result, score - ranked[0][0], ranked[0][1]) for score, result in ranked]
+    first = _scores([(own.model, own.model.values(own.minima[0].point)) for own in located])
+    results = [
+        finish(own, is_rough=score > first.min() + 2 * _EXCLUDED) for own, score in zip(located, first)
+    ]
+    scores = _scores([result.live()[:2] for result in results])
+    best = results[scores.argmin()]
+    return [
+        _placed(results[k], float(scores[k] - scores.min()), best) for k in np.argsort(scores, kind="stable")
+    ]
 
 
 def _placed(result: Result, distance: float, best: Result) -> Result:

@@ -1,11 +1,12 @@
 """The fit, from top to bottom."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from coffea_massfit.files import PathLike
-from coffea_massfit.inference.calibration.correction import calibrated, calibrated_detector
+from coffea_massfit.inference.calibration.correction import Applied, calibrated, calibrated_detector
 from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration, read_calibration
 from coffea_massfit.inference.checks.findings import diagnose, judged
 from coffea_massfit.inference.checks.verdicts import run_checks
@@ -13,6 +14,7 @@ from coffea_massfit.inference.jet_scale import require_jet_scale, with_jet_scale
 from coffea_massfit.inference.results.parts import Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.balance import balanced
+from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.strategies import search
 from coffea_massfit.inference.setup.building import build_model, distinct_events
 from coffea_massfit.inference.setup.options import Options
@@ -21,6 +23,7 @@ from coffea_massfit.inference.uncertainty.posterior import explore_posterior
 from coffea_massfit.model.backgrounds.density import BackgroundDensity
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.decays.spins import Spin
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.settings.detector import Detector
 
@@ -103,46 +106,100 @@ def fit(
         >>> [round(mass) for mass in mf.fit(sample, method="xi2").masses]
         [540, 177, 143, 96]
     """
+    located = locate(
+        sample,
+        method=method,
+        hypothesis=hypothesis,
+        spin=spin,
+        constraints=constraints,
+        backgrounds=backgrounds,
+        detector=detector,
+        uncertainties=uncertainties,
+        calibration=calibration,
+        checks=checks,
+        fixed=fixed,
+        identical=identical,
+        tie=tie,
+        start=start,
+        combinations=combinations,
+        cap=cap,
+        xi2_max=xi2_max,
+        constraint_scale=constraint_scale,
+        jet_scale_uncertainty=jet_scale_uncertainty,
+        use_weights=use_weights,
+        threads=threads,
+    )
+    return finish(located)
+
+
+class Located(NamedTuple):
+    """A fit that has found its ``minima``, with what it needs to finish."""
+
+    model: Objective
+    minima: list[Minimum]
+    applied: Applied
+    options: Options
+    is_searched: bool
+    checks: bool
+    jet_scale_uncertainty: float | None
+    notes: list[str]
+    describe: Callable[[Objective], dict[str, Any]]
+
+
+def locate(
+    sample: Sample,
+    *,
+    constraints: Iterable[Any] = (),
+    backgrounds: Any = (),
+    calibration: Calibration | PathLike | None = None,
+    checks: bool = True,
+    fixed: Mapping[str, float] | None = None,
+    tie: Iterable[str] = (),
+    start: Any = None,
+    jet_scale_uncertainty: float | None = None,
+    **of_model: Any,
+) -> Located:
+    """The first half of ``fit``, with the same arguments: from the events to the calibrated minima."""
     tie = (tie,) if isinstance(tie, str) else tuple(tie)
     backgrounds = tuple(backgrounds) if isinstance(backgrounds, Iterable) else backgrounds
-    options = Options(
-        method,
-        hypothesis,
-        identical,
-        tie,
-        combinations,
-        cap,
-        xi2_max,
-        constraint_scale,
-        backgrounds,
-        uncertainties,
-        use_weights,
-        threads,
-        spin,
-        detector,
-    )
+    options = Options(tie=tie, backgrounds=backgrounds, **of_model)
     require_jet_scale(jet_scale_uncertainty)
     sample, notes = distinct_events(sample)
     calibration = read_calibration(
         calibration, options.cost_type(sample).name, options.decay(sample).topology
     )
     if calibration is not None:
-        options = replace(options, detector=calibrated_detector(calibration, detector, sample.detector))
+        detector = calibrated_detector(calibration, options.detector, sample.detector)
+        options = replace(options, detector=detector)
     model = build_model(sample, options, constraints, fixed)
     if start is not None:
         start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
 
-    model = balanced(model, cap, constraint_scale)
+    model = balanced(model, options.cap, options.constraint_scale)
     model, minima = search(model, start)
     model, minima, applied = calibrated(model, minima, calibration, recipe_of(sample))
-    model, minima, posterior = explore_posterior(
-        model, minima, searches=start is None, propagated={CALIBRATION: applied.shifts}
+    describe = partial(provenance, sample, options=options, start=start, calibration=calibration)
+    return Located(
+        model, minima, applied, options, start is None, checks, jet_scale_uncertainty, notes, describe
     )
 
-    result = summarise(model, minima, posterior, applied)
-    verdicts = run_checks(model, result, of_other_decays=checks)
-    findings = [*diagnose(result, model, minima[0], options), *applied.findings, *map(Finding, notes)]
-    result = replace(
-        judged(result, verdicts, findings), provenance=provenance(sample, model, options, start, calibration)
+
+def finish(located: Located, *, is_rough: bool = False) -> Result:
+    """The second half of ``fit``: the intervals, the checks and the verdict.
+
+    If it ``is_rough``, the intervals come from the curvature alone.
+    """
+    applied = located.applied
+    model, minima, posterior = explore_posterior(
+        located.model,
+        located.minima,
+        searches=located.is_searched,
+        propagated={CALIBRATION: applied.shifts},
+        is_rough=is_rough,
     )
-    return with_jet_scale_shift(result, model, minima[0], jet_scale_uncertainty)
+    result = summarise(model, minima, posterior, applied)
+    verdicts = run_checks(model, result, of_other_decays=located.checks)
+    findings = [*diagnose(result, model, minima[0], located.options), *applied.findings]
+    result = judged(result, verdicts, [*findings, *map(Finding, located.notes)])
+    result = replace(result, provenance=located.describe(model))
+    return with_jet_scale_shift(result, model, minima[0], located.jet_scale_uncertainty)

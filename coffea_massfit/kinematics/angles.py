@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline
+from coffea_massfit.kinematics.compiling import Array, inline, inline_sum
 from coffea_massfit.kinematics.elementary import larger, single, smaller
 from coffea_massfit.kinematics.fourvectors import Vector
 from coffea_massfit.kinematics.ring import mean_at_node
@@ -73,7 +73,7 @@ def _density(angles: tuple[Any, ...], c: Any, s: Any) -> tuple[Any, Any]:
     return spins, inverse_chance(near, cut) * inverse_chance(far, cut)
 
 
-@inline
+@inline_sum
 def mean_density(angles: Array) -> float:
     """Over the jet's directions."""
     own, total = _read(angles), single(0)

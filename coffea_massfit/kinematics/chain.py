@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from coffea_massfit.kinematics.angles import JET_TERMS, fill_angles, mean_density, weigh_angles
-from coffea_massfit.kinematics.compiling import Array, inline
+from coffea_massfit.kinematics.compiling import Array, inline, inline_sum
 from coffea_massfit.kinematics.coordinates import N, X, Y, Z
 from coffea_massfit.kinematics.elementary import larger, single
 from coffea_massfit.kinematics.fourvectors import Vector, dot, load
 from coffea_massfit.kinematics.jet_factor import (
-    JET_ROWS,
+    COVARIANCE,
     PLAIN,
+    SHIFT,
     WEIGHT,
     Response,
     density_unit,
@@ -30,7 +31,7 @@ from coffea_massfit.kinematics.layout import (
     OTHER_Z,
     X_SHARE,
     Z_SHARE,
-    RingEvents,
+    RingEvent,
     RingModel,
     Workspace,
 )
@@ -39,6 +40,7 @@ from coffea_massfit.kinematics.nodes import RING, SPREAD, cell
 from coffea_massfit.kinematics.ring import (
     FRAME_ROWS,
     MEANS,
+    PRIOR,
     SEEN,
     edge_squared,
     mean_at_node,
@@ -103,7 +105,7 @@ def _is_shaped(chain: Array, angles: Array, least_pt: float) -> bool:
 @inline
 def accepted_pairs(model: RingModel, chain: Array, angles: Array, least_pt: float, work: Workspace) -> float:
     """The share of a chain's dileptons that pass the thresholds and the Z veto."""
-    (low, high), total, vetoed = model.veto, 0.0, 0.0
+    low, high, total, vetoed = model.veto[0], model.veto[1], 0.0, 0.0
     for block in range(model.blocks):
         x, share = _block(chain, block)
         for k in range(_PAIR_STEPS + _VETO_STEPS * (high > low)):
@@ -121,12 +123,11 @@ def accepted_pairs(model: RingModel, chain: Array, angles: Array, least_pt: floa
 
 @inline
 def place_chain(
-    events: RingEvents,
+    event: RingEvent,
     model: RingModel,
     chain: Array,
     detector: Array,
     angles: Array,
-    n: int,
     c: int,
     work: Workspace,
 ) -> float:
@@ -136,15 +137,15 @@ def place_chain(
     """
     jacobian = 1.0
     for k in range(2):
-        factor = math.exp(-detector[events.end_scale[n, c, k]])
+        factor = math.exp(-detector[event.end_scale[c, k]])
         jacobian *= factor
-        work.sigma[k] = max(events.end_sigma[n, c, k], model.least_sigma)
+        work.sigma[k] = max(event.end_sigma[c, k], model.least_sigma)
         for axis in range(4):
-            work.ends[k, axis] = factor * events.ends[n, c, k, axis]
-    m2, variance = jacobian * events.m2[n, c], work.sigma[0] ** 2 + work.sigma[1] ** 2
-    curl, follows = (SPREAD * 2 * math.pi / model.points) ** 2, events.end_follows[n, c]
-    least_pt = lepton_threshold(model, chain, detector, events.end_scale[n, c, 0])
-    charges = events.is_positive[n, c, 0], events.is_positive[n, c, 1]
+            work.ends[k, axis] = factor * event.ends[c, k, axis]
+    m2, variance = jacobian * event.m2[c], work.sigma[0] ** 2 + work.sigma[1] ** 2
+    curl, follows = (SPREAD * 2 * math.pi / model.points) ** 2, event.end_follows[c]
+    least_pt = lepton_threshold(model, chain, detector, event.end_scale[c, 0])
+    charges = event.is_positive[c, 0], event.is_positive[c, 1]
     first = total = 0.0
     for block in range(model.blocks):
         density, (shift, shift_sd, r, r_sd) = _block_density(model.form, chain, block, m2, variance)
@@ -152,7 +153,7 @@ def place_chain(
             true = m2 * math.exp(shift)
             density *= _fill_orders(angles, charges, chain, block, true, least_pt, work.angles[c, block])
         first, total = first if block else density, total + density
-        frame, basis = work.frames[c, block], events.basis[n, c]
+        frame, basis = work.frames[c, block], event.basis[c]
         if model.form == RING:  # a node's arc bends inwards, which adds to its radial spread
             moments = shift, shift_sd, r, math.sqrt(r_sd**2 + 0.5 * (r * curl) ** 2)
             ring_frame(
@@ -165,36 +166,56 @@ def place_chain(
         for axis in range(2):
             for row in range(SEEN, FRAME_ROWS):
                 frame[row, axis] *= 1 - follows
-            frame[SEEN, axis] += follows * (events.ends[n, c, 0, axis] + events.ends[n, c, 1, axis])
+            frame[SEEN, axis] += follows * (event.ends[c, 0, axis] + event.ends[c, 1, axis])
     share, count = (first + 1e-300) / (total + 1e-300), 2 * model.points
     for block in range(model.blocks):
         own = max(1 - share if block else share, 1e-6)
         place_nodes(
             work.frames[c, block], model.tables[c], own, block * count, (block + 1) * count, work.nodes[c]
         )
-    ratio: float = jacobian * total / events.unrelated_m2[n, c]
+    ratio: float = jacobian * total / event.unrelated_m2[c]
     return ratio
 
 
 @inline
-def jet_response_at(
-    events: RingEvents,
-    model: RingModel,
-    detector: Array,
-    n: int,
-    j: int,
-    parent: float,
-    daughter: float,
-    extra: float,
-) -> tuple[Response, float]:
-    """And the detector's part of its variance."""
-    scale = model.jet_scale[j]
-    sigma = events.jet_sigma[n, j] * (math.exp(detector[JET_RESOLUTION]) if scale == JET_ENERGY else 1.0)
-    variance, width = max(sigma, model.least_sigma) ** 2, model.parent_width / (1 - (daughter / parent) ** 2)
-    return response_of(events.responses[n, j], detector[scale], variance, extra**2, width), variance
+def _jet_variance(event: RingEvent, model: RingModel, detector: Array, j: int) -> float:
+    """The detector's part of the variance of its ln response."""
+    factor = math.exp(detector[JET_RESOLUTION]) if model.jet_scale[j] == JET_ENERGY else 1.0
+    return larger(event.jet_sigma[j] * factor, model.least_sigma) ** 2
 
 
 @inline
+def jet_response_at(
+    event: RingEvent, model: RingModel, detector: Array, j: int, parent: float, daughter: float, extra: float
+) -> Response:
+    variance, width = (
+        _jet_variance(event, model, detector, j),
+        model.parent_width / (1 - (daughter / parent) ** 2),
+    )
+    return response_of(event.responses[j], detector[model.jet_scale[j]], variance, extra**2, width)
+
+
+@inline
+def _parent(chain: Array, other: int) -> tuple[float, float]:
+    """One of its two Z, and that one's share."""
+    return (chain[OTHER_Z], 1 - chain[Z_SHARE]) if other else (chain[Z], chain[Z_SHARE])
+
+
+@inline
+def _passing(event: RingEvent, model: RingModel, chain: Array, detector: Array, j: int) -> float:
+    """The mean chance that a chain's jet passes its cut, if it has the response of the jet j."""
+    scale, total = model.jet_scale[j], 0.0
+    variance = _jet_variance(event, model, detector, j) + chain[EXTRA_WIDTH] ** 2
+    for other in range(1 + (chain[Z_SHARE] < 1)):
+        parent, share = _parent(chain, other)
+        energy = (parent**2 - chain[Y] ** 2) / (2 * chain[Z])
+        total += share * passing_response(
+            event.responses[j], detector[scale], variance, energy, model.least_pt[scale]
+        )
+    return total
+
+
+@inline_sum
 def row_sum(rows: Array, row: int, count: int) -> float:
     total = single(0)
     for i in range(count):
@@ -204,22 +225,21 @@ def row_sum(rows: Array, row: int, count: int) -> float:
 
 @inline
 def _weigh_directions(
-    events: RingEvents,
+    event: RingEvent,
     model: RingModel,
     chain: Array,
     detector: Array,
-    n: int,
     c: int,
     j: int,
     work: Workspace,
 ) -> None:
     """Multiply ``work.factors`` by the density of the angles that one jet makes at each node."""
-    jet, points = load(events.jets[n], j), model.points
-    factor = math.exp(-detector[events.end_scale[n, c, 0]])
+    jet, points = load(event.jets, j), model.points
+    factor = math.exp(-detector[event.end_scale[c, 0]])
     for k in range(2 * model.blocks):
         block, order = k // 2, k % 2
-        near = factor * dot(jet, load(events.ends[n, c], order))
-        far = factor * dot(jet, load(events.ends[n, c], 1 - order))
+        near = factor * dot(jet, load(event.ends[c], order))
+        far = factor * dot(jet, load(event.ends[c], 1 - order))
         projected, own = (
             project(work.frames[c, block], MEANS, jet, 1 / chain[Y]),
             work.angles[c, block, order],
@@ -229,105 +249,94 @@ def _weigh_directions(
 
 @inline
 def _weigh_threshold(
-    events: RingEvents,
+    event: RingEvent,
     model: RingModel,
     chain: Array,
     passing: float,
-    n: int,
     c: int,
     j: int,
     work: Workspace,
 ) -> None:
-    """Fill ``work.factors`` with the chance that the jet passes its cut, over the mean chance ``passing``."""
+    """Fill ``work.factors`` with each node's prior, times the jet's chance of passing over the mean one."""
     cut, per_block = single(model.least_pt[model.jet_scale[j]]), 2 * model.points
     for block in range(model.blocks):
-        projected = project(work.frames[c, block], MEANS, load(events.jets[n], j), 1 / chain[Z])
+        projected = project(work.frames[c, block], MEANS, load(event.jets, j), 1 / chain[Z])
         for i in range(block * per_block, (block + 1) * per_block):
             energy = larger(mean_at_node(model.tables[c], i, projected), single(1e-3))
-            work.factors[np.uint64(i)] = single(1) / (single(passing) * inverse_chance(energy, cut))
+            work.factors[np.uint64(i)] = work.nodes[c, cell(PRIOR, i)] / (
+                single(passing) * inverse_chance(energy, cut)
+            )
 
 
 @inline
 def weigh_jets(
-    events: RingEvents,
+    event: RingEvent,
     model: RingModel,
     chain: Array,
     detector: Array,
     angles: Array,
-    n: int,
+    is_twin: bool,
     c: int,
     work: Workspace,
 ) -> None:
-    """Fill each jet's rows, and its density over the reference's."""
-    lost, per_block, nodes = events.jets.shape[1], 2 * model.points, work.nodes[c]
+    """Fill each jet's rows, and its density over the reference's. A twin has the first chain's masses."""
+    lost, per_block, nodes = model.places, 2 * model.points, work.nodes[c]
     count, unit = model.blocks * per_block, density_unit(chain[Z], chain[Y])
-    is_shaped = _is_shaped(chain, angles, lepton_threshold(model, chain, detector, events.end_scale[n, c, 0]))
+    is_shaped = _is_shaped(chain, angles, lepton_threshold(model, chain, detector, event.end_scale[c, 0]))
     for j in range(lost):
         work.density[c, j], rows = 0.0, work.jet_rows[c, j]
-        if events.jet_share[n, c, JET, j] == 0:
+        if event.jet_share[c, JET, j] == 0:
             continue
-        for row in range(JET_ROWS):
-            for i in range(count):
-                rows[cell(row, i)] = 0
-        cut, passing = model.least_pt[model.jet_scale[j]], 0.0
+        if not (is_twin and event.jet_share[0, JET, j] > 0):
+            work.passing[j] = _passing(event, model, chain, detector, j)
+        _weigh_threshold(event, model, chain, work.passing[j], c, j, work)
+        if is_shaped:
+            _weigh_directions(event, model, chain, detector, c, j, work)
+        for i in range(count):
+            rows[cell(WEIGHT, i)] = rows[cell(PLAIN, i)] = rows[cell(SHIFT, i)] = rows[cell(SHIFT + 1, i)] = 0
+            rows[cell(COVARIANCE, i)] = rows[cell(COVARIANCE + 1, i)] = rows[cell(COVARIANCE + 2, i)] = 0
         for other in range(1 + (chain[Z_SHARE] < 1)):
-            parent = chain[OTHER_Z if other else Z]
-            share = 1 - chain[Z_SHARE] if other else chain[Z_SHARE]
-            response, variance = jet_response_at(
-                events, model, detector, n, j, parent, chain[Y], chain[EXTRA_WIDTH]
-            )
-            energy, log_scale = (parent**2 - chain[Y] ** 2) / (2 * chain[Z]), detector[model.jet_scale[j]]
-            spread = variance + chain[EXTRA_WIDTH] ** 2
-            passing += share * (
-                passing_response(events.responses[n, j], log_scale, spread, energy, cut) if cut else 1.0
-            )
+            parent, share = _parent(chain, other)
+            response = jet_response_at(event, model, detector, j, parent, chain[Y], chain[EXTRA_WIDTH])
             for block in range(model.blocks):
                 weigh_jet(
                     parent,
                     chain[Y],
                     share * density_unit(parent, chain[Y]) / unit,
-                    load(events.jets[n], j),
+                    load(event.jets, j),
                     response,
-                    model.follows * variance,
+                    model.follows * _jet_variance(event, model, detector, j),
                     work.frames[c, block],
                     model.tables[c],
                     nodes,
+                    work.factors,
                     block * per_block,
                     (block + 1) * per_block,
                     rows,
                 )
-        if cut > 0 or is_shaped:
-            _weigh_threshold(events, model, chain, passing, n, c, j, work)
-            if is_shaped:
-                _weigh_directions(events, model, chain, detector, n, c, j, work)
-            for row in range(JET_ROWS):
-                for i in range(count):
-                    rows[cell(row, i)] *= work.factors[i]
-        work.density[c, j] = unit * row_sum(rows, PLAIN, count) / events.unrelated_jet[n, c, JET, j]
+        work.density[c, j] = unit * row_sum(rows, PLAIN, count) / event.unrelated_jet[c, JET, j]
     work.density[c, lost] = 1.0
     weigh_lost_jet(max(chain[Z], chain[Y]), chain[Y], nodes, count, work.jet_rows[c, lost])
 
 
 @inline
-def leave_to_other(
-    events: RingEvents, model: RingModel, n: int, c: int, work: Workspace, free: Array
-) -> None:
+def leave_to_other(event: RingEvent, model: RingModel, c: int, work: Workspace, free: Array) -> None:
     """By jet, the chance that the other chain does not take it."""
     found, total = 1 - model.lost_jet, model.lost_jet
-    for j in range(events.jets.shape[1]):
-        free[j] = found * events.jet_share[n, 1 - c, JET, j] * work.density[1 - c, j]
+    for j in range(model.places):
+        free[j] = found * event.jet_share[1 - c, JET, j] * work.density[1 - c, j]
         total += free[j]
-    for j in range(events.jets.shape[1]):
+    for j in range(model.places):
         free[j] = max(1 - free[j] / total, 1e-6)
 
 
 @inline
-def share_met(events: RingEvents, model: RingModel, n: int, c: int, free: Array, work: Workspace) -> None:
+def share_met(event: RingEvent, model: RingModel, c: int, free: Array, work: Workspace) -> None:
     """Fill the weights and the moments. A node's MET is averaged over the jets that are ``free``."""
-    lost, count, moments = events.jets.shape[1], len(work.upper), work.moments[c]
+    lost, count, moments = model.places, model.count, work.moments[c]
     total = model.lost_jet
     for j in range(lost):
-        total += (1 - model.lost_jet) * free[j] * events.jet_share[n, c, JET, j] * work.density[c, j]
+        total += (1 - model.lost_jet) * free[j] * event.jet_share[c, JET, j] * work.density[c, j]
     for row in range(PLAIN):
         for i in range(count):
             moments[cell(row, i)] = 0
@@ -341,6 +350,6 @@ def share_met(events: RingEvents, model: RingModel, n: int, c: int, free: Array,
                 for i in range(count):
                     moments[cell(WEIGHT, i)] += single(model.lost_jet / total) * work.weights[c, j, i]
             else:
-                share = (1 - model.lost_jet) * free[j] * events.jet_share[n, c, JET, j] * work.density[c, j]
+                share = (1 - model.lost_jet) * free[j] * event.jet_share[c, JET, j] * work.density[c, j]
                 add_met_moments(rows, share / total * inverse, count, moments)
     finish_met_moments(work.nodes[c], count, moments)

@@ -1,9 +1,10 @@
 """How every kernel is compiled."""
 
+import gc
 import hashlib
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -11,14 +12,18 @@ import numba
 import numba.core.caching
 import numba.core.event
 import numba.extending
+from numba.core.compiler import Compiler
 from numpy.typing import NDArray
+
+from coffea_massfit.kinematics.quick_pipeline import HELPER_PIPELINE, KERNEL_PIPELINE
 
 Array = NDArray[Any]
 Switch = bool | None  # numba compiles nothing under "if switch is not None" when it is None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would also drop the checks for NaN and infinity.
-_VECTOR_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_VECTOR_MATH = {"contract", "arcp", "nsz"}
+_IN_ANY_ORDER = _VECTOR_MATH | {"reassoc"}
 
 # numba renews a cached kernel only when its own file changes, and would keep the old code of what it
 # calls after an upgrade. The cache files take their names from the kernel, so this goes into its name.
@@ -35,7 +40,10 @@ class _Announcer(numba.core.event.Listener):  # type: ignore[misc]
     def on_start(self, event: Any) -> None:
         if not self.has_spoken and event.data["dispatcher"].py_func.__qualname__.endswith(_SOURCES_DIGEST):
             self.has_spoken = True
-            print("massfit: compiling for this machine; the first fit takes about a minute", file=sys.stderr)
+            print(
+                "massfit: compiling for this machine; the first fit takes about half a minute",
+                file=sys.stderr,
+            )
 
     def on_end(self, event: Any) -> None:
         pass
@@ -60,14 +68,45 @@ class _Cache(numba.core.caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function, letting sums be reordered so that loops use vector instructions."""
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes millions of objects, and collecting among them takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _kernel(function: Function, pipeline: type) -> Function:
     function.__qualname__ += f"_{_SOURCES_DIGEST}"
-    options = {"fastmath": _VECTOR_MATH, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-    compiled = numba.njit(**options)(function)
+    options = {"fastmath": _IN_ANY_ORDER, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    compiled = numba.njit(pipeline_class=pipeline, **options)(function)
+    compiled.compile = _without_collecting()(compiled.compile)
     with suppress(RuntimeError):  # no writable cache folder, as on CVMFS
         compiled._cache = _Cache(function)
     return cast(Function, compiled)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function, letting sums be reordered so that loops use vector instructions."""
+    return _kernel(function, KERNEL_PIPELINE)
+
+
+def unrolled_kernel(function: Function) -> Function:
+    """As ``kernel``, for one whose loops over tuples are worth the time that it takes to unroll them."""
+    return _kernel(function, Compiler)
+
+
+def _helper(function: Function, fastmath: set[str]) -> Function:
+    # Without wrappers for Python, which take longer to compile than the function itself.
+    options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    register = numba.extending.register_jitable(
+        fastmath=fastmath, error_model="numpy", pipeline_class=HELPER_PIPELINE, **options
+    )
+    return cast(Function, register(function))
 
 
 def inline(function: Function) -> Function:
@@ -76,9 +115,12 @@ def inline(function: Function) -> Function:
     It must allocate nothing, as it counts no references to arrays. If it were not inlined, the process
     that compiles a kernel and one that loads it from the cache would run copies that round differently.
     """
-    # Without wrappers for Python, which take longer to compile than the function itself.
-    options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(
-        Function,
-        numba.extending.register_jitable(fastmath=_VECTOR_MATH, error_model="numpy", **options)(function),
-    )
+    return _helper(function, _VECTOR_MATH)
+
+
+def inline_sum(function: Function) -> Function:
+    """As ``inline``, for a loop whose sum may be reordered so that it uses vector instructions.
+
+    Elsewhere that freedom is a loss, because it turns one shared division into several.
+    """
+    return _helper(function, _IN_ANY_ORDER)

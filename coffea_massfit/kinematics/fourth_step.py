@@ -5,17 +5,16 @@ from coffea_massfit.kinematics.compiling import Array, inline
 from coffea_massfit.kinematics.coordinates import G, Z
 from coffea_massfit.kinematics.fourvectors import load
 from coffea_massfit.kinematics.jet_factor import JET_ROWS, PLAIN, density_unit, weigh_upper_jet
-from coffea_massfit.kinematics.layout import UPPER, UPPER_SHARE, RingEvents, RingModel, Workspace
+from coffea_massfit.kinematics.layout import UPPER, UPPER_SHARE, RingEvent, RingModel, Workspace
 from coffea_massfit.kinematics.nodes import cell
 
 
 @inline
 def weigh_upper_jets(
-    events: RingEvents,
+    event: RingEvent,
     model: RingModel,
     chain: Array,
     detector: Array,
-    n: int,
     c: int,
     free: Array,
     work: Workspace,
@@ -24,11 +23,11 @@ def weigh_upper_jets(
 
     That does for the shape of the rows. For its size, each upper jet's own ratio is kept.
     """
-    places, count, unit = events.jets.shape[1], len(work.upper), density_unit(chain[G], chain[Z])
+    places, count, unit = model.places, model.count, density_unit(chain[G], chain[Z])
     for j in range(places):
         rows, available = work.jet_rows[c, j], 0.0
         for t in range(places):
-            available += (t != j) * events.jet_share[n, c, UPPER, t] * free[t]
+            available += (t != j) * event.jet_share[c, UPPER, t] * free[t]
         if work.density[c, j] < 1e-9 or available == 0:
             continue
         # Where the other chain wants every jet that is left, the upper one is likely lost.
@@ -37,17 +36,18 @@ def weigh_upper_jets(
         for i in range(count):
             work.upper[i] = 1 - seen
         for t in range(places):
-            if t != j and events.jet_share[n, c, UPPER, t] > 0:
-                share = seen * events.jet_share[n, c, UPPER, t] * free[t] / available
+            if t != j and event.jet_share[c, UPPER, t] > 0:
+                share = seen * event.jet_share[c, UPPER, t] * free[t] / available
                 part = weigh_upper_jet(
                     chain,
-                    min(share * unit / events.unrelated_jet[n, c, UPPER, t], 1e12),
-                    load(events.jets[n], t),
-                    load(events.jets[n], j),
-                    jet_response_at(events, model, detector, n, t, chain[G], chain[Z], 0.0)[0],
+                    min(share * unit / event.unrelated_jet[c, UPPER, t], 1e12),
+                    load(event.jets, t),
+                    load(event.jets, j),
+                    jet_response_at(event, model, detector, t, chain[G], chain[Z], 0.0),
                     work.frames[c, 0],
                     model.tables[c],
                     rows,
+                    count,
                     work.upper,
                 )
                 work.upper_ratio[c, j, t] = part / (share * before)
@@ -59,16 +59,16 @@ def weigh_upper_jets(
 
 
 @inline
-def without_shared_jets(events: RingEvents, n: int, j: int, k: int, work: Workspace) -> float:
+def without_shared_jets(event: RingEvent, model: RingModel, j: int, k: int, work: Workspace) -> float:
     """The factor on the densities of the jets j and k, when no jet serves two steps."""
     p, q = work.upper_chance[0, j], work.upper_chance[1, k]
     if p + q == 0:
         return 1.0
     firsts = seconds = commons = first = second = common = 0.0
-    for t in range(events.jets.shape[1]):
+    for t in range(model.places):
         if t != j and t != k:
-            serves_first = p > 0 and events.jet_share[n, 0, UPPER, t] > 0
-            serves_second = q > 0 and events.jet_share[n, 1, UPPER, t] > 0
+            serves_first = p > 0 and event.jet_share[0, UPPER, t] > 0
+            serves_second = q > 0 and event.jet_share[1, UPPER, t] > 0
             a = work.upper_ratio[0, j, t] if serves_first else 0.0
             b = work.upper_ratio[1, k, t] if serves_second else 0.0
             firsts, seconds = firsts + serves_first, seconds + serves_second
@@ -87,22 +87,24 @@ def without_shared_jets(events: RingEvents, n: int, j: int, k: int, work: Worksp
 
 
 @inline
-def _upper_odds(events: RingEvents, n: int, c: int, j: int, t: int, work: Workspace) -> float:
+def _upper_odds(event: RingEvent, c: int, j: int, t: int, work: Workspace) -> float:
     """That the jet t serves the step above the jet j; −1 stands for none."""
     chance: float = work.upper_chance[c, j]
     if t < 0:
         return 1 - chance
-    return float(chance * events.jet_share[n, c, UPPER, t] * work.upper_ratio[c, j, t]) if chance else 0.0
+    return float(chance * event.jet_share[c, UPPER, t] * work.upper_ratio[c, j, t]) if chance else 0.0
 
 
 @inline
-def likeliest_upper_jets(events: RingEvents, n: int, j: int, k: int, work: Workspace) -> tuple[int, int]:
+def likeliest_upper_jets(
+    event: RingEvent, model: RingModel, j: int, k: int, work: Workspace
+) -> tuple[int, int]:
     """Above the jets j and k, with no jet in two steps."""
     best, found = 0.0, (-1, -1)
-    for t in range(-1, events.jets.shape[1]):
-        for u in range(-1, events.jets.shape[1]):
+    for t in range(-1, model.places):
+        for u in range(-1, model.places):
             if t != j and t != k and u != j and u != k and (t != u or t < 0):
-                odds = _upper_odds(events, n, 0, j, t, work) * _upper_odds(events, n, 1, k, u, work)
+                odds = _upper_odds(event, 0, j, t, work) * _upper_odds(event, 1, k, u, work)
                 if odds > best:
                     best, found = odds, (t, u)
     return found

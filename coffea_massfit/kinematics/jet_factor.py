@@ -2,7 +2,7 @@
 
 import math
 
-from coffea_massfit.kinematics.compiling import Array, inline
+from coffea_massfit.kinematics.compiling import Array, inline, inline_sum
 from coffea_massfit.kinematics.coordinates import G, Y, Z
 from coffea_massfit.kinematics.elementary import exp_single, larger, log_single, single, smaller
 from coffea_massfit.kinematics.fourvectors import Vector, dot
@@ -94,6 +94,7 @@ def weigh_jet(
     frame: Array,
     table: Array,
     nodes: Array,
+    priors: Array,
     start: int,
     stop: int,
     out: Array,
@@ -110,7 +111,7 @@ def weigh_jet(
     for i in range(start, stop):
         k, along, radial, across = _on_shell(at_node(table, i, projected), mass_term)
         total, slope, curve = _weigh(response, k, along * along + radial * radial + across * across)
-        plain = factor * total * nodes[cell(PRIOR, i)]
+        plain = factor * total * priors[cell(0, i)]
         # Heavy particles are made near threshold: γ⁻⁵ per d³p/E.
         slow = larger(smaller(mass * k / (nodes[cell(ENERGY, i)] * k + energy), single(1)), single(0.02))
         weight = plain * (slow * slow) * (slow * slow) * slow
@@ -142,7 +143,7 @@ def weigh_lost_jet(parent: float, daughter: float, nodes: Array, count: int, out
         out[cell(WEIGHT, i)], out[cell(PLAIN, i)] = prior * nodes[cell(PRIOR, i)], nodes[cell(PRIOR, i)]
 
 
-@inline
+@inline_sum
 def weigh_upper_jet(
     masses: Array,
     share: float,
@@ -152,6 +153,7 @@ def weigh_upper_jet(
     frame: Array,
     table: Array,
     rows: Array,
+    count: int,
     out: Array,
 ) -> float:
     """Add the fourth step's density at each node to ``out``; return its sum under the ``rows`` of ``jet``.
@@ -163,7 +165,7 @@ def weigh_upper_jet(
     of_upper = projections(frame, upper, 1 / upper_gap)
     upper_term = single(max(dot(upper, upper), 0.0) / upper_gap)
     between, factor, total = single(dot(upper, jet) / upper_gap), single(share), single(0)
-    for i in range(len(out)):
+    for i in range(count):
         k, along, radial, across = _on_shell(at_node(table, i, projected), mass_term)
         d, more = at_node(table, i, of_upper), between / k
         k, along, radial, across = _on_shell(

@@ -1,7 +1,13 @@
-"""The arrays that the likelihood's kernels read and work in."""
+"""The records that the likelihood's kernel reads and works in.
+
+A record reaches a function as one pointer. As tuples of arrays they would be hundreds of arguments, which
+take most of the time to compile.
+"""
 
 import threading
-from typing import NamedTuple, cast
+from collections.abc import Mapping
+from functools import cache
+from typing import Annotated, Any, get_args
 
 import numpy as np
 
@@ -10,7 +16,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.jet_factor import JET_ROWS
 from coffea_massfit.kinematics.met_factor import PAIR_ROWS
 from coffea_massfit.kinematics.met_integral import ARC_ROWS, ARC_STRIDE, ROOM_ROWS
-from coffea_massfit.kinematics.nodes import STRIDE
+from coffea_massfit.kinematics.nodes import MAX_POINTS, STRIDE, TABLE_ROWS
 from coffea_massfit.kinematics.ring import FRAME_ROWS, NODE_ROWS
 
 # A chain's numbers, after G, Z, Y, X and N. The shares are those of Z, of X, of a fourth step, and of
@@ -22,125 +28,147 @@ UNSCALED, DETECTOR_COLUMNS = 6, 7
 JET, UPPER = 0, 1  # the levels of a chain's jets
 
 
-class RingEvents(NamedTuple):
-    """What does not depend on the masses, in one row for each way to choose the chains' last two particles.
+MOST_JETS = 24  # eight of each of three kinds
+_MOST_NODES = 4 * MAX_POINTS
+_JETS, _WITH_LOST = "jets", "jets and a lost one"  # lengths that depend on the sample
+_SINGLE, _DOUBLE, _WHOLE = np.float32, np.float64, np.int64
+
+
+class RingEvent:
+    """What does not depend on the masses, for one way to choose the chains' last two particles.
 
     These are the ``ends``. A ``jet`` is any object that can serve a higher step. ``*_scale`` names a
     column of the detector's factors, and the ``unrelated`` densities are those of the reference.
     """
 
-    owner: Array
-    row_share: Array
-    ends: Array
-    basis: Array
-    m2: Array
-    end_sigma: Array
-    end_scale: Array
-    end_follows: Array
-    is_positive: Array
-    jets: Array
-    jet_sigma: Array
-    responses: Array
-    jet_share: Array
-    assignment_share: Array
-    met: Array
-    met_parts: Array
-    unrelated_m2: Array
-    unrelated_jet: Array
-    unrelated_met: Array
+    row_share: float
+    ends: Annotated[Array, _DOUBLE, 2, 2, 4]
+    basis: Annotated[Array, _DOUBLE, 2, 2, 4]
+    m2: Annotated[Array, _DOUBLE, 2]
+    end_sigma: Annotated[Array, _DOUBLE, 2, 2]
+    end_scale: Annotated[Array, _WHOLE, 2, 2]
+    end_follows: Annotated[Array, _DOUBLE, 2]
+    is_positive: Annotated[Array, _WHOLE, 2, 2]
+    jets: Annotated[Array, _DOUBLE, _JETS, 4]
+    jet_sigma: Annotated[Array, _DOUBLE, _JETS]
+    responses: Annotated[Array, _DOUBLE, _JETS, 3, 3]
+    jet_share: Annotated[Array, _DOUBLE, 2, 2, _JETS]
+    assignment_share: Annotated[Array, _DOUBLE, _WITH_LOST, _WITH_LOST]
+    met: Annotated[Array, _DOUBLE, 2]
+    met_parts: Annotated[Array, _DOUBLE, 9]
+    unrelated_m2: Annotated[Array, _DOUBLE, 2]
+    unrelated_jet: Annotated[Array, _DOUBLE, 2, 2, _JETS]
+    unrelated_met: Annotated[Array, _DOUBLE, _WITH_LOST, _WITH_LOST]
 
 
-class RingModel(NamedTuple):
-    """What all events share. ``tables`` are by chain, ``jet_scale`` by jet, and ``least_pt`` by the
-    columns of the detector's factors.
+class RingModel:
+    """What all events share. They have ``places`` for jets, and a chain has ``count`` nodes.
+
+    ``tables`` are by chain, ``jet_scale`` by jet, and ``least_pt`` by the columns of the detector's factors.
+    Noise in the MET with a variance below ``least_noise`` is left in the recoil, which is quicker.
     """
 
+    tables: Annotated[Array, _SINGLE, 2, TABLE_ROWS * STRIDE]
     form: int
     blocks: int
     points: int
+    count: int
+    places: int
     arcs: int
-    tables: Array
-    jet_scale: Array
-    recoil: Array
+    jet_scale: Annotated[Array, _WHOLE, _JETS]
+    recoil: Annotated[Array, _DOUBLE, 3, 2]
     met_tail: float
     unseen_jet: float
     parent_width: float
     follows: float
     lost_jet: float
     least_sigma: float
+    least_noise: float
     least_met: float
-    least_pt: Array
-    veto: tuple[float, float]
+    least_pt: Annotated[Array, _DOUBLE, DETECTOR_COLUMNS]
+    veto: Annotated[Array, _DOUBLE, 2]
 
 
-class Workspace(NamedTuple):
+class Workspace:
     """By chain. The index after the jets' stands for a lost jet.
 
     A jet's ``weights`` add up to 1, so the production prior cannot choose between jets.
     """
 
-    ends: Array
-    sigma: Array
-    frames: Array
-    angles: Array
-    factors: Array
-    nodes: Array
-    jet_rows: Array
-    density: Array
-    free: Array
-    weights: Array
-    upper: Array
-    upper_chance: Array
-    upper_ratio: Array
-    upper_mean: Array
-    moments: Array
-    shares: Array
-    rooms: Array
-    arcs: Array
-    first_arc: Array
-    pairs: Array
-    half: Array
-    met: Array
-    recoils: Array
+    factors: Annotated[Array, _SINGLE, STRIDE]
+    nodes: Annotated[Array, _SINGLE, 2, NODE_ROWS * STRIDE]
+    jet_rows: Annotated[Array, _SINGLE, 2, _WITH_LOST, JET_ROWS * STRIDE]
+    weights: Annotated[Array, _SINGLE, 2, _WITH_LOST, STRIDE]
+    upper: Annotated[Array, _SINGLE, STRIDE]
+    moments: Annotated[Array, _SINGLE, 2, JET_ROWS * STRIDE]
+    rooms: Annotated[Array, _SINGLE, ROOM_ROWS * STRIDE]
+    arcs: Annotated[Array, _SINGLE, 2, ARC_ROWS * ARC_STRIDE]
+    half: Annotated[Array, _SINGLE, PAIR_ROWS * STRIDE]
+    pairs: Annotated[Array, _SINGLE, PAIR_ROWS * _MOST_NODES**2]
+    ends: Annotated[Array, _DOUBLE, 2, 4]
+    sigma: Annotated[Array, _DOUBLE, 2]
+    frames: Annotated[Array, _DOUBLE, 2, 2, FRAME_ROWS, 4]
+    angles: Annotated[Array, _DOUBLE, 2, 2, 2, ANGLE_COLUMNS]
+    accepted: Annotated[Array, _DOUBLE, 2, 2]
+    pair_ratio: Annotated[Array, _DOUBLE, 2]
+    passing: Annotated[Array, _DOUBLE, _JETS]
+    density: Annotated[Array, _DOUBLE, 2, _WITH_LOST]
+    free: Annotated[Array, _DOUBLE, 2, _JETS]
+    upper_chance: Annotated[Array, _DOUBLE, 2, _WITH_LOST]
+    upper_ratio: Annotated[Array, _DOUBLE, 2, _WITH_LOST, _JETS]
+    upper_mean: Annotated[Array, _DOUBLE, 2, _WITH_LOST]
+    shares: Annotated[Array, _DOUBLE, _WITH_LOST, _WITH_LOST]
+    met: Annotated[Array, _DOUBLE, _WITH_LOST, _WITH_LOST]
+    recoils: Annotated[Array, _DOUBLE, _WITH_LOST, _WITH_LOST]
+    first_arc: Annotated[Array, _WHOLE, 2, MOST_JETS + 2]
+    # By [first chain has lost its jet, second has]: the jets' ratio, the MET's density and its integral.
+    of_jets: Annotated[Array, _DOUBLE, 2, 2]
+    with_met: Annotated[Array, _DOUBLE, 2, 2]
+    without_met: Annotated[Array, _DOUBLE, 2, 2]
+
+
+@cache
+def dtype_of(record: type, places: int = MOST_JETS) -> np.dtype[Any]:
+    """That of one of the classes above, with so many ``places`` for jets."""
+    lengths, fields = {_JETS: places, _WITH_LOST: places + 1}, []
+    for name, hint in record.__annotations__.items():
+        _, kind, *shape = get_args(hint) or (None, {int: _WHOLE, float: _DOUBLE}[hint])
+        fields.append((name, kind, tuple(lengths.get(length, length) for length in shape)))
+    return np.dtype(fields, align=True)
+
+
+def filled(record: type, fields: Mapping[str, Any], count: int = 1, places: int = MOST_JETS) -> Array:
+    """So many records, with zeros but for these ``fields``. They start on a cache line, as vectors should."""
+    dtype = dtype_of(record, places)
+    memory = np.zeros(count * dtype.itemsize + 64, np.uint8)
+    made = memory[-memory.ctypes.data % 64 :][: count * dtype.itemsize].view(dtype)
+    for name, values in fields.items():
+        made[name] = values
+    return made
+
+
+@cache
+def word_places(places: int) -> Array:
+    """For each eight-byte word of a ``RingEvent`` with so many ``places``, its place in one with the most."""
+    whole, own = dtype_of(RingEvent), dtype_of(RingEvent, places)
+    numbered = np.arange(whole.itemsize // 8).view(whole)[0]
+    parts = (
+        np.asarray(numbered[name]).view(np.int64)[tuple(map(slice, own[name].shape))].ravel()
+        for name in RingEvent.__annotations__
+    )
+    return np.concatenate(list(parts)).astype(np.uint64)
 
 
 _BY_THREAD = threading.local()
 
 
-def workspace(places: int, count: int) -> tuple[Array, ...]:
-    """This thread's own, as a plain tuple. No result depends on what it held before."""
-    made = vars(_BY_THREAD)
-    if (key := f"{places} {count}") not in made:
-        made[key] = tuple(_new_workspace(places, count))
-    return cast(tuple[Array, ...], made[key])
+def workspace() -> tuple[Array, Array, Array]:
+    """This thread's own ``RingEvent``, the same as words, and its ``Workspace``.
 
-
-def _new_workspace(places: int, count: int) -> Workspace:
-    def rows(*shape: int) -> Array:
-        return np.zeros(shape, np.float32)
-
-    return Workspace(
-        ends=np.zeros((2, 4)),
-        sigma=np.zeros(2),
-        frames=np.zeros((2, 2, FRAME_ROWS, 4)),
-        angles=np.zeros((2, 2, 2, ANGLE_COLUMNS)),
-        factors=rows(STRIDE),
-        nodes=rows(2, NODE_ROWS * STRIDE),
-        jet_rows=rows(2, places + 1, JET_ROWS * STRIDE),
-        density=np.zeros((2, places + 1)),
-        free=np.zeros((2, places)),
-        weights=rows(2, places + 1, count),
-        upper=rows(count),
-        upper_chance=np.zeros((2, places + 1)),
-        upper_ratio=np.zeros((2, places + 1, places)),
-        upper_mean=np.zeros((2, places + 1)),
-        moments=rows(2, JET_ROWS * STRIDE),
-        shares=np.zeros((places + 1, places + 1)),
-        rooms=rows(ROOM_ROWS * STRIDE),
-        arcs=rows(2, ARC_ROWS * ARC_STRIDE),
-        first_arc=np.zeros((2, places + 2), int),
-        pairs=rows(PAIR_ROWS, count, count),
-        half=rows(PAIR_ROWS, count),
-        recoils=np.zeros((places + 1, places + 1)),
-        met=rows(places + 1, places + 1),
-    )
+    No result depends on what they held before.
+    """
+    if not hasattr(_BY_THREAD, "space"):
+        event = filled(RingEvent, {})
+        _BY_THREAD.space = event, event.view(np.int64), filled(Workspace, {})
+    space: tuple[Array, Array, Array] = _BY_THREAD.space
+    return space

@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
-from coffea_massfit.kinematics.compiling import Array, inline
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array, inline, inline_sum
 from coffea_massfit.kinematics.elementary import larger, single
 from coffea_massfit.kinematics.jet_factor import COVARIANCE, PLAIN, SHIFT, WEIGHT
 from coffea_massfit.kinematics.nodes import cell
@@ -20,6 +22,12 @@ def not_too_thin(xx: float, yy: float, share: float) -> tuple[float, float]:
     """At absurd masses, single precision would lose the short axis, and with it the normalisation."""
     least = single(share) * (xx + yy)
     return xx + least, yy + least
+
+
+@inline
+def pair(row: int, i: int, k: int, count: int) -> np.uint64:
+    """Where one of the ``PAIR_ROWS`` keeps the first chain's node i with the second's node k."""
+    return np.uint64((i * PAIR_ROWS + row) * count + k)
 
 
 @inline
@@ -70,14 +78,17 @@ def pair_densities(
     errors: Symmetric,
     noise: float,
     tail: float,
+    count: int,
+    with_noise: bool,
     out: Array,
 ) -> None:
-    """Fill the ``PAIR_ROWS`` of every pair of nodes. The density is 2π times that of the measured MET.
+    """Fill the ``PAIR_ROWS``, or only the first, for every pair of nodes. The density is 2π times that of the
+    measured MET.
 
     ``noise`` is the variance in each axis of that part of the ``errors`` which no object shares. It also
     guards the variances where both chains have drawn on one jet's error.
     """
-    count, least = out.shape[1], single(noise)
+    least = single(noise)
     for i in range(count):
         own_x, own_y = single(met[0]) - first[cell(SHIFT, i)], single(met[1]) - first[cell(SHIFT + 1, i)]
         own_xx = single(errors[0]) + first[cell(COVARIANCE, i)]
@@ -90,12 +101,19 @@ def pair_densities(
             yy = larger(own_yy + second[cell(COVARIANCE + 2, k)], least)
             determinant = larger(single(1 + 1e-6) * xx * yy - xy * xy, single(0.5) * least * (xx + yy))
             density = student(x, y, xx, xy, yy, determinant, single(tail))
+            out[pair(DENSITY, i, k, count)] = density
+            if not with_noise:
+                continue
             share = least / determinant
             noise_x, noise_y = share * (yy * x - xy * y), share * (xx * y - xy * x)
             unknown = least * (single(2) - share * (xx + yy))
-            out[DENSITY, i, k] = density
-            out[NOISE, i, k], out[NOISE + 1, i, k] = density * noise_x, density * noise_y
-            out[NOISE_SQUARED, i, k] = density * (noise_x * noise_x + noise_y * noise_y + unknown)
+            out[pair(NOISE, i, k, count)], out[pair(NOISE + 1, i, k, count)] = (
+                density * noise_x,
+                density * noise_y,
+            )
+            out[pair(NOISE_SQUARED, i, k, count)] = density * (
+                noise_x * noise_x + noise_y * noise_y + unknown
+            )
 
 
 @inline
@@ -109,20 +127,25 @@ def recoil_density(x: float, y: float, blur: float, recoil: Array, tail: float) 
 
 
 @inline
-def average_rows(weights: Array, pairs: Array, out: Array) -> None:
-    """``weights @ pairs``, four rows at a time. BLAS would spend longer on packing so small a matrix."""
-    count = len(out)
-    for k in range(count):
+def average_pairs(weights: Array, pairs: Array, rows: int, count: int, out: Array) -> None:
+    """Average the first ``rows`` over the first chain's nodes, four at a time.
+
+    BLAS would spend longer on packing so small a matrix.
+    """
+    for k in range(rows * count):
         out[k] = 0
     for i in range(0, count, 4):
         a, b, c, d = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
-        for k in range(count):
-            out[k] += (a * pairs[i, k] + b * pairs[i + 1, k]) + (c * pairs[i + 2, k] + d * pairs[i + 3, k])
+        for k in range(rows * count):
+            out[k] += (a * pairs[pair(0, i, k, count)] + b * pairs[pair(0, i + 1, k, count)]) + (
+                c * pairs[pair(0, i + 2, k, count)] + d * pairs[pair(0, i + 3, k, count)]
+            )
 
 
-@inline
-def average(weights: Array, values: Array) -> float:
+@inline_sum
+def average(weights: Array, averaged: Array, row: int, count: int) -> float:
+    """One row of ``average_pairs``, over the second chain's nodes too."""
     total = single(0)
-    for k in range(len(values)):
-        total += weights[k] * values[k]
+    for k in range(count):
+        total += weights[k] * averaged[pair(row, 0, k, count)]
     return float(total)

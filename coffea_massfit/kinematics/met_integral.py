@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline
+from coffea_massfit.kinematics.compiling import Array, inline, inline_sum
 from coffea_massfit.kinematics.elementary import larger, single, smaller
 from coffea_massfit.kinematics.jet_factor import COVARIANCE, SHIFT, WEIGHT
-from coffea_massfit.kinematics.met_factor import Symmetric, not_too_thin, student
+from coffea_massfit.kinematics.met_factor import DENSITY, Symmetric, not_too_thin, pair, student
 from coffea_massfit.kinematics.nodes import cell
 
 # A chain's arcs lie side by side, jet after jet. An arc has a weight, a mean and a scale matrix, as a
@@ -29,9 +29,10 @@ def _arc(row: int, arc: int) -> np.uint64:
     return np.uint64(row * ARC_STRIDE + arc)
 
 
-@inline
+@inline_sum
 def gather_arcs(
     weights: Array,
+    count: int,
     moments: Array,
     visible: tuple[float, float],
     unseen: float,
@@ -46,7 +47,7 @@ def gather_arcs(
     a border is split, which keeps the cost continuous.
     """
     total = single(0)
-    for i in range(len(weights)):
+    for i in range(count):
         root = math.sqrt(weights[np.uint64(i)])
         room = math.sqrt(root)
         rooms[cell(ROOM, i)], rooms[cell(PER_ROOM, i)] = room, root * room
@@ -64,7 +65,7 @@ def gather_arcs(
             xx += part * (single(_WITHIN) * dx * dx + moments[cell(COVARIANCE, i)])
             xy += part * (single(_WITHIN) * dx * dy + moments[cell(COVARIANCE + 1, i)])
             yy += part * (single(_WITHIN) * dy * dy + moments[cell(COVARIANCE + 2, i)])
-            if left > free or i == len(weights) - 1:
+            if left > free or i == count - 1:
                 left, free = larger(left - free, single(0)), size
                 break
             i, free = i + 1, free - left
@@ -101,17 +102,23 @@ def share_above(x: Any, y: Any, xx: Any, xy: Any, yy: Any, cut: Any) -> Any:
 
 @inline
 def pair_acceptances(
-    first: Array, second: Array, offset: tuple[float, float], noise: Symmetric, cut: float, out: Array
+    first: Array,
+    second: Array,
+    offset: tuple[float, float],
+    noise: Symmetric,
+    cut: float,
+    count: int,
+    out: Array,
 ) -> None:
     """For every pair of nodes, the chance that the MET passes the ``cut``."""
-    count, limit = len(out), single(cut)
+    limit = single(cut)
     for i in range(count):
         x, y = single(offset[0]) + first[cell(SHIFT, i)], single(offset[1]) + first[cell(SHIFT + 1, i)]
         xx = single(noise[0]) + first[cell(COVARIANCE, i)]
         xy = single(noise[1]) + first[cell(COVARIANCE + 1, i)]
         yy = single(noise[2]) + first[cell(COVARIANCE + 2, i)]
         for k in range(count):
-            out[i, k] = share_above(
+            out[pair(DENSITY, i, k, count)] = share_above(
                 x + second[cell(SHIFT, k)],
                 y + second[cell(SHIFT + 1, k)],
                 larger(xx + second[cell(COVARIANCE, k)], single(1)),
@@ -222,7 +229,7 @@ def overlap_arcs(
         _add_overlaps(first, own, second, padded, offset, errors, recoil, tail, cut, False)
 
 
-@inline
+@inline_sum
 def summed_overlap(second: Array, start: int, stop: int) -> float:
     """2π times the integral for one jet of each chain."""
     total = single(0)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline
+from coffea_massfit.kinematics.compiling import Array, inline, inline_sum
 from coffea_massfit.kinematics.elementary import exp_minus, single
 from coffea_massfit.kinematics.fourvectors import Vector, add, combine, dot, load, minkowski, scale
 from coffea_massfit.kinematics.nodes import ACROSS, ALONG, AREA, BOSON, PLACE, RING, STRIDE, cell
@@ -23,7 +23,7 @@ from coffea_massfit.kinematics.nodes import ACROSS, ALONG, AREA, BOSON, PLACE, R
 MEANS, RADIALS, ACROSSES, SEEN, FRAME_ROWS = 0, 4, 8, 12, 15
 
 Z_BOSON, Z_BOSON_WIDTH = 91.19, 2.495
-_RADIAL_STEPS = 32
+_RADIAL_STEPS, _FAR_FROM_EDGE = 32, 7
 
 
 def ring_basis(a: Array, b: Array) -> Array:
@@ -70,13 +70,22 @@ def pair_density(form: int, y: float, x: float, n: float, m2: float, variance: f
     return math.exp(2 * variance) * below * radius * math.sqrt(true * ((y + n) ** 2 - true)) / phase_space
 
 
-@inline
+@inline_sum
 def radial_moments(room: float, variance: float) -> tuple[float, float, float, float]:
     """Mean and deviation of x = ln(true m² / measured m²), and of r / X, given x < ``room``.
 
     The integral runs over t = √(room − x), in which r is smooth at the edge.
     """
     sigma = math.sqrt(variance)
+    if room - 1.5 * variance > _FAR_FROM_EDGE * sigma:  # x is Gaussian, and three points of it will do
+        left, step = room - 1.5 * variance, math.sqrt(3) * sigma
+        middle = math.sqrt(math.expm1(left))
+        above, below = (
+            math.sqrt(math.expm1(left + step)) - middle,
+            math.sqrt(math.expm1(left - step)) - middle,
+        )
+        excess = (above + below) / 6
+        return 1.5 * variance, sigma, middle + excess, math.sqrt((above**2 + below**2) / 6 - excess**2)
     depth = max(room - 1.5 * variance, -6 * sigma)
     first, last = math.sqrt(max(depth - 5 * sigma, 0.0)), math.sqrt(max(depth, 0.0) + 5 * sigma)
     step = (last - first) / _RADIAL_STEPS

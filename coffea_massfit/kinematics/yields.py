@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, kernel
+from coffea_massfit.kinematics.compiling import Array, inline, inline_sum, kernel
 from coffea_massfit.kinematics.event_ratios import (
     CASCADE,
     CASCADE_WITHOUT_MET,
@@ -80,7 +80,7 @@ def _by_event(rows: Array, mixture: MixtureArrays, ratios: Array, backgrounds: A
                     backgrounds[b, mixture.owner[row]] += mixture.like_signal[b, row, case] * rows[row, case]
 
 
-@inline
+@inline_sum
 def _step(
     mixture: MixtureArrays, ratios: Array, backgrounds: Array, state: Array, totals: Array, moves: bool
 ) -> None:
@@ -123,21 +123,23 @@ def _step(
 
 
 @kernel
-def fit_mixtures(rows: Array, parts: tuple[Any, ...]) -> tuple[Array, Array, Array, Array]:
-    """For each point of ``rows[point, row, case]``, the extended −2 ln L and the state at its minimum.
+def fit_mixtures(rows: Array, parts: tuple[Any, ...]) -> tuple[Array, Array, Array, Array, Array]:
+    """For each point of ``rows[point, row, case]``, the extended −2 ln L at its minimum, the state there,
+    and each event's ratio times the yield.
 
     The last point's ratios by [case, event] and by [background, event] follow.
     """
     mixture = MixtureArrays(*parts)
     weights, start, count = mixture.weights, mixture.start, len(mixture.weights)
     costs, states = np.empty(len(rows)), np.empty((len(rows), len(start)))
-    ratios, backgrounds, totals = np.empty((CASES, count)), np.empty(mixture.fixed.shape), np.empty(count)
+    ratios, backgrounds = np.empty((CASES, count)), np.empty((len(mixture.fixed), count))
+    by_point = np.empty((len(rows), count))
     size = 0.0
     for n in range(count):
         size += weights[n]
     for point in range(len(rows)):
         _by_event(rows[point], mixture, ratios, backgrounds)
-        state = states[point]
+        state, totals = states[point], by_point[point]
         for k in range(len(start)):
             state[k] = start[k]
         for step in range(mixture.steps + 1):
@@ -151,4 +153,4 @@ def fit_mixtures(rows: Array, parts: tuple[Any, ...]) -> tuple[Array, Array, Arr
         for n in range(count):
             log_likelihood += weights[n] * math.log(totals[n] / size)
         costs[point] = -2 * log_likelihood
-    return costs, states, ratios, backgrounds
+    return costs, states, by_point, ratios, backgrounds

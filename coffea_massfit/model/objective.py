@@ -39,13 +39,14 @@ class Objective(Generic[OfEvents]):
 
     @property
     def terms(self) -> list[Term]:
-        """The events' cost, the constraints' χ² and the priors, as far as there are any."""
-        terms: list[Term] = [self.cost if self.distortion is None else self._distorted_cost]
-        if self.constraints:
-            terms.append(self._penalty)
-        if self.parameters.others:
-            terms.append(self.parameters.penalty)
-        return terms
+        """The events' cost, and then the ``penalties``."""
+        return [self.cost if self.distortion is None else self._distorted_cost, *self.penalties]
+
+    @property
+    def penalties(self) -> list[Term]:
+        """The constraints' χ² and the priors, as far as there are any."""
+        terms: list[Term] = [self._penalty] if self.constraints else []
+        return [*terms, self.parameters.penalty] if self.parameters.nuisances else terms
 
     def __call__(self, points: Array) -> Array:
         return self.at(self.parameters.values(points))
@@ -111,6 +112,10 @@ class Objective(Generic[OfEvents]):
     def on_at_most(self, n_events: int) -> Self:
         """The same on at most so many of the events that may be signal."""
         return self.changed(cost=self.cost.part(n_events))
+
+    def near(self, point: Array) -> Self:
+        """A faster objective that is about the same around ``point``."""
+        return self.changed(cost=self.cost.near(self.apparent(self.values(point))))
 
 
 def has_likelihood(objective: Objective) -> TypeGuard[Objective[Likelihood]]:

@@ -48,9 +48,7 @@ def with_cut(cost, cut):
 def test_the_kernel_equals_its_twin(name, cut, request):
     cost = cost_of(request.getfixturevalue(name)[:12])
     cost = with_cut(cost, cut)
-    expected = np.array(
-        [ring_twins.case_ratios(cost.signal.arrays, cost.signal.model, AT_TRUTH[0], n) for n in range(12)]
-    )
+    expected = np.array([ring_twins.case_ratios(cost.signal, AT_TRUTH[0], n) for n in range(12)])
     # The kernel's chance to pass a threshold is right to 0.002 for each of six particles.
     assert np.median(abs(cost.signal.ratios(AT_TRUTH)[0] / (expected + 1e-30) - 1)) < 6e-3
     np.testing.assert_allclose(
@@ -70,7 +68,7 @@ def test_the_kernel_equals_its_twin_with_spins_and_a_tail(selected, spin):
             0.8 * shape(cos_y, cos_x, phi, charge, SPS1A) + 0.2 * shape(cos_y, cos_x, phi, -charge, SPS1A)
         ) / mean
 
-    expected = [ring_twins.case_ratios(signal.arrays, signal.model, AT_TRUTH[0], n, angles) for n in range(5)]
+    expected = [ring_twins.case_ratios(signal, AT_TRUTH[0], n, angles) for n in range(5)]
     np.testing.assert_allclose(signal.ratios(np.array([[*SPS1A, 0.8]]))[0], expected, rtol=0.04, atol=1e-3)
 
 
@@ -144,10 +142,10 @@ def with_jets_everywhere(cost, row, slot, frame, count=20_000):
 @pytest.mark.parametrize("hypothesis", VALUES)
 def test_the_jet_factor_of_every_decay_is_normalised(smeared, hypothesis):
     cost = cost_of(smeared[:60]).with_decay(decay_named(hypothesis, mf.Topology()))
-    columns, volume = with_jets_everywhere(cost, cost.signal.arrays.m2[:, 0].argsort()[30], 0, [])
+    columns, volume = with_jets_everywhere(cost, cost.signal.arrays["m2"][:, 0].argsort()[30], 0, [])
     probe = cost.on(columns, np.ones(len(columns)))
-    probe.signal.arrays.jet_share[:, :, 0] = np.arange(probe.signal.arrays.jets.shape[1]) == 0
-    reference = probe.signal.arrays.unrelated_jet[:, 0, 0, 0]
+    probe.signal.arrays["jet_share"][:, :, 0] = np.arange(probe.signal.arrays["jets"].shape[1]) == 0
+    reference = probe.signal.arrays["unrelated_jet"][:, 0, 0, 0]
     found, lost = probe.signal.ratios(np.array([VALUES[hypothesis]]))[0, :, FIRST_ALONE : FIRST_ALONE + 2].T
     assert (found / lost * reference) @ volume == pytest.approx(1, abs=0.05)
     assert reference @ volume == pytest.approx(1, abs=0.06)
@@ -159,12 +157,12 @@ def test_a_met_cut_leaves_the_jet_factor_nearly_normalised(ntuple):
     for row in np.flatnonzero(cost.signal.ratios(AT_TRUTH)[0, :, CASCADE] > 1)[:8]:
         columns, volume = with_jets_everywhere(cost, row, 0, [], 8000)
         probe = cost.on(columns, np.ones(len(columns)))
-        probe.signal.arrays.assignment_share[:] = (
+        probe.signal.arrays["assignment_share"][:] = (
             0  # the first chain has that jet or none, and the second none
         )
-        probe.signal.arrays.assignment_share[:, [0, -1], -1] = 1
+        probe.signal.arrays["assignment_share"][:, [0, -1], -1] = 1
         _, found, lost = probe.signal.ratios(AT_TRUTH)[0, :, CASCADE_WITHOUT_MET:][:, :3].T
-        totals.append((2 * found / lost * probe.signal.arrays.unrelated_jet[:, 0, 0, 0]) @ volume)
+        totals.append((2 * found / lost * probe.signal.arrays["unrelated_jet"][:, 0, 0, 0]) @ volume)
     assert (np.quantile(abs(np.subtract(totals, 1)), [0.5, 1]) < [0.12, 0.25]).all(), totals
 
 
@@ -175,15 +173,15 @@ def test_the_fourth_step_is_normalised():
     upper = (jet + 1) % 4
     columns, volume = with_jets_everywhere(cost, 0, upper, [jet])
     probe = cost.on(columns, np.ones(len(columns)))
-    probe.signal.arrays.jet_share[:] = 0
-    probe.signal.arrays.jet_share[:, 0, 0, jet] = probe.signal.arrays.jet_share[:, 0, 1, upper] = 1
+    probe.signal.arrays["jet_share"][:] = 0
+    probe.signal.arrays["jet_share"][:, 0, 0, jet] = probe.signal.arrays["jet_share"][:, 0, 1, upper] = 1
     four = probe.signal.ratios(np.array([masses]))[0, :, FIRST_ALONE]
     three = cost.with_decay(decay_named("cascade", mf.Topology()))
     lower = three.decay.chains(AT_TRUTH)
     factor = four / probe.signal.ratios(AT_TRUTH, lower)[0, :, FIRST_ALONE]
-    seen = (1 - cost.signal.model.lost_jet) ** 2 / 1.02
+    seen = (1 - cost.signal.model["lost_jet"][0]) ** 2 / 1.02
     assert (
-        (factor - 1 + seen) / seen * probe.signal.arrays.unrelated_jet[:, 0, 1, upper]
+        (factor - 1 + seen) / seen * probe.signal.arrays["unrelated_jet"][:, 0, 1, upper]
     ) @ volume == pytest.approx(1, abs=0.08)
 
 
@@ -196,7 +194,7 @@ def met_integrals(cost, values, rows, cut):
     for row in rows:
         probe = cost.on(replace(copies(cost, row, len(met)), met=met), np.ones(len(met)))
         reference = probe.signal.events.met_densities[1]
-        probe.signal.arrays.unrelated_met[:] = reference[:, None, None]
+        probe.signal.arrays["unrelated_met"][:] = reference[:, None, None]
         ratios = probe.signal.ratios(np.array([values]))[0].T
         yield (ratios[CASCADE:][:3] / ratios[CASCADE_WITHOUT_MET:][:3] * reference) @ area
 

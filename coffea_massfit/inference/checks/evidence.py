@@ -66,7 +66,7 @@ def _scores(model: Objective, values: Array) -> Array:
     if not has_likelihood(model):
         return -model.cost.per_event(values)
     ratios = model.cost.membership(values).ratios
-    cascade = lost_jet_shares(model.cost.signal.model.lost_jet) @ ratios[CASCADE : CASCADE + 3]
+    cascade = lost_jet_shares(model.cost.setup.recipe.detector.lost_jet) @ ratios[CASCADE : CASCADE + 3]
     return np.asarray(np.log(0.1 + 0.9 * cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)))
 
 
@@ -76,7 +76,7 @@ def cascade_score(model: Objective, values: Array) -> float:
     It is a linear rank statistic in units of its deviation (Hájek and Šidák, Theory of Rank Tests, 1967). It
     is no significance, because the masses were fitted to the same events; ``mf.significance`` gives one.
     """
-    costs = _candidates(model.cost, values) if has_likelihood(model) else [model.cost]
+    costs = [own.coarse for own in _candidates(model.cost, values)] if has_likelihood(model) else [model.cost]
     return max(_rank_score(model, cost.part(_TESTED_EVENTS), values) for cost in costs)
 
 

@@ -4,8 +4,17 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from coffea_massfit.inference.search.descent import polish, suggested_starts, with_decay, with_quadrature
+import numpy as np
+
+from coffea_massfit.inference.search.descent import (
+    OPTIMISM,
+    polish,
+    suggested_starts,
+    with_decay,
+    with_quadrature,
+)
 from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.inference.search.scoring import Slope, score_down
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.likelihood.cost import Likelihood
@@ -82,9 +91,17 @@ class Contest:
         if decay.simpler() is None:
             minima = [Minimum(best.value, other.parameters.point(masses))]
         else:
-            minima = suggested_starts(other, [masses])
-        if promising := [m for m in minima[:2] if m.value < best.value + _HOPELESS * own.cost.size]:
-            minima = polish(other, promising[: 1 + (minima[0].value < best.value)], within=0.5)
+            points = np.array([start.point for start in suggested_starts(other, [masses])[:2]])
+            minima = sorted(map(Minimum, other(points), points), key=lambda minimum: minimum.value)
+
+        def is_hopeless(slope: Slope, promised: float) -> bool:
+            return slope.value - OPTIMISM * promised > best.value - _SUGGESTIVE
+
+        if promising := [m for m in minima if m.value < best.value + _HOPELESS * own.cost.size]:
+            starts = promising[: 1 + (minima[0].value < best.value)]
+            minima = sorted(
+                (score_down(other, m.point, 0.5, is_hopeless) for m in starts), key=lambda m: m.value
+            )
         if best.value - minima[0].value > _SUGGESTIVE and self._model.cost.is_plausible.sum() > n_events:
             (own, best), other = self._plain_on(_MOST_EVENTS), self._under(decay, _MOST_EVENTS, held or {})
             minima = polish(other, minima[:1], within=0.5)

@@ -1,4 +1,4 @@
-"""The search of the likelihood: a scan of a blurred copy, then MIGRAD on ever sharper ones."""
+"""The search of the likelihood: a scan of a blurred copy, then descents of ever sharper ones."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,6 +14,7 @@ from coffea_massfit.inference.search.minimisers import (
     first_axes,
     migrad,
 )
+from coffea_massfit.inference.search.scoring import Slope, score_down
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, TOP_SCALE, UPPER_RATIO
 from coffea_massfit.kinematics.yields import LOST_JET, UNRELATED_MET
@@ -21,12 +22,15 @@ from coffea_massfit.model.decays.angles import AngularDistribution
 from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.likelihood.quadrature import BLURRED, SHARP, SHARPEST, USUAL, Quadrature
+from coffea_massfit.model.likelihood.quadrature import BLURRED, SHARP, SHARPEST, SKETCH, USUAL, Quadrature
 from coffea_massfit.model.objective import Objective, coarse
 from coffea_massfit.model.parameters.space import Parameters
 
 _GOOD_GUESS = {EDGE: 0.02, JET_SCALE: 0.05}
 _MANY_GIVEN_UP = 0.45  # the shares of lost jets and of unrelated METs together; it is usually 0.2
+_ROUGH, _SAME = 0.2, 0.08  # a distance in the cost, and one in the coordinates that is none at that precision
+OPTIMISM = 3.0  # how many times the fall that its slope promises a start may yet make
+FINAL = 0.006  # how near to its minimum a fit's cost comes
 _COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
 
 
@@ -54,25 +58,47 @@ def with_angles(model: Objective[Likelihood], angles: AngularDistribution) -> Ob
 
 
 def suggested_starts(model: Objective[Likelihood], simpler: Sequence[Array]) -> list[Minimum]:
-    """The best of what the decay suggests for these masses of the simpler one."""
+    """The best of what the decay suggests for these masses of the simpler one, with rough values."""
     parameters = model.parameters
     points = parameters.points(
         np.vstack([model.cost.decay.starts(masses, parameters.coordinates.guess) for masses in simpler])
     )
-    values = model(points)
+    values = (model if model.cost.decay.needs_fine_nodes else with_quadrature(model, BLURRED))(points)
     return distinct([Minimum(values[k], points[k]) for k in np.argsort(values)[:20]], parameters, 0.25)
+
+
+def nearest_minimum(model: Objective[Likelihood], start: Array, within: float) -> Minimum:
+    """The one nearest to ``start``, to about ``within`` in the cost. MIGRAD ends what scoring cannot."""
+    if model.cost.coarse.signal.quadrature != model.cost.signal.quadrature:
+        start = score_down(coarse(model), start, max(within, 0.1)).point
+    found = score_down(model, start, within)
+    if found.converged:
+        return found
+    axes = error_axes(coarse(model), found.point, first_axes(model, model.cost.size))
+    return migrad(model, found.point, axes, within)
 
 
 def polish(
     model: Objective[Likelihood], minima: list[Minimum], within: float, margin: float = _COMPETITIVE
 ) -> list[Minimum]:
-    """The minima that MIGRAD reaches from these, deepest first, as far as they lie within ``margin``."""
-    polished, quick, first = [], coarse(model), first_axes(model, model.cost.size)
-    for minimum in minima:
-        axes = error_axes(quick, minimum.point, first)
-        polished.append(migrad(model, minimum.point, axes, within))
-    polished = distinct(polished, model.parameters, 0.04)
+    """The minima nearest to these, deepest first, as far as they lie within ``margin``."""
+    polished, count = list[Minimum](), model.parameters.n_mass_axes
     margin *= max(model.cost.size / 25, 1) ** 0.5
+
+    def is_pointless(slope: Slope, promised: float) -> bool:
+        """Whether it has come to a minimum that is known, or will stay far above one."""
+        return any(
+            slope.value - OPTIMISM * promised > known.value + margin
+            or (slope.value > known.value and abs(slope.point - known.point)[:count].max(initial=0) < _SAME)
+            for known in polished
+        )
+
+    for minimum in minima:
+        if within < _ROUGH:
+            polished.append(nearest_minimum(model, minimum.point, within))
+        else:
+            polished.append(score_down(model, minimum.point, within, is_pointless))
+    polished = distinct(polished, model.parameters, _SAME if within >= _ROUGH else 0.04)
     return [minimum for minimum in polished if minimum.value < polished[0].value + margin]
 
 
@@ -123,14 +149,15 @@ def rough_minima(model: Objective[Likelihood], *, thorough: bool = False) -> lis
     if (simpler := decay.simpler()) is not None:
         guide = with_decay(blurred.on_at_most(100), simpler)
         found = [
-            guide.values(m.point)[: len(simpler.masses)] for m in polish(guide, scan_grid(guide, True), 0.3)
+            guide.values(m.point)[: len(simpler.masses)]
+            for m in polish(guide, scan_grid(with_quadrature(guide, SKETCH), True), 0.3)
         ]
         return _with_mirrors(blurred, polish(blurred, suggested_starts(blurred, found[:3])[:6], within=0.3))
     if not (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
-        starts = scan_grid(blurred, thorough)
+        starts = scan_grid(with_quadrature(blurred, SKETCH), thorough)
         return _rescanned(blurred, starts[0].point, polish(blurred, starts, within=0.3))
     lower = blurred.changed(cost=blurred.cost.with_decay(LowerSteps(decay.topology, decay.angles)))
-    starts = polish(lower, scan_grid(lower, True), within=1.0, margin=100)
+    starts = polish(lower, scan_grid(with_quadrature(lower, SKETCH), True), within=1.0, margin=100)
     return polish(blurred, [m for start in starts for m in with_fourth_steps(blurred, start)], within=0.3)
 
 
@@ -177,8 +204,8 @@ def search_by_descent(model: Objective[Likelihood]) -> tuple[Objective[Likelihoo
         minima = polish(stage, minima, within=0.1)
     for stage in model.stiffening():
         minima = polish(
-            stage, minima, within=0.002 if stage is model and cost.decay.simpler() is None else 0.05
+            stage, minima, within=FINAL if stage is model and cost.decay.simpler() is None else 0.05
         )
     if cost.signal.quadrature == SHARP and (narrow := _narrower_parent(model, minima[0])):
-        return narrow, polish(narrow, minima[:1], within=0.002)
+        return narrow, polish(narrow, minima[:1], within=FINAL)
     return model, minima

@@ -83,13 +83,18 @@ def island_bests(points: Array, values: Array) -> list[Minimum]:
     return [Minimum(float(v.min()), p[v.argmin()]) for p, v in zip(points, values)]
 
 
-def settle(model: Objective, point: Array, axes: Array, generations: int = 40) -> Minimum:
-    """The bottom of the basin that holds ``point``, whose size is about ``axes``."""
+def _evolved(model: Objective, point: Array, axes: Array, generations: int) -> tuple[Minimum, Array]:
+    """The best of a population that starts within about ``axes`` of ``point``, and the axes of its spread."""
     size = len(point)
     cloud = point + np.random.default_rng(0).normal(size=(4 * size + 4, size)) @ axes.T
     cloud[0] = point
     points, values = evolve(model, cloud[None], generations)
-    best, axes = island_bests(points, values)[0], spread_axes(points[0])
+    return island_bests(points, values)[0], spread_axes(points[0])
+
+
+def _settled(model: Objective, point: Array, axes: Array) -> Minimum:
+    """The bottom of the basin that holds ``point``, whose size is about ``axes``."""
+    size, (best, axes) = len(point), _evolved(model, point, axes, 40 if len(point) <= 4 else 25)
     for _ in range(4 if size > 4 else 0):  # in many dimensions, only gradients get along the valley
         unit = min(best.value / 50, 1) + 1e-20
         stepped = migrad(model, best.point, axes, within=1e-3, unit=unit)
@@ -100,6 +105,31 @@ def settle(model: Objective, point: Array, axes: Array, generations: int = 40) -
         if gain < unit or best.value < 1e-12:
             break
     return simplex(model, best, axes, restarts=6 if size <= 4 else 1)
+
+
+def settle(model: Objective, point: Array, axes: Array) -> Minimum:
+    """``_settled`` on the objective ``near`` the point, and again while that proves to have left out too
+    much.
+    """
+    for _ in range(4):
+        quick = model.near(point)
+        found = _settled(quick, point, axes)
+        if quick.cost is model.cost:
+            return found
+        point, value, axes = found.point, model.value(found.point), axes / 2
+        if value > found.value - 0.1:
+            break
+    return Minimum(value, point)
+
+
+def _lowest_nearby(model: Objective, point: Array, axes: Array) -> Array:
+    """Many combinations make many dips along the valley, and the objective ``near`` one hides the next."""
+    if model.near(point).cost is model.cost:
+        return point
+    masses = model.values(point)
+    starts = model.parameters.points(masses + np.outer(np.linspace(-0.08, 0.08, 5), np.median(masses)))
+    ends = np.array([_evolved(model.near(start), start, axes, 12)[0].point for start in starts])
+    return np.asarray(ends[model(ends).argmin()])
 
 
 def _polished(model: Objective, minimum: Minimum) -> Minimum:
@@ -132,9 +162,8 @@ def search_by_evolution(model: Objective, seeds: list[Array], *, explores: bool)
     soft = model.softened()
     rough = soft if model.cost.seconds < 2e-5 else soft.on_at_most(_EVENTS_PER_MASS * len(space))
     # A seed can lie on the wall of the deepest basin, so it is settled before it has to compete.
-    minima = [settle(rough, seed, axes) for seed in seeds[: 3 if len(space) <= 4 else 2]] + (
-        explore(rough) if explores else []
-    )
+    seeds = [_lowest_nearby(rough, seed, axes) for seed in seeds[: 3 if len(space) <= 4 else 2]]
+    minima = [settle(rough, seed, axes) for seed in seeds] + (explore(rough) if explores else [])
     minima = distinct(minima, space, 0.05)
     stages = [rough] * (explores and rough is not soft) + model.stiffening()
     for stage in stages:

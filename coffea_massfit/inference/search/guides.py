@@ -47,7 +47,7 @@ def _from_likelihood(model: Objective, lower: Topology) -> list[Array]:
         Parameters(ChainCoordinates(lower, fixed, space.guess)),
         model.constraints if lower == space.topology else (),
     )
-    seeds, few = [], model.on_at_most(100).softened()
+    seeds, few = [], model.on_at_most(50).softened()
     rough = rough_minima(guide, thorough=lower != space.topology) if len(guide.parameters) else []
     for point in [minimum.point for minimum in rough] or [guide.parameters.centre]:
         known = dict(zip(lower.names, guide.values(point)))

@@ -14,7 +14,7 @@ from coffea_massfit.model.parameters.space import Parameters
 Batch = Callable[[Array], Array]
 _GRADIENT_STEP = 0.05
 _ROUGH = 0.2  # a distance from the minimum, in the cost
-_WIDEST = 0.5  # no coordinate is ever given a larger error
+WIDEST = 0.5  # no coordinate is ever given a larger error
 
 
 class Minimum(NamedTuple):
@@ -54,7 +54,7 @@ def error_axes(model: Batch, point: Array, axes: Array) -> Array:
     """Better steps along which the model rises by 1, found with the steps ``axes``."""
     curvature, turn = np.linalg.eigh(hessian(model, point, axes))
     better = axes @ turn / np.sqrt(np.maximum(0.5 * abs(curvature), 0.04))
-    return np.asarray(better / np.maximum(np.linalg.norm(better, axis=0) / _WIDEST, 1))
+    return np.asarray(better / np.maximum(np.linalg.norm(better, axis=0) / WIDEST, 1))
 
 
 def newton(function: Batch, point: Array, axes: Array, iterations: int = 12) -> Array:

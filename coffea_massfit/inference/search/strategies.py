@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.inference.search.descent import search_by_descent
+from coffea_massfit.inference.search.descent import FINAL, nearest_minimum, search_by_descent
 from coffea_massfit.inference.search.evolution import paper_simplex, search_by_evolution, settle
 from coffea_massfit.inference.search.guides import first_guesses
-from coffea_massfit.inference.search.minimisers import Minimum, distinct, error_axes, first_axes, migrad
+from coffea_massfit.inference.search.minimisers import Minimum, distinct, first_axes
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.costs.chi2 import Chi2
 from coffea_massfit.model.costs.xi2 import Xi2
@@ -49,10 +49,9 @@ def depends_on_search(model: Objective) -> bool:
     )
 
 
-def _by_gradient(model: Objective, point: Array, axes: Array) -> tuple[Minimum, Array]:
-    """The minimum that MIGRAD reaches from ``point``, and better axes there."""
-    axes = error_axes(model, point, axes)
-    return migrad(model, point, axes, within=0.002), axes
+def _by_gradient(model: Objective[Any], point: Array, axes: Array) -> tuple[Minimum, Array]:
+    """The likelihood's minimum nearest to ``point``. It needs no ``axes``."""
+    return nearest_minimum(model, point, FINAL), axes
 
 
 def _by_settling(model: Objective, point: Array, axes: Array) -> tuple[Minimum, Array]:

@@ -78,10 +78,10 @@ def _principal_axes(model: Objective, point: Array, axes: Array) -> Array:
 
 
 def _settled_axes(model: Objective, point: Array) -> Array:
-    """Rough steps of one standard deviation, as columns, from the coarse objective."""
+    """Rough steps of one standard deviation, as columns, from a faster objective."""
     axes = first_axes(model, model.cost.size)
     for stage in model.stiffening():
-        axes = error_axes(coarse(stage), point, axes)
+        axes = error_axes(stage.near(point), point, axes)
     return axes
 
 
@@ -101,12 +101,14 @@ def _sandwich(model: Objective, best: Minimum, axes: Array, trust: float) -> Arr
     return np.asarray(axes @ (turn * widths) @ turn.T @ np.linalg.inv(axes))
 
 
-def _cloud(model: Objective, minima: list[Minimum]) -> tuple[Cloud, Array]:
+def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Cloud, Array]:
     """The cost's own spread, and the map that widens it."""
     best, size = minima[0], model.cost.size
     if len(best.point) == 0:
         return Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
     axes = _settled_axes(model, best.point)
+    if is_rough:
+        return gaussian_cloud(best, axes), np.eye(len(axes))
     large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
     # Real four-step events scatter more than the likelihood expects, so even few of them get the sandwich.
     has_fourth_step = has_likelihood(model) and model.cost.signal.events.rows.has_fourth_step
@@ -180,20 +182,22 @@ def explore_posterior(
     *,
     searches: bool,
     propagated: Mapping[str, Sequence[Mapping[str, float]]],
+    is_rough: bool = False,
 ) -> tuple[Objective, list[Minimum], Posterior | None]:
     """The model with its nuisances at their best values, its minima, and the draws if it has any.
 
     ``propagated`` are further uncertainties by name, each as independent shifts of the detector.
+    If it ``is_rough``, a Gaussian from the coarse curvature stands for the cost.
     """
     if not model.cost.is_probabilistic:
         return model, minima, None
     covariance = None
     if model.parameters.nuisances:
         model, minima, covariance = _with_fitted_nuisances(model, minima)
-    cloud, widening = _cloud(model, minima)
+    cloud, widening = _cloud(model, minima, is_rough)
     if searches and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
         minima = distinct([descend(model, cloud.lowest.point), *minima], model.parameters, 0.04)
-        cloud, widening = _cloud(model, minima)
+        cloud, widening = _cloud(model, minima, is_rough)
     best, parameters = minima[0], model.parameters
 
     def finite(draws: Array) -> Array:

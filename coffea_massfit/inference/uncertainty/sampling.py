@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from coffea_massfit.inference.search.minimisers import Batch, Minimum
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.objective import Objective, coarse
+from coffea_massfit.model.objective import Objective
 
 _DEGREES = 4  # of the Student proposals, whose tails must reach beyond the likelihood's
 _LEAST_EFFECTIVE = 12
@@ -57,8 +57,8 @@ def gaussian_cloud(best: Minimum, axes: Array) -> Cloud:
 
 
 def _stand_in(model: Objective, best: Minimum, axes: Array) -> Batch:
-    """The coarse objective, tilted so that the two agree around the minimum."""
-    quick = coarse(model)
+    """A faster objective, tilted so that the two agree around the minimum."""
+    quick = model.near(best.point)
     if quick.cost is model.cost:
         return model
     points = best.point + np.concatenate([np.zeros((1, len(axes))), axes.T, -axes.T])

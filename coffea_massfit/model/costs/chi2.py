@@ -4,7 +4,9 @@ Nojiri, Sakurai and Webber (arXiv:1005.2532) first added errors to this method.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import betainc, chdtri
@@ -22,10 +24,15 @@ from coffea_massfit.settings.jet_response import response_core
 _LEAST_SIGMA = 2e-3
 _DEGREES = 4.0
 _DEFAULT_CAP = 14.0
+_SHORTLISTED = 5
 
 
+@dataclass(frozen=True, eq=False)
 class Chi2(MismatchCost):
-    """Each event adds about its χ² while that is small, grows slowly after, and levels off at ``cap``."""
+    """Each event adds about its χ² while that is small, grows slowly after, and levels off at ``cap``.
+
+    Only the candidates on its ``shortlist`` are tried, if it has one.
+    """
 
     name, symbol, latex = "chi2", "χ²", r"$\chi^2$"
     rise = r"$\Delta\chi^2$"
@@ -34,6 +41,8 @@ class Chi2(MismatchCost):
     )
     options = ("cap",)
     kind = LEAST_CHI2
+
+    shortlist: Array | None = None
 
     @property
     def residuals(self) -> int:
@@ -56,13 +65,30 @@ class Chi2(MismatchCost):
         least = (_LEAST_SIGMA * float(np.median(transverse(columns.met)))) ** 2 + 1e-12
         covariance = met_remainder(columns, follows, least)[0]
         covariance += follows * scale_covariance(columns.p4, columns.resolution).sum(axis=1)
-        return bare_candidates(columns, recipe.topology)._replace(
+        whole = bare_candidates(columns, recipe.topology)._replace(
             met_columns=met_columns(columns.p4, columns.owner, columns.slots),
             extra_sigma=np.sqrt(jet_mask(recipe) * (mean**2 + variance) + _LEAST_SIGMA**2),
             met_covariance=covariance,
             follows=float(follows),
             parent_sigma=0.75 * recipe.detector.parent_width,
         )
+        if self.shortlist is None:
+            return whole
+        offsets = np.searchsorted(columns.owner[self.shortlist], np.arange(len(columns) + 1))
+        kept = {name: getattr(whole, name)[self.shortlist] for name in ("D", "E", "slots", "met_columns")}
+        return whole._replace(offsets=offsets, **kept)
+
+    def near(self, values: Array) -> Self:
+        """With each event's best few candidates, the best first so that the others are given up early."""
+        owner, offsets, whole = self.columns.owner, self.columns.offsets, self.candidates
+        if len(owner) < 3 * _SHORTLISTED * len(self.columns) or self.shortlist is not None:
+            return self
+        of_events = {
+            name: getattr(whole, name)[owner] for name in ("p4", "sigma", "extra_sigma", "met_covariance")
+        }
+        alone = whole._replace(offsets=np.arange(len(owner) + 1), **of_events)
+        order = np.lexsort((self.mismatches(values[None], candidates=alone)[0], owner))
+        return replace(self, shortlist=order[np.arange(len(owner)) - offsets[owner] < _SHORTLISTED])
 
     def loss(self, mismatches: Array) -> Array:
         floor = np.exp(-0.5 * (self.setup.cap or _DEFAULT_CAP))

@@ -16,7 +16,7 @@ from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.sample.weights import some_rows
 from coffea_massfit.settings.topology import Topology
 
-_SECONDS_WORTH_THREADS = 3e-3
+_SECONDS_WORTH_THREADS = 1e-3
 
 
 @pickled_by_name
@@ -108,6 +108,10 @@ class Cost(ABC):
     def on(self, columns: Columns, weights: Array) -> Self:
         """The same cost for other events."""
         return self.build(columns, weights, self.setup)
+
+    def near(self, values: Array) -> Self:
+        """A faster cost that is about the same around one row of ``values``; itself, if there is none."""
+        return self
 
     @cached_property
     def signal_chance(self) -> Array:

@@ -64,15 +64,18 @@ class MismatchCost(Cost):
     def loss(self, mismatches: Array) -> Array:
         """What an event with this mismatch adds to the cost."""
 
-    def mismatches(self, values: Array, details: Array = _NO_DETAILS) -> Array:
+    def mismatches(
+        self, values: Array, details: Array = _NO_DETAILS, candidates: Candidates | None = None
+    ) -> Array:
         """Each event's ξ² or χ², shaped (rows of values, events). ``details`` get its best combination."""
         chains = by_chain(values, self.decay.topology)
-        out = np.empty((len(chains), len(self.columns)))
+        candidates = candidates or self.candidates
+        out = np.empty((len(chains), len(candidates.p4)))
 
         def work(start: int, stop: int) -> None:
-            mismatch(self.candidates, chains, self.kind, start, stop, np.zeros(WORK_SHAPE), out, details)
+            mismatch(candidates, chains, self.kind, start, stop, np.zeros(WORK_SHAPE), out, details)
 
-        run_in_ranges(work, len(self.columns), useful_threads(self.setup.threads, self.seconds * len(chains)))
+        run_in_ranges(work, out.shape[1], useful_threads(self.setup.threads, self.seconds * len(chains)))
         return out
 
     def __call__(self, values: Array) -> Array:

@@ -14,13 +14,12 @@ from coffea_massfit.model.backgrounds.built_in import BUILT_IN
 from coffea_massfit.model.backgrounds.simulated import yield_prior
 from coffea_massfit.model.costs.interface import Cost, EventFits, Setup
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.likelihood.background_factors import signal_chances
 from coffea_massfit.model.likelihood.diagnostics import best_combinations, misfit
 from coffea_massfit.model.likelihood.membership import Membership
 from coffea_massfit.model.likelihood.mixture import Mixture
 from coffea_massfit.model.likelihood.pairings import STEP_KINDS
 from coffea_massfit.model.likelihood.prepared import PreparedEvents
-from coffea_massfit.model.likelihood.quadrature import COARSE_ARCS, Quadrature, quadrature_for
+from coffea_massfit.model.likelihood.quadrature import Quadrature, quadrature_for
 from coffea_massfit.model.likelihood.signal import SignalDensity
 from coffea_massfit.model.likelihood.simulated_shape import learn_shape
 from coffea_massfit.sample.records.columns import Columns
@@ -119,8 +118,10 @@ class Likelihood(Cost):
     @cached_property
     def coarse(self) -> Self:
         """A faster likelihood, which differs by a small and smooth function of the parameters."""
-        quadrature = self.signal.quadrature
-        return self.with_quadrature(replace(quadrature, arcs=min(quadrature.arcs, COARSE_ARCS)))
+        return self.with_quadrature(self.signal.quadrature.coarse)
+
+    def near(self, values: Array) -> Self:
+        return self.coarse
 
     @property
     def seconds(self) -> float:
@@ -128,21 +129,31 @@ class Likelihood(Cost):
 
     @cached_property
     def signal_chance(self) -> Array:
-        events = self.signal.events
-        return signal_chances(events.rows, self.weights, events.reference.accepted)
+        return self.mixture.signal_chance
 
     def __call__(self, values: Array) -> Array:
         step = max(_VALUES_AT_ONCE // (CASES * len(self.signal.events.rows.owner)), 1)
         if len(values) > step:
             return np.concatenate([self(values[at : at + step]) for at in range(0, len(values), step)])
+        return self.with_densities(values)[0]
+
+    def with_densities(self, values: Array) -> tuple[Array, Array]:
+        """The cost at a few rows of ``values``, and each event's density there, up to a common factor."""
         chains = self.decay.chains(values)
-        return np.asarray(
-            self.mixture.costs(self.signal.ratios(values, chains)) + self.decay.scale_prior(chains)
-        )
+        costs, densities = self.mixture.costs(self.signal.ratios(values, chains))
+        return costs + self.decay.scale_prior(chains), densities
+
+    @cached_property
+    def _last_membership(self) -> dict[bytes, Membership]:
+        """A result asks many questions at the same values."""
+        return {}
 
     def membership(self, values: Array) -> Membership:
         """Each event's shares in the components, at one row of ``values``."""
-        return self.mixture.membership(self.signal.ratios(values[None])[0])
+        if (found := self._last_membership.get(key := values.tobytes())) is None:
+            self._last_membership.clear()
+            found = self._last_membership[key] = self.mixture.membership(self.signal.ratios(values[None])[0])
+        return found
 
     def per_event(self, values: Array) -> Array:
         return self.membership(values).costs

@@ -66,7 +66,7 @@ def best_combinations(signal: SignalDensity, mixture: Mixture, values: Array) ->
     rows = signal.events.rows
     found = np.zeros((len(rows.owner), 2, RECONSTRUCTION_COLUMNS))
     ratios = signal.ratios(values[None], reconstructions=found)[0]
-    as_cascade = ratios[:, CASCADE : CASCADE + 3] @ lost_jet_shares(signal.model.lost_jet)
+    as_cascade = ratios[:, CASCADE : CASCADE + 3] @ lost_jet_shares(signal.events.recipe.detector.lost_jet)
     best = np.lexsort((as_cascade, rows.owner))[np.cumsum(np.bincount(rows.owner)) - 1]
     found, ends = found[best], rows.slots[best]
     jets = np.append(rows.jet_slots, -1)[found[:, :, [UPPER_JET, LOWER_JET]].astype(int)]

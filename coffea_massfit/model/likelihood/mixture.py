@@ -11,7 +11,7 @@ from coffea_massfit.kinematics.event_ratios import CASES
 from coffea_massfit.kinematics.yields import MixtureArrays, fit_mixtures
 from coffea_massfit.model.backgrounds.density import BackgroundDensity, background_ratios
 from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.likelihood.background_factors import fit_yields
+from coffea_massfit.model.likelihood.background_factors import fit_yields, signal_chances
 from coffea_massfit.model.likelihood.membership import Membership
 from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.simulated_shape import Shape
@@ -34,6 +34,11 @@ class Mixture:
     def names(self) -> list[str]:
         """Those of all backgrounds, the simulated ones first."""
         return [own.name for own in self.backgrounds] + [own.name for own in self.densities]
+
+    @cached_property
+    def signal_chance(self) -> Array:
+        """Per event, the chance that it is signal, before any mass is known."""
+        return signal_chances(self.events.rows, self.weights, self.events.reference.accepted)
 
     @cached_property
     def arrays(self) -> MixtureArrays:
@@ -62,11 +67,15 @@ class Mixture:
         priors = self.priors if len(weights) == len(self.weights) else ((0.0, 0.0),) * len(self.priors)
         return replace(self, events=events, weights=weights, priors=priors)
 
-    def costs(self, ratios: Array) -> Array:
-        """The extended −2 ln L at the best yields, for each of the signal's ``ratios[point, row, case]``."""
-        return fit_mixtures(ratios, tuple(self.arrays))[0]
+    def costs(self, ratios: Array) -> tuple[Array, Array]:
+        """The extended −2 ln L at the best yields, for each of the signal's ``ratios[point, row, case]``.
+
+        Each event's density follows, shaped (points, events), up to a common factor.
+        """
+        costs, _, densities, _, _ = fit_mixtures(ratios, tuple(self.arrays))
+        return costs, densities
 
     def membership(self, ratios: Array) -> Membership:
         """Each event's shares in the components, for the signal's ``ratios[row, case]``."""
-        _, states, by_case, backgrounds = fit_mixtures(ratios[None], tuple(self.arrays))
+        _, states, _, by_case, backgrounds = fit_mixtures(ratios[None], tuple(self.arrays))
         return Membership(self.arrays, self.names, states[0], by_case, backgrounds)

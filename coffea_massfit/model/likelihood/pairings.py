@@ -20,7 +20,7 @@ STEP_KINDS = tuple(_SCALES)
 
 
 class Pairings(NamedTuple):
-    """The fields are those of ``RingEvents``, but for the ``slots`` of the ends and of the jets.
+    """The fields are those of ``RingEvent``, with each row's ``owner`` and the objects' ``slots``.
 
     ``kinds[chain][level]`` is the kind of object in each higher step, or None. The MET is without its
     response, and ``met_noise`` is the variance in each axis of the error that no object shares.
@@ -131,7 +131,7 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
 
 
 def met_parts(columns: Columns, rows: Pairings, recipe: Recipe, least: float) -> Array:
-    """That field of ``RingEvents``.
+    """That field of ``RingEvent``.
 
     The nodes carry their own ends' errors, and the other objects' stay here.
     """

@@ -4,16 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-import numpy as np
-
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.layout import JET, RingEvents
+from coffea_massfit.kinematics.layout import JET, RingEvent, filled
 from coffea_massfit.kinematics.ring import ring_basis
 from coffea_massfit.model.backgrounds.density import Factors
 from coffea_massfit.model.costs.interface import plausible
 from coffea_massfit.model.likelihood.acceptance import acceptance
 from coffea_massfit.model.likelihood.background_factors import background_factors, signal_chances
-from coffea_massfit.model.likelihood.pairings import Pairings, pairings
+from coffea_massfit.model.likelihood.pairings import Pairings, met_parts, pairings
 from coffea_massfit.model.likelihood.reference import Reference, assignment_shares
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.records.columns import Columns
@@ -71,15 +69,28 @@ class PreparedEvents:
         )
 
     @cached_property
-    def arrays(self) -> RingEvents:
-        """What the kernels read, but for ``met_parts``, which depend on the quadrature."""
+    def _fields(self) -> dict[str, Array]:
+        """Those of each row's ``RingEvent``, but for ``met_parts``, which depend on the quadrature."""
         rows = self.rows
-        arrays = rows._asdict() | {
+        return {
+            name: array for name, array in rows._asdict().items() if name in RingEvent.__annotations__
+        } | {
             "basis": ring_basis(rows.ends[:, :, 0], rows.ends[:, :, 1]),
             "assignment_share": assignment_shares(rows.jet_share[:, :, JET]),
-            "met_parts": np.zeros((0, 0)),
             "unrelated_m2": self.factors.pair_reference,
             "unrelated_jet": self.reference.jet_density(rows),
             "unrelated_met": self.met_densities[0],
         }
-        return RingEvents(*(np.ascontiguousarray(arrays[name]) for name in RingEvents._fields))
+
+    @cached_property
+    def _records(self) -> dict[float, Array]:
+        """By their least error. Every decay that is tried on these events shares them."""
+        return {}
+
+    def records(self, least_sigma: float) -> Array:
+        """Each row's ``RingEvent``, where no relative error is below ``least_sigma``."""
+        if least_sigma not in self._records:
+            least = 0.1 * least_sigma**2 * self.reference.unseen_jet
+            fields = self._fields | {"met_parts": met_parts(self.columns, self.rows, self.recipe, least)}
+            self._records[least_sigma] = filled(RingEvent, fields, *self.rows.jets.shape[:2])
+        return self._records[least_sigma]

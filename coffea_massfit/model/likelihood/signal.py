@@ -2,17 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASES, RECONSTRUCTION_COLUMNS, case_ratios
-from coffea_massfit.kinematics.layout import DETECTOR_COLUMNS, JET_ENERGY, RingEvents, RingModel, workspace
+from coffea_massfit.kinematics.layout import (
+    DETECTOR_COLUMNS,
+    ELECTRON_ENERGY,
+    JET_ENERGY,
+    MOST_JETS,
+    RingModel,
+    filled,
+    word_places,
+    workspace,
+)
 from coffea_massfit.kinematics.nodes import node_table
 from coffea_massfit.model.costs.interface import useful_threads
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.pair_spectrum import PairDistribution
-from coffea_massfit.model.likelihood.pairings import met_parts, scale_column
+from coffea_massfit.model.likelihood.pairings import scale_column
 from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.quadrature import Quadrature
 from coffea_massfit.model.parameters.nuisances import NUISANCES
@@ -37,41 +47,45 @@ class SignalDensity:
     nuisances: tuple[str, ...] = ()
     threads: int = 1
 
-    @cached_property
-    def arrays(self) -> RingEvents:
-        """The kernels' input for each row."""
-        events = self.events
-        least = 0.1 * self.quadrature.least_sigma**2 * events.reference.unseen_jet
-        return events.arrays._replace(met_parts=met_parts(events.columns, events.rows, events.recipe, least))
+    @property
+    def arrays(self) -> Array:
+        """Each row's ``RingEvent``."""
+        return self.events.records(self.quadrature.least_sigma)
 
     @cached_property
-    def model(self) -> RingModel:
-        """The kernels' input that all rows share."""
+    def model(self) -> Array:
+        """The one ``RingModel`` that all rows share."""
         decay, quadrature = self.decay, self.quadrature
         reference, detector = self.events.reference, self.events.recipe.detector
-        return RingModel(
+        scales = [scale_column(kind) for kind in self.events.rows.jet_kinds]
+        thresholds = reference.accepted.least_pt[: None if quadrature.has_thresholds else ELECTRON_ENERGY]
+        fields = dict[str, Any](
+            places=len(scales),
+            count=2 * quadrature.points * decay.blocks,
             form=decay.form,
             blocks=decay.blocks,
             points=quadrature.points,
             arcs=quadrature.arcs * decay.blocks,
             tables=_node_tables(decay.form, quadrature.points, decay.topology.swappable),
-            jet_scale=np.array([scale_column(kind) for kind in self.events.rows.jet_kinds]),
+            jet_scale=scales + [0] * (MOST_JETS - len(scales)),
             recoil=reference.recoil,
-            met_tail=float(detector.met_model.tail),
+            met_tail=detector.met_model.tail,
             unseen_jet=reference.unseen_jet,
-            parent_width=float(detector.parent_width),
-            follows=float(detector.met_follows_objects),
-            lost_jet=float(detector.lost_jet),
+            parent_width=detector.parent_width,
+            follows=detector.met_follows_objects,
+            lost_jet=detector.lost_jet,
             least_sigma=quadrature.least_sigma,
-            least_met=float(reference.accepted.least_met),
-            least_pt=np.pad(reference.accepted.least_pt, (0, DETECTOR_COLUMNS - 3)),
+            least_noise=quadrature.least_noise * reference.recoil[:, 1].min(),
+            least_met=reference.accepted.least_met,
+            least_pt=[*thresholds, *[0] * (DETECTOR_COLUMNS - len(thresholds))],
             veto=reference.accepted.veto,
         )
+        return filled(RingModel, fields)
 
     @property
     def seconds(self) -> float:
         """A rough duration of one evaluation."""
-        return len(self.events.rows.owner) * (5e-6 + 4e-9 * self.quadrature.points**2) * self.decay.blocks**2
+        return len(self.events.rows.owner) * (1e-5 + 2e-8 * self.quadrature.points**2) * self.decay.blocks**2
 
     def ratios(
         self, values: Array, chains: Array | None = None, reconstructions: Array = _NO_RECONSTRUCTIONS
@@ -81,22 +95,20 @@ class SignalDensity:
         ``chains`` are the decay's for these values. ``reconstructions`` are filled, unless they are empty.
         """
         chains = self.decay.chains(values) if chains is None else chains
-        events, model = self.arrays, self.model
+        count, places = self.events.rows.jets.shape[:2]
+        inputs = self.arrays.view(np.int64).reshape(count, -1), word_places(places), self.model
         detectors = np.zeros((len(values), DETECTOR_COLUMNS))
         detectors[:, JET_ENERGY] = np.log(self.events.recipe.detector.jet_scale)
         for column, name in enumerate(self.nuisances, len(self.decay.masses) + len(self.decay.shapes)):
             detectors[:, NUISANCES.index(name)] += values[:, column]
         at = chains, detectors, self.decay.angle_tables(chains)
         fourth_step = self.events.rows.has_fourth_step or None
-        out = np.zeros((len(values), len(events.owner), CASES))
+        out = np.zeros((len(values), count, CASES))
 
         def work(start: int, stop: int) -> None:
-            space = workspace(events.jets.shape[1], 2 * model.points * model.blocks)
-            case_ratios(
-                tuple(events), tuple(model), space, fourth_step, *at, start, stop, out, reconstructions
-            )
+            case_ratios(*inputs, workspace(), fourth_step, *at, start, stop, out, reconstructions)
 
-        run_in_ranges(work, len(events.owner), useful_threads(self.threads, self.seconds * len(values)))
+        run_in_ranges(work, count, useful_threads(self.threads, self.seconds * len(values)))
         return out
 
     def pair_distribution(self, values: Array) -> PairDistribution:
