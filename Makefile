@@ -2,10 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: example test lint docs packages batch
+.PHONY: example paper test lint docs packages batch
 
 example: $(INSTALLED)
 	$(BIN)/massfit run --settings example_analysis/settings.toml -o example_analysis/output
+
+paper: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[benchmarks]"
+	$(BIN)/python benchmarks/paper.py
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile

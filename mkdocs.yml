@@ -3,23 +3,28 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
-  - analysis.md
-  - real-analysis.md
-  - methods.md
-  - constraints.md
-  - calibration.md
-  - spins.md
-  - planning.md
-  - inputs.md
-  - normalisation.md
-  - clusters.md
-  - topologies.md
-  - extending.md
-  - accuracy.md
-  - performance.md
-  - api.md
-  - formats.md
-  - architecture.md
+  - How-to guides:
+      - analysis.md
+      - real-analysis.md
+      - calibration.md
+      - constraints.md
+      - spins.md
+      - planning.md
+      - inputs.md
+      - normalisation.md
+      - clusters.md
+      - topologies.md
+      - extending.md
+  - Explanation:
+      - methods.md
+      - accuracy.md
+      - performance.md
+  - Reference:
+      - glossary.md
+      - api.md
+      - constants.md
+      - formats.md
+      - architecture.md
 plugins:
   - search
   - mkdocstrings:

@@ -1,34 +1,35 @@
 """Print the tables of the manual: ``python benchmarks/accuracy.py [TABLE ...]``.
 
 Run benchmarks/samples.py first. True masses only score the fits, except in calibrations and in the
-rows of the paper's table that are labelled "from the truth".
+search's table, which compares with a start at the truth.
 """
 
 import sys
 
 import calibrations
+import constants
 import in_an_analysis
 import on_signal
 import search
+import significance
 import spins
 import through_delphes
 import topologies
 import wrong_decays
 
-TABLES = {
-    table.__name__: table
-    for module in (
-        through_delphes,
-        on_signal,
-        in_an_analysis,
-        wrong_decays,
-        search,
-        calibrations,
-        spins,
-        topologies,
-    )
-    for table in module.TABLES
-}
+MODULES = (
+    through_delphes,
+    on_signal,
+    in_an_analysis,
+    wrong_decays,
+    search,
+    significance,
+    calibrations,
+    spins,
+    topologies,
+    constants,
+)
+TABLES = {table.__name__: table for module in MODULES for table in module.TABLES}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - TABLES.keys():

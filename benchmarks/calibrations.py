@@ -1,37 +1,15 @@
-"""Calibrations of every size, each tried on other events."""
+"""A calibration under a cut that the likelihood does not know."""
 
 import numpy as np
 from samples import SPECTRA, selected
-from scoring import SCORES, WORKERS, covered, errors, fits, met_of, misses, parts, rmse, scores, share
+from scoring import SCORES, WORKERS, errors, fits, met_of, misses, parts, scores
 from tables import heading, row, slashed
 
 import coffea_massfit as mf
 
-_TRIED_ON = {"sps1a": "A", "heavy": "B", "massless": "B", "A": "sps1a"}
-
 
 def _calibrate(sample: mf.Sample, name: str, size: int = 25, n_samples: int = 40) -> mf.Calibration:
     return mf.calibrate(sample, SPECTRA[name].masses, size, n_samples=n_samples, workers=WORKERS)
-
-
-def calibrations() -> None:
-    heading(
-        "Calibrations, tried on 16 samples of 25 events of another spectrum, and of their own",
-        *("Simulated", "Events", "Tried on", "RMSE / uncalibrated", "Coverage (%)", "Valid"),
-    )
-    for name, other in _TRIED_ON.items():
-        whole = selected(f"{name}.signal")
-        targets = {other: selected(f"{other}.signal")[:400], name: whole[-400:]}
-        sizes = (100, 200, 400, 700, len(whole) - 400)
-        made = [_calibrate(whole[:size], name) for size in sizes]
-        for target, events in targets.items():
-            samples, truth = parts(events, 25, 16), SPECTRA[target].masses
-            plain = rmse(fits(samples), truth)
-            results = [fits(samples, calibration=calibration) for calibration in made]
-            ratios = [(rmse(own, truth) / plain).max() for own in results]
-            coverage = [100 * covered(own, truth).mean() for own in results]
-            valid = share(result.valid for own in results for result in own)
-            row(name, slashed(sizes, "d"), target, slashed(ratios, ".2f"), slashed(coverage, ".0f"), valid)
 
 
 def unknown_cut() -> None:
@@ -50,4 +28,4 @@ def unknown_cut() -> None:
         row(label, *scores(fits(parts(data, 25, 20), calibration=calibration), truth), *figures)
 
 
-TABLES = (calibrations, unknown_cut)
+TABLES = (unknown_cut,)

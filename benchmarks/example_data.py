@@ -28,6 +28,7 @@ PIECES = {
     **{f"taus_{lepton}": (herwig.through_taus(TRUE, lepton), 170, 2) for lepton in (11, 13)},
     **{f"other_susy_{lepton}": (herwig.through_taus(FIRST, lepton), 700, 4) for lepton in (11, 13)},
     "simulation_2": (herwig.squarks(SECOND), 1500, 1),
+    "more_simulation": (herwig.squarks(FIRST), 1800, 1),
 }
 TTZ_IN_DATA = 0.12  # the share of those events that goes to the pseudo-data, and not to the simulation
 
@@ -73,5 +74,5 @@ if __name__ == "__main__":
     save("events_2", data[1::2])
     save("ttz", *(events[end:] for events, end in zip(ttz, ends)))
     save("other_susy", *(with_four_leptons(made[f"other_susy_{lepton}"]) for lepton in (11, 13)))
-    for name in ("simulation", "simulation_2"):
-        save(name, made[name])
+    save("simulation", made["simulation"], made["more_simulation"])
+    save("simulation_2", made["simulation_2"])

@@ -2,11 +2,9 @@
 
 import numpy as np
 import uproot
-from samples import SPECTRA, path, selected, through_delphes
+from samples import SPECTRA, path, selected
 from scoring import (
-    HELD_OUT,
     SCORES,
-    WORKERS,
     changed,
     errors,
     fits,
@@ -36,63 +34,46 @@ def with_background(signal: mf.Sample, seed: int, n_zz: int = 100, n_ttz: int = 
 
 def cuts() -> None:
     heading("Whole files", "Spectrum", "Cut", "Events", "Fit − truth", "Error")
-    for name in (*HELD_OUT, "C", "sps1a"):
+    for name in ("A", "B", "C", "sps1a"):
         whole, cut = selected(f"{name}.signal"), quarter_cut(name)
         samples = {"none": whole, f"MET > {cut}": selected(f"{name}.signal", min_met=cut)}
-        if name == "A":
-            samples["the same, undeclared"] = whole[met_of(whole) > cut]
         for label, result in zip(samples, fits(samples.values())):
             miss = misses([result], SPECTRA[name].masses)[0]
             row(name, label, result.n_events, slashed(miss, "+.1f"), slashed(errors(result)))
 
 
 def backgrounds() -> None:
-    heading(
-        "25 signal events among Standard Model ones", "Spectrum", "ZZ + ttZ", *SCORES, "RMSE / that alone"
-    )
-    for name in (*HELD_OUT, "near_z"):
-        signals, truth = parts(selected(f"{name}.signal"), 25, 30), SPECTRA[name].masses
-        alone = fits(signals)
-        for n_zz in (100, 1000)[: 1 + (name == "A")]:
-            results = fits(with_background(signal, k, n_zz) for k, signal in enumerate(signals))
-            row(
-                name,
-                f"{n_zz} + 20",
-                *scores(results, truth),
-                slashed(rmse(results, truth) / rmse(alone, truth), ".2f"),
-            )
+    heading("25 signal events among 100 ZZ and 20 ttZ", "Spectrum", *SCORES, "RMSE / that alone")
+    for name in ("A", "near_z"):
+        signals, truth = parts(selected(f"{name}.signal"), 25, 20), SPECTRA[name].masses
+        results = fits(with_background(signal, k) for k, signal in enumerate(signals))
+        row(name, *scores(results, truth), slashed(rmse(results, truth) / rmse(fits(signals), truth), ".2f"))
+
+
+def top_pairs() -> None:
+    heading("25 signal events among 100 top pairs", "Spectrum", *SCORES, "RMSE / that alone")
+    for name in ("C", "sps1a", "heavy"):
+        signals, truth = parts(selected(f"{name}.signal"), 25, 20), SPECTRA[name].masses
+        mixed = [signal + random_part(selected("A.tt"), 100, k) for k, signal in enumerate(signals)]
+        results = fits(mixed, checks=True)
+        row(name, *scores(results, truth), slashed(rmse(results, truth) / rmse(fits(signals), truth), ".2f"))
 
 
 def false_alarms() -> None:
-    heading("Background alone", "ZZ + ttZ", "Cut", "Fits", "Valid", "Highest score")
-    zz, ttz = selected("A.zz"), selected("A.ttz")
+    heading("Background alone", "Events", "Fits", "Valid", "Highest score")
+    declared = {"backgrounds": [mf.Background(other_susy("sps1a.inclusive.again"), "SUSY")]}
     cases = {
-        ("25 + 0", "none"): parts(zz, 25, 40),
-        ("0 + 25", "none"): parts(ttz, 25, 30),
-        ("100 + 20", "none"): [with_background(zz[:0], seed) for seed in range(80)],
-        ("0 + 25", "MET > 100"): [
-            random_part(selected("A.ttz", min_met=100), 25, seed) for seed in range(20)
-        ],
+        "25 ttZ": (parts(selected("A.ttz"), 25, 14), {}),
+        "25 ttZ with MET > 100": (parts(selected("A.ttz", min_met=100), 25, 10), {}),
+        "100 ZZ and 20 ttZ": ([with_background(selected("A.zz")[:0], seed) for seed in range(20)], {}),
+        "25 top pairs": (parts(selected("A.tt"), 25, 20), {}),
+        "100 top pairs": (parts(selected("A.tt"), 100, 8), {}),
+        "50 other SUSY, declared": (parts(other_susy("sps1a.inclusive"), 50, 8), declared),
     }
-    for labels, samples in cases.items():
-        results = fits(samples, checks=True)
+    for label, (samples, options) in cases.items():
+        results = fits(samples, **options)
         highest = max(result.checks["cascade"].figure for result in results)
-        row(*labels, len(results), sum(result.valid for result in results), f"{highest:.1f}")
-
-
-def significances() -> None:
-    heading("Significance, from 20 pseudo-experiments each", "Events", "p-values, or σ for a signal")
-    cases = {"40 ZZ": parts(selected("A.zz"), 40, 8), "25 ttZ": parts(selected("A.ttz"), 25, 6)}
-    cases |= {
-        "25 of A": parts(selected("A.signal"), 25, 4),
-        "25 of Herwig's E": parts(through_delphes("E"), 25, 4),
-    }
-    for label, samples in cases.items():
-        found = [mf.significance(mf.fit(own, checks=False), 20, workers=WORKERS) for own in samples]
-        row(
-            label,
-            ", ".join(f"{own.sigma:.1f}σ" if " of " in label else f"{own.p_value:.2f}" for own in found),
-        )
+        row(label, len(results), sum(result.valid for result in results), f"{highest:.1f}")
 
 
 def _is_signal(name: str) -> Array:
@@ -102,10 +83,15 @@ def _is_signal(name: str) -> Array:
         )
 
 
+def other_susy(name: str) -> mf.Sample:
+    """The events of an inclusive sample that are not signal."""
+    return selected(name)[~_is_signal(name)]
+
+
 def simulated_background() -> None:
-    heading("Supersymmetric background", "Objective", "Signal share", "True", "Fit − truth", "Error", "Valid")
+    heading("Supersymmetric background", "Model", "Signal share", "True", "Fit − truth", "Error", "Valid")
     sample, other = selected("sps1a.inclusive"), "sps1a.inclusive.again"
-    simulated = mf.Background(selected(other)[~_is_signal(other)], "SUSY")
+    simulated = mf.Background(other_susy(other), "SUSY")
     for label, given in (("built-in", []), ("another seed's non-signal events", [simulated])):
         result = mf.fit(sample, backgrounds=given)
         shares = f"{result.yields['signal'].value / len(sample):.0%}", share(_is_signal("sps1a.inclusive"))
@@ -126,8 +112,8 @@ def scales() -> None:
     heading("Pulls when the scales are off, 150 events", "Fit", "Fits", *names)
     cases = [
         (name, part)
-        for name in (*HELD_OUT, "sps1a", "heavy")
-        for part in parts(selected(f"{name}.signal"), 150, 15)
+        for name in ("A", "B", "sps1a", "heavy")
+        for part in parts(selected(f"{name}.signal"), 150, 6)
     ]
     draws, samples, truths = np.random.default_rng(0).normal(size=(len(cases), 3)), [], []
     draws /= np.sqrt((draws**2).mean(axis=0))  # or so few would be 10% too wide or too narrow by chance
@@ -155,10 +141,9 @@ def wrong_detector() -> None:
         "30 GeV more noise in the MET": changed(
             sample, met=sample.column("met") + rng.normal(0, 30, (len(sample), 2))
         ),
-        "no errors in the file": mf.select(path("A.signal"), detector=mf.Detector(use_file_errors=False)),
     }
     for label, events in cases.items():
-        row(label, *scores(fits(parts(events, 50, 36), checks=True), SPECTRA["A"].masses))
+        row(label, *scores(fits(parts(events, 50, 20)), SPECTRA["A"].masses))
 
 
-TABLES = (cuts, backgrounds, false_alarms, significances, simulated_background, scales, wrong_detector)
+TABLES = (cuts, backgrounds, false_alarms, top_pairs, simulated_background, scales, wrong_detector)

@@ -15,7 +15,6 @@ from coffea_massfit.sample.accumulator import columns_of, recipe_of
 from coffea_massfit.studies.ensembles import fit_many
 
 WORKERS = int(os.environ.get("MASSFIT_WORKERS", available_cores()))
-HELD_OUT = ("A", "B")
 SCORES = ("Fits", "RMSE", "Bias", "Coverage (%)", "Valid")
 
 

@@ -1,17 +1,13 @@
 """The ranking of spins, and the events that tell each pair of assignments apart."""
 
-from pathlib import Path
-
-import matplotlib as mpl
 import numpy as np
-from matplotlib.figure import Figure
+from figures import drawing
 from samples import SPECTRA, selected, through_delphes
 from scoring import WORKERS, parts
 from tables import heading, row
 
 import coffea_massfit as mf
 from coffea_massfit.model.decays.spins import SPINS
-from coffea_massfit.report.plots.style import STYLE
 from coffea_massfit.resources import parallel_map
 
 _TOY_EVENTS, _DISTINCT = 300, 9.0
@@ -79,10 +75,8 @@ def spin_pairs() -> None:
 def spin_figure() -> None:
     """Draws docs/spins.png."""
     found = mf.measure_spin(mf.fit(through_delphes("E")[:300], checks=False))
-    with mpl.rc_context(STYLE):
-        figure = Figure(figsize=(7, 4.4), layout="constrained")
+    with drawing("spins", (7, 4.4)) as figure:
         mf.plot.spin(found, ax=figure.subplots())
-        figure.savefig(Path(__file__).parents[1] / "docs" / "spins.png", dpi=90)
 
 
 TABLES = (spins, spin_pairs, spin_figure)

@@ -1,8 +1,7 @@
 """Longer, shorter and unequal chains."""
 
-import numpy as np
 from samples import SPECTRA, selected
-from scoring import HELD_OUT, SCORES, fits, parts, rmse, scores
+from scoring import SCORES, fits, parts, rmse, scores
 from simulation.card import RIGHT_SQUARK
 from tables import heading, row, slashed
 
@@ -18,25 +17,21 @@ _SHORT_CHAINS = [
 
 def real_jets() -> None:
     heading("Pythia events with real jets", "Spectrum", "Events", "Fitted as", "Per fit", *SCORES)
-    for name in (*HELD_OUT, "C", "D"):
+    for name in "AC":
         spectrum = SPECTRA[name]
-        for steps in ("4+4", "4+3", "mixed", "3+2") if name in HELD_OUT else ("4+4",):
+        for steps in ("4+4", "4+3", "mixed", "3+2") if name == "A" else ("4+4",):
             truth, size = (spectrum.gluino, *spectrum.masses), 50
             if steps == "3+2":
                 truth, size = (*spectrum.masses, spectrum.gluino, RIGHT_SQUARK * (spectrum.squark - 1)), 100
             sample = selected(f"{name}.{steps}", mf.Topology.preset(steps), max_jets=5)
-            row(name, steps, steps, size, *scores(fits(parts(sample, size, 20)), truth))
-            if steps == "4+4":
-                plain = selected(f"{name}.{steps}")
-                same = plain[np.isin(plain.column("entry"), sample.column("entry"))]
-                row(name, steps, "3+3", size, *scores(fits(parts(same, size, 20)), spectrum.masses))
+            row(name, steps, steps, size, *scores(fits(parts(sample, size, 12)), truth))
 
 
 def short_chain_toys() -> None:
     heading("3+2, 100 toy events at 5% smearing", "Z / Y / X / N / G / Q", *SCORES, "Worst RMSE / Y")
     for masses in _SHORT_CHAINS:
-        toy = mf.generate(masses, 1000, seed=4, topology=mf.Topology.preset("3+2"), smearing=0.05)
-        results = fits(parts(toy.sample(), 100, 10))
+        toy = mf.generate(masses, 400, seed=4, topology=mf.Topology.preset("3+2"), smearing=0.05)
+        results = fits(parts(toy.sample(), 100, 4))
         row(slashed(masses, "g"), *scores(results, masses), f"{rmse(results, masses).max() / masses[1]:.1%}")
 
 
@@ -54,7 +49,7 @@ def other_toys() -> None:
     }
     for label, (topology, masses) in cases.items():
         results = fits(
-            parts(mf.generate(masses, 1000, seed=4, topology=topology, smearing=0.05).sample(), 100, 10)
+            parts(mf.generate(masses, 400, seed=4, topology=topology, smearing=0.05).sample(), 100, 10)
         )
         row(label, results[0].method, slashed(masses, "g"), *scores(results, masses))
 

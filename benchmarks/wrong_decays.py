@@ -1,12 +1,11 @@
 """The checks and the ranking of hypotheses, on decays that are not the assumed one."""
 
-from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
-from in_an_analysis import quarter_cut, with_background
 from samples import SPECTRA, WRONG_DECAYS, selected, through_delphes
-from scoring import HELD_OUT, WORKERS, errors, fits, parts
+from scoring import WORKERS, errors, fits, parts
 from simulation.delphes import CARDS
 from tables import heading, row
 
@@ -14,44 +13,37 @@ import coffea_massfit as mf
 from coffea_massfit.model.decays.registry import DECAYS
 from coffea_massfit.resources import parallel_map
 
-_SIZES = {25: 12, 50: 10, 100: 8, 400: 1}  # and how many samples of each spectrum
-
-
-def _rates(
-    label: str, make: Callable[[str, int, int], list[mf.Sample]], test: Callable[[mf.Result], bool]
-) -> None:
-    batches = [[s for name in HELD_OUT for s in make(name, size, most)] for size, most in _SIZES.items()]
-    outcomes = iter(map(test, fits([sample for batch in batches for sample in batch], checks=True)))
-    row(
-        label, *(f"{sum(next(outcomes) for _ in batch)} / {len(batch)}" if batch else "" for batch in batches)
-    )
+_SIZES = {25: 12, 50: 10, 100: 5}  # and how many samples of each
 
 
 def checks() -> None:
-    heading("Wrong decays that fail the check meant for them", "True decay", *(f"{n} events" for n in _SIZES))
+    heading("Wrong decays of A, as failed + doubtful / all", "True decay", *(f"{n} events" for n in _SIZES))
     for decay in WRONG_DECAYS:
-        check = getattr(DECAYS[decay].departure, "check", "")
-        _rates(
-            f"`{decay}`",
-            lambda name, size, most: parts(selected(f"{name}.{decay}"), size, most),  # noqa: B023
-            lambda result: not result.checks[check].passed,  # noqa: B023
-        )
-    heading("True cascades that are valid", "Sample", *(f"{n} events" for n in _SIZES))
-    samples: dict[str, Callable[[str, int, int], list[mf.Sample]]] = {
-        "signal": lambda name, *n: parts(selected(f"{name}.signal"), *n),
-        "a MET cut that keeps a quarter": lambda name, *n: parts(
-            selected(f"{name}.signal", min_met=quarter_cut(name)), *n
-        ),
-        "with 100 ZZ and 20 ttZ": lambda name, *n: [
-            with_background(part, k) for k, part in enumerate(parts(selected(f"{name}.signal"), *n))
-        ],
-        "gluino pairs, fitted as 3+3": lambda name, *n: parts(selected(f"{name}.4+4"), *n),
-        "SPS 1a with its SUSY background": lambda name, *n: parts(
-            selected("sps1a.inclusive" + ".again" * (name == "B")), *n
-        ),
+        check, cells = getattr(DECAYS[decay].departure, "check", ""), []
+        for size, most in _SIZES.items():
+            results = fits(parts(selected(f"A.{decay}"), size, most), checks=True)
+            verdicts = [result.checks[check].verdict for result in results]
+            cells.append(f"{verdicts.count('failed')} + {verdicts.count('doubtful')} / {len(verdicts)}")
+        row(f"`{decay}`", *cells)
+
+
+def flaws() -> None:
+    """What other decays gain on true cascades, and the shares that the fit finds of its incomplete cases."""
+    checked, shares = (
+        ("x_exists", "one_edge", "one_parent"),
+        ("one_chain", "no_chain", "unrelated_met", "lost_jet"),
+    )
+    heading("True cascades", "Events", "Signal", *(f"`{name}`" for name in (*checked, *shares)))
+    samples = {f"Pythia, {name}": selected(f"{name}.signal")[:400] for name in ("C", "heavy")}
+    samples |= {f"Herwig, F, {card}": through_delphes("F", card)[:400] for card in CARDS[::2]}
+    samples |= {
+        "Pythia, gluino pairs": selected("A.4+4")[:400],
+        "Pythia, with taus": selected("sps1a.inclusive")[:400],
     }
-    for label, make in samples.items():
-        _rates(label, make, lambda result: result.valid)
+    for label, result in zip(samples, fits(samples.values(), checks=True)):
+        size = result.yields["signal"].value
+        gains = (f"{result.checks[name].figure / size:.2f}" for name in checked)
+        row(label, f"{size:.0f}", *gains, *(f"{result.fractions[name]:.2f}" for name in shares))
 
 
 def _toy(masses: tuple[float, ...], count: int, seed: int, **options: Any) -> mf.Sample:
@@ -59,25 +51,29 @@ def _toy(masses: tuple[float, ...], count: int, seed: int, **options: Any) -> mf
     return toy.sample()[:count]
 
 
+def _twins(hypothesis: str, share: str) -> list[mf.Sample]:
+    """The rare one is the heavier in half of them."""
+    samples = []
+    for seed, (name, heavier) in enumerate(product("CEF", (0.2, 0.8) * 2)):
+        z, y, x, n = SPECTRA[name].masses
+        masses = (z, y, (x + y) / 2, x, n) if hypothesis == "two_intermediates" else (z, 0.8 * z, y, x, n)
+        samples.append(_toy(masses, 200, seed, hypothesis=hypothesis, parameters={share: heavier}))
+    return samples
+
+
 def doubts() -> None:
     heading("The worst verdict of each sample", "Sample", "Events", "Passed", "Doubtful", "Failed")
-    z, y, x, n = SPECTRA["E"].masses
     cases = {
-        "true, Pythia": [part for name in "ABC" for part in parts(selected(f"{name}.signal"), 100, 5)],
-        "true, Herwig": [
-            part for name, card in zip("EFF", CARDS) for part in parts(through_delphes(name, card), 100, 5)
+        "true, Pythia": [p for n in ("C", "sps1a", "heavy") for p in parts(selected(f"{n}.signal"), 100, 10)],
+        "true, Herwig": [p for n in "EF" for card in CARDS for p in parts(through_delphes(n, card), 100, 5)],
+        "toys with a 20% second X": _twins("two_intermediates", "X_share"),
+        "toys with a 20% second Z": _twins("two_parents", "Z_share"),
+        "two spectra mixed": [
+            a + b
+            for names in (("A", "C"), ("C", "sps1a"))
+            for a, b in zip(*(parts(selected(f"{name}.signal"), 100, 5) for name in names))
         ],
-        "toys with a 20% second X": [
-            _toy((z, y, 250, x, n), 200, k, hypothesis="two_intermediates", parameters={"X_share": share})
-            for k, share in enumerate((0.2, 0.8) * 3)
-        ],
-        "toys with a 20% second Z": [
-            _toy((z, 0.8 * z, y, x, n), 200, k, hypothesis="two_parents", parameters={"Z_share": share})
-            for k, share in enumerate((0.2, 0.8) * 3)
-        ],
-        "Pythia's A and C mixed": [
-            a + c for a, c in zip(*(parts(selected(f"{name}.signal"), 100, 4) for name in "AC"))
-        ],
+        "gluino pairs, fitted as 3+3": [p for n in "AC" for p in parts(selected(f"{n}.4+4"), 100, 5)],
     }
     order = ("passed", "doubtful", "failed")
     for label, samples in cases.items():
@@ -109,9 +105,9 @@ def _ranked(job: tuple[str, str]) -> tuple[str, ...]:
 
 def ranking() -> None:
     heading("Ranking, 300 events", "Spectrum", "True", "First", "Second", "Worst miss / (3 errors + 1% of Y)")
-    jobs = [(name, decay) for name in HELD_OUT for decay in ("signal", *WRONG_DECAYS)]
+    jobs = [("A", decay) for decay in ("signal", *WRONG_DECAYS)]
     for cells in parallel_map(_ranked, jobs, workers=WORKERS):
         row(*cells)
 
 
-TABLES = (checks, doubts, ranking)
+TABLES = (checks, flaws, doubts, ranking)

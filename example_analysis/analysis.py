@@ -15,18 +15,17 @@ edge = mf.measure_edge(files, selection)
 print(sample, edge, sep="\n")
 
 backgrounds = [
-    mf.Background(mf.select(data / "ttz.root", selection), "ttZ", expected=14.4, uncertainty=0.3),
+    mf.Background(mf.select(data / "ttz.root", selection), "ttZ", expected=7.6, uncertainty=0.3),
     mf.Background(mf.select(data / "other_susy.root", selection), "other SUSY"),
 ]
 first = mf.fit(sample, constraints=[edge], backgrounds=backgrounds, checks=False)
 
-points = {"simulation.root": (540, 177, 143, 96), "simulation_2.root": (610, 205, 163, 110)}
 calibration = mf.calibrate(
-    [mf.select(data / name, selection) for name in points],
-    list(points.values()),
+    mf.select(data / "simulation.root", selection),
+    (540, 177, 143, 96),
     size=round(first.yields["signal"].value),
     backgrounds=backgrounds[:1],
-    n_samples=16,  # to keep the example short; leave it out in your own analysis
+    n_samples=10,  # to keep the example short; leave it out in your own analysis
 )
 
 likelihood = mf.fit(
@@ -36,8 +35,9 @@ likelihood = mf.fit(
     uncertainties={"jet_scale": 0.02, "electron_scale": 0.003, "muon_scale": 0.001},
     calibration=calibration,
 )
-print(likelihood)
+spins = mf.measure_spin(likelihood)
+print(likelihood, spins, sep="\n")
 
 paper = mf.fit(sample, method="xi2", constraints=[edge])
 likelihood.save(output / "result.json")
-print(mf.write_report([likelihood, paper], output, names="SUSY", calibration=calibration))
+print(mf.write_report([likelihood, paper], output, names="SUSY", calibration=calibration, spins=spins))

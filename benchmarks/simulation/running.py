@@ -12,7 +12,18 @@ import pythia8mc
 import uproot
 
 from simulation.card import CHI2, LEFT, LEPTONS, QUARKS, Card, Spectrum
-from simulation.detector import Event, Measurement, Record, delta_r, momentum, partons, polar, true_chains
+from simulation.detector import (
+    Array,
+    Chain,
+    Event,
+    Measurement,
+    Record,
+    delta_r,
+    momentum,
+    partons,
+    polar,
+    true_chains,
+)
 from simulation.scenarios import SCENARIOS, Scenario
 
 
@@ -94,6 +105,22 @@ def _events(scenario: Scenario, spectrum: Spectrum, seed: int) -> Iterator[tuple
         is_vetoed = any(jet["btagDeepFlavB"] > 0.4 and jet["pt"] > 35 for jet in jets)
         if scenario.edit is not None or not is_vetoed:  # nine in ten ttZ events would only fail the b veto
             yield Event(jets, leptons, found.met, found.covariance), len(chains) == scenario.dileptons
+
+
+def quarks_and_jets(spectrum: Spectrum, n_events: int, seed: int) -> Iterator[tuple[Chain, list[Array]]]:
+    """Each chain of the signal, with its event's jets before the detector."""
+    hook = _HardProcess(SCENARIOS["signal"])
+    pythia, clusterer = (
+        _started(hook.scenario, spectrum, seed, hook),
+        pythia8mc.SlowJet(-1, 0.4, 10.0, 4.7, 2, 2),
+    )
+    for _ in range(n_events):
+        if pythia.next():
+            record = pythia.event
+            clusterer.analyze(record)
+            jets = [polar(momentum(clusterer.p(k))) for k in range(clusterer.sizeJet())]
+            final = [record[k] for k in range(record.size()) if record[k].isFinal()]
+            yield from ((chain, jets) for chain in true_chains(record, final))
 
 
 def _collection(events: list[list[Record]]) -> Any:

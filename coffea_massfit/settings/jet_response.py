@@ -20,7 +20,7 @@ class JetResponse(Settings):
     """ln(jet / quark) before the detector: three Gaussians, for a core, a shoulder and a tail.
 
     The low side is radiation that leaves the cone. The defaults describe anti-kT 0.4 quark jets;
-    docs/methods.md says how they were measured. For another form, subclass it and replace ``gaussians``.
+    docs/constants.md says how they are measured. For another form, subclass it and replace ``gaussians``.
 
     Attributes:
         fractions: Each Gaussian's share. They add up to 1.

@@ -13,7 +13,7 @@ from scipy.special import ndtri_exp
 from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.checks.evidence import against_backgrounds
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.descent import rough_minima
+from coffea_massfit.inference.search.descent import quick_minimum
 from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import Constraint
@@ -95,7 +95,7 @@ def _statistic(null: _Null, columns: Columns, weights: Array) -> tuple[float, Ar
     model = Objective(
         cost, Parameters(decay.coordinates(null.fixed, guess_for(cost)), decay.shapes), null.constraints
     )
-    point = rough_minima(model)[0].point if model.parameters.n_mass_axes else model.parameters.centre
+    point = quick_minimum(model).point if model.parameters.n_mass_axes else model.parameters.centre
     cost, values = cost.with_quadrature(COMPARABLE), model.values(point)
     return against_backgrounds(cost.with_shapes_learned(values), values)
 

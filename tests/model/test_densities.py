@@ -94,7 +94,7 @@ def test_the_yields_minimise_their_twin():
         start,
         300,
     )
-    (cost,), (state,), _, _ = fit_mixtures(ratios.T[None].copy(), parts)
+    (cost,), (state,), *_ = fit_mixtures(ratios.T[None].copy(), parts)
 
     def twin(values):
         return ring_twins.mixture_cost(ratios, backgrounds, values, start, prior)

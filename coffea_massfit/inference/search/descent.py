@@ -30,7 +30,7 @@ _GOOD_GUESS = {EDGE: 0.02, JET_SCALE: 0.05}
 _MANY_GIVEN_UP = 0.45  # the shares of lost jets and of unrelated METs together; it is usually 0.2
 _ROUGH, _SAME = 0.2, 0.08  # a distance in the cost, and one in the coordinates that is none at that precision
 OPTIMISM = 3.0  # how many times the fall that its slope promises a start may yet make
-FINAL = 0.006  # how near to its minimum a fit's cost comes
+FINAL = 0.002  # how near to its minimum a fit's cost comes
 _COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
 
 
@@ -142,10 +142,14 @@ def _narrower_parent(model: Objective[Likelihood], best: Minimum) -> Objective[L
     return None if width == 0 or narrow.value(best.point) > best.value else with_quadrature(narrow, SHARPEST)
 
 
+def _blurred(model: Objective[Likelihood]) -> Objective[Likelihood]:
+    """A quick stand-in, with loose constraints and on a part of the events."""
+    return with_quadrature(model.softened().on_at_most(25 * len(model.parameters)), BLURRED)
+
+
 def rough_minima(model: Objective[Likelihood], *, thorough: bool = False) -> list[Minimum]:
     """The basins of a blurred likelihood on a part of the events."""
-    blurred = with_quadrature(model.softened().on_at_most(25 * len(model.parameters)), BLURRED)
-    decay = model.cost.decay
+    blurred, decay = _blurred(model), model.cost.decay
     if (simpler := decay.simpler()) is not None:
         guide = with_decay(blurred.on_at_most(100), simpler)
         found = [
@@ -159,6 +163,14 @@ def rough_minima(model: Objective[Likelihood], *, thorough: bool = False) -> lis
     lower = blurred.changed(cost=blurred.cost.with_decay(LowerSteps(decay.topology, decay.angles)))
     starts = polish(lower, scan_grid(with_quadrature(lower, SKETCH), True), within=1.0, margin=100)
     return polish(blurred, [m for start in starts for m in with_fourth_steps(blurred, start)], within=0.3)
+
+
+def quick_minimum(model: Objective[Likelihood]) -> Minimum:
+    """The lowest of ``rough_minima``, without a second look for basins that the first scan missed."""
+    if model.cost.decay.simpler() is not None or (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
+        return rough_minima(model)[0]
+    blurred = _blurred(model)
+    return polish(blurred, scan_grid(with_quadrature(blurred, SKETCH), False)[:2], within=0.5)[0]
 
 
 def _leading(model: Objective[Likelihood], minima: list[Minimum]) -> list[Minimum]:
