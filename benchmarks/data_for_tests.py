@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 from samples import INVERSE_RADIUS, SPECTRA, path
 from simulation import herwig
+from simulation.card import RIGHT
+from simulation.running import simulate, write
 
 from coffea_massfit.kinematics.fourvectors import chain_angles
 
@@ -37,13 +39,13 @@ def _chains(record: bytes, offset: int) -> list[tuple[float, ...]]:
     return found
 
 
-def parton_angles(process: herwig.Process, count: int) -> np.ndarray:
+def parton_angles(process: herwig.Process, offset: int, count: int) -> np.ndarray:
     with (
         tempfile.TemporaryDirectory() as folder,
         closing(herwig.hepmc_records(process, 1, Path(folder), False)) as records,
     ):
         return np.array(
-            [chain for record in islice(records, 1, 1 + count) for chain in _chains(record, process.lepton)],
+            [chain for record in islice(records, 1, 1 + count) for chain in _chains(record, offset)],
             "f2",
         )
 
@@ -52,7 +54,11 @@ if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     for name in "EF":
         shutil.copy(path(f"{name}.herwig.ATLAS"), FOLDER / f"{name}_ATLAS.root")
-    processes = {"SFSF": herwig.squarks(SPECTRA["mid"]), "FVFV": herwig.kaluza_klein_quarks(INVERSE_RADIUS)}
+    write(FOLDER / "C_pythia.root", simulate("signal", SPECTRA["C"], 700, 1))
+    processes = {
+        "SFSF": (herwig.squarks(SPECTRA["mid"]), RIGHT),
+        "FVFV": (herwig.kaluza_klein_quarks(INVERSE_RADIUS), herwig.KK),
+    }
     np.savez_compressed(
-        FOLDER / "parton_angles.npz", **{k: parton_angles(p, _EVENTS[k]) for k, p in processes.items()}
+        FOLDER / "parton_angles.npz", **{k: parton_angles(*p, _EVENTS[k]) for k, p in processes.items()}
     )

@@ -1,11 +1,10 @@
-"""Cuts, backgrounds, scale uncertainties and a wrong detector."""
+"""Cuts, backgrounds and scale uncertainties."""
 
 import numpy as np
 import uproot
 from samples import SPECTRA, path, selected
 from scoring import (
     SCORES,
-    changed,
     errors,
     fits,
     met_of,
@@ -20,6 +19,7 @@ from tables import heading, row, slashed
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.studies.pseudo_data import with_nuisances
 
 
 def quarter_cut(name: str) -> int:
@@ -90,21 +90,16 @@ def other_susy(name: str) -> mf.Sample:
 
 def simulated_background() -> None:
     heading("Supersymmetric background", "Model", "Signal share", "True", "Fit − truth", "Error", "Valid")
-    sample, other = selected("sps1a.inclusive"), "sps1a.inclusive.again"
+    sample, other = selected("sps1a.inclusive")[:400], "sps1a.inclusive.again"
     simulated = mf.Background(other_susy(other), "SUSY")
     for label, given in (("built-in", []), ("another seed's non-signal events", [simulated])):
         result = mf.fit(sample, backgrounds=given)
-        shares = f"{result.yields['signal'].value / len(sample):.0%}", share(_is_signal("sps1a.inclusive"))
+        shares = (
+            f"{result.yields['signal'].value / len(sample):.0%}",
+            share(_is_signal("sps1a.inclusive")[:400]),
+        )
         miss = misses([result], SPECTRA["sps1a"].masses)[0]
         row(label, *shares, slashed(miss, "+.1f"), slashed(errors(result)), result.valid)
-
-
-def _scaled(sample: mf.Sample, scales: Array) -> mf.Sample:
-    """Each object by its own factor, with the MET following."""
-    moved = (scales - 1)[..., None] * sample.column("p4")
-    return changed(
-        sample, p4=sample.column("p4") + moved, met=sample.column("met") - moved[..., :2].sum(axis=1)
-    )
 
 
 def scales() -> None:
@@ -118,8 +113,8 @@ def scales() -> None:
     draws, samples, truths = np.random.default_rng(0).normal(size=(len(cases), 3)), [], []
     draws /= np.sqrt((draws**2).mean(axis=0))  # or so few would be 10% too wide or too narrow by chance
     for (name, part), factors in zip(cases, 1 + draws * list(sizes.values())):
-        masses, flavour = SPECTRA[name].masses, part.column("flavour")
-        samples.append(_scaled(part, np.select([flavour == code for code in (0, 11, 13)], factors)))
+        masses = SPECTRA[name].masses
+        samples.append(with_nuisances(part, dict(zip(sizes, factors))))
         truths.append([*masses, masses[0] - masses[1], mf.endpoints(masses)["mll"]])
     for label, uncertainties in (("without nuisances", None), ("with them", sizes)):
         results = fits(samples, uncertainties=uncertainties)
@@ -128,22 +123,4 @@ def scales() -> None:
         row(label, len(results), *(f"{width:.2f}" for width in np.sqrt((pulls**2).mean(axis=0))))
 
 
-def wrong_detector() -> None:
-    heading("A detector that is worse than declared, 50 events of A", "The true one has", *SCORES)
-    sample, rng = selected("A.signal"), np.random.default_rng(0)
-    is_jet, noise = sample.column("flavour") == 0, rng.normal(size=sample.column("flavour").shape)
-    worse = 1 + is_jet * noise * sample.column("resolution") * (1.3**2 - 1) ** 0.5
-    tails = np.where(is_jet & (rng.random(noise.shape) < 0.1), np.exp(0.3 * noise), 1)
-    cases = {
-        "no fault": sample,
-        "jets 30% worse": _scaled(sample, worse),
-        "a further 30% error on one jet in ten": _scaled(sample, tails),
-        "30 GeV more noise in the MET": changed(
-            sample, met=sample.column("met") + rng.normal(0, 30, (len(sample), 2))
-        ),
-    }
-    for label, events in cases.items():
-        row(label, *scores(fits(parts(events, 50, 20)), SPECTRA["A"].masses))
-
-
-TABLES = (cuts, backgrounds, false_alarms, top_pairs, simulated_background, scales, wrong_detector)
+TABLES = (cuts, backgrounds, false_alarms, top_pairs, simulated_background, scales)

@@ -1,5 +1,7 @@
 """Pure signal: the three methods, and endpoint constraints."""
 
+from itertools import product
+
 import numpy as np
 from samples import SPECTRA, path, selected
 from scoring import SCORES, WORKERS, covered, fits, parts, rmse, scores
@@ -10,16 +12,21 @@ from coffea_massfit.studies.ensembles import fit_many
 
 
 def methods() -> None:
-    heading("The three methods, 25 events", "Spectrum", "Method", *SCORES)
+    heading("The likelihood, 25 events", "Spectrum", *SCORES)
     inside = []
     for name in ("A", "B", "sps1a", "heavy"):
         sample, truth = selected(f"{name}.signal"), SPECTRA[name].masses
-        row(name, "likelihood", *scores(results := fits(parts(sample, 25, 40)), truth))
+        row(name, *scores(results := fits(parts(sample, 25, 40)), truth))
         inside.append(covered(results, truth))
-        for method in ("chi2", "xi2") if name in ("A", "sps1a") else ():
-            row(name, method, *scores(fits(parts(sample, 25, 20), method=method), truth))
     pooled = np.concatenate(inside)
-    row("all four", "likelihood", len(pooled), "", "", slashed(100 * pooled.mean(axis=0), ".0f"), "")
+    row("all four", len(pooled), "", "", slashed(100 * pooled.mean(axis=0), ".0f"), "")
+
+
+def other_methods() -> None:
+    heading("χ² and ξ², 25 events", "Spectrum", "Method", *SCORES)
+    for name, method in product(("A", "sps1a"), ("chi2", "xi2")):
+        results = fits(parts(selected(f"{name}.signal"), 25, 20), method=method)
+        row(name, f"`{method}`", *scores(results, SPECTRA[name].masses))
 
 
 def constraints() -> None:
@@ -50,4 +57,4 @@ def edge() -> None:
         )
 
 
-TABLES = (methods, constraints, edge)
+TABLES = (methods, other_methods, constraints, edge)

@@ -32,10 +32,12 @@ SPECTRA = {
     "F": Spectrum(13600, 1800, 1201, 500, 400, 270),
 }
 INVERSE_RADIUS, UED = 900, (1040.3, 956.8, 927.4, 899.7)
-WRONG_DECAYS = ("three_body", "z_boson", "two_intermediates", "two_parents", "no_parent")
+WRONG_DECAYS = dict.fromkeys(("three_body", "two_intermediates", "two_parents", "no_parent"), "A") | {
+    "z_boson": "heavy"
+}
 SIZES = {
     **{f"{name}.signal": 3000 for name in ("A", "B", "C", "sps1a", "heavy")},
-    "massless.signal": 900,
+    "massless.signal": 700,
     "near_z.signal": 700,
     "sps1a.partons": 2500,
     "sps1a.inclusive": 2500,
@@ -43,9 +45,9 @@ SIZES = {
     "A.zz": 1200,
     "A.ttz": 700,
     "A.tt": 1200,
-    **{f"A.{decay}": 900 for decay in WRONG_DECAYS},
-    **{f"A.{steps}": 1500 for steps in ("4+4", "4+3", "mixed", "3+2")},
-    "C.4+4": 1000,
+    **{f"{name}.{decay}": 900 for decay, name in WRONG_DECAYS.items()},
+    **{f"A.{steps}": 1500 for steps in ("4+4", "3+2")},
+    **{f"A.{steps}": 700 for steps in ("4+3", "mixed")},
     **{f"{name}.herwig": 2500 for name in ("E", "F", "ued")},
     **{f"{name}.herwig": 5000 for name in ("mid", "sps1a")},
 }

@@ -35,12 +35,13 @@ def significance_of(job: tuple[Case, int, int]) -> mf.Significance:
     return mf.significance(finish(located, is_rough=True), n_toys, seed=seed)
 
 
-def uniformity() -> None:
+def uniformity(*labels: str) -> None:
+    """Of the backgrounds with these labels, or of all."""
     levels = (f"p ≤ {level:.2f}" for level in _LEVELS)
     heading(f"{_SAMPLES} samples of {_EVENTS} events", "Background", "Pool", *levels, "Highest q₀")
     row("expected", "", *(f"{_SAMPLES * level:.0f}" for level in _LEVELS), "")
-    for label, make in BACKGROUNDS.items():
-        pool, declared = make()
+    for label in labels or BACKGROUNDS:
+        pool, declared = BACKGROUNDS[label]()
         jobs = [((random_part(pool, _EVENTS, k), declared), _TOYS, k) for k in range(_SAMPLES)]
         found = list(parallel_map(significance_of, jobs, workers=WORKERS))
         counts = (sum(own.p_value <= level + 1e-9 for own in found) for level in _LEVELS)
@@ -49,11 +50,11 @@ def uniformity() -> None:
 
 def discovery() -> None:
     heading(
-        f"{_EVENTS} signal events, against 30 pseudo-experiments", "Events", "Samples", "Median", "Lowest"
+        f"{_EVENTS} signal events, against 20 pseudo-experiments", "Events", "Samples", "Median", "Lowest"
     )
     signals = {"Pythia, C": selected("C.signal"), **{f"Herwig, {n}": through_delphes(n) for n in "EF"}}
     for label, signal in signals.items():
-        jobs = [((part, []), 30, 0) for part in parts(signal, _EVENTS, 8)]
+        jobs = [((part, []), 20, 0) for part in parts(signal, _EVENTS, 8)]
         sigmas = [own.sigma for own in parallel_map(significance_of, jobs, workers=WORKERS)]
         row(label, len(sigmas), f"{np.median(sigmas):.1f}σ", f"{min(sigmas):.1f}σ")
 

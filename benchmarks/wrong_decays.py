@@ -17,11 +17,11 @@ _SIZES = {25: 12, 50: 10, 100: 5}  # and how many samples of each
 
 
 def checks() -> None:
-    heading("Wrong decays of A, as failed + doubtful / all", "True decay", *(f"{n} events" for n in _SIZES))
-    for decay in WRONG_DECAYS:
+    heading("Wrong decays, as failed + doubtful / all", "True decay", *(f"{n} events" for n in _SIZES))
+    for decay, name in WRONG_DECAYS.items():
         check, cells = getattr(DECAYS[decay].departure, "check", ""), []
         for size, most in _SIZES.items():
-            results = fits(parts(selected(f"A.{decay}"), size, most), checks=True)
+            results = fits(parts(selected(f"{name}.{decay}"), size, most), checks=True)
             verdicts = [result.checks[check].verdict for result in results]
             cells.append(f"{verdicts.count('failed')} + {verdicts.count('doubtful')} / {len(verdicts)}")
         row(f"`{decay}`", *cells)
@@ -73,7 +73,7 @@ def doubts() -> None:
             for names in (("A", "C"), ("C", "sps1a"))
             for a, b in zip(*(parts(selected(f"{name}.signal"), 100, 5) for name in names))
         ],
-        "gluino pairs, fitted as 3+3": [p for n in "AC" for p in parts(selected(f"{n}.4+4"), 100, 5)],
+        "gluino pairs, fitted as 3+3": parts(selected("A.4+4"), 100, 8),
     }
     order = ("passed", "doubtful", "failed")
     for label, samples in cases.items():
@@ -94,7 +94,7 @@ def _true_masses(name: str, decay: str) -> tuple[float, ...]:
 
 def _ranked(job: tuple[str, str]) -> tuple[str, ...]:
     name, decay = job
-    ranked = mf.compare(selected(f"{name}.{decay}")[:300], threads=1)
+    ranked = mf.compare(selected(f"{name}.{decay}")[:200], threads=1)
     own = next(result for result in ranked if result.hypothesis == decay.replace("signal", "cascade"))
     miss = abs(np.subtract(own.masses, _true_masses(name, decay))) / (
         3 * errors(own) + 0.01 * SPECTRA[name].chi2
@@ -104,8 +104,8 @@ def _ranked(job: tuple[str, str]) -> tuple[str, ...]:
 
 
 def ranking() -> None:
-    heading("Ranking, 300 events", "Spectrum", "True", "First", "Second", "Worst miss / (3 errors + 1% of Y)")
-    jobs = [("A", decay) for decay in ("signal", *WRONG_DECAYS)]
+    heading("Ranking, 200 events", "Spectrum", "True", "First", "Second", "Worst miss / (3 errors + 1% of Y)")
+    jobs = [("A", "signal"), *((name, decay) for decay, name in WRONG_DECAYS.items())]
     for cells in parallel_map(_ranked, jobs, workers=WORKERS):
         row(*cells)
 

@@ -1,6 +1,7 @@
 """The p-value of the backgrounds alone, from pseudo-experiments."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,12 +11,13 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtri_exp
 
-from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.errors import FitError, MassFitWarning, SettingsError
 from coffea_massfit.inference.checks.evidence import against_backgrounds
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.descent import quick_minimum
 from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.costs.interface import Setup
 from coffea_massfit.model.likelihood.cost import Likelihood
@@ -24,11 +26,12 @@ from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.model.parameters.space import Parameters
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import Progress, require_count, run_jobs
-from coffea_massfit.sample.accumulator import columns_of, recipe_of
+from coffea_massfit.sample.accumulator import Sample, cached, columns_of, recipe_of
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.positive_weights import with_positive_weights
 from coffea_massfit.sample.records.columns import Columns, concatenate
 from coffea_massfit.sample.weights import effective_size
+from coffea_massfit.studies.pseudo_data import drawn_rows
 from coffea_massfit.toys.scrambling import scrambled
 
 _FEWEST_ABOVE = 10  # pseudo-experiments, for their count to give the p-value
@@ -45,6 +48,7 @@ class Significance:
         p_value: The chance that the backgrounds alone look as much like a cascade, at any masses.
         sigma: The same as a one-sided number of standard deviations.
         statistic: q₀ of the events: −2 ln of the likelihood without a signal over that with the best one.
+            If that has no events, it is a figure between −1 and 0 that says how nearly a signal would help.
         toys: q₀ of each pseudo-experiment.
         is_extrapolated: Whether fewer than ten of those reach ``statistic``. The p-value then comes from a
             shifted χ² distribution with their mean and variance.
@@ -100,26 +104,40 @@ def _statistic(null: _Null, columns: Columns, weights: Array) -> tuple[float, Ar
     return against_backgrounds(cost.with_shapes_learned(values), values)
 
 
+def _drawn(background: Background, count: int, rng: np.random.Generator) -> tuple[Sample, Background]:
+    """So many of its events, and the background without them.
+
+    Data are not among the simulated events either, and so differ from the shape that those give.
+    """
+    pool = cached(background.sample, "positive", partial(with_positive_weights, background.sample))
+    weights = pool.column("weight")
+    distinct = drawn_rows(weights, max(min(count, int(effective_size(weights) / 2)), 1), rng, background.name)
+    rest = np.delete(np.arange(len(pool)), distinct)
+    rows = np.append(distinct, rng.choice(distinct, count - len(distinct)))
+    with warnings.catch_warnings():  # the user has heard what there is to say of this simulation
+        warnings.simplefilter("ignore", MassFitWarning)
+        remaining = replace(background, sample=pool[rest]) if weights[rest].any() else background
+    return Sample(columns_of(pool).take(rows), recipe_of(pool)), remaining
+
+
 def _pseudo_experiment(null: _Null, seed: tuple[int, int]) -> float:
     """q₀ of as many events as the sample has.
 
     Each is a simulated background's, or its own with the leptons turned.
     """
-    rng, recipe = np.random.default_rng(seed), null.setup.recipe
+    rng, recipe, backgrounds = np.random.default_rng(seed), null.setup.recipe, list(null.setup.backgrounds)
     component = (null.chances.cumsum(axis=0) < rng.random(len(null.weights))).sum(axis=0)
-    rows = np.flatnonzero(component >= len(null.setup.backgrounds))
+    rows = np.flatnonzero(component >= len(backgrounds))
     parts = [replace(null.events.take(rows), weight=null.weights[rows])]
     parts = [scrambled(parts[0], null.has_met[component[rows]], recipe, rng)] if len(rows) else parts
     for k, background in enumerate(null.setup.backgrounds):
         if len(weights := null.weights[component == k]):
-            own = columns_of(with_positive_weights(background.sample))
-            repeats = len(weights) > 0.5 * effective_size(own.weight)
-            drawn = own.take(rng.choice(len(own), len(weights), repeats, own.weight / own.weight.sum()))
-            parts.append(
-                replace(with_errors_of(recipe.detector, drawn, recipe_of(background.sample)), weight=weights)
-            )
+            drawn, backgrounds[k] = _drawn(background, len(weights), rng)
+            measured = with_errors_of(recipe.detector, columns_of(drawn), recipe_of(drawn))
+            parts.append(replace(measured, weight=weights))
     columns = concatenate(parts).without_truth()
-    return _statistic(null, columns, columns.weight)[0]
+    setup = replace(null.setup, backgrounds=tuple(backgrounds))
+    return _statistic(null._replace(setup=setup), columns, columns.weight)[0]
 
 
 def _log_p_value(statistic: float, toys: Array) -> tuple[float, bool]:
@@ -146,8 +164,9 @@ def significance(
     """The p-value of the backgrounds alone, built-in and declared, allowing for the search over masses.
 
     Each pseudo-experiment has as many events as the sample. Those of a simulated background are drawn from
-    it. The others are the sample's own, with their leptons turned at random as a whole, so the shape of the
-    dilepton mass is no evidence by itself. Each is searched for a cascade just as the sample is.
+    it, and left out of its shape. The others are the sample's own, with their leptons turned at random as a
+    whole, so the shape of the dilepton mass is no evidence by itself. Each is searched for a cascade just as
+    the sample is.
 
     Args:
         result: From ``fit``, by the likelihood.

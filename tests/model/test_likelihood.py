@@ -104,11 +104,8 @@ def test_a_failed_integration_is_reported(smeared, monkeypatch):
     assert any("fall back to a Gaussian" in warning for warning in mf.fit(smeared[:25]).warnings)
 
 
-@pytest.mark.parametrize(
-    ("name", "masses"), [("simulation", (540, 177, 143, 96)), ("simulation_2", (610, 205, 163, 110))]
-)
-def test_the_shipped_pythia_events_give_their_masses(name, masses):
-    result = mf.fit(mf.select(ROOT / "example_analysis" / "data" / f"{name}.root")[:600])
+def test_pythia_events_give_their_masses():
+    result, masses = mf.fit(mf.select(ROOT / "tests" / "data" / "C_pythia.root")), (681, 260, 190, 90)
     assert result.valid
     assert np.ptp(result.intervals.Y) < 0.035 * masses[1]
     assert_near(result, masses, slack=0.005)

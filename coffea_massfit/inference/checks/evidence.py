@@ -98,6 +98,8 @@ def _rank_score(model: Objective, cost: Cost, values: Array) -> float:
 def against_backgrounds(cost: Likelihood, values: Array) -> tuple[float, Array]:
     """q₀ = −2 ln(L without signal / L with it) at these ``values`` (Cowan et al., arXiv:1007.1727).
 
+    Where no signal helps, the slope of ln L in its yield stands in, so that such samples can still be ranked.
+
     Each event's chances follow, shaped (components, events), in the fit without signal. The components are
     the mixture's backgrounds, and then events with nothing special about them.
     """
@@ -107,4 +109,6 @@ def against_backgrounds(cost: Likelihood, values: Array) -> tuple[float, Array]:
     alone, yields = best_yields(ratios, priors[:-1], cost.weights)
     signal = (members.terms["signal"] + members.terms["other"]) / members.state[SIGNAL_LIKE]
     with_signal = best_yields(np.vstack([ratios, signal]), priors, cost.weights)[0]
-    return max(2 * (with_signal - alone), 0.0), yields[:, None] * ratios / (yields @ ratios + 1e-300)
+    total = yields @ ratios + 1e-300
+    slope = float(cost.weights @ (signal / total)) - 1
+    return max(2 * (with_signal - alone), 0.0) if slope > 0 else slope, yields[:, None] * ratios / total
