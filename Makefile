@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: example paper test lint docs packages batch
+.PHONY: example paper test slow lint docs packages batch
 
 example: $(INSTALLED)
 	$(BIN)/massfit run --settings example_analysis/settings.toml -o example_analysis/output
@@ -12,7 +12,10 @@ paper: $(INSTALLED)
 	$(BIN)/python benchmarks/paper.py
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+slow: $(INSTALLED)
+	$(BIN)/pytest -n 2 -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

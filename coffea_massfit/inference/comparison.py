@@ -85,6 +85,7 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
             sample,
             **{"method": "likelihood", "checks": False, **options},
             hypothesis=name,
+            keeps_reference=True,
             spin=angles_for(name, angles),
             constraints=[c for c in constraints if _applies(c, decay) or c in unusable],
             fixed={

@@ -157,9 +157,13 @@ def locate(
     tie: Iterable[str] = (),
     start: Any = None,
     jet_scale_uncertainty: float | None = None,
+    keeps_reference: bool = False,
     **of_model: Any,
 ) -> Located:
-    """The first half of ``fit``, with the same arguments: from the events to the calibrated minima."""
+    """The first half of ``fit``, with the same arguments: from the events to the calibrated minima.
+
+    ``keeps_reference`` is that of ``search``.
+    """
     tie = (tie,) if isinstance(tie, str) else tuple(tie)
     backgrounds = tuple(backgrounds) if isinstance(backgrounds, Iterable) else backgrounds
     options = Options(tie=tie, backgrounds=backgrounds, **of_model)
@@ -176,7 +180,7 @@ def locate(
         start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
 
     model = balanced(model, options.cap, options.constraint_scale)
-    model, minima = search(model, start)
+    model, minima = search(model, start, keeps_reference)
     model, minima, applied = calibrated(model, minima, calibration, recipe_of(sample))
     describe = partial(provenance, sample, options=options, start=start, calibration=calibration)
     return Located(

@@ -58,6 +58,7 @@ def test_a_dask_cluster_selects_and_fits(ntuple, selected, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["xi2", "chi2", "likelihood"])
+@pytest.mark.slow
 def test_an_ensemble_does_not_depend_on_the_number_of_workers(selected, method):
     one, two = (mf.ensemble(selected[:60], SPS1A, size=10, method=method, workers=n).masses for n in (1, 2))
     np.testing.assert_array_equal(one, two)
@@ -111,6 +112,7 @@ def hook(events):
 
 
 @pytest.mark.parametrize("fate", ["die", "hang"])
+@pytest.mark.slow
 def test_a_killed_worker_or_ctrl_c_loses_no_finished_work(ntuple, selected, tmp_path, processed, fate):
     (tmp_path / "hook.py").write_text(HOOK)
     (tmp_path / "trap").write_text(fate)
@@ -167,6 +169,7 @@ def die_once(events, marker):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.slow
 def test_a_dask_worker_that_is_killed_changes_nothing(ntuple, selected, tmp_path):
     distributed = pytest.importorskip("distributed")
     hook = partial(die_once, marker=tmp_path / "killed")

@@ -96,6 +96,7 @@ def with_softer_muons(sample, seed):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_a_background_learns_the_softer_dileptons_of_taus(seed):
     signal, taus = detected(SPS1A, 200, seed), with_softer_muons(detected(SPS1A, 800, 10 + seed), seed)
     result = mf.fit(signal + taus[:200], backgrounds=[mf.Background(taus[200:])], checks=False)
@@ -141,6 +142,7 @@ def test_impossible_backgrounds(nlo):
         mf.fit(sample, uncertainties={"jetscale": 0.02})
 
 
+@pytest.mark.slow
 def test_scale_uncertainties_cover_scales_that_are_off():
     sizes, rng, pulls = (
         {"jet_scale": 0.04, "electron_scale": 0.01, "muon_scale": 0.01},

@@ -54,6 +54,7 @@ def test_a_met_that_belongs_to_other_events_fails_the_overall_check(smeared):
 
 
 @pytest.mark.parametrize(("hypothesis", "masses"), [("cascade", SPS1A), ("three_body", (800, 250, 170))])
+@pytest.mark.slow
 def test_the_true_hypothesis_ranks_first(hypothesis, masses):
     edge = mf.Edge("mll", 78, 5)
     ranked = mf.compare(detected(masses, 40, 2, hypothesis=hypothesis), constraints=[edge])

@@ -215,6 +215,7 @@ def test_a_result_pickles(result):
     assert pickle.loads(pickle.dumps(result)).masses == result.masses
 
 
+@pytest.mark.slow
 def test_xi2_with_endpoints_is_as_good_as_the_endpoints_alone(selected):
     rng, alone, joint = np.random.default_rng(0), [], []
     for start in range(0, 125, 25):

@@ -200,6 +200,7 @@ def met_integrals(cost, values, rows, cut):
 
 
 @pytest.mark.parametrize(("hypothesis", "cut"), [("cascade", None), ("cascade", 150), ("three_body", None)])
+@pytest.mark.slow
 def test_the_met_factor_is_normalised_in_every_event(ntuple, hypothesis, cut):
     sample = mf.select(ntuple, mf.Selection(min_met=cut))[:100]
     cost = cost_of(sample).with_decay(decay_named(hypothesis, mf.Topology()))

@@ -11,6 +11,7 @@ def near_truth(sample, masses=SPS1A, **options):
     return mf.fit(sample, start=masses, checks=False, **options)
 
 
+@pytest.mark.slow
 def test_declared_noise_does_not_move_the_masses():
     """The same noise with either sign, so that its own fluctuation cancels."""
     sample, noise = detected(SPS1A, 700, 1), np.random.default_rng(0).normal(0, 60, (700, 2))
@@ -43,6 +44,7 @@ def test_a_jet_that_reads_low_moves_the_met_and_one_that_radiates_does_not():
     assert met_along_jets(jet_response=mf.JetResponse(means=(-0.1, -0.2, -0.4))) == pytest.approx(0, abs=0.02)
 
 
+@pytest.mark.slow
 def test_an_uncalibrated_result_says_what_the_met_response_would_do():
     sample = detected(SPS1A, 200, 2)
     result = near_truth(sample)

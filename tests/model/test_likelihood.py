@@ -18,6 +18,7 @@ def test_a_blind_fit_finds_realistic_toys(masses):
     assert np.ptp(result.intervals.Y) < 0.3 * masses[1]
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_and_the_fit_is_unbiased():
     """Sixty samples measure the pulls' width to 10%, so intervals that are a quarter too narrow fail."""
     pulls = []

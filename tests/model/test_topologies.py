@@ -20,12 +20,14 @@ EXOTIC = mf.Topology(visible=[("bjet", "zboson", "photon")] * 2)
         (EXOTIC, (900, 500, 300, 120), "xi2"),
     ],
 )
+@pytest.mark.slow
 def test_exact_events_give_every_mass_blind(topology, masses, method):
     result = mf.fit(mf.generate(masses, 30, seed=1, topology=topology).sample(), method)
     np.testing.assert_allclose(result.masses, masses, rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["xi2", "chi2", "likelihood"])
+@pytest.mark.slow
 def test_unequal_chains_give_eight_masses_electrons_first(method):
     sample = mf.generate(UNEQUAL, 40, seed=2).sample()
     sample = mf.Sample(sample._columns, sample._recipe.replace(topology=mf.Topology()))
@@ -49,6 +51,7 @@ def test_the_likelihood_refuses_what_it_does_not_model():
         mf.fit(sample, "xi2", constraints=[mf.Edge("mll", 100, 1)])
 
 
+@pytest.mark.slow
 def test_heavy_leptons_are_left_to_chi2():
     sample = mf.generate(SPS1A, 25, visible_masses={"lepton": 15}).sample()
     with pytest.raises(mf.FitError, match="these are heavy"):
@@ -141,6 +144,7 @@ def test_the_likelihood_is_the_default_for_longer_and_shorter_chains(topology, m
 
 
 @pytest.mark.parametrize(("steps", "low", "high"), [("3+3", 0, 0.45), ("mixed", 0.45, 0.9), ("4+4", 0.9, 1)])
+@pytest.mark.slow
 def test_the_share_of_fourth_steps_among_chains_with_a_jet_to_spare(steps, low, high):
     masses, mixed = (900, *SPS1A), mf.Topology.preset("mixed")
     made = mf.Topology.preset(steps)
@@ -158,6 +162,7 @@ def test_the_share_of_fourth_steps_among_chains_with_a_jet_to_spare(steps, low, 
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_four_step_chains_are_unbiased_and_use_no_jet_twice(seed):
     masses, topology = (1100, 800, 320, 240, 140), mf.Topology.preset("4+4")
     toy = mf.generate(masses, 300, seed=seed, topology=topology, smearing=mf.Detector(), extra_jets=1)

@@ -97,6 +97,7 @@ def test_a_run_that_cannot_work_gives_one_message(
     assert ("all events" in printed.out) == shows_cutflow
 
 
+@pytest.mark.slow
 def test_ensemble_and_calibrate_commands(ntuple, tmp_path):
     masses = ["--masses", ",".join(map(str, SPS1A))]
     assert main(["ensemble", *masses, "--samples", "3", "--method", "xi2", "-o", str(tmp_path)]) == 0
@@ -223,6 +224,7 @@ masses = [540, 176.8, 143, 96.1]
 """
 
 
+@pytest.mark.slow
 def test_one_settings_file_holds_backgrounds_and_simulation(tmp_path, capsys):
     for seed, (name, size) in enumerate({"data": 45, "simulation": 250, "other": 200}.items()):
         masses = (900, 420, 300, 60) if name == "other" else SPS1A
@@ -236,6 +238,7 @@ def test_one_settings_file_holds_backgrounds_and_simulation(tmp_path, capsys):
     assert "Quote the likelihood" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_page_of_a_wrong_decay_opens_with_a_refusal(tmp_path):
     sample = mf.generate((800, 250, 170), 40, hypothesis="three_body", smearing=0.03).sample()
     ranking = mf.compare(sample, ["cascade", "three_body"])

@@ -84,6 +84,7 @@ def test_names_replace_masses_but_not_bosons_code_or_the_users_text():
     )
 
 
+@pytest.mark.slow
 def test_planning_opens_no_data_and_marks_everything(ntuple, tmp_path):
     (tmp_path / "s.toml").write_text(
         '[run]\nfiles = ["missing.root"]\n[fit]\ncalibration_fits = 10\n'

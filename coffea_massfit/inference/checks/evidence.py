@@ -50,7 +50,7 @@ def _candidates(cost: Likelihood, values: Array) -> list[Likelihood]:
     rows = rows if len(rows) else np.arange(len(pairs))
     # The ranks of a few signal events can drown among those of many soft ones that no cascade fits.
     size, choices = cost.signal_size(values) * len(cost.weights) / cost.weights.sum(), [rows]
-    if state[SIGNAL_LIKE] * state[NO_CHAIN] > cost.signal_size(values) and len(rows) > size >= _FEWEST_KEPT:
+    if cost.is_swamped(values) and len(rows) > size >= _FEWEST_KEPT:
         choices.append(np.sort(rows[np.argsort(-hardness(cost.columns)[rows])[: round(size)]]))
     return [
         cost.with_events(

@@ -41,18 +41,21 @@ def describe_objective(model: Objective) -> dict[str, Any]:
     if distortion is not None:
         described["distortion"] = vars(distortion) | {"coordinates": distortion.coordinates.guess}
     if has_likelihood(model):
+        reference = model.cost.signal.events.reference
         described["likelihood"] = (
             astuple(model.cost.signal.quadrature),
             model.cost.learned_at,
             model.cost.notes,
+            (reference.recoil, reference.unseen_jet),
         )
     return described
 
 
 def _as_fitted(
-    cost: Likelihood, quadrature: Any, learned_at: Array | None, notes: tuple[str, ...]
+    cost: Likelihood, quadrature: Any, learned_at: Array | None, notes: tuple[str, ...], recoil: Any = None
 ) -> Likelihood:
     """With what its search changed."""
+    cost = cost if recoil is None else cost.with_recoil(*recoil)
     cost = replace(cost.with_quadrature(Quadrature(*quadrature)), notes=notes)
     return cost if learned_at is None else cost.with_shapes_learned(learned_at)
 

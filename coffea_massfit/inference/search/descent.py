@@ -23,7 +23,7 @@ from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.quadrature import BLURRED, SHARP, SHARPEST, SKETCH, USUAL, Quadrature
-from coffea_massfit.model.objective import Objective, coarse
+from coffea_massfit.model.objective import FORBIDDEN, Objective, coarse
 from coffea_massfit.model.parameters.space import Parameters
 
 _GOOD_GUESS = {EDGE: 0.02, JET_SCALE: 0.05}
@@ -31,6 +31,7 @@ _MANY_GIVEN_UP = 0.45  # the shares of lost jets and of unrelated METs together;
 _ROUGH, _SAME = 0.2, 0.08  # a distance in the cost, and one in the coordinates that is none at that precision
 OPTIMISM = 3.0  # how many times the fall that its slope promises a start may yet make
 FINAL = 0.002  # how near to its minimum a fit's cost comes
+_RESTARTS = 4
 _COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
 
 
@@ -72,10 +73,12 @@ def nearest_minimum(model: Objective[Likelihood], start: Array, within: float) -
     if model.cost.coarse.signal.quadrature != model.cost.signal.quadrature:
         start = score_down(coarse(model), start, max(within, 0.1)).point
     found = score_down(model, start, within)
-    if found.converged:
-        return found
-    axes = error_axes(coarse(model), found.point, first_axes(model, model.cost.size))
-    return migrad(model, found.point, axes, within)
+    for _ in range(_RESTARTS):
+        if found.converged or not found.value < FORBIDDEN:
+            break
+        axes = error_axes(coarse(model), found.point, first_axes(model, model.cost.size))
+        found = migrad(model, found.point, axes, within)
+    return found
 
 
 def polish(

@@ -114,13 +114,12 @@ def migrad(function: Batch, point: Array, axes: Array, within: float, unit: floa
     finally:
         minuit.print_level = level  # it is global
     value, point = float(minuit.fval) * (unit or 1.0), point + axes @ np.array(minuit.values)
+    if (is_near := bool(minuit.valid or minuit.fmin.edm < 0.1)) or unit:
+        return Minimum(value, point, is_near)
     # Ripples in a large sample's cost can defeat Minuit's own estimate, so look half an error away too.
-    near = (
-        minuit.valid
-        or minuit.fmin.edm < 0.1
-        or (not unit and function(point + 10 * steps).min() > value - 0.1)
-    )
-    return Minimum(value, point, bool(near))
+    around = function(probes := point + 10 * steps)
+    is_near = around.min() > value - 0.1
+    return Minimum(value, point) if is_near else Minimum(float(around.min()), probes[around.argmin()], False)
 
 
 def simplex(model: Objective, start: Minimum, axes: Array, restarts: int = 6) -> Minimum:

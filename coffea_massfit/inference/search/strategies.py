@@ -16,6 +16,8 @@ from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.quadrature import SHARP
 from coffea_massfit.model.objective import FORBIDDEN, Objective, has_likelihood
 
+_LEAST_FOR_RECOIL = 10  # signal events
+
 
 def descend(model: Objective, point: Array) -> Minimum:
     """The nearest minimum."""
@@ -25,8 +27,13 @@ def descend(model: Objective, point: Array) -> Minimum:
     return best._replace(point=model.parameters.inside(best.point))
 
 
-def search(model: Objective, start: Array | None = None) -> tuple[Objective, list[Minimum]]:
-    """The model as finally resolved, and its minima, deepest first. A ``start`` replaces the search."""
+def search(
+    model: Objective, start: Array | None = None, keeps_reference: bool = False
+) -> tuple[Objective, list[Minimum]]:
+    """The model as finally resolved, and its minima, deepest first. A ``start`` replaces the search.
+
+    Only searches that keep their reference have costs that can be compared.
+    """
     strategy, parameters = _STRATEGIES[model.cost.name], model.parameters
     if parameters.n_mass_axes == 0:
         minima = [descend(model, parameters.centre)]
@@ -36,10 +43,19 @@ def search(model: Objective, start: Array | None = None) -> tuple[Objective, lis
         model, minima = strategy.from_scratch(model)
     if not minima[0].value < FORBIDDEN:
         raise FitError("no masses in order give a finite cost; check the fixed masses and the constraints")
-    if has_likelihood(model) and model.cost.setup.backgrounds:
-        model = model.changed(cost=model.cost.with_shapes_learned(model.values(minima[0].point)))
+    if not has_likelihood(model):
+        return model, minima
+    if (cost := _informed(model.cost, model.values(minima[0].point), keeps_reference)) is not model.cost:
+        model = model.changed(cost=cost)
         minima = distinct([descend(model, minimum.point) for minimum in minima[:3]], parameters, 0.04)
     return model, minima
+
+
+def _informed(cost: Likelihood, values: Array, keeps_reference: bool) -> Likelihood:
+    """The likelihood with what it can learn only once the masses are roughly known."""
+    if not keeps_reference and cost.is_swamped(values) and cost.signal_size(values) >= _LEAST_FOR_RECOIL:
+        cost = cost.with_own_recoil(values)
+    return cost.with_shapes_learned(values) if cost.setup.backgrounds else cost
 
 
 def depends_on_search(model: Objective) -> bool:

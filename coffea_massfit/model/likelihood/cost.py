@@ -10,6 +10,7 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASES
 from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.kinematics.yields import NO_CHAIN, SIGNAL_LIKE
 from coffea_massfit.model.backgrounds.built_in import BUILT_IN
 from coffea_massfit.model.backgrounds.simulated import yield_prior
 from coffea_massfit.model.costs.interface import Cost, EventFits, Setup
@@ -20,6 +21,7 @@ from coffea_massfit.model.likelihood.mixture import Mixture
 from coffea_massfit.model.likelihood.pairings import STEP_KINDS
 from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.quadrature import Quadrature, quadrature_for
+from coffea_massfit.model.likelihood.reference import Reference
 from coffea_massfit.model.likelihood.signal import SignalDensity
 from coffea_massfit.model.likelihood.simulated_shape import learn_shape
 from coffea_massfit.sample.records.columns import Columns
@@ -114,6 +116,25 @@ class Likelihood(Cost):
         """With the parts of a cascade that each simulated background holds, at one row of ``values``."""
         shapes = tuple(learn_shape(background, self.signal, values) for background in self.setup.backgrounds)
         return replace(self, mixture=replace(self.mixture, shapes=shapes), learned_at=values)
+
+    def with_recoil(self, recoil: Array, unseen_jet: float) -> Self:
+        """With other values for these two fields of the reference."""
+        events = self.signal.events
+        reference = events.reference._replace(recoil=recoil, unseen_jet=unseen_jet)
+        return self.with_events(events.of(events.columns, reference), self.weights)
+
+    def is_swamped(self, values: Array) -> bool:
+        """Whether, at one row of ``values``, events that hold no chain outnumber the signal."""
+        state = self.membership(values).state
+        return bool(state[SIGNAL_LIKE] * state[NO_CHAIN] > self.signal_size(values))
+
+    def with_own_recoil(self, values: Array) -> Self:
+        """With the recoil of the events that are signal at one row of ``values``, and not that of all."""
+        events = self.signal.events
+        chance = (self.membership(values).chance("signal") + 1e-4) * self.weights
+        shaping = chance[events.rows.owner] * events.rows.row_share
+        own = Reference.fitted(events.rows, shaping, events.reference.accepted, events.recipe)
+        return self.with_recoil(own.recoil, own.unseen_jet)
 
     @cached_property
     def coarse(self) -> Self:

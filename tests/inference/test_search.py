@@ -1,0 +1,74 @@
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import SPS1A, detected, dileptons_from_z_bosons, with_columns
+
+import coffea_massfit as mf
+from coffea_massfit.inference.checks.evidence import against_backgrounds
+from coffea_massfit.inference.search.descent import FINAL, nearest_minimum
+from coffea_massfit.inference.search.minimisers import error_axes, first_axes, migrad
+from coffea_massfit.inference.search.scoring import score_down
+from coffea_massfit.inference.setup.building import build_model
+from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.studies.significance import _drawn
+
+
+@pytest.mark.parametrize("constraints", [[], [mf.Edge("mll", 77.3, 0.05), mf.Mass("N", 100, 2)]])
+@pytest.mark.parametrize("seed", [1, 2])
+def test_scoring_ends_where_migrad_finds_nothing_lower(seed, constraints):
+    model = build_model(detected(SPS1A, 40, seed), Options(), constraints)
+    start = model.parameters.point(np.array([565.0, 190, 153, 104]))
+    found = nearest_minimum(model, start, FINAL)
+    axes = error_axes(model, found.point, error_axes(model, found.point, first_axes(model, 40)))
+    assert found.converged
+    assert found.value < model.value(start) - 1
+    assert found.value < migrad(model, found.point, axes, 0.001).value + 0.02
+
+
+def test_scoring_leaves_a_share_at_its_bound_and_fits_the_rest():
+    model = build_model(detected(SPS1A, 60, 3), Options(hypothesis="two_parents"), fixed={"Zb": 300})
+    found = score_down(model, model.parameters.point(np.array([570, 300, *SPS1A[1:], 0.7])), 0.01)
+    z, *_, share = model.values(found.point)
+    assert found.converged
+    assert share == pytest.approx(0.98)
+    assert z == pytest.approx(SPS1A[0], abs=30)
+
+
+def test_a_shortlist_keeps_chi2_near_its_masses_and_never_lowers_it():
+    masses = np.array([700, *SPS1A])
+    sample = mf.generate(masses, 30, seed=1, topology=mf.Topology.preset("4+4"), smearing=0.03).sample()
+    whole = build_model(sample, Options("chi2")).cost
+    short, trials = whole.near(masses), masses + np.outer([0, 2, 60], np.ones(5))
+    excess = short(trials) - whole(trials)
+    assert len(short.candidates.D) == 5 * len(sample) < len(whole.candidates.D)
+    assert excess[0] == pytest.approx(0, abs=1e-9)
+    assert -1e-9 <= excess[1] < 1
+    assert excess[2] > 1
+
+
+@pytest.mark.parametrize("count", [1, 20, 70])
+def test_a_pseudo_experiment_shares_no_event_with_its_background(count):
+    background = mf.Background(detected(SPS1A, 60, 1), expected=10)
+    drawn, rest = _drawn(background, count, np.random.default_rng(0))
+    assert len(drawn) == count
+    assert len(rest.sample) >= 30
+    assert not np.isin(drawn.column("met")[:, 0], rest.sample.column("met")[:, 0]).any()
+    assert replace(rest, sample=background.sample).expected == 10
+
+
+def test_samples_that_no_signal_helps_can_still_be_ranked():
+    costs = [build_model(dileptons_from_z_bosons(20, seed, False), Options()).cost for seed in (1, 2)]
+    first, second = (against_backgrounds(cost, np.array([900.0, 400, 300, 200]))[0] for cost in costs)
+    assert -1 <= min(first, second) < max(first, second) < 0
+
+
+def test_a_swamped_signal_gets_its_own_recoil_and_keeps_it_in_a_pickle():
+    heavy, soft = detected((1400, 600, 380, 250), 25, 1), detected((200, 90, 70, 50), 90, 2)
+    mixed = with_columns(soft, met=np.random.default_rng(0).permutation(soft.column("met")))
+    result = mf.fit(heavy + mixed, start=(1400, 600, 380, 250), checks=False)
+    model, values, _ = pickle.loads(pickle.dumps(result)).live()
+    alone = build_model(heavy, Options()).cost.signal.events.reference
+    assert model.cost.signal.events.reference.unseen_jet == pytest.approx(alone.unseen_jet, rel=0.4)
+    assert model.at(values[None])[0] == pytest.approx(result.cost, abs=1e-3)
