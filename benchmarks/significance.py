@@ -35,14 +35,14 @@ def significance_of(job: tuple[Case, int, int]) -> mf.Significance:
     return mf.significance(finish(located, is_rough=True), n_toys, seed=seed)
 
 
-def uniformity(*labels: str) -> None:
+def uniformity(*labels: str, n_samples: int = _SAMPLES) -> None:
     """Of the backgrounds with these labels, or of all."""
     levels = (f"p ≤ {level:.2f}" for level in _LEVELS)
-    heading(f"{_SAMPLES} samples of {_EVENTS} events", "Background", "Pool", *levels, "Highest q₀")
-    row("expected", "", *(f"{_SAMPLES * level:.0f}" for level in _LEVELS), "")
+    heading(f"{n_samples} samples of {_EVENTS} events", "Background", "Pool", *levels, "Highest q₀")
+    row("expected", "", *(f"{n_samples * level:.0f}" for level in _LEVELS), "")
     for label in labels or BACKGROUNDS:
         pool, declared = BACKGROUNDS[label]()
-        jobs = [((random_part(pool, _EVENTS, k), declared), _TOYS, k) for k in range(_SAMPLES)]
+        jobs = [((random_part(pool, _EVENTS, k), declared), _TOYS, k) for k in range(n_samples)]
         found = list(parallel_map(significance_of, jobs, workers=WORKERS))
         counts = (sum(own.p_value <= level + 1e-9 for own in found) for level in _LEVELS)
         row(label, len(pool), *counts, f"{max(own.statistic for own in found):.0f}")

@@ -82,10 +82,13 @@ def delphes() -> None:
             "no" if own.flaws else "yes",
         )
     ways: Ways = {"uncalibrated": dict.fromkeys(CARDS), "calibrated": dict(calibrations)}
-    whole, coverage = _whole_files(ways), _small_samples(ways)
+    _draw(_whole_files(ways), _small_samples(ways))
+
+
+def _draw(whole: dict[str, dict[str, tuple[float, float]]], coverage: dict[str, dict[int, float]]) -> None:
     with drawing("accuracy", (11, 4.6)) as figure:
         left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-        for label, colour, offset in zip(ways, (GREY, BLUE), (-0.17, 0.17)):
+        for label, colour, offset in zip(whole, (GREY, BLUE), (-0.17, 0.17)):
             miss, error = 100 * np.array(list(whole[label].values())).T
             left.errorbar(miss, np.arange(len(miss)) + offset, xerr=error, fmt="o", color=colour, label=label)
             right.bar(
