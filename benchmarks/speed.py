@@ -88,6 +88,19 @@ def detected(masses, n_events, seed=0):
     return mf.generate(masses, n_events, seed=seed, smearing=mf.Detector(), extra_jets=1).sample()
 
 
+def likelihood_row():
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    import ring_twins
+
+    cost, values = build_model(detected(MASSES, 25), Options(threads=1)).cost, np.array([MASSES], float)
+    times = best_times(
+        lambda: [ring_twins.case_ratios(cost.signal, values[0], n) for n in range(25)],
+        lambda: cost(values),
+        numbers=(1, 200),
+    )
+    compare("The likelihood of 25 events", "its numpy twin", *times)
+
+
 def options_table():
     heading("What options cost, on one core", "Fit", "Events", "Time", "Relative")
     backgrounds = [mf.Background(detected((900, 420, 300, n), 500, n), f"N = {n}") for n in (60, 200)]
@@ -100,11 +113,10 @@ def options_table():
         ),
         "`mf.compare`": lambda sample: mf.compare(sample, threads=1),
     }
-    mf.fit(detected(MASSES, 25), **analysis)  # so that no kernel is loaded on the clock
-    for size, count in ((25, 3), (200, 1)):
+    for size, count in ((25, 8), (200, 2)):
         samples = [detected(MASSES, size, seed) for seed in range(count)]
         times = np.mean(
-            [best_times(*(partial(w, s) for w in works.values()), repeat=1) for s in samples], axis=0
+            [best_times(*(partial(w, s) for w in works.values()), repeat=2) for s in samples], axis=0
         )
         for label, seconds in zip(works, times):
             row(label, size, f"{seconds:.2g} s", f"{seconds / times[0]:.1f}")
@@ -140,6 +152,15 @@ def processor_row(path):
     )
     compare(f"Processor, 10⁶ events, {passing:.2%} pass", "only loading the branches", baseline, ours)
     compare("`mf.select` on the same", "the same", baseline, direct)
+
+
+def ensemble_row():
+    sample = mf.generate(MASSES, 5000, smearing=mf.Detector(), extra_jets=1).sample()
+    mf.fit(sample[:25])
+    times = best_times(
+        lambda: mf.ensemble(sample, MASSES), lambda: mf.ensemble(sample, MASSES, workers=2), repeat=1
+    )
+    compare("Ensemble of 200 fits, two cores", "one core", *times)
 
 
 def growth_row(label, sizes, measured):
@@ -199,7 +220,9 @@ def main():
         if arguments.only != "growth":
             heading("Speed", "Work", "Baseline", "Its time", "Ours", "Speed-up")
             xi2_rows()
+            likelihood_row()
             processor_row(folder / "1e6.root")
+            ensemble_row()
             options_table()
         if arguments.only != "ratios":
             growth(folder)

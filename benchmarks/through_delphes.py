@@ -90,7 +90,14 @@ def _draw(whole: dict[str, dict[str, tuple[float, float]]], coverage: dict[str, 
         left, right = figure.subplots(1, 2, width_ratios=(3, 2))
         for label, colour, offset in zip(whole, (GREY, BLUE), (-0.17, 0.17)):
             miss, error = 100 * np.array(list(whole[label].values())).T
-            left.errorbar(miss, np.arange(len(miss)) + offset, xerr=error, fmt="o", color=colour, label=label)
+            left.errorbar(
+                miss,
+                np.arange(len(miss)) + offset,
+                xerr=error * (label == "calibrated"),
+                fmt="o",
+                color=colour,
+                label=label,
+            )
             right.bar(
                 np.arange(2) + offset, 100 * np.array(list(coverage[label].values())), 0.32, color=colour
             )

@@ -40,7 +40,7 @@ def test_a_shortlist_keeps_chi2_near_its_masses_and_never_lowers_it():
     masses = np.array([700, *SPS1A])
     sample = mf.generate(masses, 30, seed=1, topology=mf.Topology.preset("4+4"), smearing=0.03).sample()
     whole = build_model(sample, Options("chi2")).cost
-    short, trials = whole.near(masses), masses + np.outer([0, 2, 60], np.ones(5))
+    short, trials = whole.near(masses), np.array([masses, masses + 2, [1100, 400, *SPS1A[1:]]])
     excess = short(trials) - whole(trials)
     assert len(short.candidates.D) == 5 * len(sample) < len(whole.candidates.D)
     assert excess[0] == pytest.approx(0, abs=1e-9)

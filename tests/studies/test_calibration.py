@@ -75,6 +75,7 @@ def test_a_large_correction_makes_the_result_invalid(calibration):
     assert "calibration moves a mass" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_point_with_a_nearly_massless_n_does_no_harm():
     point, other = (1001, 500, 450, 1), (1001, 500, 450, 150)
     light, sample = mf.calibrate(events(point, 250, 1), point, n_samples=10), events(other, 50, 2)
@@ -95,7 +96,7 @@ def test_intervals_covariances_and_profiles_agree(calibration, size):
         np.ptp(result.derived["Y-X"][1:]) / 2, rel=0.3
     )
     assert np.ptp(result.intervals.Y) / 2 == pytest.approx(result.covariance[1, 1] ** 0.5, rel=0.25)
-    assert 6 < mf.profile(result, "Y", 3).rise[::2].mean() < 13  # three errors away
+    assert 2.45 < np.sqrt(mf.profile(result, "Y", 3).rise[::2]).mean() < 3.6  # three errors away
 
 
 def test_provenance_names_what_was_used(calibration):
@@ -112,6 +113,7 @@ def with_scaled_jets(sample, factor):
     )
 
 
+@pytest.mark.slow
 def test_a_small_nlo_simulation_with_variations():
     nominal = events(SPS1A, 260, 6)
     nlo = with_columns(nominal, weight=np.where(np.arange(260) % 6 == 0, -1.0, 1.0))

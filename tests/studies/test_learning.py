@@ -38,6 +38,7 @@ def test_it_prints_and_draws(calibration):
     assert len(mf.plot.calibration(calibration, ax=Figure().subplots()).get_yticklabels()) == 4
 
 
+@pytest.mark.slow
 def test_a_true_met_that_is_not_credible_is_named_and_the_masses_stand_in():
     low = mf.Detector(met_response=0.88, met_soft=30)
     toy = redeclared(

@@ -71,7 +71,7 @@ def suggested_starts(model: Objective[Likelihood], simpler: Sequence[Array]) -> 
 def nearest_minimum(model: Objective[Likelihood], start: Array, within: float) -> Minimum:
     """The one nearest to ``start``, to about ``within`` in the cost. MIGRAD ends what scoring cannot."""
     if model.cost.coarse.signal.quadrature != model.cost.signal.quadrature:
-        start = score_down(coarse(model), start, max(within, 0.1)).point
+        start = score_down(model.changed(cost=model.cost.coarse), start, max(within, 0.1)).point
     found = score_down(model, start, within)
     for _ in range(_RESTARTS):
         if found.converged or not found.value < FORBIDDEN:

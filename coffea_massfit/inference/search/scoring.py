@@ -30,7 +30,7 @@ class Slope(NamedTuple):
     @property
     def errors(self) -> Array:
         """Of each coordinate, while the others are fixed."""
-        return np.sqrt(2 / np.diag(self.curvature))
+        return np.asarray(np.sqrt(2 / np.diag(self.curvature)))
 
 
 class _Probe(NamedTuple):
@@ -145,7 +145,7 @@ def score_down(
         if (slope.errors < 0.2 * errors).any():  # the steps were too long for this slope
             slopes[-1] = slope = _slope(model, point, here, slope.errors)
         errors, step = slope.errors, _newton_step(slope, _corrected(slopes), bounds)
-        promised = -0.5 * slope.gradient @ step
+        promised = -0.5 * float(slope.gradient @ step)
         if is_pointless is not None and is_pointless(slope, promised):
             break
         lower = _along(model, slope, step) if promised > 0.1 * within else None
