@@ -7,7 +7,7 @@ from tables import heading, row, slashed
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski
 
 _CONE = 0.3
 
@@ -22,6 +22,12 @@ def _three_gaussians(values: Array) -> tuple[Array, Array, Array]:
         fractions, means = counts / len(values), values @ members / counts
         widths = np.sqrt(((values[:, None] - means) ** 2 * members).sum(axis=0) / counts)
     return fractions, means, widths
+
+
+def _log_response(jet: Array, p_z: Array, p_y: Array) -> float:
+    """ln k, where the jet over k puts Z on its shell."""
+    d, gap = minkowski(jet, p_y), minkowski(p_z, p_z) - minkowski(p_y, p_y)
+    return float(np.log((d + np.sqrt(d * d + gap * max(minkowski(jet, jet), 0))) / gap))
 
 
 def _power(gammas: Array) -> float:
@@ -40,8 +46,9 @@ def jet_response() -> None:
         for chain, jets in quarks_and_jets(SPECTRA[name], 400, seed):
             quark, parent = polar(chain.momenta[0]), np.sum(chain.momenta, axis=0)
             gammas.append(parent[3] / invariant_mass(parent))
-            apart, pt = min((delta_r(jet, quark), jet[0]) for jet in jets)
-            logs.append(np.log(pt / quark[0]) if apart < _CONE and pt > 30 else np.nan)
+            jet = min(jets, key=lambda own: delta_r(polar(own), quark))
+            is_found = delta_r(polar(jet), quark) < _CONE and polar(jet)[0] > 30
+            logs.append(_log_response(jet, parent, parent - chain.momenta[0]) if is_found else np.nan)
     is_lost = np.isnan(logs)
     fitted = (slashed(part, ".3f") for part in _three_gaussians(np.array(logs)[~is_lost]))
     row(f"{len(logs)} chains", *fitted, f"{is_lost.mean():.2f}", f"{-_power(np.array(gammas)):.1f}")

@@ -108,7 +108,9 @@ def _events(scenario: Scenario, spectrum: Spectrum, seed: int) -> Iterator[tuple
 
 
 def quarks_and_jets(spectrum: Spectrum, n_events: int, seed: int) -> Iterator[tuple[Chain, list[Array]]]:
-    """Each chain of the signal, with its event's jets before the detector."""
+    """Each chain of the signal, with the momenta of its event's jets that hold no lepton, before the
+    detector.
+    """
     hook = _HardProcess(SCENARIOS["signal"])
     pythia, clusterer = (
         _started(hook.scenario, spectrum, seed, hook),
@@ -118,9 +120,11 @@ def quarks_and_jets(spectrum: Spectrum, n_events: int, seed: int) -> Iterator[tu
         if pythia.next():
             record = pythia.event
             clusterer.analyze(record)
-            jets = [polar(momentum(clusterer.p(k))) for k in range(clusterer.sizeJet())]
-            final = [record[k] for k in range(record.size()) if record[k].isFinal()]
-            yield from ((chain, jets) for chain in true_chains(record, final))
+            chains = true_chains(record, [record[k] for k in range(record.size()) if record[k].isFinal()])
+            leptons = [polar(p) for chain in chains for p in chain.momenta[1:3]]
+            jets = [momentum(clusterer.p(k)) for k in range(clusterer.sizeJet())]
+            jets = [jet for jet in jets if all(delta_r(polar(jet), lepton) > 0.4 for lepton in leptons)]
+            yield from ((chain, jets) for chain in chains if jets)
 
 
 def _collection(events: list[list[Record]]) -> Any:
