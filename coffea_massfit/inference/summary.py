@@ -64,7 +64,8 @@ def _breakdown(model: Objective, posterior: Posterior, errors: Array, share: flo
     ``share`` of the cost's variance is the calibration's.
     """
     parts = {name: abs(reported_masses(model, impact)) for name, impact in posterior.impacts.items()}
-    least = reported_masses(model, np.diag(posterior.cost_covariance))
+    assert posterior.statistical_variances is not None  # only stored results lack them
+    least = reported_masses(model, posterior.statistical_variances)
     statistical = np.sqrt(
         np.maximum(errors**2 - sum(part**2 for part in parts.values()), np.minimum(least, errors**2))
     )

@@ -12,16 +12,18 @@ from scipy import stats
 from scipy.special import ndtri_exp
 
 from coffea_massfit.errors import FitError, MassFitWarning, SettingsError
-from coffea_massfit.inference.checks.evidence import against_backgrounds
+from coffea_massfit.inference.checks.evidence import against_backgrounds, without_signal
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.descent import quick_minimum
 from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.costs.interface import Setup
 from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.likelihood.quadrature import COMPARABLE
+from coffea_massfit.model.likelihood.quadrature import USUAL
 from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.model.parameters.space import Parameters
 from coffea_massfit.pickling import pickled_by_name
@@ -30,9 +32,10 @@ from coffea_massfit.sample.accumulator import Sample, cached, columns_of, recipe
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.positive_weights import with_positive_weights
 from coffea_massfit.sample.records.columns import Columns, concatenate
+from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.studies.pseudo_data import drawn_rows
-from coffea_massfit.toys.scrambling import scrambled
+from coffea_massfit.toys.scrambling import dileptons_of, scrambled, with_pair_masses
 
 _FEWEST_ABOVE = 10  # pseudo-experiments, for their count to give the p-value
 _SEARCHED_MASSES = 4
@@ -81,27 +84,52 @@ class Significance:
 class _Null(NamedTuple):
     """The fitted ``events``, and their ``chances[component, event]`` if there is no signal.
 
-    ``has_met`` says of each component whether its MET is real.
+    The last component has nothing special about it, and its dileptons follow the ``smooth`` spectrum.
     """
 
     events: Columns
     weights: Array
     chances: Array
-    has_met: Array
+    smooth: SmoothDileptons
+    is_leptonic: Array
+    veto: tuple[float, float]
+
+
+class _Search(NamedTuple):
+    """What a fit was told."""
+
     setup: Setup
     fixed: Mapping[str, float]
     constraints: tuple[Constraint, ...]
 
 
-def _statistic(null: _Null, columns: Columns, weights: Array) -> tuple[float, Array]:
-    """``against_backgrounds`` after a quick search over the masses, which is the same for all events."""
-    cost, decay = Likelihood.build(columns, weights, null.setup), null.setup.decay
+def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float, _Null]:
+    """q₀ after a quick search over the masses, which is the same for all events; and the null fit."""
+    cost, decay = Likelihood.build(columns, weights, search.setup), search.setup.decay
     model = Objective(
-        cost, Parameters(decay.coordinates(null.fixed, guess_for(cost)), decay.shapes), null.constraints
+        cost, Parameters(decay.coordinates(search.fixed, guess_for(cost)), decay.shapes), search.constraints
     )
     point = quick_minimum(model).point if model.parameters.n_mass_axes else model.parameters.centre
-    cost, values = cost.with_quadrature(COMPARABLE), model.values(point)
-    return against_backgrounds(cost.with_shapes_learned(values), values)
+    cost, values = cost.with_quadrature(USUAL), model.values(point)
+    members, events = cost.with_shapes_learned(values).membership(values), cost.signal.events
+    rows, chances = events.rows, without_signal(members)[1]
+    smooth = SmoothDileptons.of_events(rows, chances[-1] * weights)
+    statistic = against_backgrounds(members, rows.by_event(smooth.pairs(events.factors)))
+    return statistic, _Null(
+        columns, weights, chances, smooth, rows.is_leptonic, events.reference.accepted.veto
+    )
+
+
+def _own_events(
+    null: _Null, component: Array, rows: Array, recipe: Recipe, rng: np.random.Generator
+) -> Columns:
+    """These ``rows``, scrambled. Those of the last ``component`` get other dilepton masses too."""
+    events = replace(null.events.take(rows), weight=null.weights[rows])
+    p4, pairs = events.p4.copy(), dileptons_of(events, null.is_leptonic)
+    masses, is_plain = invariant_mass(p4[pairs].sum(axis=-2)), component[rows] == len(null.chances) - 1
+    masses = np.where(is_plain[:, None], null.smooth.blurred(masses, null.veto, rng), masses)
+    p4[pairs] = with_pair_masses(p4[pairs], masses)
+    return scrambled(events, p4, recipe, rng)
 
 
 def _drawn(background: Background, count: int, rng: np.random.Generator) -> tuple[Sample, Background]:
@@ -120,24 +148,24 @@ def _drawn(background: Background, count: int, rng: np.random.Generator) -> tupl
     return Sample(columns_of(pool).take(rows), recipe_of(pool)), remaining
 
 
-def _pseudo_experiment(null: _Null, seed: tuple[int, int]) -> float:
-    """q₀ of as many events as the sample has.
-
-    Each is a simulated background's, or its own with the leptons turned.
-    """
-    rng, recipe, backgrounds = np.random.default_rng(seed), null.setup.recipe, list(null.setup.backgrounds)
-    component = (null.chances.cumsum(axis=0) < rng.random(len(null.weights))).sum(axis=0)
+def _pseudo_experiment(search: _Search, null: _Null, seed: tuple[int, int]) -> float:
+    """q₀ of as many events as the sample has. Each is a simulated background's, or its own, scrambled."""
+    rng, recipe, backgrounds = (
+        np.random.default_rng(seed),
+        search.setup.recipe,
+        list(search.setup.backgrounds),
+    )
+    component = (null.chances[:-1].cumsum(axis=0) < rng.random(len(null.weights))).sum(axis=0)
     rows = np.flatnonzero(component >= len(backgrounds))
-    parts = [replace(null.events.take(rows), weight=null.weights[rows])]
-    parts = [scrambled(parts[0], null.has_met[component[rows]], recipe, rng)] if len(rows) else parts
-    for k, background in enumerate(null.setup.backgrounds):
+    parts = [_own_events(null, component, rows, recipe, rng)] if len(rows) else []
+    for k, background in enumerate(search.setup.backgrounds):
         if len(weights := null.weights[component == k]):
             drawn, backgrounds[k] = _drawn(background, len(weights), rng)
             measured = with_errors_of(recipe.detector, columns_of(drawn), recipe_of(drawn))
             parts.append(replace(measured, weight=weights))
     columns = concatenate(parts).without_truth()
-    setup = replace(null.setup, backgrounds=tuple(backgrounds))
-    return _statistic(null._replace(setup=setup), columns, columns.weight)[0]
+    setup = replace(search.setup, backgrounds=tuple(backgrounds))
+    return _statistic(search._replace(setup=setup), columns, columns.weight)[0]
 
 
 def _log_p_value(statistic: float, toys: Array) -> tuple[float, bool]:
@@ -145,8 +173,8 @@ def _log_p_value(statistic: float, toys: Array) -> tuple[float, bool]:
     above = int((toys >= statistic).sum())
     if above >= min(_FEWEST_ABOVE, len(toys) // 4):
         return math.log((above + 1) / (len(toys) + 1)), False
-    # A search's largest likelihood ratio has the tail of a χ² (Gross and Vitells, arXiv:1005.1891). The
-    # dileptons' shape, which every pseudo-experiment shares, only shifts it.
+    # A search's largest likelihood ratio has the tail of a χ² (Gross and Vitells, arXiv:1005.1891). What
+    # every pseudo-experiment keeps of the events only shifts it.
     degrees = max(float(toys.var(ddof=1)) / 2, _SEARCHED_MASSES)
     log_p = float(stats.chi2.logsf(min(statistic - toys.mean() + degrees, _LARGEST_CHI2), degrees))
     return min(max(log_p, math.log(above / (len(toys) + 1)) if above else log_p), 0.0), True
@@ -165,8 +193,8 @@ def significance(
 
     Each pseudo-experiment has as many events as the sample. Those of a simulated background are drawn from
     it, and left out of its shape. The others are the sample's own, with their leptons turned at random as a
-    whole, so the shape of the dilepton mass is no evidence by itself. Each is searched for a cascade just as
-    the sample is.
+    whole and any sharp feature of their dilepton masses blurred, but for the Z boson's. Each is searched for
+    a cascade just as the sample is.
 
     Args:
         result: From ``fit``, by the likelihood.
@@ -183,15 +211,9 @@ def significance(
         raise FitError("only the likelihood knows the backgrounds; fit with that method")
     seeds = [(require_count(seed, "seed", 0), k) for k in range(require_count(n_toys, "n_toys", 10))]
     cost = model.cost
-    setup = replace(cost.setup, nuisances=(), threads=1)
-    has_met = np.array(
-        [True] * len(setup.backgrounds) + [own.has_met for own in cost.mixture.densities] + [True]
-    )
-    null = _Null(
-        cost.columns, cost.weights, np.zeros(0), has_met, setup, model.parameters.fixed, model.constraints
-    )
-    statistic, chances = _statistic(null, cost.columns, cost.weights)
-    work = partial(_pseudo_experiment, null._replace(chances=chances))
+    search = _Search(replace(cost.setup, nuisances=(), threads=1), model.parameters.fixed, model.constraints)
+    statistic, null = _statistic(search, cost.columns, cost.weights)
+    work = partial(_pseudo_experiment, search, null)
     toys = np.array(run_jobs(work, seeds, workers, scheduler, progress))
     log_p, is_extrapolated = _log_p_value(statistic, toys)
     sigma = max(-float(ndtri_exp(log_p)), 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.fourvectors import boost_from_rest, pseudorapidity, transverse
+from coffea_massfit.kinematics.fourvectors import boost_from_rest, invariant_mass, pseudorapidity, transverse
 from coffea_massfit.sample.building.candidates import slot_kinds
 from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.sample.records.columns import Columns
@@ -23,18 +23,28 @@ def _turned(leptons: Array, rng: np.random.Generator) -> Array:
     return boost_from_rest(np.concatenate([at_rest[..., :3] @ turns, at_rest[..., 3:]], axis=-1), total)
 
 
-def _about_the_beam(leptons: Array, angles: Array) -> Array:
-    """Momenta shaped (events, leptons, 4), each event's turned by its own angle."""
-    turned = (leptons[..., 0] + 1j * leptons[..., 1]) * np.exp(1j * angles)[:, None]
-    return np.stack([turned.real, turned.imag, leptons[..., 2], leptons[..., 3]], axis=-1)
+def dileptons_of(columns: Columns, is_leptonic: Array) -> tuple[Array, Array]:
+    """The index into ``columns.p4`` of each event's first pairs, for a shape (events, pairs, 2, 4)."""
+    return np.arange(len(columns))[:, None, None], columns.slots[columns.offsets[:-1]][:, is_leptonic, 2:]
 
 
-def scrambled(columns: Columns, has_met: Array, recipe: Recipe, rng: np.random.Generator) -> Columns:
-    """The same events with their leptons turned, so that no jet and no MET belongs to a dilepton.
+def with_pair_masses(pairs: Array, masses: Array) -> Array:
+    """Leptons shaped (..., 2, 4), whose pairs keep their momenta and get these ``masses`` in GeV."""
+    total = pairs.sum(axis=-2, keepdims=True)
+    at_rest = (
+        boost_from_rest(pairs, total * [-1, -1, -1, 1])
+        * (masses / invariant_mass(total[..., 0, :]))[..., None, None]
+    )
+    energy = np.sqrt((total[..., :3] ** 2).sum(axis=-1, keepdims=True) + masses[..., None, None] ** 2)
+    return boost_from_rest(at_rest, np.concatenate([total[..., :3], energy], axis=-1))
 
-    They turn in their own rest frame. Where an event ``has_met``, they also turn about the beam, and the MET
-    takes up the difference. That keeps what any background may have: the dileptons' masses, the jets, and the
-    balance of it all. The events pass the same cuts as far as they obey them, or stay as they were.
+
+def scrambled(columns: Columns, start: Array, recipe: Recipe, rng: np.random.Generator) -> Columns:
+    """The events with the leptons of ``start``, which is shaped as ``p4``, turned in their own rest frame.
+
+    So no jet and no MET belongs to a dilepton. Their summed momentum stays, because it leans towards the MET
+    and away from the jets in any background with neutrinos. The events pass the same cuts as far as they obey
+    them, or stay as they were.
     """
     slots, selection = slot_kinds(recipe) == "lepton", recipe.selection
     leptons, flavour = columns.p4[:, slots], columns.flavour[:, slots]
@@ -47,12 +57,10 @@ def scrambled(columns: Columns, has_met: Array, recipe: Recipe, rng: np.random.G
         widest[flavour == code] = max(
             getattr(selection, f"{name}_eta") or np.inf, abs(pseudorapidity(own)).max(initial=0)
         )
-    p4, met, is_open = columns.p4.copy(), columns.met.copy(), np.ones(len(columns), bool)
+    p4, is_open = columns.p4.copy(), np.ones(len(columns), bool)
     for _ in range(_ATTEMPTS):
-        trial = _about_the_beam(_turned(leptons, rng), has_met * rng.uniform(0, 2 * np.pi, len(columns)))
-        balance = columns.met + (leptons - trial)[..., :2].sum(axis=1)
+        trial = _turned(start[:, slots], rng)
         passes = is_open & ((transverse(trial) >= least) & (abs(pseudorapidity(trial)) <= widest)).all(axis=1)
-        passes &= transverse(balance) >= (selection.min_met or 0)
-        p4[np.ix_(passes, slots)], met[passes] = trial[passes], balance[passes]
+        p4[np.ix_(passes, slots)] = trial[passes]
         is_open &= ~passes
-    return replace(columns, p4=p4, met=met).solved()
+    return replace(columns, p4=p4).solved()

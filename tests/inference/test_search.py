@@ -60,7 +60,7 @@ def test_a_pseudo_experiment_shares_no_event_with_its_background(count):
 
 def test_samples_that_no_signal_helps_can_still_be_ranked():
     costs = [build_model(dileptons_from_z_bosons(20, seed, False), Options()).cost for seed in (1, 2)]
-    first, second = (against_backgrounds(cost, np.array([900.0, 400, 300, 200]))[0] for cost in costs)
+    first, second = (against_backgrounds(cost.membership(np.array([900.0, 400, 300, 200]))) for cost in costs)
     assert -1 <= min(first, second) < max(first, second) < 0
 
 

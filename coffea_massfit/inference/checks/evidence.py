@@ -7,11 +7,11 @@ import numpy as np
 from coffea_massfit.inference.setup.first_guess import hardness
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET
-from coffea_massfit.kinematics.yields import BACKGROUNDS, NO_CHAIN, ONE_CHAIN, SIGNAL_LIKE
+from coffea_massfit.kinematics.yields import BACKGROUNDS, NO_CHAIN, ONE_CHAIN, SIGNAL_LIKE, signal_terms
 from coffea_massfit.model.costs.interface import Cost
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.diagnostics import lost_jet_shares
-from coffea_massfit.model.likelihood.membership import best_yields
+from coffea_massfit.model.likelihood.membership import Membership, best_yields
 from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import effective_size
@@ -95,20 +95,32 @@ def _rank_score(model: Objective, cost: Cost, values: Array) -> float:
     return float((np.average(rank**3, weights=weights) - 1 / 4) / np.sqrt(variance))
 
 
-def against_backgrounds(cost: Likelihood, values: Array) -> tuple[float, Array]:
-    """q₀ = −2 ln(L without signal / L with it) at these ``values`` (Cowan et al., arXiv:1007.1727).
+def _components(members: Membership, *further: Array) -> tuple[Array, Array]:
+    """The ratios and the priors of the backgrounds, of plain events, and of ``further`` components."""
+    ratios = np.vstack([members.backgrounds, np.ones(members.backgrounds.shape[1]), *further])
+    return ratios, np.vstack([members.mixture.priors, np.zeros((1 + len(further), 2))])
 
-    Where no signal helps, the slope of ln L in its yield stands in, so that such samples can still be ranked.
 
-    Each event's chances follow, shaped (components, events), in the fit without signal. The components are
-    the mixture's backgrounds, and then events with nothing special about them.
+def without_signal(members: Membership, *further: Array) -> tuple[float, Array, Array]:
+    """ln L at the best yields; each event's chances, shaped (components, events); and its density.
+
+    The components are the backgrounds, then events with nothing special, then those with the ``further``
+    ratios.
     """
-    members = cost.membership(values)
-    ratios = np.vstack([members.backgrounds, np.ones(len(cost.weights))])
-    priors = np.vstack([members.mixture.priors, np.zeros((2, 2))])
-    alone, yields = best_yields(ratios, priors[:-1], cost.weights)
-    signal = (members.terms["signal"] + members.terms["other"]) / members.state[SIGNAL_LIKE]
-    with_signal = best_yields(np.vstack([ratios, signal]), priors, cost.weights)[0]
+    ratios, priors = _components(members, *further)
+    log_likelihood, yields = best_yields(ratios, priors, members.mixture.weights)
     total = yields @ ratios + 1e-300
-    slope = float(cost.weights @ (signal / total)) - 1
-    return max(2 * (with_signal - alone), 0.0) if slope > 0 else slope, yields[:, None] * ratios / total
+    return log_likelihood, yields[:, None] * ratios / total, total
+
+
+def against_backgrounds(members: Membership, *further: Array) -> float:
+    """q₀ = −2 ln(L without signal / L with it) (Cowan et al., arXiv:1007.1727).
+
+    ``further`` are the ratios of more backgrounds, by event. Where no signal helps, the slope of ln L in its
+    yield stands in, so that such samples can still be ranked.
+    """
+    (alone, _, total), weights = without_signal(members, *further), members.mixture.weights
+    signal = signal_terms(members.ratios, slice(None), tuple(members.mixture.start[:SIGNAL_LIKE]))[0]
+    with_signal = best_yields(*_components(members, *further, signal), weights)[0]
+    slope = float(weights @ (signal / total)) - 1
+    return max(2 * (with_signal - alone), 0.0) if slope > 0 else slope

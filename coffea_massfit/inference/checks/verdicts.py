@@ -32,7 +32,7 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
     )
     faults += [f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required"] * (size < _LEAST_SIGNAL)
     if has_likelihood(model) and (model.cost.setup.backgrounds or model.cost.setup.densities):
-        gain = max(against_backgrounds(model.cost, values)[0], 0.0)
+        gain = max(against_backgrounds(model.cost.membership(values)), 0.0)
         found += f", and a signal improves on your backgrounds by {gain:.0f} in −2 ln L"
         if gain < _LEAST_OVER_BACKGROUNDS:
             faults.append(

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import astuple, replace
 from typing import Any
 
+import numpy as np
+
 from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.limits import available_cores
@@ -47,15 +49,24 @@ def describe_objective(model: Objective) -> dict[str, Any]:
             model.cost.learned_at,
             model.cost.notes,
             (reference.recoil, reference.unseen_jet),
+            reference.soft and reference.soft.jet_energy,
         )
     return described
 
 
 def _as_fitted(
-    cost: Likelihood, quadrature: Any, learned_at: Array | None, notes: tuple[str, ...], recoil: Any = None
+    cost: Likelihood,
+    quadrature: Any,
+    learned_at: Array | None,
+    notes: tuple[str, ...],
+    recoil: tuple[Array, float] | None = None,
+    jet_energy: float | None = None,
 ) -> Likelihood:
     """With what its search changed."""
-    cost = cost if recoil is None else cost.with_recoil(*recoil)
+    cost = cost if jet_energy is None else cost.among_soft_events(jet_energy)
+    reference = cost.signal.events.reference
+    if recoil is not None and not np.array_equal(recoil[0], reference.recoil):
+        cost = cost.with_reference(reference._replace(recoil=recoil[0], unseen_jet=recoil[1]))
     cost = replace(cost.with_quadrature(Quadrature(*quadrature)), notes=notes)
     return cost if learned_at is None else cost.with_shapes_learned(learned_at)
 

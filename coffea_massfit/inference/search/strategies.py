@@ -9,14 +9,13 @@ from coffea_massfit.inference.search.descent import FINAL, nearest_minimum, sear
 from coffea_massfit.inference.search.evolution import paper_simplex, search_by_evolution, settle
 from coffea_massfit.inference.search.guides import first_guesses
 from coffea_massfit.inference.search.minimisers import Minimum, distinct, first_axes
+from coffea_massfit.inference.search.soft_events import among_soft_events
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.costs.chi2 import Chi2
 from coffea_massfit.model.costs.xi2 import Xi2
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.quadrature import SHARP
 from coffea_massfit.model.objective import FORBIDDEN, Objective, has_likelihood
-
-_LEAST_FOR_RECOIL = 10  # signal events
 
 
 def descend(model: Objective, point: Array) -> Minimum:
@@ -45,17 +44,15 @@ def search(
         raise FitError("no masses in order give a finite cost; check the fixed masses and the constraints")
     if not has_likelihood(model):
         return model, minima
-    if (cost := _informed(model.cost, model.values(minima[0].point), keeps_reference)) is not model.cost:
-        model = model.changed(cost=cost)
+    found = model
+    if not keeps_reference and model.cost.is_swamped(model.values(minima[0].point)):
+        model, best = among_soft_events(model, minima[0], start is None and parameters.n_mass_axes > 0)
+        minima = [best]
+    if model.cost.setup.backgrounds:
+        model = model.changed(cost=model.cost.with_shapes_learned(model.values(minima[0].point)))
+    if model is not found:
         minima = distinct([descend(model, minimum.point) for minimum in minima[:3]], parameters, 0.04)
     return model, minima
-
-
-def _informed(cost: Likelihood, values: Array, keeps_reference: bool) -> Likelihood:
-    """The likelihood with what it can learn only once the masses are roughly known."""
-    if not keeps_reference and cost.is_swamped(values) and cost.signal_size(values) >= _LEAST_FOR_RECOIL:
-        cost = cost.with_own_recoil(values)
-    return cost.with_shapes_learned(values) if cost.setup.backgrounds else cost
 
 
 def depends_on_search(model: Objective) -> bool:

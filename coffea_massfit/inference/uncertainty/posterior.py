@@ -2,7 +2,7 @@
 
 A small sample's likelihood is skewed and bumpy, and its curvature at the minimum undercovers. So
 it is integrated, by importance sampling with a flat prior in the search coordinates. A large
-sample's is Gaussian. Either is widened where the events scatter more than the model expects, and
+sample's is Gaussian. Either is scaled to how far the events really scatter, and widened
 along the directions in which the nuisances move the masses.
 """
 
@@ -33,6 +33,7 @@ from coffea_massfit.pickling import pickled_by_name
 
 COVERAGE = 0.6827
 _LARGE_SAMPLE = 40  # events per free mass of the plain cascade
+_LEAST_SCATTER = 0.7  # of the cost's own variance: events that scatter less still share the model's flaws
 
 
 @pickled_by_name
@@ -44,9 +45,10 @@ class Posterior:
         names: The parameters: the masses, in GeV, and then the others.
         draws: Shaped (draws, parameters).
         weights: They add up to 1.
-        cost_covariance: Of the parameters under the cost alone, before any widening.
+        cost_covariance: Of the parameters under the cost alone, before any scaling.
         impacts: By nuisance, how far one standard deviation of its prior moves each parameter.
         is_fallback: Whether the sampling failed, and a Gaussian stands in.
+        statistical_variances: Of the parameters, before the nuisances spread them.
     """
 
     names: tuple[str, ...]
@@ -55,6 +57,7 @@ class Posterior:
     cost_covariance: Array
     impacts: Mapping[str, Array] = field(default_factory=dict)
     is_fallback: bool = False
+    statistical_variances: Array | None = None
 
     def covariance(self, values: Array) -> Array:
         """Of ``values``, shaped (draws, quantities)."""
@@ -85,24 +88,24 @@ def _settled_axes(model: Objective, point: Array) -> Array:
     return axes
 
 
-def _sandwich(model: Objective, best: Minimum, axes: Array, trust: float) -> Array:
-    """The map that widens the covariance H⁻¹ towards H⁻¹ J H⁻¹. Few events cannot measure J.
+def _sandwich(model: Objective, best: Minimum, axes: Array, widening: float, narrowing: float) -> Array:
+    """The map that takes the covariance H⁻¹ towards H⁻¹ J H⁻¹, by these shares of the way.
 
     This is the sandwich covariance of H. White, Econometrica 50 (1982) 1.
     """
     values = model.parameters.values(best.point + np.concatenate([axes.T, -axes.T]))
-    if trust <= 0 or not np.isfinite(values).all():
+    if widening <= 0 or not np.isfinite(values).all():
         return np.eye(len(axes))
     terms = np.array([model.cost.per_event(model.apparent(row)) for row in values])
     scores = np.subtract(*terms.reshape(2, len(axes), -1)) / 4 * model.cost.weights
     scores -= scores.mean(axis=1, keepdims=True)
     variances, turn = np.linalg.eigh(scores @ scores.T)
-    widths = np.sqrt(1 + min(trust, 1) * np.maximum(variances - 1, 0))
+    widths = np.sqrt(1 + np.where(variances > 1, widening, narrowing) * (variances.clip(_LEAST_SCATTER) - 1))
     return np.asarray(axes @ (turn * widths) @ turn.T @ np.linalg.inv(axes))
 
 
 def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Cloud, Array]:
-    """The cost's own spread, and the map that widens it."""
+    """The cost's own spread, and the map that scales it to the events'."""
     best, size = minima[0], model.cost.size
     if len(best.point) == 0:
         return Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
@@ -110,10 +113,11 @@ def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Clo
     if is_rough:
         return gaussian_cloud(best, axes), np.eye(len(axes))
     large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
-    # Real four-step events scatter more than the likelihood expects, so even few of them get the sandwich.
+    trust = float(np.clip(1.25 * size / large - 0.25, 0, 1))  # few events cannot measure their own scatter
+    # Real four-step events scatter more than the likelihood expects, so even few of them are widened.
     has_fourth_step = has_likelihood(model) and model.cost.signal.events.rows.has_fourth_step
-    trust = 1.0 if has_fourth_step else 1.25 * size / large - 0.25
-    if trust > 0:
+    widening = 1.0 if has_fourth_step else trust
+    if widening > 0:
         axes = _principal_axes(model, best.point, axes)
     if size > large:
         cloud = gaussian_cloud(best, axes)
@@ -121,7 +125,8 @@ def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Clo
         cloud = importance_sample(model, minima, axes) or gaussian_cloud(best, axes)._replace(
             is_fallback=True
         )
-    return cloud, _sandwich(model, best, axes, trust)
+    # A constraint adds to the curvature and not to the events' scatter, which would then seem small.
+    return cloud, _sandwich(model, best, axes, widening, 0.0 if model.constraints else trust)
 
 
 def _with_fitted_nuisances(model: Objective, minima: list[Minimum]) -> tuple[Objective, list[Minimum], Array]:
@@ -194,17 +199,23 @@ def explore_posterior(
     covariance = None
     if model.parameters.nuisances:
         model, minima, covariance = _with_fitted_nuisances(model, minima)
-    cloud, widening = _cloud(model, minima, is_rough)
+    cloud, scaling = _cloud(model, minima, is_rough)
     if searches and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
         minima = distinct([descend(model, cloud.lowest.point), *minima], model.parameters, 0.04)
-        cloud, widening = _cloud(model, minima, is_rough)
+        cloud, scaling = _cloud(model, minima, is_rough)
     best, parameters = minima[0], model.parameters
 
     def finite(draws: Array) -> Array:
         return np.where(np.isfinite(draws), draws, model.values(best.point))
 
-    own = np.atleast_2d(np.cov(finite(parameters.values(cloud.points)).T, aweights=cloud.weights, ddof=0))
-    cloud = cloud._replace(points=best.point + (cloud.points - best.point) @ widening.T)
+    def spread(cloud: Cloud) -> Array:
+        return np.atleast_2d(
+            np.cov(finite(parameters.values(cloud.points)).T, aweights=cloud.weights, ddof=0)
+        )
+
+    own = spread(cloud)
+    cloud = cloud._replace(points=best.point + (cloud.points - best.point) @ scaling.T)
+    statistical = np.diag(spread(cloud))
     axes, further = cost_axes(model, own, best.point), {}
     for name, shifts in propagated.items():
         if shifts and has_likelihood(model) and len(best.point):
@@ -216,5 +227,7 @@ def explore_posterior(
         if covariance is None
         else _spread_by_nuisances(model, best, cloud, covariance)
     )
-    posterior = Posterior(parameters.names, finite(draws), weights, own, impacts | further, cloud.is_fallback)
+    posterior = Posterior(
+        parameters.names, finite(draws), weights, own, impacts | further, cloud.is_fallback, statistical
+    )
     return model, minima, posterior

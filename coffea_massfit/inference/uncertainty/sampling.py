@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from coffea_massfit.inference.search.minimisers import Batch, Minimum
+from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
 
 _DEGREES = 4  # of the Student proposals, whose tails must reach beyond the likelihood's
 _LEAST_EFFECTIVE = 12
 _EFFECTIVE_PER_AXIS = 30
+_EXACT_PER_TERM, _FARTHEST = 3, 3.0  # a regression says nothing about points beyond so many errors
+_RIDGE = 0.3
 _PRIMES = np.array([p for p in range(2, 400) if all(p % q for q in range(2, p))])
 
 
@@ -56,22 +58,39 @@ def gaussian_cloud(best: Minimum, axes: Array) -> Cloud:
     return Cloud(points, np.full(len(points), 1 / len(points)), best)
 
 
-def _stand_in(model: Objective, best: Minimum, axes: Array) -> Batch:
-    """A faster objective, tilted so that the two agree around the minimum."""
-    quick = model.near(best.point)
-    if quick.cost is model.cost:
-        return model
-    points = best.point + np.concatenate([np.zeros((1, len(axes))), axes.T, -axes.T])
-    excess = model(points) - quick(points)
-    slope = np.linalg.solve(axes.T, 0.5 * np.subtract(*excess[1:].reshape(2, -1)))
-    # The tilt says nothing about points that are far away.
-    return lambda at: quick(at) + excess[0] + np.clip((at - best.point) @ slope, -1, 1)
+def _normalised(log_weights: Array) -> Array:
+    """Weights that add up to 1, and of which no lucky one rules."""
+    weights = np.exp(log_weights - log_weights.max())
+    weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
+    return np.asarray(weights / weights.sum())
+
+
+def _excess(model: Objective, points: Array, quick: Array, weights: Array) -> Array:
+    """The ``model`` less its ``quick`` values at all points, up to a constant, by regression on a few.
+
+    A faster objective is tilted and blurred. Its tail towards low masses would widen the intervals by a
+    fifth.
+    """
+    centred = points - weights @ points
+    variances, turn = np.linalg.eigh(centred.T * weights @ centred)
+    pulls = (centred @ turn / np.sqrt(abs(variances) + 1e-18)).clip(-_FARTHEST, _FARTHEST)
+    valley, rise = pulls[:, -1], np.minimum(quick - quick.min() - len(variances), _FARTHEST**2)
+    terms = np.column_stack([np.ones(len(points)), pulls, valley**2, rise / _FARTHEST])
+    order, count = np.argsort(valley), _EXACT_PER_TERM * terms.shape[1]
+    chosen = np.unique(order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)])
+    exact = model(points[chosen]) - quick[chosen]
+    exact -= np.median(exact)
+    # Far from its minimum a cost can be anything, and counts for nothing.
+    trusted = terms[chosen].T * np.exp(-0.25 * np.maximum(rise[chosen] + len(variances) + exact, 0))
+    ridge = _RIDGE * np.diag(np.arange(terms.shape[1]) > 0)
+    fitted = terms @ np.linalg.solve(trusted @ terms[chosen] + ridge, trusted @ exact)
+    return np.asarray(np.maximum(fitted, np.sort(exact)[len(exact) // 12]))
 
 
 def importance_sample(model: Objective, minima: list[Minimum], axes: Array) -> Cloud | None:
     """The first proposals reach far along the valley, whose bumps hide its length from the curvature."""
     best, size, (low, high) = minima[0], len(axes), model.parameters.bounds.T
-    batch, stand_in = 12 * size, _stand_in(model, best, axes)
+    batch, stand_in = 12 * size, model.near(best.point)
     directions, lengths, _ = np.linalg.svd(axes)
     along_valley = directions * np.append(min(3 * lengths[0], 0.8), 1.3 * lengths[1:])
     pending = [(best.point, 1.2 * axes, batch // 2), (best.point, along_valley, batch)]
@@ -86,12 +105,10 @@ def importance_sample(model: Objective, minima: list[Minimum], axes: Array) -> C
             points, values = np.concatenate([points, drawn]), np.concatenate([values, drawn_values])
         proposals += pending
         density = np.logaddexp.reduce([np.log(n) + _log_student(points, c, a) for c, a, n in proposals])
-        log_weights = -0.5 * (values - best.value) - density
+        log_weights = -0.5 * values - density
         if not np.isfinite(log_weights.max()):
             return None
-        weights = np.exp(log_weights - log_weights.max())
-        weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))  # one lucky point must not rule
-        weights /= weights.sum()
+        weights = _normalised(log_weights)
         effective = 1 / (weights**2).sum()
         if round_ >= 2 and effective > _EFFECTIVE_PER_AXIS * min(size, 4):
             break
@@ -101,5 +118,8 @@ def importance_sample(model: Objective, minima: list[Minimum], axes: Array) -> C
         pending = [(centre, np.linalg.cholesky(trust * spread + (1 - trust) * axes @ axes.T), batch)]
     if effective < _LEAST_EFFECTIVE:
         return None
+    if stand_in.cost is not model.cost:
+        values = values + _excess(model, points, values, weights)
+        weights = _normalised(-0.5 * values - density)
     used, lowest = weights > 0, points[values.argmin()]
     return Cloud(points[used], weights[used], Minimum(model.value(lowest), lowest))

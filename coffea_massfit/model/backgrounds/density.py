@@ -55,13 +55,16 @@ class BackgroundDensity:
         Args:
             factors: The rows' masses, and the reference's density at them.
         """
-        low, high = factors.veto
-        accepted = self.dilepton(_MASS_STEPS) * ((low > _MASS_STEPS**2) | (high < _MASS_STEPS**2))
-        if not (total := accepted @ np.gradient(_MASS_STEPS)) > 0 or accepted.min() < 0:
-            raise SettingsError(f"the background {self.name!r} needs a positive density outside the veto")
-        mass = np.sqrt(factors.m2)
-        ratios = self.dilepton(mass) / (2 * mass * total * factors.pair_reference)
+        ratios = accepted_density(self, factors.m2, factors.veto) / factors.pair_reference
         return np.asarray(ratios[:, factors.is_leptonic].prod(axis=1))
+
+
+def accepted_density(background: BackgroundDensity, m2: Array, veto: tuple[float, float]) -> Array:
+    """That of its dileptons per GeV² of ``m2``, normalised outside the ``veto``."""
+    accepted = background.dilepton(_MASS_STEPS) * ((veto[0] > _MASS_STEPS**2) | (veto[1] < _MASS_STEPS**2))
+    if not (total := accepted @ np.gradient(_MASS_STEPS)) > 0 or accepted.min() < 0:
+        raise SettingsError(f"the background {background.name!r} needs a positive density outside the veto")
+    return np.asarray(background.dilepton(np.sqrt(m2)) / (2 * np.sqrt(m2) * total))
 
 
 def background_ratios(densities: Sequence[BackgroundDensity], factors: Factors) -> Array:

@@ -10,9 +10,10 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASES
 from coffea_massfit.kinematics.fourvectors import invariant_mass
-from coffea_massfit.kinematics.yields import NO_CHAIN, SIGNAL_LIKE
+from coffea_massfit.kinematics.yields import NO_CHAIN, ONE_CHAIN
 from coffea_massfit.model.backgrounds.built_in import BUILT_IN
 from coffea_massfit.model.backgrounds.simulated import yield_prior
+from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.model.costs.interface import Cost, EventFits, Setup
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.likelihood.diagnostics import best_combinations, misfit
@@ -21,7 +22,7 @@ from coffea_massfit.model.likelihood.mixture import Mixture
 from coffea_massfit.model.likelihood.pairings import STEP_KINDS
 from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.quadrature import Quadrature, quadrature_for
-from coffea_massfit.model.likelihood.reference import Reference
+from coffea_massfit.model.likelihood.reference import Reference, SoftEvents
 from coffea_massfit.model.likelihood.signal import SignalDensity
 from coffea_massfit.model.likelihood.simulated_shape import learn_shape
 from coffea_massfit.sample.records.columns import Columns
@@ -29,6 +30,7 @@ from coffea_massfit.sample.weights import weight_per_event
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.topology import Topology
 
+_MANY_WITHOUT_CHAIN = 0.25  # a second X leaves many events with one chain, but few with none
 _VALUES_AT_ONCE = 1 << 21
 _MODEL_ERROR = 0.02  # of Y: how far uncalibrated fits of large samples can miss
 
@@ -117,24 +119,26 @@ class Likelihood(Cost):
         shapes = tuple(learn_shape(background, self.signal, values) for background in self.setup.backgrounds)
         return replace(self, mixture=replace(self.mixture, shapes=shapes), learned_at=values)
 
-    def with_recoil(self, recoil: Array, unseen_jet: float) -> Self:
-        """With other values for these two fields of the reference."""
-        events = self.signal.events
-        reference = events.reference._replace(recoil=recoil, unseen_jet=unseen_jet)
-        return self.with_events(events.of(events.columns, reference), self.weights)
+    def with_reference(self, reference: Reference) -> Self:
+        """The same events against another reference."""
+        return self.with_events(self.signal.events.of(self.columns, reference), self.weights)
 
     def is_swamped(self, values: Array) -> bool:
-        """Whether, at one row of ``values``, events that hold no chain outnumber the signal."""
+        """Whether, at one row of ``values``, many events hold no chain and most hold no cascade."""
         state = self.membership(values).state
-        return bool(state[SIGNAL_LIKE] * state[NO_CHAIN] > self.signal_size(values))
+        return bool(state[ONE_CHAIN] + state[NO_CHAIN] > 0.5 and state[NO_CHAIN] > _MANY_WITHOUT_CHAIN)
+
+    def among_soft_events(self, jet_energy: float) -> Self:
+        """With the ``SoftEvents`` of this sample in its reference."""
+        events = self.signal.events
+        dileptons = SmoothDileptons.of_events(events.rows, self.weights * (self.signal_chance + 1e-3))
+        return self.with_reference(events.reference._replace(soft=SoftEvents(dileptons, jet_energy)))
 
     def with_own_recoil(self, values: Array) -> Self:
         """With the recoil of the events that are signal at one row of ``values``, and not that of all."""
         events = self.signal.events
         chance = (self.membership(values).chance("signal") + 1e-4) * self.weights
-        shaping = chance[events.rows.owner] * events.rows.row_share
-        own = Reference.fitted(events.rows, shaping, events.reference.accepted, events.recipe)
-        return self.with_recoil(own.recoil, own.unseen_jet)
+        return self.with_reference(events.reference.with_recoil_of(events.rows, chance))
 
     @cached_property
     def coarse(self) -> Self:

@@ -71,10 +71,11 @@ class PreparedEvents:
     @cached_property
     def _fields(self) -> dict[str, Array]:
         """Those of each row's ``RingEvent``, but for ``met_parts``, which depend on the quadrature."""
-        rows = self.rows
+        rows, soft = self.rows, self.reference.soft
         return {
             name: array for name, array in rows._asdict().items() if name in RingEvent.__annotations__
         } | {
+            "row_share": rows.row_share * (1 if soft is None else soft.odds(rows)),
             "basis": ring_basis(rows.ends[:, :, 0], rows.ends[:, :, 1]),
             "assignment_share": assignment_shares(rows.jet_share[:, :, JET]),
             "unrelated_m2": self.factors.pair_reference,

@@ -11,6 +11,8 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.kinematics.layout import JET, UPPER
 from coffea_massfit.kinematics.met_integral import share_above
+from coffea_massfit.model.backgrounds.density import accepted_density
+from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.model.likelihood.acceptance import Acceptance
 from coffea_massfit.model.likelihood.pairings import Pairings
 from coffea_massfit.sample.records.provenance import Recipe
@@ -23,6 +25,9 @@ _LEAST_RECOIL = 0.1  # of a peak's variance, where the noise seems to explain al
 # With a fourth step, a jet that is not one chain's is often the other's, and follows that one's dilepton.
 # Without this share such a jet looks too unlikely by chance, and pushes G and Z up.
 _OF_OTHER_CHAIN = 0.1
+_BROAD_SHARE = 0.1
+# The odds of a cascade halve where the jets' pT is this share of their energy in the frame of Z.
+_SOFT_JETS, _SOFT_POWER, _MEAN_PASSING = 0.7, 4, 0.63
 
 
 def falling_density(x: Array, median: float, gap: tuple[float, float] = (0.0, 0.0)) -> Array:
@@ -151,6 +156,30 @@ def _fitted_recoil(rows: Pairings, order: Array, weights: Array, tail: float) ->
     return peaks, unseen
 
 
+class SoftEvents(NamedTuple):
+    """What tells a signal from soft events that outnumber it.
+
+    Their ``dileptons`` are not as broad as the usual reference's, and any cascade would gain on them by its
+    shape alone. ``jet_energy`` is that of the chains' jets in the frame of Z, in GeV; zero if there is none.
+    """
+
+    dileptons: SmoothDileptons
+    jet_energy: float
+
+    def odds(self, rows: Pairings) -> Array:
+        """By row, how much its jets' pT favours the signal. The invariants alone do not know that."""
+        if not self.jet_energy:
+            return np.ones(len(rows.owner))
+        passing = 1 / (1 + (_SOFT_JETS * self.jet_energy / leading_pt(rows)) ** _SOFT_POWER)
+        return np.asarray(passing / _MEAN_PASSING)
+
+
+def leading_pt(rows: Pairings) -> Array:
+    """By row, the geometric mean pT of as many of the hardest jets as the chains have below Z, in GeV."""
+    count = sum(chain[JET] is not None for chain in rows.kinds)
+    return np.asarray(np.sort(transverse(rows.jets) + 1e-3)[:, -count:].prod(axis=1) ** (1 / count))
+
+
 class Reference(NamedTuple):
     """``unseen_jet`` is a lost jet's variance in each axis, and ``jets`` are by (level, kind)."""
 
@@ -161,6 +190,7 @@ class Reference(NamedTuple):
     recoil: Array
     unseen_jet: float
     met_tail: float
+    soft: SoftEvents | None = None
 
     @classmethod
     def fitted(cls, rows: Pairings, weights: Array, accepted: Acceptance, recipe: Recipe) -> "Reference":
@@ -202,6 +232,13 @@ class Reference(NamedTuple):
             tail,
         )
 
+    def with_recoil_of(self, rows: Pairings, weights: Array) -> "Reference":
+        """With the recoil of these ``rows``, whose events have these ``weights``."""
+        order, weights = shuffled_order(rows.m2.sum(axis=1)), weights[rows.owner] * rows.row_share
+        order = order[weights[order] > 0]
+        recoil, unseen = _fitted_recoil(rows, order, weights[order], self.met_tail)
+        return self._replace(recoil=recoil, unseen_jet=unseen)
+
     def unbalanced(self, met: Array) -> "Reference":
         """For mixed events, with a recoil so broad against this ``met`` that it says little, and no MET cut.
 
@@ -216,6 +253,9 @@ class Reference(NamedTuple):
         leptons = np.mean(
             [falling_density(rows.m2, m, self.accepted.veto) for m in self.pair_medians], axis=0
         )
+        if self.soft is not None:
+            smooth = accepted_density(self.soft.dileptons, rows.m2, self.accepted.veto)
+            leptons = _BROAD_SHARE * leptons + (1 - _BROAD_SHARE) * smooth
         mean, width = self.other_pairs[0], 0.55 * self.other_pairs[1]
         others = 0.25 / (np.cosh((np.log(rows.m2) - mean) / (2 * width)) ** 2 * width * rows.m2)
         return np.asarray(np.where(rows.is_leptonic, leptons, others))

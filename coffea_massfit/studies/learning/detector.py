@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.model.costs.interface import Setup
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.parameters.distortion import coordinates_around
@@ -39,6 +40,15 @@ def _regression(points: Sequence[Simulation], recipe: Recipe) -> Regression | No
     columns = concatenate([replace(point.columns, weight=point.weights) for point in points])
     known = with_true_met(columns)
     return regress(known, known.weight, recipe) if len(known) else None
+
+
+def _met_lever(points: Sequence[Simulation]) -> float:
+    """The error of a trend in the MET's response at twice the typical MET, over the error of the response."""
+    met = np.concatenate([transverse(point.columns.met) for point in points]) + 1.0
+    information = (
+        np.concatenate([point.weights for point in points]) * np.minimum(met, 3 * np.median(met)) ** 2
+    )
+    return float(np.log(2) / np.sqrt(np.cov(np.log(met), aweights=information)))
 
 
 def _mass_errors(costs: Sequence[Likelihood], points: Sequence[Simulation], found: Found) -> Array:
@@ -107,6 +117,14 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned 
     learned = Learned(detector(found.steps), dict(zip(names, found.steps.tolist())))
     if near:
         return learned
+    # Other masses give harder or softer events, for which both responses are known less well.
+    elsewhere = {
+        "mean 0": (trend_error / STEPS["mean 0"]) ** 2,
+        "met_response": _met_lever(points) ** 2 / np.linalg.inv(found.covariance)[0, 0],
+    }
+    found = found._replace(
+        covariance=found.covariance + np.diag([elsewhere.get(name, 0.0) for name in names])
+    )
     covariance = _mass_errors([cost.with_detector(learned.detector) for cost in costs], points, found)
-    directions = np.linalg.cholesky(covariance + np.diag([1e-12, trend_error**2])).T
+    directions = np.linalg.cholesky(covariance + 1e-12 * np.eye(len(covariance))).T
     return learned._replace(errors=tuple(dict(zip(_EFFECTIVE, shift.tolist())) for shift in directions))
