@@ -44,7 +44,7 @@ SIZES = {
     "sps1a.inclusive.again": 2500,
     "A.zz": 1200,
     "A.ttz": 700,
-    "A.tt": 1200,
+    "A.tt": 4000,
     **{f"{name}.{decay}": 900 for decay, name in WRONG_DECAYS.items()},
     **{f"A.{steps}": 1500 for steps in ("4+4", "3+2")},
     **{f"A.{steps}": 700 for steps in ("4+3", "mixed")},

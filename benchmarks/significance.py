@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from in_an_analysis import other_susy
 from samples import selected, through_delphes
-from scoring import WORKERS, parts, random_part
+from scoring import WORKERS, parts
 from tables import heading, row
 
 import coffea_massfit as mf
@@ -13,6 +13,7 @@ from coffea_massfit.inference.fit import finish, locate
 from coffea_massfit.resources import parallel_map
 
 _SAMPLES, _EVENTS, _TOYS = 200, 25, 10
+_DISCOVERY_TOYS = 40
 _LEVELS = (0.01, 0.05, 3 / 11, 6 / 11)  # ten pseudo-experiments count in elevenths
 _ANY_MASSES = (600, 300, 200, 100)
 
@@ -26,6 +27,13 @@ BACKGROUNDS: dict[str, Callable[[], Case]] = {
         [mf.Background(other_susy("sps1a.inclusive.again"), "SUSY")],
     ),
 }
+
+
+def _samples(pool: mf.Sample, count: int) -> list[mf.Sample]:
+    """Disjoint as far as the pool allows, and then from it again in another order."""
+    whole = len(pool) // _EVENTS * _EVENTS
+    orders = [np.random.default_rng(seed).permutation(len(pool))[:whole] for seed in range(100, 100 + count)]
+    return [pool[np.sort(rows)] for rows in np.reshape(orders, (-1, _EVENTS))[:count]]
 
 
 def significance_of(job: tuple[Case, int, int]) -> mf.Significance:
@@ -42,7 +50,7 @@ def uniformity(*labels: str, n_samples: int = _SAMPLES) -> None:
     row("expected", "", *(f"{n_samples * level:.0f}" for level in _LEVELS), "")
     for label in labels or BACKGROUNDS:
         pool, declared = BACKGROUNDS[label]()
-        jobs = [((random_part(pool, _EVENTS, k), declared), _TOYS, k) for k in range(n_samples)]
+        jobs = [((part, declared), _TOYS, k) for k, part in enumerate(_samples(pool, n_samples))]
         found = list(parallel_map(significance_of, jobs, workers=WORKERS))
         counts = (sum(own.p_value <= level + 1e-9 for own in found) for level in _LEVELS)
         row(label, len(pool), *counts, f"{max(own.statistic for own in found):.0f}")
@@ -50,13 +58,25 @@ def uniformity(*labels: str, n_samples: int = _SAMPLES) -> None:
 
 def discovery() -> None:
     heading(
-        f"{_EVENTS} signal events, against 20 pseudo-experiments", "Events", "Samples", "Median", "Lowest"
+        f"{_EVENTS} signal events, against {_DISCOVERY_TOYS} pseudo-experiments",
+        "Events",
+        "Samples",
+        "Median",
+        "Lowest",
+        "Above 5σ",
     )
-    signals = {"Pythia, C": selected("C.signal"), **{f"Herwig, {n}": through_delphes(n) for n in "EF"}}
+    signals = {f"Pythia, {name}": selected(f"{name}.signal") for name in ("B", "C")}
+    signals |= {f"Herwig, {name}": through_delphes(name) for name in ("E", "F", "mid")}
     for label, signal in signals.items():
-        jobs = [((part, []), 20, 0) for part in parts(signal, _EVENTS, 8)]
+        jobs = [((part, []), _DISCOVERY_TOYS, 0) for part in parts(signal, _EVENTS, 8)]
         sigmas = [own.sigma for own in parallel_map(significance_of, jobs, workers=WORKERS)]
-        row(label, len(sigmas), f"{np.median(sigmas):.1f}σ", f"{min(sigmas):.1f}σ")
+        row(
+            label,
+            len(sigmas),
+            f"{np.median(sigmas):.1f}σ",
+            f"{min(sigmas):.1f}σ",
+            sum(own > 5 for own in sigmas),
+        )
 
 
 TABLES = (uniformity, discovery)

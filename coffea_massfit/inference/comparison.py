@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.fit import finish, locate
+from coffea_massfit.inference.fit import Located, finish, locate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import all_pulls, read_constraints
@@ -80,20 +80,20 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
     angles = read_spin(options.pop("spin", None))
     known = {name for decay in decays.values() for name in decay.reported}
     unusable = [c for c in constraints if not any(_applies(c, decay) for decay in decays.values())]
-    located = [
-        locate(
+    located = list[Located]()
+    for name, decay in sorted(decays.items(), key=lambda item: item[0] != Result.hypothesis):
+        own = locate(
             sample,
             **{"method": "likelihood", "checks": False, **options},
             hypothesis=name,
-            keeps_reference=True,
+            comparable_with=located[0].model if located else None,
             spin=angles_for(name, angles),
             constraints=[c for c in constraints if _applies(c, decay) or c in unusable],
             fixed={
                 mass: value for mass, value in fixed.items() if mass in decay.reported or mass not in known
             },
         )
-        for name, decay in decays.items()
-    ]
+        located.append(own)
     first = _scores([(own.model, own.model.values(own.minima[0].point)) for own in located])
     results = [
         finish(own, is_rough=score > first.min() + 2 * _EXCLUDED) for own, score in zip(located, first)

@@ -157,12 +157,12 @@ def locate(
     tie: Iterable[str] = (),
     start: Any = None,
     jet_scale_uncertainty: float | None = None,
-    keeps_reference: bool = False,
+    comparable_with: Objective | None = None,
     **of_model: Any,
 ) -> Located:
     """The first half of ``fit``, with the same arguments: from the events to the calibrated minima.
 
-    ``keeps_reference`` is that of ``search``.
+    Its cost shares the reference of the one that it is ``comparable_with``.
     """
     tie = (tie,) if isinstance(tie, str) else tuple(tie)
     backgrounds = tuple(backgrounds) if isinstance(backgrounds, Iterable) else backgrounds
@@ -180,7 +180,7 @@ def locate(
         start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
 
     model = balanced(model, options.cap, options.constraint_scale)
-    model, minima = search(model, start, keeps_reference)
+    model, minima = search(model, start, comparable_with)
     model, minima, applied = calibrated(model, minima, calibration, recipe_of(sample))
     describe = partial(provenance, sample, options=options, start=start, calibration=calibration)
     return Located(

@@ -15,7 +15,7 @@ import numba.extending
 from numba.core.compiler import Compiler
 from numpy.typing import NDArray
 
-from coffea_massfit.kinematics.quick_pipeline import HELPER_PIPELINE, KERNEL_PIPELINE
+from coffea_massfit.kinematics.quick_pipeline import HELPER_PIPELINE, KERNEL_PIPELINE, remembering_signatures
 
 Array = NDArray[Any]
 Switch = bool | None  # numba compiles nothing under "if switch is not None" when it is None
@@ -84,7 +84,7 @@ def _kernel(function: Function, pipeline: type) -> Function:
     function.__qualname__ += f"_{_SOURCES_DIGEST}"
     options = {"fastmath": _IN_ANY_ORDER, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     compiled = numba.njit(pipeline_class=pipeline, **options)(function)
-    compiled.compile = _without_collecting()(compiled.compile)
+    compiled.compile = _without_collecting()(remembering_signatures()(compiled.compile))
     with suppress(RuntimeError):  # no writable cache folder, as on CVMFS
         compiled._cache = _Cache(function)
     return cast(Function, compiled)

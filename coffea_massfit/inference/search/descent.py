@@ -7,6 +7,7 @@ import numpy as np
 
 from coffea_massfit.inference.search.grid import scan_grid, scan_ratios, with_fourth_steps
 from coffea_massfit.inference.search.minimisers import (
+    ROUGH,
     Minimum,
     chain_coordinates,
     distinct,
@@ -28,7 +29,7 @@ from coffea_massfit.model.parameters.space import Parameters
 
 _GOOD_GUESS = {EDGE: 0.02, JET_SCALE: 0.05}
 _MANY_GIVEN_UP = 0.45  # the shares of lost jets and of unrelated METs together; it is usually 0.2
-_ROUGH, _SAME = 0.2, 0.08  # a distance in the cost, and one in the coordinates that is none at that precision
+_SAME = 0.08  # a distance in the coordinates that is none at a rough precision
 OPTIMISM = 3.0  # how many times the fall that its slope promises a start may yet make
 FINAL = 0.002  # how near to its minimum a fit's cost comes
 _RESTARTS = 4
@@ -97,11 +98,11 @@ def polish(
         )
 
     for minimum in minima:
-        if within < _ROUGH:
+        if within < ROUGH:
             polished.append(nearest_minimum(model, minimum.point, within))
         else:
             polished.append(score_down(model, minimum.point, within, is_pointless))
-    polished = distinct(polished, model.parameters, _SAME if within >= _ROUGH else 0.04)
+    polished = distinct(polished, model.parameters, _SAME if within >= ROUGH else 0.04)
     return [minimum for minimum in polished if minimum.value < polished[0].value + margin]
 
 

@@ -13,7 +13,7 @@ from coffea_massfit.model.parameters.space import Parameters
 
 Batch = Callable[[Array], Array]
 _GRADIENT_STEP = 0.05
-_ROUGH = 0.2  # a distance from the minimum, in the cost
+ROUGH = 0.2  # a distance from the minimum, in the cost
 WIDEST = 0.5  # no coordinate is ever given a larger error
 
 
@@ -95,7 +95,7 @@ def migrad(function: Batch, point: Array, axes: Array, within: float, unit: floa
 
     def gradient(at: Array) -> Array:
         here = point + axes @ at
-        if within < _ROUGH:
+        if within < ROUGH:
             rises = 0.5 * np.subtract(*function(here + steps).reshape(2, -1))
         else:  # steps to one side will do, as the curvature along the axes is known
             values = function(np.vstack([here, here + steps[: len(at)]]))

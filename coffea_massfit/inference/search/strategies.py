@@ -14,7 +14,6 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.costs.chi2 import Chi2
 from coffea_massfit.model.costs.xi2 import Xi2
 from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.likelihood.quadrature import SHARP
 from coffea_massfit.model.objective import FORBIDDEN, Objective, has_likelihood
 
 
@@ -27,12 +26,16 @@ def descend(model: Objective, point: Array) -> Minimum:
 
 
 def search(
-    model: Objective, start: Array | None = None, keeps_reference: bool = False
+    model: Objective, start: Array | None = None, comparable_with: Objective | None = None
 ) -> tuple[Objective, list[Minimum]]:
     """The model as finally resolved, and its minima, deepest first. A ``start`` replaces the search.
 
-    Only searches that keep their reference have costs that can be compared.
+    A search can change the likelihood's reference, unless it has to keep that of an objective that it is
+    ``comparable_with``.
     """
+    if comparable_with is not None and has_likelihood(comparable_with) and has_likelihood(model):
+        reference = comparable_with.cost.signal.events.reference
+        model = model.changed(cost=model.cost.with_reference(reference)) if reference.soft else model
     strategy, parameters = _STRATEGIES[model.cost.name], model.parameters
     if parameters.n_mass_axes == 0:
         minima = [descend(model, parameters.centre)]
@@ -45,21 +48,13 @@ def search(
     if not has_likelihood(model):
         return model, minima
     found = model
-    if not keeps_reference and model.cost.is_swamped(model.values(minima[0].point)):
-        model, best = among_soft_events(model, minima[0], start is None and parameters.n_mass_axes > 0)
-        minima = [best]
+    if comparable_with is None and model.cost.is_swamped(model.values(minima[0].point)):
+        model, minima = among_soft_events(model, minima[0], start is None and parameters.n_mass_axes > 0)
     if model.cost.setup.backgrounds:
         model = model.changed(cost=model.cost.with_shapes_learned(model.values(minima[0].point)))
     if model is not found:
         minima = distinct([descend(model, minimum.point) for minimum in minima[:3]], parameters, 0.04)
     return model, minima
-
-
-def depends_on_search(model: Objective) -> bool:
-    """Whether ``search`` may change the cost in the light of the masses that it finds."""
-    return has_likelihood(model) and (
-        model.cost.signal.quadrature == SHARP or bool(model.cost.setup.backgrounds)
-    )
 
 
 def _by_gradient(model: Objective[Any], point: Array, axes: Array) -> tuple[Minimum, Array]:

@@ -14,7 +14,7 @@ from coffea_massfit.model.objective import Objective
 
 _DEGREES = 4  # of the Student proposals, whose tails must reach beyond the likelihood's
 _LEAST_EFFECTIVE = 12
-_EFFECTIVE_PER_AXIS = 30
+_EFFECTIVE_PER_AXIS = 25
 _EXACT_PER_TERM, _FARTHEST = 3, 3.0  # a regression says nothing about points beyond so many errors
 _RIDGE = 0.3
 _PRIMES = np.array([p for p in range(2, 400) if all(p % q for q in range(2, p))])

@@ -26,8 +26,9 @@ _LEAST_RECOIL = 0.1  # of a peak's variance, where the noise seems to explain al
 # Without this share such a jet looks too unlikely by chance, and pushes G and Z up.
 _OF_OTHER_CHAIN = 0.1
 _BROAD_SHARE = 0.1
-# The odds of a cascade halve where the jets' pT is this share of their energy in the frame of Z.
-_SOFT_JETS, _SOFT_POWER, _MEAN_PASSING = 0.7, 4, 0.63
+# The odds of a cascade halve where the jets' pT is this share of their energy in the frame of Z. The last
+# is the signal's mean of them, before they are divided by it.
+_SOFT_JETS, _SOFT_POWER, _MEAN_PASSING = 0.75, 7, 0.62
 
 
 def falling_density(x: Array, median: float, gap: tuple[float, float] = (0.0, 0.0)) -> Array:
