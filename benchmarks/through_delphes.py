@@ -31,6 +31,7 @@ def _whole_files(ways: Ways) -> dict[str, dict[str, tuple[float, float]]]:
         "Uncalibrated − truth",
         "Calibrated − truth",
         "Error",
+        "Y's, statistical",
         "Valid",
     )
     found: dict[str, dict[str, tuple[float, float]]] = {label: {} for label in ways}
@@ -42,7 +43,15 @@ def _whole_files(ways: Ways) -> dict[str, dict[str, tuple[float, float]]]:
         for label, result, miss in zip(ways, results, misses(results, truth)):
             found[label][f"{name}, {card}"] = miss[1] / truth[1], errors(result)[1] / truth[1]
         shown = (slashed(miss, "+.1f") for miss in misses(results, truth))
-        row(name, card, len(sample), *shown, slashed(errors(results[1])), "yes" if results[1].valid else "no")
+        row(
+            name,
+            card,
+            len(sample),
+            *shown,
+            slashed(errors(results[1])),
+            f"{results[1].breakdown['statistical'].Y:.1f}",
+            "yes" if results[1].valid else "no",
+        )
     return found
 
 

@@ -6,6 +6,7 @@ import twins
 from helpers import SPECTRA, SPS1A, cost_of, with_columns
 
 import coffea_massfit as mf
+from coffea_massfit.kinematics.compiling import kernel
 from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski
 from coffea_massfit.kinematics.linear import met_columns
 from coffea_massfit.model.parameters.coordinates import ChainCoordinates
@@ -167,3 +168,20 @@ def test_coordinates_round_trip_with_any_masses_fixed(subset):
     )
     assert len(space) == 4 - subset.bit_count()
     np.testing.assert_allclose(space.masses(space.points(np.array([SPS1A])))[0], SPS1A)
+
+
+def test_a_kernel_reads_and_writes_arrays_and_records_as_numpy_does():
+    def shuffle(records, table, places, out):
+        for k in range(len(places)):
+            out[places[k], k % 2] = records[0].cube[1, places[k], -1] + table[-1, places[k]] + table[k][0]
+            records[0].row[np.uint64(k)] = places[k]
+
+    rng, places = np.random.default_rng(0), np.array([0, -1, 2])
+    kind = np.dtype([("flag", np.int64), ("cube", np.float32, (2, 4, 3)), ("row", np.float64, 3)], align=True)
+    cube, table, found = rng.random((2, 4, 3)), rng.random((3, 4)), []
+    for function in (shuffle, kernel(shuffle)):
+        records, out = np.rec.array([(0, cube, np.zeros(3))], kind), np.zeros((4, 2))
+        function(records, table, places, out)
+        found.append(np.append(out, records.row))
+    assert np.count_nonzero(found[0]) == 5
+    np.testing.assert_allclose(*found)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from helpers import SPS1A, cost_of, detected
+
+from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.model.backgrounds.density import accepted_density
+from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
+from coffea_massfit.sample.accumulator import columns_of, recipe_of
+from coffea_massfit.toys.scrambling import dileptons_of, scrambled, with_pair_masses
+
+VETO = (81.0**2, 101.0**2)
+
+
+def test_blurred_dileptons_lose_their_edge_and_follow_the_smooth_spectrum():
+    rng = np.random.default_rng(0)
+    masses = 150 * rng.random(20_000) ** 0.5
+    smooth = SmoothDileptons(masses, np.ones(len(masses)))
+    blurred = smooth.blurred(masses, (0, 0), rng)
+    assert np.log(blurred).mean() == pytest.approx(np.log(masses).mean(), abs=0.01)
+    assert np.log(blurred).std() == pytest.approx(np.log(masses).std(), abs=0.01)
+    assert (blurred > 150).mean() > 0.1
+    grid = np.linspace(1, 100, 2000) ** 2
+    below = accepted_density(smooth, grid, (0, 0)) @ np.gradient(grid)
+    assert below == pytest.approx((blurred < 100).mean(), abs=0.015)
+    assert not (abs(smooth.blurred(masses[abs(masses - 91) > 10], VETO, rng) - 91) < 10).any()
+
+
+def test_scrambled_events_keep_their_balance_and_get_the_new_dilepton_masses():
+    sample, rng = detected(SPS1A, 40, 1), np.random.default_rng(0)
+    columns = columns_of(sample)
+    p4, pairs = columns.p4.copy(), dileptons_of(columns, np.array([True, True]))
+    masses = 1.1 * invariant_mass(p4[pairs].sum(axis=-2))
+    p4[pairs] = with_pair_masses(p4[pairs], masses)
+    toy = scrambled(columns, p4, recipe_of(sample), rng)
+    is_turned = abs(toy.p4 - columns.p4).max(axis=(1, 2)) > 1
+    assert is_turned.mean() > 0.9
+    np.testing.assert_allclose(toy.p4[..., :3].sum(axis=1), columns.p4[..., :3].sum(axis=1), atol=1e-6)
+    np.testing.assert_allclose(invariant_mass(toy.p4[pairs].sum(axis=-2))[is_turned], masses[is_turned], 1e-6)
+    np.testing.assert_array_equal(toy.met, columns.met)
+
+
+@pytest.mark.parametrize("masses", [SPS1A, (1400, 600, 380, 250)])
+def test_the_jets_odds_average_to_one_on_the_signal_and_disfavour_softer_events(masses):
+    def mean_odds(sample):
+        events = (
+            cost_of(sample)
+            .among_soft_events((masses[0] ** 2 - masses[1] ** 2) / (2 * masses[0]))
+            .signal.events
+        )
+        return events.reference.soft.odds(events.rows).mean()
+
+    assert mean_odds(detected(masses, 200, 1)) == pytest.approx(1, abs=0.2)
+    assert mean_odds(detected((260, 140, 100, 60), 200, 1)) < 0.15
