@@ -2,26 +2,22 @@
 
 import numpy as np
 from samples import SPECTRA
-from scipy import optimize, special, stats
-from tables import heading, row, slashed
+from scipy import optimize, special
+from tables import heading, row
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski
 
 _CONE = 0.3
+_RESOLUTION = 0.07  # of the default detector at 250 GeV
+_LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)
 
 
-def _three_gaussians(values: Array) -> tuple[Array, Array, Array]:
-    """Their fractions, means and widths, by expectation-maximisation."""
-    fractions, means, widths = np.full(3, 1 / 3), np.array([0, -0.1, -0.3]), np.array([0.03, 0.1, 0.3])
-    for _ in range(300):
-        members = fractions * stats.norm.pdf(values[:, None], means, widths)
-        members /= members.sum(axis=1, keepdims=True)
-        counts = members.sum(axis=0)
-        fractions, means = counts / len(values), values @ members / counts
-        widths = np.sqrt(((values[:, None] - means) ** 2 * members).sum(axis=0) / counts)
-    return fractions, means, widths
+def _measured_quantiles(logs: Array, rng: np.random.Generator) -> list[str]:
+    """Those of ln k after the detector, which hides any finer structure from the fit."""
+    measured = rng.normal(logs, _RESOLUTION, (20, len(logs)))
+    return [f"{value:+.3f}" for value in np.quantile(measured, _LEVELS)]
 
 
 def _log_response(jet: Array, p_z: Array, p_y: Array) -> float:
@@ -40,7 +36,7 @@ def jet_response() -> None:
     from simulation.detector import delta_r, polar
     from simulation.running import quarks_and_jets
 
-    heading("Quarks and their jets", "", "Fractions", "Means", "Widths", "Unmatched", "Power of γ")
+    heading("Quarks and their jets", "", *(f"{level:.1%}" for level in _LEVELS), "Unmatched", "Power of γ")
     default, logs, gammas = mf.JetResponse(), [], []
     for seed, name in enumerate(("sps1a", "heavy", "massless"), 1):
         for chain, jets in quarks_and_jets(SPECTRA[name], 400, seed):
@@ -49,10 +45,11 @@ def jet_response() -> None:
             jet = min(jets, key=lambda own: delta_r(polar(own), quark))
             is_found = delta_r(polar(jet), quark) < _CONE and polar(jet)[0] > 30
             logs.append(_log_response(jet, parent, parent - chain.momenta[0]) if is_found else np.nan)
-    is_lost = np.isnan(logs)
-    fitted = (slashed(part, ".3f") for part in _three_gaussians(np.array(logs)[~is_lost]))
-    row(f"{len(logs)} chains", *fitted, f"{is_lost.mean():.2f}", f"{-_power(np.array(gammas)):.1f}")
-    given = (slashed(part, ".3f") for part in (default.fractions, default.means, default.widths))
+    is_lost, rng = np.isnan(logs), np.random.default_rng(0)
+    found = _measured_quantiles(np.array(logs)[~is_lost], rng)
+    row(f"{len(logs)} chains", *found, f"{is_lost.mean():.2f}", f"{-_power(np.array(gammas)):.1f}")
+    peak = rng.choice(len(default.fractions), 10_000, p=default.fractions)
+    given = _measured_quantiles(rng.normal(np.take(default.means, peak), np.take(default.widths, peak)), rng)
     row("the defaults", *given, f"{mf.Detector().lost_jet:.2f}", "-5")
 
 

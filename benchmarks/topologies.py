@@ -19,6 +19,7 @@ def real_jets() -> None:
     ):
         sample = selected(f"A.{steps}", mf.Topology.preset(steps), max_jets=5)
         row(steps, size, *scores(fits(parts(sample, size, 10)), truth))
+    row("4+4, fitted as 3+3", 50, *scores(fits(parts(selected("A.4+4"), 50, 10)), spectrum.masses))
 
 
 def other_toys() -> None:

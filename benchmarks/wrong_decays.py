@@ -10,6 +10,7 @@ from simulation.delphes import CARDS
 from tables import heading, row
 
 import coffea_massfit as mf
+from coffea_massfit.inference.checks.further_jets import share_with_further_jets
 from coffea_massfit.model.decays.registry import DECAYS
 from coffea_massfit.resources import parallel_map
 
@@ -33,7 +34,9 @@ def flaws() -> None:
         ("x_exists", "one_edge", "one_parent"),
         ("one_chain", "no_chain", "unrelated_met", "lost_jet"),
     )
-    heading("True cascades", "Events", "Signal", *(f"`{name}`" for name in (*checked, *shares)))
+    heading(
+        "True cascades", "Events", "Signal", *(f"`{name}`" for name in (*checked, *shares)), "Further jets"
+    )
     samples = {f"Pythia, {name}": selected(f"{name}.signal")[:400] for name in ("C", "heavy")}
     samples |= {f"Herwig, F, {card}": through_delphes("F", card)[:400] for card in CARDS[::2]}
     samples |= {
@@ -42,8 +45,15 @@ def flaws() -> None:
     }
     for label, result in zip(samples, fits(samples.values(), checks=True)):
         size = result.yields["signal"].value
+        further = share_with_further_jets(result.live().model.cost, result.live().values)[0]
         gains = (f"{result.checks[name].figure / size:.2f}" for name in checked)
-        row(label, f"{size:.0f}", *gains, *(f"{result.fractions[name]:.2f}" for name in shares))
+        row(
+            label,
+            f"{size:.0f}",
+            *gains,
+            *(f"{result.fractions[name]:.2f}" for name in shares),
+            f"{further:.2f}",
+        )
 
 
 def _toy(masses: tuple[float, ...], count: int, seed: int, **options: Any) -> mf.Sample:

@@ -228,8 +228,8 @@ def _yield_scan(result: Result, name: str) -> Callable[[float], float]:
 def profile(result: Result, name: str, points: int = 17, *, statistical: bool = False) -> Profile:
     """Scan one quantity over about three errors each way, refitting the rest.
 
-    The scan is the likelihood itself. It can be narrower than the interval, which is widened where the events
-    scatter more than the model expects. The nuisances enter through their linear effect on the quantity. A
+    The scan is the likelihood itself. Its width can differ from the interval's, which follows the events' own
+    scatter. The nuisances enter through their linear effect on the quantity. A
     yield is scanned at the best masses.
 
     Args:

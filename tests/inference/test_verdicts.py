@@ -81,3 +81,12 @@ def test_a_signal_is_found_among_four_times_as_many_soft_events():
     result = mf.fit(detected(masses, 25, 1) + soft, checks=False)
     assert result.valid
     assert_near(result, masses)
+
+
+def test_chains_that_start_above_z_raise_a_doubt_and_radiation_does_not(result, tmp_path):
+    toy = mf.generate((900, *SPS1A), 80, seed=1, topology=mf.Topology.preset("4+4"), smearing=mf.Detector())
+    toy.write(tmp_path / "gluinos.root")
+    found = mf.fit(mf.select(tmp_path / "gluinos.root"))
+    assert found.checks["first_step"].verdict == "doubtful"
+    assert any("two further hard jets" in warning for warning in found.warnings)
+    assert "first_step" not in result.checks

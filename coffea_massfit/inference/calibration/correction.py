@@ -82,13 +82,18 @@ def calibrated_detector(calibration: Calibration, given: Detector | None, own: D
     return calibration.detector
 
 
+def _is_alike(calibration: Calibration, size: float) -> bool:
+    """Whether it was made for about so many signal events."""
+    return 1 / _SIZE_FACTOR <= size / calibration.size <= _SIZE_FACTOR
+
+
 def _stretch(calibration: Calibration, weights: Array, model: Objective, size: float) -> tuple[float, float]:
     """The measured scale with the bias's statistical error added, and that error's share of the variance."""
     scales = [
         np.mean([point.scale[name] for name in calibration.topology.names]) for point in calibration.points
     ]
     scale = float(weights @ scales)
-    if model.constraints or model.parameters.fixed:  # it was measured without them
+    if model.constraints or model.parameters.fixed or not _is_alike(calibration, size):  # unlike its fits
         scale = max(scale, 1.0)
     events = np.array([min(point.n_events, point.n_fits * calibration.size) for point in calibration.points])
     added = float(size * (weights**2 / events).sum())
@@ -134,7 +139,6 @@ def calibrated(
     weights /= weights.sum()
     coordinates = coordinates_around(topology, raw)
     is_near = bool(distances.min() <= _NEARBY) and calibration.spin == model.cost.decay.angles.name
-    is_alike = 1 / _SIZE_FACTOR <= size / calibration.size <= _SIZE_FACTOR
     stretch, share = _stretch(calibration, weights, model, size) if is_near else (1.0, 0.0)
     names = list(calibration.points[0].variations)
     if clash := set(names) & set(parameters.names):
@@ -151,7 +155,7 @@ def calibrated(
         coordinates.points(raw[None])[0],
         stretch,
     )
-    if is_near and not is_alike:
+    if is_near and not _is_alike(calibration, size):
         wanted = max(round(size), 1)
         message = f"The calibration is for samples of {calibration.size} events and this one has {wanted}."
         findings.append(Finding(f"{message} Calibrate again with size={wanted}."))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from coffea_massfit.inference.checks.evidence import against_backgrounds, cascade_score
+from coffea_massfit.inference.checks.further_jets import doubt_about_first_step
 from coffea_massfit.inference.checks.rivals import Contest, Rival
 from coffea_massfit.inference.results.parts import Check
 from coffea_massfit.inference.results.result import Result
@@ -154,6 +155,8 @@ def _of_other_decays(
         )
         if is_bent and rivals and decay.angles is ISOTROPIC:
             rivals += _other_spins(contest, decay)
+        if doubt := doubt_about_first_step(model.cost, values, _RARE):
+            yield doubt
     objections = [(rival, verdict) for rival in rivals if (verdict := _verdict(rival)) != "passed"]
     # The simplest explanation comes first, and the others then say nothing new.
     objections.sort(key=lambda pair: pair[0].decay.penalty(pair[0].values, pair[0].size) - pair[0].gain)

@@ -56,13 +56,15 @@ class Check(NamedTuple):
     """The test of one assumption.
 
     Attributes:
-        name: ``"cascade"``, ``"x_exists"``, ``"one_edge"``, ``"one_parent"`` or ``"overall"``; and
-            ``"decay_angles"`` if other spins explain the dilepton masses better.
+        name: ``"cascade"``, ``"x_exists"``, ``"one_edge"``, ``"one_parent"`` or ``"overall"``;
+            ``"decay_angles"`` if other spins explain the dilepton masses better; and ``"first_step"`` if most
+            events have two further hard jets.
         verdict: ``"passed"``, ``"failed"``, ``"assumed"`` if the sample is too small to tell, or
             ``"doubtful"`` for evidence that is significant but that the model's own flaws could cause. Only
             a failure makes the result invalid.
         figure: For ``"cascade"``, the score against mixed events. For ``"overall"``, Kolmogorov's distance of
-            the dilepton masses from the model. Otherwise the best other hypothesis' gain in −2 ln L.
+            the dilepton masses from the model. For ``"first_step"``, the share of such events. Otherwise the
+            best other hypothesis' gain in −2 ln L.
         sentence: What was found, and after a failure what to try.
         survivors: The masses that stay right if it fails.
         p_value: Of the figure, if the assumption holds; None where there is none.

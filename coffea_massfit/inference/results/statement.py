@@ -36,6 +36,8 @@ def _of_checks(checks: Mapping[str, Check]) -> Iterator[str]:
             yield ending.format(_listed(_DECAYS.get(name, f"the spins {name}") for name in fitted))
     if not any(check.fitted for check in checks.values()):
         yield "No other decay was fitted."
+    if further := checks.get("first_step"):
+        yield f"{further.figure:.0%} of the events have two further hard jets, which left a doubt about Z."
     if (overall := checks.get("overall")) and overall.p_value is not None:
         yield f"Kolmogorov's test of the dilepton masses gives p = {overall.p_value:.2g}."
 
@@ -58,8 +60,8 @@ def statement(
     if not cost.is_probabilistic:
         return f"{said[0]} That method gives no intervals."
     said.append(
-        "The intervals are central 68% credible intervals, widened where the events scatter more than the "
-        "model expects. The prior is flat in the logarithms of the dilepton edge and of the jet-lepton mass "
+        "The intervals are central 68% credible intervals, which in large samples are scaled to the events' "
+        "own scatter. The prior is flat in the logarithms of the dilepton edge and of the jet-lepton mass "
         f"scale, and in {cost.ratio_prior}."
     )
     if nuisances := [

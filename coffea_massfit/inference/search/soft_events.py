@@ -6,8 +6,6 @@ from coffea_massfit.inference.search.descent import polish, rough_minima
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.scoring import score_down
 from coffea_massfit.inference.setup.first_guess import guess_for
-from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import Y, Z
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.reference import leading_pt
 from coffea_massfit.model.objective import Objective
@@ -16,13 +14,6 @@ from coffea_massfit.model.parameters.space import Parameters
 _LEAST_SIGNAL = 10  # events, to measure their recoil
 _MARGIN = 3.0  # in the cost: the finer likelihood may still prefer such a minimum
 _SEARCHED = 1.5  # times as many of the hardest events as seem to be signal
-
-
-def _jet_energy(cost: Likelihood, values: Array) -> float:
-    """In GeV and in the frame of Z, the geometric mean over the chains that have a jet; zero if none has."""
-    chains = cost.decay.chains(values[None])[0]
-    z, y = chains[chains[:, Z] > 0][:, [Z, Y]].T
-    return float(((z**2 - y**2) / (2 * z)).prod() ** (1 / len(z))) if len(z) else 0.0
 
 
 def _of_hardest(model: Objective[Likelihood], best: Minimum) -> list[Minimum]:
@@ -45,7 +36,7 @@ def among_soft_events(
 ) -> tuple[Objective[Likelihood], list[Minimum]]:
     """The model with the soft events in its reference and the signal's own recoil, and its rough minima."""
     cost, minima = model.cost, [best]
-    if searches and _jet_energy(cost, model.values(best.point)):
+    if searches and cost.jet_energy(model.values(best.point)):
         # Odds that follow the masses would favour low ones, so they do not choose the jets' energy.
         neutral = model.changed(cost=cost.among_soft_events(0.0).coarse)
         hardest = _of_hardest(model, best)
@@ -53,7 +44,7 @@ def among_soft_events(
         minima = [min(found, key=lambda minimum: minimum.value), *hardest]
     for _ in range(2):
         values = model.values(minima[0].point)
-        own = cost.among_soft_events(_jet_energy(cost, values))
+        own = cost.among_soft_events(cost.jet_energy(values))
         own = own.with_own_recoil(values) if own.signal_size(values) >= _LEAST_SIGNAL else own
         minima = polish(model.changed(cost=own.coarse), minima, within=0.3, margin=_MARGIN)
     return model.changed(cost=own), minima

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import Y, Z
 from coffea_massfit.kinematics.event_ratios import CASES
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.kinematics.yields import NO_CHAIN, ONE_CHAIN
@@ -127,6 +128,12 @@ class Likelihood(Cost):
         """Whether, at one row of ``values``, many events hold no chain and most hold no cascade."""
         state = self.membership(values).state
         return bool(state[ONE_CHAIN] + state[NO_CHAIN] > 0.5 and state[NO_CHAIN] > _MANY_WITHOUT_CHAIN)
+
+    def jet_energy(self, values: Array) -> float:
+        """In GeV and in the frame of Z, the geometric mean over the chains with a jet; or else zero."""
+        chains = self.decay.chains(values[None])[0]
+        z, y = chains[chains[:, Z] > 0][:, [Z, Y]].T
+        return float(((z**2 - y**2) / (2 * z)).prod() ** (1 / len(z))) if len(z) else 0.0
 
     def among_soft_events(self, jet_energy: float) -> Self:
         """With the ``SoftEvents`` of this sample in its reference."""

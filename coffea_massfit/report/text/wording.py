@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 from coffea_massfit.inference.checks.findings import UNCALIBRATED
+from coffea_massfit.inference.checks.further_jets import FURTHER_JETS_CHECK
 from coffea_massfit.inference.checks.verdicts import ANGLES_CHECK
 from coffea_massfit.inference.results.display import Table, figure_of, with_errors
 from coffea_massfit.inference.results.result import Result
@@ -20,6 +21,7 @@ CHECK_TITLES = {
     "x_exists": "X exists",
     "one_edge": "There is one edge",
     "one_parent": "There is one narrow Z",
+    FURTHER_JETS_CHECK: "The chains start with Z",
     ANGLES_CHECK: "The decays are isotropic",
     "overall": "The model fits overall",
 }
