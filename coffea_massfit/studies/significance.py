@@ -113,7 +113,7 @@ def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float
     cost, values = cost.with_quadrature(USUAL), model.values(point)
     members, events = cost.with_shapes_learned(values).membership(values), cost.signal.events
     rows, chances = events.rows, without_signal(members)[1]
-    smooth = SmoothDileptons.of_events(rows, chances[-1] * weights)
+    smooth = SmoothDileptons(*rows.dileptons(chances[-1] * weights))
     statistic = against_backgrounds(members, rows.by_event(smooth.pairs(events.factors)))
     return statistic, _Null(
         columns, weights, chances, smooth, rows.is_leptonic, events.reference.accepted.veto

@@ -19,6 +19,7 @@ def file(exact, tmp_path):
     return tmp_path / "in" / "a.root"
 
 
+@pytest.mark.slow
 def test_a_folder_is_read_or_named(file):
     folder = file.parent
     for seed, name in enumerate(("b.root.1", "deep/no_suffix", "failed/c.root"), 2):

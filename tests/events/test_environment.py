@@ -87,6 +87,7 @@ def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_run_says_that_it_waits_and_names_what_a_worker_lacks(
     ntuple, selected, tmp_path, monkeypatch, capfd
 ):

@@ -24,6 +24,7 @@ LOCAL = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127
 @pytest.mark.parametrize(
     "options", [{"chunksize": 33}, {"chunksize": 90, "executor": processor.FuturesExecutor(workers=2)}]
 )
+@pytest.mark.slow
 def test_the_sample_does_not_depend_on_how_it_was_run(ntuple, selected, options, capfd):
     sample = mf.select(ntuple, **options)
     assert_same_events(sample, selected)
@@ -32,6 +33,7 @@ def test_the_sample_does_not_depend_on_how_it_was_run(ntuple, selected, options,
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.slow
 def test_a_dask_cluster_selects_and_fits(ntuple, selected, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(n_workers=1, **LOCAL) as cluster:

@@ -14,6 +14,7 @@ def met_of(sample):
 
 
 @pytest.mark.parametrize("is_declared", [True, False])
+@pytest.mark.slow
 def test_a_hard_met_cut_does_not_bias_the_masses(is_declared):
     whole = detected(SPS1A, 1600, 1 + is_declared)
     sample = whole[met_of(whole) > 270]
@@ -64,6 +65,7 @@ def test_signal_is_found_among_z_bosons(masses, seed):
 
 
 @pytest.mark.parametrize("has_met", [False, True])
+@pytest.mark.slow
 def test_background_alone_is_not_valid(has_met):
     for seed in range(3):
         result = mf.fit(dileptons_from_z_bosons(40, seed, has_met))
@@ -167,6 +169,7 @@ def test_scale_uncertainties_cover_scales_that_are_off():
     assert result.parameters["jet_scale"] == pytest.approx((0, -0.04, 0.04), abs=0.003)  # as it was given
 
 
+@pytest.mark.slow
 def test_a_resolution_that_is_off_is_measured():
     worse = mf.generate(SPS1A, 150, seed=1, smearing=mf.Detector(met_soft=40)).sample()
     stated = worse.column("met_covariance") - (40**2 - 12**2) * np.array([1, 0, 1])

@@ -19,6 +19,7 @@ WRONG = {
 
 
 @pytest.mark.parametrize("hypothesis", WRONG)
+@pytest.mark.slow
 def test_a_wrong_decay_fails_its_check_and_is_fitted_by_its_hypothesis(hypothesis):
     masses, check, survivors = WRONG[hypothesis]
     sample = detected(masses, 80, 1, hypothesis=hypothesis)
@@ -47,6 +48,7 @@ def test_a_small_sample_says_what_it_assumes(smeared):
     assert list(mf.fit(smeared[:15], checks=False).checks) == ["cascade"]
 
 
+@pytest.mark.slow
 def test_a_met_that_belongs_to_other_events_fails_the_overall_check(smeared):
     result = mf.fit(with_columns(smeared[:80], met=smeared.column("met")[80:160]))
     assert "the MET does not fit" in result.checks["overall"].sentence
@@ -68,6 +70,7 @@ def test_the_true_hypothesis_ranks_first(hypothesis, masses):
     assert [result.hypothesis for result in ranked if not result.pulls] == ["z_boson"]
 
 
+@pytest.mark.slow
 def test_an_ensemble_of_another_decay():
     masses = WRONG["three_body"][0]
     toy = mf.generate(masses, 75, hypothesis="three_body", smearing=0.03)
@@ -85,6 +88,7 @@ def test_impossible_hypotheses(smeared):
         mf.predict(mf.fit(smeared[:10], "xi2"))
 
 
+@pytest.mark.slow
 def test_predicted_events_look_like_the_data_and_pass_its_cut():
     def observables(sample):
         p4 = sample.column("p4")

@@ -23,12 +23,14 @@ def test_exact_events_give_the_masses_blind(masses, method):
 
 
 @pytest.mark.parametrize("masses", [(5000.0, 900.0, 500.0, 20.0), (2000.0, 600.0, 200.0, 10.0)])
+@pytest.mark.slow
 def test_the_search_does_not_stall_when_the_invisible_particle_is_light(masses):
     for seed in range(30, 40):
         result = mf.fit(mf.generate(masses, 25, seed=seed).sample(), "xi2")
         np.testing.assert_allclose(result.masses, masses, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_blind_search_is_as_deep_as_starts_near_the_truth(smeared):
     for start in range(0, 200, 25):
         part = smeared[start : start + 25]
@@ -227,6 +229,7 @@ def test_xi2_with_endpoints_is_as_good_as_the_endpoints_alone(selected):
     assert any(f"at most {result.provenance['options']['cap']:.3g}" in text for text in result.warnings)
 
 
+@pytest.mark.slow
 def test_an_ensemble_redraws_its_constraints_even_from_a_generator(smeared):
     found = mf.ensemble(smeared, SPS1A, size=15, checks=False, constraints=(c for c in [mf.Mass("N", 50, 1)]))
     assert all(result.pulls for result in found.results)

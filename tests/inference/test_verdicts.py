@@ -17,6 +17,7 @@ def test_a_rarer_second_edge_is_found_on_either_side(share):
     assert check.p_value < 1e-3
 
 
+@pytest.mark.slow
 def test_more_events_give_more_evidence_and_a_doubt_says_what_would_move():
     sample = detected(
         (900, 680, 300, 220, 150), 450, 1, hypothesis="two_parents", parameters={"Z_share": 0.85}
@@ -61,6 +62,7 @@ def test_an_expected_yield_holds_and_warns_when_it_is_pulled():
     )
 
 
+@pytest.mark.slow
 def test_the_significance_tells_signal_from_background():
     found = mf.significance(mf.fit(detected(SPS1A, 25, 1), checks=False), 16)
     assert found.is_extrapolated

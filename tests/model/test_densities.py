@@ -151,6 +151,7 @@ def test_the_jet_factor_of_every_decay_is_normalised(smeared, hypothesis):
     assert reference @ volume == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_met_cut_leaves_the_jet_factor_nearly_normalised(ntuple):
     cost = cost_of(mf.select(ntuple, mf.Selection(min_met=200))[:100])
     totals = []

@@ -66,6 +66,7 @@ def test_jets_near_their_threshold(tmp_path, gap):
     assert unaware.derived["Z-Y"].value > value + 0.5
 
 
+@pytest.mark.slow
 def test_an_edge_can_follow_the_lepton_scales():
     sample, scales = detected(SPS1A, 60, 3), {"electron_scale": 0.01, "muon_scale": 0.01}
     widths = [

@@ -81,6 +81,7 @@ def test_a_sample_without_a_cascade_is_flagged(smeared, method):
     assert "No cascade" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_the_reconstruction_is_near_the_truth(exact):
     events = mf.fit(exact.sample()[:30]).events
     np.testing.assert_allclose(invariant_mass(events.invisible), SPS1A[3], rtol=0.01)
@@ -93,6 +94,7 @@ def test_threads_do_not_change_the_result(selected):
     assert one == three
 
 
+@pytest.mark.slow
 def test_what_was_fitted_is_what_is_reported(exact):
     result = mf.fit(exact.sample()[:30])
     width = result.provenance["settings"]["detector"]["parent_width"]

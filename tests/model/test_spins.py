@@ -53,6 +53,7 @@ def test_toys_follow_the_assignment():
     assert 3 * np.mean(charge * chain_angles(*momenta)[0]) == pytest.approx(-0.8, abs=0.06)
 
 
+@pytest.mark.slow
 def test_squarks_through_delphes_are_told_from_isotropic_decays(tmp_path):
     result = mf.fit(delphes("E_ATLAS")[:150], checks=False)
     spins = mf.measure_spin(result)
@@ -71,6 +72,7 @@ def test_isotropic_decays_are_said_to_be_like_some_assignments():
     assert "cannot tell" in repr(spins)
 
 
+@pytest.mark.slow
 def test_a_bent_dilepton_mass_names_the_assignment_to_try():
     sample = detected(MID, 100, 1, spin="FSFS")
     result = mf.fit(sample)

@@ -18,6 +18,7 @@ from coffea_massfit.cli import main
 NASTY = r"<script>x</script> [bold] $\frac 50% a_b & {{7*7}}"
 
 
+@pytest.mark.slow
 def test_run_writes_everything_and_keeps_text_as_text(tmp_path, capsys):
     mf.generate(SPS1A, 40, seed=1, smearing=mf.Detector()).write(tmp_path / "<b>&.root")
     (tmp_path / "s.toml").write_text(
@@ -183,6 +184,7 @@ def test_displays(result, selected):
     assert r"$\tilde{\chi}^0_1$ & $" in mf.to_latex(result, names="SUSY")
 
 
+@pytest.mark.slow
 def test_help_and_fit_import_only_what_they_need(selected, tmp_path):
     selected[:10].save(tmp_path / "sample.parquet")
     script = f"""

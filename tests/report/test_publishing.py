@@ -35,6 +35,7 @@ def test_counts_nuisances_and_constraints_are_drawn():
     np.testing.assert_allclose([signal.var(), others.var(), np.var(edges)], [20, 19, 4], rtol=0.3)
 
 
+@pytest.mark.slow
 def test_expect_gives_errors_that_shrink_and_ensembles_add_their_backgrounds():
     simulated = detected(SPS1A, 400, 1)
     few, many = (mf.expect(simulated, SPS1A, signal=n, n_samples=3, checks=False) for n in (15, 70))
@@ -63,6 +64,7 @@ def test_the_statistical_part_is_narrower(scaled):
 @pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_hepdata_record_is_valid_and_its_errors_add_up(scaled, tmp_path):
     validation = pytest.importorskip("hepdata_validator.full_submission_validator")
     import yaml

@@ -20,6 +20,7 @@ def calibration():
     return mf.calibrate(events(SPS1A, 750, 1), SPS1A, size=25, n_samples=20)
 
 
+@pytest.mark.slow
 def test_the_response_is_measured_and_carries_over_to_nearby_masses(calibration):
     assert calibration.jet_response.means[0] == pytest.approx(-0.1, abs=0.03)
     heavier = 1.1 * np.array(SPS1A)
@@ -86,6 +87,7 @@ def test_a_point_with_a_nearly_massless_n_does_no_harm():
 
 
 @pytest.mark.parametrize("size", [25, 400, 401])
+@pytest.mark.slow
 def test_intervals_covariances_and_profiles_agree(calibration, size):
     wide = shifted(calibration, (SPS1A, 0.005), scale=1.5).replace(size=size)
     result, y_minus_x = (

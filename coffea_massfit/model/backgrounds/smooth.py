@@ -1,12 +1,9 @@
 """A background whose dileptons are like the sample's own, but without any sharp feature."""
 
-from typing import Self
-
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.backgrounds.density import BackgroundDensity
-from coffea_massfit.model.likelihood.pairings import Pairings
 
 _BLUR = 0.25  # in ln m: it removes an edge, and leaves the spectra of top pairs much as they are
 _LEAST_SPREAD = 0.5  # of ln m, which is that below an edge
@@ -27,14 +24,6 @@ class SmoothDileptons(BackgroundDensity):
         self._grid = np.linspace(edges[0] - 6 * _BLUR, edges[-1] + 6 * _BLUR, _STEPS)
         pulls = (self._grid[:, None] - (edges[1:] + edges[:-1]) / 2) / _BLUR
         self._density = np.exp(-0.5 * pulls**2) @ counts
-
-    @classmethod
-    def of_events(cls, rows: Pairings, weights: Array) -> Self:
-        """That of the dileptons of these ``rows``, whose events have these ``weights``."""
-        masses, shares = np.broadcast_arrays(
-            np.sqrt(rows.m2[:, rows.is_leptonic]), (weights[rows.owner] * rows.row_share)[:, None]
-        )
-        return cls(masses.ravel(), shares.ravel())
 
     def _drawn_in(self, logs: Array) -> Array:
         """Towards the mean, by as much as the blur then spreads them."""

@@ -138,7 +138,7 @@ class Likelihood(Cost):
     def among_soft_events(self, jet_energy: float) -> Self:
         """With the ``SoftEvents`` of this sample in its reference."""
         events = self.signal.events
-        dileptons = SmoothDileptons.of_events(events.rows, self.weights * (self.signal_chance + 1e-3))
+        dileptons = SmoothDileptons(*events.rows.dileptons(self.weights * (self.signal_chance + 1e-3)))
         return self.with_reference(events.reference._replace(soft=SoftEvents(dileptons, jet_energy)))
 
     def with_own_recoil(self, values: Array) -> Self:

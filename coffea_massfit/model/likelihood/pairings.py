@@ -58,6 +58,11 @@ class Pairings(NamedTuple):
             np.add.reduceat(values * self.row_share, np.flatnonzero(np.diff(self.owner, prepend=-1)), axis=-1)
         )
 
+    def dileptons(self, weights: Array) -> tuple[Array, Array]:
+        """The mass in GeV of every dilepton, and its share of these ``weights`` of the events."""
+        masses = np.sqrt(self.m2[:, self.is_leptonic])
+        return masses.ravel(), np.repeat(weights[self.owner] * self.row_share, masses.shape[1])
+
 
 def end_choices(columns: Columns) -> tuple[Array, Array]:
     """The event and the four slots of each distinct choice among the candidates."""
