@@ -43,7 +43,7 @@ def flaws() -> None:
         "Pythia, gluino pairs": selected("A.4+4")[:400],
         "Pythia, with taus": selected("sps1a.inclusive")[:400],
     }
-    for label, result in zip(samples, fits(samples.values(), checks=True)):
+    for label, result in zip(samples, map(mf.fit, samples.values())):
         size = result.yields["signal"].value
         further = share_with_further_jets(result.live().model.cost, result.live().values)[0]
         gains = (f"{result.checks[name].figure / size:.2f}" for name in checked)

@@ -19,7 +19,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.quadrature import COMPARABLE, USUAL
-from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.objective import Objective, coarse
 
 _FIRST_EVENTS, _MOST_EVENTS = 150, 2000
 _HOPELESS = 0.5  # per event: a start that is this much worse than the fit does not recover
@@ -52,6 +52,26 @@ class Rival(NamedTuple):
         the places in which the search could have found them (Gross and Vitells, arXiv:1005.1891).
         """
         return min(_SEARCHED_PLACES * math.exp(-max(self.gain, 0.0) / 2), 1.0)
+
+
+def _rough_minimum(model: Objective[Likelihood], masses: Array, plain: float) -> Minimum:
+    """From the plain cascade's ``masses``, as long as it may beat that one's coarse cost ``plain``."""
+    decay = model.cost.decay
+    quick = model if decay.needs_fine_nodes else coarse(model)
+    if decay.simpler() is None:
+        minima = [Minimum(plain, model.parameters.point(masses))]
+    else:
+        points = np.array([start.point for start in suggested_starts(model, [masses])[:2]])
+        minima = sorted(map(Minimum, quick(points), points), key=lambda minimum: minimum.value)
+
+    def is_hopeless(slope: Slope, promised: float) -> bool:
+        return slope.value - OPTIMISM * promised > plain - _SUGGESTIVE
+
+    if promising := [own for own in minima if own.value < plain + _HOPELESS * model.cost.size]:
+        starts = promising[: 1 + (minima[0].value < plain)]
+        minima = [score_down(quick, start.point, 0.5, is_hopeless) for start in starts]
+    point = min(minima, key=lambda minimum: minimum.value).point
+    return Minimum(model.value(point), point)
 
 
 class Contest:
@@ -88,23 +108,14 @@ class Contest:
         n_events = _FIRST_EVENTS
         (own, best), other = self._plain_on(n_events), self._under(decay, n_events, held or {})
         masses = own.values(best.point)[: len(self._masses)]
-        if decay.simpler() is None:
-            minima = [Minimum(best.value, other.parameters.point(masses))]
-        else:
-            points = np.array([start.point for start in suggested_starts(other, [masses])[:2]])
-            minima = sorted(map(Minimum, other(points), points), key=lambda minimum: minimum.value)
-
-        def is_hopeless(slope: Slope, promised: float) -> bool:
-            return slope.value - OPTIMISM * promised > best.value - _SUGGESTIVE
-
-        if promising := [m for m in minima if m.value < best.value + _HOPELESS * own.cost.size]:
-            starts = promising[: 1 + (minima[0].value < best.value)]
-            minima = sorted(
-                (score_down(other, m.point, 0.5, is_hopeless) for m in starts), key=lambda m: m.value
-            )
-        if best.value - minima[0].value > _SUGGESTIVE and self._model.cost.is_plausible.sum() > n_events:
-            (own, best), other = self._plain_on(_MOST_EVENTS), self._under(decay, _MOST_EVENTS, held or {})
-            minima = polish(other, minima[:1], within=0.5)
+        minima = [_rough_minimum(other, masses, coarse(own).value(best.point))]
+        if best.value - minima[0].value > _SUGGESTIVE:
+            if self._model.cost.is_plausible.sum() > n_events:
+                (own, best), other = (
+                    self._plain_on(_MOST_EVENTS),
+                    self._under(decay, _MOST_EVENTS, held or {}),
+                )
+            minima = polish(other, minima, within=0.5)
         plain, values = own.values(best.point), other.values(minima[0].point)
         size = max(own.cost.signal_size(plain), other.cost.signal_size(values))
         shared = (name for name in own.cost.decay.reported if name in decay.reported)

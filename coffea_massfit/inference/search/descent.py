@@ -15,7 +15,7 @@ from coffea_massfit.inference.search.minimisers import (
     first_axes,
     migrad,
 )
-from coffea_massfit.inference.search.scoring import Slope, score_down
+from coffea_massfit.inference.search.scoring import Slope, Stop, score_down
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, TOP_SCALE, UPPER_RATIO
 from coffea_massfit.kinematics.yields import LOST_JET, UNRELATED_MET
@@ -69,11 +69,13 @@ def suggested_starts(model: Objective[Likelihood], simpler: Sequence[Array]) -> 
     return distinct([Minimum(values[k], points[k]) for k in np.argsort(values)[:20]], parameters, 0.25)
 
 
-def nearest_minimum(model: Objective[Likelihood], start: Array, within: float) -> Minimum:
+def nearest_minimum(
+    model: Objective[Likelihood], start: Array, within: float, is_pointless: Stop | None = None
+) -> Minimum:
     """The one nearest to ``start``, to about ``within`` in the cost. MIGRAD ends what scoring cannot."""
     if model.cost.coarse.signal.quadrature != model.cost.signal.quadrature:
-        start = score_down(model.changed(cost=model.cost.coarse), start, max(within, 0.1)).point
-    found = score_down(model, start, within)
+        start = score_down(coarse(model), start, max(within, 0.1)).point
+    found = score_down(model, start, within, is_pointless)
     for _ in range(_RESTARTS):
         if found.converged or not found.value < FORBIDDEN:
             break
@@ -97,9 +99,13 @@ def polish(
             for known in polished
         )
 
+    def is_settled(slope: Slope, promised: float) -> bool:
+        """Whether it is about at a minimum that is not the deepest, and so needs no precision."""
+        return promised < ROUGH and any(slope.value - OPTIMISM * promised > known.value for known in polished)
+
     for minimum in minima:
         if within < ROUGH:
-            polished.append(nearest_minimum(model, minimum.point, within))
+            polished.append(nearest_minimum(model, minimum.point, within, is_settled))
         else:
             polished.append(score_down(model, minimum.point, within, is_pointless))
     polished = distinct(polished, model.parameters, _SAME if within >= ROUGH else 0.04)

@@ -33,6 +33,9 @@ class Slope(NamedTuple):
         return np.asarray(np.sqrt(2 / np.diag(self.curvature)))
 
 
+Stop = Callable[[Slope, float], bool]
+
+
 class _Probe(NamedTuple):
     """At some points: the objective, the events' part of it, and each event's density."""
 
@@ -129,7 +132,7 @@ def score_down(
     model: Objective[Likelihood],
     start: Array,
     within: float,
-    is_pointless: Callable[[Slope, float], bool] | None = None,
+    is_pointless: Stop | None = None,
 ) -> Minimum:
     """The minimum nearest to ``start``, to about ``within`` in the cost.
 
@@ -147,7 +150,7 @@ def score_down(
         errors, step = slope.errors, _newton_step(slope, _corrected(slopes), bounds)
         promised = -0.5 * float(slope.gradient @ step)
         if is_pointless is not None and is_pointless(slope, promised):
-            break
+            return Minimum(slope.value, point)
         lower = _along(model, slope, step) if promised > 0.1 * within else None
         if lower is None:
             return Minimum(slope.value, point, bool(promised < max(within, 0.05)))

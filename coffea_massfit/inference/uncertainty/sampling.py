@@ -15,7 +15,7 @@ from coffea_massfit.model.objective import Objective
 _DEGREES = 4  # of the Student proposals, whose tails must reach beyond the likelihood's
 _LEAST_EFFECTIVE = 12
 _EFFECTIVE_PER_AXIS = 25
-_EXACT_PER_TERM, _FARTHEST = 3, 3.0  # a regression says nothing about points beyond so many errors
+_EXACT_PER_TERM, _FARTHEST = 2.5, 3.0  # a regression says nothing about points beyond so many errors
 _RIDGE = 0.3
 _PRIMES = np.array([p for p in range(2, 400) if all(p % q for q in range(2, p))])
 
@@ -76,7 +76,7 @@ def _excess(model: Objective, points: Array, quick: Array, weights: Array) -> Ar
     pulls = (centred @ turn / np.sqrt(abs(variances) + 1e-18)).clip(-_FARTHEST, _FARTHEST)
     valley, rise = pulls[:, -1], np.minimum(quick - quick.min() - len(variances), _FARTHEST**2)
     terms = np.column_stack([np.ones(len(points)), pulls, valley**2, rise / _FARTHEST])
-    order, count = np.argsort(valley), _EXACT_PER_TERM * terms.shape[1]
+    order, count = np.argsort(valley), round(_EXACT_PER_TERM * terms.shape[1])
     chosen = np.unique(order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)])
     exact = model(points[chosen]) - quick[chosen]
     exact -= np.median(exact)

@@ -22,7 +22,7 @@ from coffea_massfit.model.likelihood.membership import Membership
 from coffea_massfit.model.likelihood.mixture import Mixture
 from coffea_massfit.model.likelihood.pairings import STEP_KINDS
 from coffea_massfit.model.likelihood.prepared import PreparedEvents
-from coffea_massfit.model.likelihood.quadrature import Quadrature, quadrature_for
+from coffea_massfit.model.likelihood.quadrature import BLURRED, Quadrature, quadrature_for
 from coffea_massfit.model.likelihood.reference import Reference, SoftEvents
 from coffea_massfit.model.likelihood.signal import SignalDensity
 from coffea_massfit.model.likelihood.simulated_shape import learn_shape
@@ -153,7 +153,7 @@ class Likelihood(Cost):
         return self.with_quadrature(self.signal.quadrature.coarse)
 
     def near(self, values: Array) -> Self:
-        return self.coarse
+        return self.with_quadrature(replace(self.signal.quadrature.coarse, arcs=BLURRED.arcs))
 
     @property
     def seconds(self) -> float:
