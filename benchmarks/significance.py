@@ -1,11 +1,12 @@
 """Whether the p-values of backgrounds are uniform, and how significant a small signal is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from in_an_analysis import other_susy
 from samples import selected, through_delphes
-from scoring import WORKERS, parts
+from scoring import WORKERS, parts, random_part
 from tables import heading, row
 
 import coffea_massfit as mf
@@ -13,27 +14,31 @@ from coffea_massfit.inference.fit import finish, locate
 from coffea_massfit.resources import parallel_map
 
 _SAMPLES, _EVENTS, _TOYS = 200, 25, 10
-_DISCOVERY_TOYS = 40
+_DISCOVERY_TOYS, _SIMULATED = 40, 200
 _LEVELS = (0.01, 0.05, 3 / 11, 6 / 11)  # ten pseudo-experiments count in elevenths
 _ANY_MASSES = (600, 300, 200, 100)
 
 Case = tuple[mf.Sample, list[mf.Background]]
-BACKGROUNDS: dict[str, Callable[[], Case]] = {
-    "ZZ": lambda: (selected("A.zz"), []),
-    "ttZ, with a scalar for the boson": lambda: (selected("A.ttz"), []),
-    "top pairs": lambda: (selected("A.tt"), []),
-    "other SUSY, declared": lambda: (
-        other_susy("sps1a.inclusive"),
-        [mf.Background(other_susy("sps1a.inclusive.again"), "SUSY")],
-    ),
+# Each one's pool of events, and whether it is declared.
+BACKGROUNDS: dict[str, tuple[Callable[[], mf.Sample], bool]] = {
+    "ZZ": (partial(selected, "A.zz"), False),
+    "ttZ, with a scalar for the boson": (partial(selected, "A.ttz"), False),
+    "top pairs": (partial(selected, "A.tt"), False),
+    "other SUSY, declared": (partial(other_susy, "sps1a.inclusive"), True),
 }
 
 
-def _samples(pool: mf.Sample, count: int) -> list[mf.Sample]:
-    """Disjoint as far as the pool allows, and then from it again in another order."""
+def _cases(pool: mf.Sample, count: int, is_declared: bool) -> Iterator[Case]:
+    """Disjoint samples as far as the pool allows, and then from it again in another order.
+
+    Each gets other events of the pool as its simulation, or all would share the fluctuations of one.
+    """
     whole = len(pool) // _EVENTS * _EVENTS
     orders = [np.random.default_rng(seed).permutation(len(pool))[:whole] for seed in range(100, 100 + count)]
-    return [pool[np.sort(rows)] for rows in np.reshape(orders, (-1, _EVENTS))[:count]]
+    for seed, rows in enumerate(np.reshape(orders, (-1, _EVENTS))[:count]):
+        others = pool[np.delete(np.arange(len(pool)), rows)]
+        declared = [mf.Background(random_part(others, _SIMULATED, seed), "SUSY")] if is_declared else []
+        yield pool[np.sort(rows)], declared
 
 
 def significance_of(job: tuple[Case, int, int]) -> mf.Significance:
@@ -49,8 +54,8 @@ def uniformity(*labels: str, n_samples: int = _SAMPLES) -> None:
     heading(f"{n_samples} samples of {_EVENTS} events", "Background", "Pool", *levels, "Highest q₀")
     row("expected", "", *(f"{n_samples * level:.0f}" for level in _LEVELS), "")
     for label in labels or BACKGROUNDS:
-        pool, declared = BACKGROUNDS[label]()
-        jobs = [((part, declared), _TOYS, k) for k, part in enumerate(_samples(pool, n_samples))]
+        pool, is_declared = BACKGROUNDS[label][0](), BACKGROUNDS[label][1]
+        jobs = [(case, _TOYS, k) for k, case in enumerate(_cases(pool, n_samples, is_declared))]
         found = list(parallel_map(significance_of, jobs, workers=WORKERS))
         counts = (sum(own.p_value <= level + 1e-9 for own in found) for level in _LEVELS)
         row(label, len(pool), *counts, f"{max(own.statistic for own in found):.0f}")

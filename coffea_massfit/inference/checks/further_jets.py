@@ -11,7 +11,7 @@ from coffea_massfit.model.likelihood.cost import Likelihood
 FURTHER_JETS_CHECK = "first_step"
 _HARD = 0.2  # of the energy of the chains' jets in the frame of Z
 _FROM_RADIATION = 0.5  # more than the share of events to which radiation gives two such jets
-_MOVE = 0.015  # of Z
+_MOVE = 0.02  # of Z
 
 
 def share_with_further_jets(cost: Likelihood, values: Array) -> tuple[float, float]:
