@@ -86,7 +86,7 @@ def test_a_signal_is_found_among_four_times_as_many_soft_events():
 
 
 def test_chains_that_start_above_z_raise_a_doubt_and_radiation_does_not(result, tmp_path):
-    toy = mf.generate((900, *SPS1A), 80, seed=1, topology=mf.Topology.preset("4+4"), smearing=mf.Detector())
+    toy = mf.generate((900, *SPS1A), 120, seed=1, topology=mf.Topology.preset("4+4"), smearing=mf.Detector())
     toy.write(tmp_path / "gluinos.root")
     found = mf.fit(mf.select(tmp_path / "gluinos.root"))
     assert found.checks["first_step"].verdict == "doubtful"
