@@ -123,6 +123,7 @@ def has_likelihood(objective: Objective) -> TypeGuard[Objective[Likelihood]]:
     return isinstance(objective.cost, Likelihood)
 
 
-def coarse(objective: Objective) -> Objective:
-    """A faster objective that differs by a small and smooth function; the same one if there is none."""
-    return objective.changed(cost=objective.cost.coarse) if has_likelihood(objective) else objective
+def coarse(objective: Objective[OfEvents]) -> Objective[OfEvents]:
+    """A faster objective that differs by a small and smooth function; an equal one if there is none."""
+    cost = objective.cost.coarse if has_likelihood(objective) else objective.cost
+    return objective.changed(cost=cost)
