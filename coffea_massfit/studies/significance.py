@@ -35,7 +35,7 @@ from coffea_massfit.sample.records.columns import Columns, concatenate
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.studies.pseudo_data import drawn_rows
-from coffea_massfit.toys.scrambling import dileptons_of, scrambled, with_pair_masses
+from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
 
 _FEWEST_ABOVE = 10  # pseudo-experiments, for their count to give the p-value
 _SEARCHED_MASSES = 4
@@ -84,12 +84,14 @@ class Significance:
 class _Null(NamedTuple):
     """The fitted ``events``, and their ``chances[component, event]`` if there is no signal.
 
-    The last component has nothing special about it, and its dileptons follow the ``smooth`` spectrum.
+    The last component has nothing special about it. It could as well have made the ``crossed`` momenta, and
+    its dileptons follow the ``smooth`` spectrum.
     """
 
     events: Columns
     weights: Array
     chances: Array
+    crossed: Array
     smooth: SmoothDileptons
     is_leptonic: Array
     veto: tuple[float, float]
@@ -112,21 +114,24 @@ def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float
     point = quick_minimum(model).point if model.parameters.n_mass_axes else model.parameters.centre
     cost, values = cost.with_quadrature(USUAL), model.values(point)
     members, events = cost.with_shapes_learned(values).membership(values), cost.signal.events
-    rows, chances = events.rows, without_signal(members)[1]
-    smooth = SmoothDileptons(*rows.dileptons(chances[-1] * weights))
+    rows, veto, chances = events.rows, events.reference.accepted.veto, without_signal(members)[1]
+    crossed, pairs = crossed_pairs(columns, rows.is_leptonic, veto), columns.last_two(rows.is_leptonic)
+    masses = np.hstack([invariant_mass(p4[pairs].sum(axis=-2)) for p4 in (columns.p4, crossed)])
+    smooth = SmoothDileptons(masses.ravel(), np.repeat(chances[-1] * weights, masses.shape[1]))
     statistic = against_backgrounds(members, rows.by_event(smooth.pairs(events.factors)))
-    return statistic, _Null(
-        columns, weights, chances, smooth, rows.is_leptonic, events.reference.accepted.veto
-    )
+    return statistic, _Null(columns, weights, chances, crossed, smooth, rows.is_leptonic, veto)
 
 
 def _own_events(
     null: _Null, component: Array, rows: Array, recipe: Recipe, rng: np.random.Generator
 ) -> Columns:
-    """These ``rows``, scrambled. Those of the last ``component`` get other dilepton masses too."""
+    """These ``rows``, scrambled. Those of the last ``component`` get other dileptons too."""
     events = replace(null.events.take(rows), weight=null.weights[rows])
-    p4, pairs = events.p4.copy(), dileptons_of(events, null.is_leptonic)
-    masses, is_plain = invariant_mass(p4[pairs].sum(axis=-2)), component[rows] == len(null.chances) - 1
+    is_plain = component[rows] == len(null.chances) - 1
+    is_crossed = is_plain & (rng.random(len(rows)) < 0.5)
+    p4 = np.where(is_crossed[:, None, None], null.crossed[rows], events.p4)
+    pairs = events.last_two(null.is_leptonic)
+    masses = invariant_mass(p4[pairs].sum(axis=-2))
     masses = np.where(is_plain[:, None], null.smooth.blurred(masses, null.veto, rng), masses)
     p4[pairs] = with_pair_masses(p4[pairs], masses)
     return scrambled(events, p4, recipe, rng)
@@ -193,8 +198,8 @@ def significance(
 
     Each pseudo-experiment has as many events as the sample. Those of a simulated background are drawn from
     it, and left out of its shape. The others are the sample's own, with their leptons turned at random as a
-    whole and any sharp feature of their dilepton masses blurred, but for the Z boson's. Each is searched for
-    a cascade just as the sample is.
+    whole. Unless a built-in background explains an event, its leptons are also paired at random, whatever
+    their flavour, and their masses are blurred. Each is searched for a cascade just as the sample is.
 
     Args:
         result: From ``fit``, by the likelihood.

@@ -23,9 +23,19 @@ def _turned(leptons: Array, rng: np.random.Generator) -> Array:
     return boost_from_rest(np.concatenate([at_rest[..., :3] @ turns, at_rest[..., 3:]], axis=-1), total)
 
 
-def dileptons_of(columns: Columns, is_leptonic: Array) -> tuple[Array, Array]:
-    """The index into ``columns.p4`` of each event's first pairs, for a shape (events, pairs, 2, 4)."""
-    return np.arange(len(columns))[:, None, None], columns.slots[columns.offsets[:-1]][:, is_leptonic, 2:]
+def crossed_pairs(columns: Columns, is_leptonic: Array, veto: tuple[float, float]) -> Array:
+    """The ``p4``, in which an event's two dileptons have traded their leptons of one charge.
+
+    A background that treats electrons and muons alike, as top pairs do, makes either pairing as often. An
+    event stays as it is if it has one dilepton, or if a new pair's m² would lie inside the ``veto``.
+    """
+    p4, cells = columns.p4.copy(), columns.last_two(is_leptonic)
+    pairs, is_positive = p4[cells], columns.charge[cells][..., None] > 0
+    crossed = np.where(is_positive, (is_positive * pairs).sum(axis=2, keepdims=True)[:, ::-1], pairs)
+    m2 = invariant_mass(crossed.sum(axis=2)) ** 2
+    is_vetoed = ((veto[0] < m2) & (m2 < veto[1])).any(axis=1)
+    p4[cells] = np.where(is_vetoed[:, None, None, None], pairs, crossed)
+    return p4
 
 
 def with_pair_masses(pairs: Array, masses: Array) -> Array:

@@ -6,7 +6,7 @@ from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
-from coffea_massfit.toys.scrambling import dileptons_of, scrambled, with_pair_masses
+from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
 
 VETO = (81.0**2, 101.0**2)
 
@@ -28,7 +28,7 @@ def test_blurred_dileptons_lose_their_edge_and_follow_the_smooth_spectrum():
 def test_scrambled_events_keep_their_balance_and_get_the_new_dilepton_masses():
     sample, rng = detected(SPS1A, 40, 1), np.random.default_rng(0)
     columns = columns_of(sample)
-    p4, pairs = columns.p4.copy(), dileptons_of(columns, np.array([True, True]))
+    p4, pairs = columns.p4.copy(), columns.last_two()
     masses = 1.1 * invariant_mass(p4[pairs].sum(axis=-2))
     p4[pairs] = with_pair_masses(p4[pairs], masses)
     toy = scrambled(columns, p4, recipe_of(sample), rng)

@@ -15,23 +15,26 @@ from coffea_massfit.model.likelihood.membership import Membership, best_yields
 from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import effective_size
+from coffea_massfit.settings.topology import JET_KINDS, Topology
 
-_MIXED_EVENTS = 200
+_MIXED_EVENTS = 400
 _TESTED_EVENTS = 1000
 _FEWEST_KEPT = 15
 
 
-def mixed_events(columns: Columns) -> Columns:
-    """Each event's jets with another's near and far particles and a third's MET, several times over."""
+def mixed_events(columns: Columns, topology: Topology) -> Columns:
+    """Each event's jets with another's near and far particles and a third's MET, several times over.
+
+    A chain that ends in jets keeps them. The other event's could be the very jet that fits its leptons.
+    """
     size = len(columns)
     shifts = np.repeat(np.arange(1, max(min(size - 1, _MIXED_EVENTS // size + 2), 2)), size)
     own = np.arange(len(shifts)) % size
     donor, met_donor = (own + shifts) % size, (own + shifts + 1) % size
-    mixed, ends = columns.take(own), columns.slots[columns.offsets[:-1], :, 2:].reshape(size, 4)
+    is_moved = np.array([kinds[-1] not in JET_KINDS for kinds in topology.visible])
+    mixed, chains = columns.take(own), is_moved if is_moved.any() else ~is_moved
     for name in ("p4", "resolution"):
-        getattr(mixed, name)[np.arange(len(own))[:, None], ends[own]] = getattr(columns, name)[
-            donor[:, None], ends[donor]
-        ]
+        getattr(mixed, name)[mixed.last_two(chains)] = getattr(columns, name)[columns.last_two(chains)][donor]
     return replace(
         mixed, met=columns.met[met_donor], met_covariance=columns.met_covariance[met_donor]
     ).solved()
@@ -82,7 +85,7 @@ def cascade_score(model: Objective, values: Array) -> float:
 
 def _rank_score(model: Objective, cost: Cost, values: Array) -> float:
     """``cascade_score`` on the events of this ``cost``."""
-    weights, mixed = cost.weights, mixed_events(cost.columns)
+    weights, mixed = cost.weights, mixed_events(cost.columns, cost.decay.topology)
     if len(mixed) == 0:
         return 0.0
     real = _scores(model.changed(cost=cost), values)

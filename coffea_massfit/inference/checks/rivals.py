@@ -57,7 +57,7 @@ class Rival(NamedTuple):
 def _rough_minimum(model: Objective[Likelihood], masses: Array, plain: float) -> Minimum:
     """From the plain cascade's ``masses``, as long as it may beat that one's coarse cost ``plain``."""
     decay = model.cost.decay
-    quick = model if decay.needs_fine_nodes else coarse(model)
+    quick = coarse(model)
     if decay.simpler() is None:
         minima = [Minimum(plain, model.parameters.point(masses))]
     else:

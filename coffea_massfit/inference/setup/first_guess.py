@@ -106,8 +106,7 @@ def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> A
 
 def hardness(columns: Columns) -> Array:
     """Per event, the mean ln pT of its MET and of the last two particles of its chains."""
-    ends = columns.slots[columns.offsets[:-1], :, 2:].reshape(len(columns), 4)
-    pt = np.c_[transverse(columns.p4[np.arange(len(columns))[:, None], ends]), transverse(columns.met)]
+    pt = np.c_[transverse(columns.p4[columns.last_two()]).reshape(-1, 4), transverse(columns.met)]
     return np.asarray(np.log(pt + 1e-9).mean(axis=1))
 
 

@@ -51,7 +51,13 @@ class AngularDistribution:
         return 1.0
 
 
-ISOTROPIC = AngularDistribution()
+class _Isotropic(AngularDistribution):
+    def __reduce__(self) -> str:
+        """It is recognised by its identity, so a worker must get its own and not a copy."""
+        return "ISOTROPIC"
+
+
+ISOTROPIC: AngularDistribution = _Isotropic()
 
 
 def _terms(cos_y: Array, cos_x: Array, phi: Array) -> Array:

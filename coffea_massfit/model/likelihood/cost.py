@@ -66,11 +66,9 @@ class Likelihood(Cost):
             return "it needs massless visible particles: leptons, jets, b jets or photons"
         if columns is None:
             return None
-        first = columns.offsets[:-1][:100]
-        ends = columns.p4[np.arange(len(first))[:, None], columns.slots[first, 0, 2:]]
-        if (invariant_mass(ends).max(axis=-1) > 0.1 * invariant_mass(ends.sum(axis=1))).sum() > len(
-            first
-        ) / 2:
+        ends = columns.p4[columns.last_two()][:100, 0]
+        is_heavy = invariant_mass(ends).max(axis=-1) > 0.1 * invariant_mass(ends.sum(axis=1))
+        if is_heavy.sum() > len(ends) / 2:
             return "its ring needs massless leptons, and most of these are heavy"
         return None
 
@@ -149,8 +147,8 @@ class Likelihood(Cost):
 
     @cached_property
     def coarse(self) -> Self:
-        """A faster likelihood, which differs by a small and smooth function of the parameters."""
-        return self.with_quadrature(self.signal.quadrature.coarse)
+        """A faster likelihood that differs by a small and smooth function; itself, if there is none."""
+        return self if self.decay.needs_fine_nodes else self.with_quadrature(self.signal.quadrature.coarse)
 
     def near(self, values: Array) -> Self:
         return self.with_quadrature(replace(self.signal.quadrature.coarse, arcs=BLURRED.arcs))

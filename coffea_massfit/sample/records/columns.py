@@ -72,6 +72,13 @@ class Columns:
         """By event and slot."""
         return np.asarray(self.index != EMPTY_SLOT)
 
+    def last_two(self, chains: Any = slice(None)) -> tuple[Array, Array]:
+        """The index of the last two particles of these ``chains``, in each event's first candidate.
+
+        It gives a column that is by event and slot the shape (events, chains, 2, ...).
+        """
+        return np.arange(len(self))[:, None, None], self.slots[self.offsets[:-1]][:, chains, 2:]
+
     def fingerprints(self) -> Array:
         """Per event, a value that is equal only for the same numbers and the same momenta."""
         parts = [self.run, self.luminosity_block, self.event, self.p4, self.met]
