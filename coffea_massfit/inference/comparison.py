@@ -14,7 +14,7 @@ from coffea_massfit.model.constraints import all_pulls, read_constraints
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.registry import DECAYS, angles_for, decay_named
 from coffea_massfit.model.decays.spins import read_spin
-from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.sample.accumulator import Sample
 
 _EXCLUDED = 10.0
@@ -33,12 +33,12 @@ def _applies(constraint: Any, decay: Decay) -> bool:
 def _scores(fits: Sequence[tuple[Objective, Array]]) -> Array:
     """Those of objectives at their best values. The constraints differ between them, so they do not count."""
     n_signal = max(model.cost.signal_size(model.apparent(values)) for model, values in fits)
-    return np.array(
-        [
-            model.changed(constraints=()).at(values[None])[0] + model.cost.decay.penalty(values, n_signal)
-            for model, values in fits
-        ]
-    )
+    scores = []
+    for model, values in fits:
+        cost = model.cost.with_few_lost_jets() if has_likelihood(model) else model.cost
+        alone = model.changed(cost=cost, constraints=()).at(values[None])[0]
+        scores.append(alone + cost.decay.penalty(values, n_signal))
+    return np.array(scores)
 
 
 def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: Any) -> list[Result]:

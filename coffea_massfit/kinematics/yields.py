@@ -25,7 +25,8 @@ class MixtureArrays(NamedTuple):
     """A background's ratio is ``fixed[background, event]``, plus ``like_signal[background, row, case]``
     times the signal's for the first few. ``priors`` are the (a, b) of its yield's prior ν^a e^(−bν).
 
-    The number of ``steps`` is fixed, so that the cost stays a smooth function of the masses.
+    The number of ``steps`` is fixed, so that the cost stays a smooth function of the masses. The share of
+    lost jets stays below ``most_lost``.
     """
 
     owner: Array
@@ -35,6 +36,7 @@ class MixtureArrays(NamedTuple):
     priors: Array
     start: Array
     steps: int
+    most_lost: float = 1.0
 
 
 @inline
@@ -108,9 +110,8 @@ def _step(
     state[NO_CHAIN] = (max(signal_like - cascades - singles, 0.0) + PSEUDO_COUNTS * start[NO_CHAIN]) / (
         signal_like + PSEUDO_COUNTS
     )
-    state[LOST_JET] = (lost + 2 * PSEUDO_COUNTS * start[LOST_JET]) / (
-        2 * cascades + singles + 2 * PSEUDO_COUNTS
-    )
+    chains = 2 * cascades + singles + 2 * PSEUDO_COUNTS
+    state[LOST_JET] = min((lost + 2 * PSEUDO_COUNTS * start[LOST_JET]) / chains, mixture.most_lost)
     state[UNRELATED_MET] = (bad_met + PSEUDO_COUNTS * start[UNRELATED_MET]) / (cascades + PSEUDO_COUNTS)
     state[SIGNAL_LIKE] = signal_like + 1e-12
     for b in range(len(backgrounds)):

@@ -76,7 +76,9 @@ def test_lost_jets_are_recognised(smeared):
 
 @pytest.mark.parametrize("method", ["likelihood", "chi2"])
 def test_a_sample_without_a_cascade_is_flagged(smeared, method):
-    result = mf.fit(mf.Sample(mixed_events(smeared[:50]._columns, smeared.topology), smeared._recipe)[:50], method)
+    result = mf.fit(
+        mf.Sample(mixed_events(smeared[:50]._columns, smeared.topology), smeared._recipe)[:50], method
+    )
     assert not result.valid
     assert "No cascade" in result.warnings[0]
 

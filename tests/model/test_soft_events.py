@@ -6,7 +6,7 @@ from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
-from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
+from coffea_massfit.toys.scrambling import scrambled, with_pair_masses
 
 VETO = (81.0**2, 101.0**2)
 

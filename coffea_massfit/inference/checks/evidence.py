@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from coffea_massfit.inference.setup.first_guess import hardness
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET
 from coffea_massfit.kinematics.yields import BACKGROUNDS, NO_CHAIN, ONE_CHAIN, SIGNAL_LIKE, signal_terms
@@ -12,14 +11,16 @@ from coffea_massfit.model.costs.interface import Cost
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.diagnostics import lost_jet_shares
 from coffea_massfit.model.likelihood.membership import Membership, best_yields
+from coffea_massfit.model.likelihood.quadrature import SHARPEST
 from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.settings.topology import JET_KINDS, Topology
 
+# docs/accuracy.md has the rates of false alarms that these give.
+LEAST_SCORE, CLEAR_SCORE = 4.5, 5.0
 _MIXED_EVENTS = 400
 _TESTED_EVENTS = 1000
-_FEWEST_KEPT = 15
 
 
 def mixed_events(columns: Columns, topology: Topology) -> Columns:
@@ -40,28 +41,16 @@ def mixed_events(columns: Columns, topology: Topology) -> Columns:
     ).solved()
 
 
-def _candidates(cost: Likelihood, values: Array) -> list[Likelihood]:
-    """The cost on the events that their dileptons and the size of their MET do not rule out.
-
-    Where events without any chain outnumber the signal, the cost on the hardest of them follows.
-    """
+def _candidates(cost: Likelihood, values: Array) -> Likelihood:
+    """The cost on the events that their dileptons and the size of their MET do not rule out."""
     found, events = cost.membership(values), cost.signal.events
     state, pairs = found.state, found.ratios[CASCADE_WITHOUT_MET + 2]
     cascade = state[SIGNAL_LIKE] * (1 - state[ONE_CHAIN] - state[NO_CHAIN]) * pairs
     others = state[BACKGROUNDS:] @ found.mixture.fixed + state[SIGNAL_LIKE] * state[NO_CHAIN]
     rows = np.flatnonzero((cascade > 0.3 * others) & (cost.weights > 0))
     rows = rows if len(rows) else np.arange(len(pairs))
-    # The ranks of a few signal events can drown among those of many soft ones that no cascade fits.
-    size, choices = cost.signal_size(values) * len(cost.weights) / cost.weights.sum(), [rows]
-    if cost.is_swamped(values) and len(rows) > size >= _FEWEST_KEPT:
-        choices.append(np.sort(rows[np.argsort(-hardness(cost.columns)[rows])[: round(size)]]))
-    return [
-        cost.with_events(
-            events.of(cost.columns.take(own), events.reference.unbalanced(cost.columns.met[own])),
-            cost.weights[own],
-        )
-        for own in choices
-    ]
+    columns = cost.columns.take(rows)
+    return cost.with_events(events.of(columns, events.reference.unbalanced(columns.met)), cost.weights[rows])
 
 
 def _scores(model: Objective, values: Array) -> Array:
@@ -79,8 +68,15 @@ def cascade_score(model: Objective, values: Array) -> float:
     It is a linear rank statistic in units of its deviation (Hájek and Šidák, Theory of Rank Tests, 1967). It
     is no significance, because the masses were fitted to the same events; ``mf.significance`` gives one.
     """
-    costs = [own.coarse for own in _candidates(model.cost, values)] if has_likelihood(model) else [model.cost]
-    return max(_rank_score(model, cost.part(_TESTED_EVENTS), values) for cost in costs)
+    if not has_likelihood(model):
+        return _rank_score(model, model.cost.part(_TESTED_EVENTS), values)
+    cost = _candidates(model.cost, values).part(_TESTED_EVENTS)
+    score = _rank_score(model, cost.coarse, values)
+    if model.cost.decay.needs_fine_nodes and LEAST_SCORE / 2 < score < CLEAR_SCORE:
+        # The spacing of the nodes costs such a decay a quarter of its score, but finer ones are slow.
+        finest = replace(model.cost.signal.quadrature, points=SHARPEST.points)
+        return _rank_score(model, cost.with_quadrature(finest), values)
+    return score
 
 
 def _rank_score(model: Objective, cost: Cost, values: Array) -> float:

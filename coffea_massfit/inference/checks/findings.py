@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from coffea_massfit.inference.checks.verdicts import CLEAR_SCORE, LEAST_SCORE
+from coffea_massfit.inference.checks.evidence import CLEAR_SCORE, LEAST_SCORE
 from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Check, Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum

@@ -3,12 +3,11 @@
 import numpy as np
 from scipy.special import betainc
 
-from coffea_massfit.inference.results.parts import Check
+from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, Check
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.model.likelihood.cost import Likelihood
 
-FURTHER_JETS_CHECK = "first_step"
 _HARD = 0.2  # of the energy of the chains' jets in the frame of Z
 _FROM_RADIATION = 0.5  # more than the share of events to which radiation gives two such jets
 _MOVE = 0.02  # of Z

@@ -1,11 +1,12 @@
 """Quick fits of other decays to the same events, for the checks."""
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
+from coffea_massfit.inference.results.parts import ANGLES_CHECK
 from coffea_massfit.inference.search.descent import (
     OPTIMISM,
     polish,
@@ -16,15 +17,20 @@ from coffea_massfit.inference.search.descent import (
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.scoring import Slope, score_down
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.decays.decay import Decay, Departure
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.quadrature import COMPARABLE, USUAL
 from coffea_massfit.model.objective import Objective, coarse
 
 _FIRST_EVENTS, _MOST_EVENTS = 150, 2000
 _HOPELESS = 0.5  # per event: a start that is this much worse than the fit does not recover
-_SEARCHED_PLACES = 10  # about how many distinct second masses the events can tell apart
 _SUGGESTIVE = 3.0  # a gain on a part of the events that all of them could make significant
+
+
+def departure_of(decay: Decay) -> Departure:
+    """How it breaks the plain cascade's assumptions."""
+    appearance = f"the decays were not isotropic, but had the spins {decay.angles.name}"
+    return decay.departure or Departure(ANGLES_CHECK, "the decays are isotropic", appearance)
 
 
 class Rival(NamedTuple):
@@ -48,17 +54,17 @@ class Rival(NamedTuple):
     def p_value(self) -> float:
         """Of the gain, if the plain cascade is true.
 
-        It is that of a likelihood ratio with two more parameters (Wilks, Ann. Math. Stat. 9 (1938) 60), times
-        the places in which the search could have found them (Gross and Vitells, arXiv:1005.1891).
+        It is that of a likelihood ratio (Wilks, Ann. Math. Stat. 9 (1938) 60), times the places in which the
+        search could have found it (Gross and Vitells, arXiv:1005.1891).
         """
-        return min(_SEARCHED_PLACES * math.exp(-max(self.gain, 0.0) / 2), 1.0)
+        departure = departure_of(self.decay)
+        return min(departure.places * float(chdtrc(departure.freedom, max(self.gain, 0.0))), 1.0)
 
 
 def _rough_minimum(model: Objective[Likelihood], masses: Array, plain: float) -> Minimum:
-    """From the plain cascade's ``masses``, as long as it may beat that one's coarse cost ``plain``."""
-    decay = model.cost.decay
+    """From the plain cascade's ``masses``, as long as it may beat that one's cost ``plain``."""
     quick = coarse(model)
-    if decay.simpler() is None:
+    if model.cost.decay.simpler() is None:
         minima = [Minimum(plain, model.parameters.point(masses))]
     else:
         points = np.array([start.point for start in suggested_starts(model, [masses])[:2]])
@@ -74,6 +80,14 @@ def _rough_minimum(model: Objective[Likelihood], masses: Array, plain: float) ->
     return Minimum(model.value(point), point)
 
 
+class _Plain(NamedTuple):
+    """The plain cascade on some events, its minimum, and the coarse cost there."""
+
+    model: Objective[Likelihood]
+    best: Minimum
+    coarse_cost: float
+
+
 class Contest:
     """Fits of other decays beside that of ``model``, without the constraints and at the nuisances' values.
 
@@ -81,40 +95,35 @@ class Contest:
     """
 
     def __init__(self, model: Objective[Likelihood], values: Array) -> None:
-        self._model, self._masses = model, values[: model.parameters.n_masses]
-        self._plain: dict[int, tuple[Objective[Likelihood], Minimum]] = {}
+        self._model = model.changed(cost=model.cost.with_few_lost_jets())
+        self._plain: dict[int, _Plain] = {}
         self._fitted = dict(zip(model.parameters.names, values))
 
-    def _plain_on(self, n_events: int) -> tuple[Objective[Likelihood], Minimum]:
-        """The model's own decay on at most so many events, and its minimum there."""
+    def _plain_on(self, n_events: int) -> _Plain:
+        """The model's own decay on at most so many events."""
         if n_events not in self._plain:
-            own = with_decay(
-                with_quadrature(self._model.on_at_most(n_events), COMPARABLE), self._model.cost.decay
-            )
-            self._plain[n_events] = (
-                own,
-                polish(own, [Minimum(0.0, own.parameters.like(self._fitted))], 0.3)[0],
-            )
+            part = with_quadrature(self._model.on_at_most(n_events), COMPARABLE)
+            own = with_decay(part, part.cost.decay)
+            best = polish(own, [Minimum(0.0, own.parameters.like(self._fitted))], 0.3)[0]
+            self._plain[n_events] = _Plain(own, best, coarse(own).value(best.point))
         return self._plain[n_events]
 
     def _under(self, decay: Decay, n_events: int, held: Mapping[str, float]) -> Objective[Likelihood]:
         """The objective of another decay on those events."""
-        own = self._plain_on(n_events)[0]
+        own = self._plain_on(n_events).model
         other = with_decay(with_quadrature(own, USUAL) if decay.needs_fine_nodes else own, decay)
         return other.changed(parameters=other.parameters.holding({**other.parameters.held, **held}))
 
     def rival(self, decay: Decay, held: Mapping[str, float] | None = None) -> Rival:
         """The best fit of ``decay``, with the parameters in ``held`` at those values."""
-        n_events = _FIRST_EVENTS
-        (own, best), other = self._plain_on(n_events), self._under(decay, n_events, held or {})
-        masses = own.values(best.point)[: len(self._masses)]
-        minima = [_rough_minimum(other, masses, coarse(own).value(best.point))]
+        own, best, coarse_cost = self._plain_on(_FIRST_EVENTS)
+        other = self._under(decay, _FIRST_EVENTS, held or {})
+        masses = own.values(best.point)[: own.parameters.n_masses]
+        minima = [_rough_minimum(other, masses, best.value if decay.needs_fine_nodes else coarse_cost)]
         if best.value - minima[0].value > _SUGGESTIVE:
-            if self._model.cost.is_plausible.sum() > n_events:
-                (own, best), other = (
-                    self._plain_on(_MOST_EVENTS),
-                    self._under(decay, _MOST_EVENTS, held or {}),
-                )
+            if self._model.cost.is_plausible.sum() > _FIRST_EVENTS:
+                own, best, _ = self._plain_on(_MOST_EVENTS)
+                other = self._under(decay, _MOST_EVENTS, held or {})
             minima = polish(other, minima, within=0.5)
         plain, values = own.values(best.point), other.values(minima[0].point)
         size = max(own.cost.signal_size(plain), other.cost.signal_size(values))

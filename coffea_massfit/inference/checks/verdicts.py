@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from coffea_massfit.inference.checks.evidence import against_backgrounds, cascade_score
+from coffea_massfit.inference.checks.evidence import LEAST_SCORE, against_backgrounds, cascade_score
 from coffea_massfit.inference.checks.further_jets import doubt_about_first_step
-from coffea_massfit.inference.checks.rivals import Contest, Rival
+from coffea_massfit.inference.checks.rivals import Contest, Rival, departure_of
 from coffea_massfit.inference.results.parts import Check
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
@@ -16,13 +16,10 @@ from coffea_massfit.model.decays.spins import ASSIGNMENTS, SPINS
 from coffea_massfit.model.likelihood.diagnostics import Misfit, misfit
 from coffea_massfit.model.objective import Objective, has_likelihood
 
-# docs/accuracy.md has the rates of false alarms that these give.
-LEAST_SCORE, CLEAR_SCORE = 4.5, 5.0
 _LEAST_SIGNAL = 6  # events: four free masses can make a cascade of fewer
 _LEAST_OVER_BACKGROUNDS = 30.0  # in −2 ln L: more than a search over four masses gains by chance
 _RARE = 0.01  # the p-value below which another decay raises a doubt
 _WORST_DISTANCE, _WORST_P_VALUE, _WORST_SHARE, _EVENTS_FOR_OVERALL = 0.2, 1e-3, 0.5, 20
-ANGLES_CHECK = "decay_angles"
 
 
 def _cascade(model: Objective, values: Array, score: float, size: float, is_explained: bool) -> Check:
@@ -51,12 +48,6 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
     return Check("cascade", "failed", score, sentence)
 
 
-def _departure(decay: Decay) -> Departure:
-    """How it breaks the plain cascade's assumptions."""
-    appearance = f"the decays were not isotropic, but had the spins {decay.angles.name}"
-    return decay.departure or Departure(ANGLES_CHECK, "the decays are isotropic", appearance)
-
-
 def _verdict(rival: Rival) -> str:
     """``"failed"`` if it gains more than the model's own flaws could explain, or else ``"doubtful"``."""
     if rival.p_value > _RARE:
@@ -73,7 +64,7 @@ def _evidence(rival: Rival) -> str:
 
 def _objection(rival: Rival, verdict: str) -> Check:
     """The check that the rival breaks."""
-    departure, decay = _departure(rival.decay), rival.decay
+    departure, decay = departure_of(rival.decay), rival.decay
     remedy = f'Try hypothesis="{decay.name}".' if decay.departure else f'Try spin="{decay.angles.name}".'
     if verdict == "failed":
         sentence = f"The events look as if {departure.appearance}: that fits better {_evidence(rival)}."
@@ -151,7 +142,7 @@ def _of_other_decays(
         contest = Contest(model, values)
         rivals = [contest.rival(other) for other in others if other.is_worth_checking(yields)]
         is_bent |= any(
-            rival.p_value < _RARE and "X" not in _departure(rival.decay).survivors for rival in rivals
+            rival.p_value < _RARE and "X" not in departure_of(rival.decay).survivors for rival in rivals
         )
         if is_bent and rivals and decay.angles is ISOTROPIC:
             rivals += _other_spins(contest, decay)
@@ -166,11 +157,13 @@ def _of_other_decays(
         yield _objection(*leading)
     for name in dict.fromkeys(own.departure.check for own in DECAYS.values() if own.departure):
         own = [
-            pair for pair in ([leading] if leading else objections) if _departure(pair[0].decay).check == name
+            pair
+            for pair in ([leading] if leading else objections)
+            if departure_of(pair[0].decay).check == name
         ]
-        fitted = [rival for rival in rivals if _departure(rival.decay).check == name]
+        fitted = [rival for rival in rivals if departure_of(rival.decay).check == name]
         check = _without_objection(
-            name, [other for other in others if _departure(other).check == name], fitted, size
+            name, [other for other in others if departure_of(other).check == name], fitted, size
         )
         if own:
             yield _objection(*own[0])._replace(fitted=check.fitted)

@@ -6,6 +6,7 @@ from coffea_massfit.model.parameters.masses import Masses
 from coffea_massfit.pickling import pickled_by_name
 
 MET_RESPONSE_ERROR = 0.05  # that of ``Result.met_response_shift``
+ANGLES_CHECK, FURTHER_JETS_CHECK = "decay_angles", "first_step"  # the checks that are not always listed
 
 
 @pickled_by_name

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from coffea_massfit.inference.results.parts import Check, Estimate
+from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, Check, Estimate
 from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.model.methods import METHODS
 
@@ -36,7 +36,7 @@ def _of_checks(checks: Mapping[str, Check]) -> Iterator[str]:
             yield ending.format(_listed(_DECAYS.get(name, f"the spins {name}") for name in fitted))
     if not any(check.fitted for check in checks.values()):
         yield "No other decay was fitted."
-    if further := checks.get("first_step"):
+    if further := checks.get(FURTHER_JETS_CHECK):
         yield f"{further.figure:.0%} of the events have two further hard jets, which left a doubt about Z."
     if (overall := checks.get("overall")) and overall.p_value is not None:
         yield f"Kolmogorov's test of the dilepton masses gives p = {overall.p_value:.2g}."

@@ -7,7 +7,7 @@ from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.scoring import score_down
 from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.likelihood.reference import leading_pt
+from coffea_massfit.model.likelihood.soft_events import leading_pt
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.space import Parameters
 
@@ -19,9 +19,8 @@ _SEARCHED = 1.5  # times as many of the hardest events as seem to be signal
 def _of_hardest(model: Objective[Likelihood], best: Minimum) -> list[Minimum]:
     """The lowest minima of the hardest events. The soft ones can hide those from a search."""
     cost, space, rows = model.cost, model.parameters, model.cost.signal.events.rows
-    count = max(
-        cost.signal_size(model.values(best.point)) * len(cost.weights) / cost.weights.sum(), _LEAST_SIGNAL
-    )
+    share = cost.signal_size(model.values(best.point)) / cost.weights.sum()
+    count = max(share * len(cost.weights), _LEAST_SIGNAL)
     pt = rows.by_event(leading_pt(rows)) * cost.is_plausible
     hardest = np.sort(np.argsort(-pt)[: min(round(_SEARCHED * count), cost.is_plausible.sum())])
     few = cost.among_soft_events(float(np.quantile(pt[hardest], 1 - 0.5 / _SEARCHED)))

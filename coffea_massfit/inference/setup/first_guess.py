@@ -104,7 +104,7 @@ def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> A
     return guess
 
 
-def hardness(columns: Columns) -> Array:
+def _hardness(columns: Columns) -> Array:
     """Per event, the mean ln pT of its MET and of the last two particles of its chains."""
     pt = np.c_[transverse(columns.p4[columns.last_two()]).reshape(-1, 4), transverse(columns.met)]
     return np.asarray(np.log(pt + 1e-9).mean(axis=1))
@@ -119,7 +119,7 @@ def guess_for(cost: Cost) -> Array:
     rows = some_rows(cost.columns, cost.is_plausible, _EVENTS)
     columns, weights = cost.columns.take(rows), (cost.weights * (cost.signal_chance + 1e-3))[rows]
     guess = guess_coordinates(columns, cost.decay.topology, weights)
-    if len(hardest := np.argsort(-hardness(columns))[: len(rows) // 6]) >= _FEWEST_HARD:
+    if len(hardest := np.argsort(-_hardness(columns))[: len(rows) // 6]) >= _FEWEST_HARD:
         hard = guess_coordinates(columns.take(hardest), cost.decay.topology, weights[hardest])
         is_other = abs(hard[:, EDGE] - guess[:, EDGE]) > 0.1
         guess[is_other, RIVAL_EDGE] = hard[is_other, EDGE]

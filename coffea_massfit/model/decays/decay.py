@@ -22,15 +22,14 @@ from coffea_massfit.model.parameters.space import Parameter
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.topology import Topology
 
-_GAIN_FROM_FLAWS = 0.27
-
 
 class Departure(NamedTuple):
     """How a decay breaks the plain cascade's assumptions.
 
     ``assumption`` completes "It is assumed that", and ``appearance`` "The events look as if".
     ``survivors`` are the masses that a fit of the plain cascade still gets right. Below
-    ``least_events`` of signal, a fit seldom notices.
+    ``least_events`` of signal, a fit seldom notices. What it gains on a plain cascade by chance is at most a
+    χ² with so many degrees of ``freedom``, at the best of about so many ``places`` that a search tries.
     """
 
     check: str
@@ -38,6 +37,8 @@ class Departure(NamedTuple):
     appearance: str
     survivors: tuple[str, ...] = ()
     least_events: int = 20
+    freedom: int = 2
+    places: int = 10
 
 
 class Decay(ABC):
@@ -54,6 +55,7 @@ class Decay(ABC):
     form = RING
     blocks = 1  # of nodes, in each chain
     needs_fine_nodes = False  # even for a quick comparison
+    gain_from_flaws = 0.27  # the usual ``least_gain``
     excluded_by = ""  # what rules it out, where it is not worth checking
     departure: ClassVar["Departure | None"] = None
 
@@ -184,7 +186,7 @@ class Decay(ABC):
 
     def least_gain(self, values: Array) -> float:
         """In −2 ln L per signal event: more than the flaws of a true cascade, such as taus, would give it."""
-        return _GAIN_FROM_FLAWS
+        return self.gain_from_flaws
 
     def penalty(self, values: Array, n_signal: float) -> float:
         """What it must gain in −2 ln L to be preferred, for having more parameters than the plain cascade."""

@@ -17,6 +17,7 @@ class NoParent(Variant):
 
     name, ladders, hidden = "no_parent", (("Z", "Y", "X", "N"),), ("Z",)
     shapes = (Parameter("jet_spread", 0.4, 0.04, 0.2, 1.2),)  # of ln (m(jet, Y)² − Y²)
+    gain_from_flaws = 0.1
     decays = THROUGH_X
     departure = Departure(
         "one_parent",
@@ -24,6 +25,8 @@ class NoParent(Variant):
         "no jet makes a peak with Y, as in a three-body decay of a gluino",
         ("Y", "X", "N"),
         40,
+        freedom=1,
+        places=1,
     )
 
     def layout(self, chain: int) -> Mapping[int, str | float]:

@@ -15,9 +15,14 @@ from coffea_massfit.model.decays.variant import TO_Y, Variant, grid, jet_scale, 
 
 class ThreeBody(Variant):
     name, ladders, form, blocks = "three_body", (("Z", "Y", "N"),), SPHERE, 2
+    gain_from_flaws = 0.0  # on true cascades it loses
     decays = TO_Y, ("Y", "N", "two leptons")
     departure = Departure(
-        "x_exists", "X exists", "Y decays to two leptons and N at once, so that there is no X"
+        "x_exists",
+        "X exists",
+        "Y decays to two leptons and N at once, so that there is no X",
+        freedom=1,
+        places=1,
     )
 
     def layout(self, chain: int) -> Mapping[int, str | float]:

@@ -17,9 +17,11 @@ from coffea_massfit.model.decays.variant import TO_Y, Variant, grid, parent_mass
 class ZBoson(Variant):
     name, ladders, form, blocks = "z_boson", (("Z", "Y", "N"),), BOSON, 2
     needs_fine_nodes = True  # nothing bounds its sphere, and coarse nodes favour one that is too large
+    gain_from_flaws = 0.0  # no flaw makes dileptons with the Z boson's mass
     decays = TO_Y, ("Y", "N", "Z boson")
-    departure = Departure("x_exists", "X exists", "Y decays to a Z boson and N, so that there is no X")
-
+    departure = Departure(
+        "x_exists", "X exists", "Y decays to a Z boson and N, so that there is no X", freedom=3
+    )
     excluded_by = "too few events have two dileptons at the Z boson's mass"
 
     def layout(self, chain: int) -> Mapping[int, str | float]:

@@ -23,15 +23,17 @@ from coffea_massfit.model.likelihood.mixture import Mixture
 from coffea_massfit.model.likelihood.pairings import STEP_KINDS
 from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.quadrature import BLURRED, Quadrature, quadrature_for
-from coffea_massfit.model.likelihood.reference import Reference, SoftEvents
+from coffea_massfit.model.likelihood.reference import Reference
 from coffea_massfit.model.likelihood.signal import SignalDensity
 from coffea_massfit.model.likelihood.simulated_shape import learn_shape
+from coffea_massfit.model.likelihood.soft_events import SoftEvents
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import weight_per_event
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.topology import Topology
 
 _MANY_WITHOUT_CHAIN = 0.25  # a second X leaves many events with one chain, but few with none
+_FEW_LOST = 0.2  # of the chains' jets; squark pairs lose about half as many
 _VALUES_AT_ONCE = 1 << 21
 _MODEL_ERROR = 0.02  # of Y: how far uncalibrated fits of large samples can miss
 
@@ -122,6 +124,11 @@ class Likelihood(Cost):
         """The same events against another reference."""
         return self.with_events(self.signal.events.of(self.columns, reference), self.weights)
 
+    def with_few_lost_jets(self) -> Self:
+        """For comparing decays. A narrow Z that may give up most jets would fit those of any decay."""
+        most = max(_FEW_LOST, self.setup.recipe.detector.lost_jet)
+        return replace(self, mixture=replace(self.mixture, most_lost=most))
+
     def is_swamped(self, values: Array) -> bool:
         """Whether, at one row of ``values``, many events hold no chain and most hold no cascade."""
         state = self.membership(values).state
@@ -133,11 +140,15 @@ class Likelihood(Cost):
         z, y = chains[chains[:, Z] > 0][:, [Z, Y]].T
         return float(((z**2 - y**2) / (2 * z)).prod() ** (1 / len(z))) if len(z) else 0.0
 
+    @cached_property
+    def _smooth_dileptons(self) -> SmoothDileptons:
+        """Those of the events that may be signal."""
+        return SmoothDileptons(*self.signal.events.rows.dileptons(self.weights * (self.signal_chance + 1e-3)))
+
     def among_soft_events(self, jet_energy: float) -> Self:
         """With the ``SoftEvents`` of this sample in its reference."""
-        events = self.signal.events
-        dileptons = SmoothDileptons(*events.rows.dileptons(self.weights * (self.signal_chance + 1e-3)))
-        return self.with_reference(events.reference._replace(soft=SoftEvents(dileptons, jet_energy)))
+        soft = SoftEvents(self._smooth_dileptons, jet_energy)
+        return self.with_reference(self.signal.events.reference._replace(soft=soft))
 
     def with_own_recoil(self, values: Array) -> Self:
         """With the recoil of the events that are signal at one row of ``values``, and not that of all."""

@@ -29,6 +29,7 @@ class Mixture:
     shapes: tuple[Shape, ...]
     priors: tuple[tuple[float, float], ...]
     densities: tuple[BackgroundDensity, ...]
+    most_lost: float = 1.0
 
     @property
     def names(self) -> list[str]:
@@ -60,7 +61,9 @@ class Mixture:
             [one_chain, no_chain, events.recipe.detector.lost_jet, unrelated_met, *yields + 0.01]
         )
         steps = 120 if simulated else 30
-        return MixtureArrays(events.rows.owner, weights, fixed, like_signal, np.array(priors), start, steps)
+        return MixtureArrays(
+            events.rows.owner, weights, fixed, like_signal, np.array(priors), start, steps, self.most_lost
+        )
 
     def on(self, events: PreparedEvents, weights: Array) -> Self:
         """The same components for other events. An expected yield holds only for as many as before."""

@@ -11,10 +11,9 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.kinematics.layout import JET, UPPER
 from coffea_massfit.kinematics.met_integral import share_above
-from coffea_massfit.model.backgrounds.density import accepted_density
-from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.model.likelihood.acceptance import Acceptance
 from coffea_massfit.model.likelihood.pairings import Pairings
+from coffea_massfit.model.likelihood.soft_events import SoftEvents
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.sample.weights import effective_size, shuffled_order, weighted_median
 from coffea_massfit.settings.met_model import round_peak
@@ -25,10 +24,6 @@ _LEAST_RECOIL = 0.1  # of a peak's variance, where the noise seems to explain al
 # With a fourth step, a jet that is not one chain's is often the other's, and follows that one's dilepton.
 # Without this share such a jet looks too unlikely by chance, and pushes G and Z up.
 _OF_OTHER_CHAIN = 0.1
-_BROAD_SHARE = 0.1
-# The odds of a cascade halve where the jets' pT is this share of their energy in the frame of Z. The last
-# is the signal's mean of them, before they are divided by it.
-_SOFT_JETS, _SOFT_POWER, _MEAN_PASSING = 0.75, 7, 0.62
 
 
 def falling_density(x: Array, median: float, gap: tuple[float, float] = (0.0, 0.0)) -> Array:
@@ -157,28 +152,10 @@ def _fitted_recoil(rows: Pairings, order: Array, weights: Array, tail: float) ->
     return peaks, unseen
 
 
-class SoftEvents(NamedTuple):
-    """What tells a signal from soft events that outnumber it.
-
-    Their ``dileptons`` are not as broad as the usual reference's, and any cascade would gain on them by its
-    shape alone. ``jet_energy`` is that of the chains' jets in the frame of Z, in GeV; zero if there is none.
-    """
-
-    dileptons: SmoothDileptons
-    jet_energy: float
-
-    def odds(self, rows: Pairings) -> Array:
-        """By row, how much its jets' pT favours the signal. The invariants alone do not know that."""
-        if not self.jet_energy:
-            return np.ones(len(rows.owner))
-        passing = 1 / (1 + (_SOFT_JETS * self.jet_energy / leading_pt(rows)) ** _SOFT_POWER)
-        return np.asarray(passing / _MEAN_PASSING)
-
-
-def leading_pt(rows: Pairings) -> Array:
-    """By row, the geometric mean pT of as many of the hardest jets as the chains have below Z, in GeV."""
-    count = sum(chain[JET] is not None for chain in rows.kinds)
-    return np.asarray(np.sort(transverse(rows.jets) + 1e-3)[:, -count:].prod(axis=1) ** (1 / count))
+def _weighted_order(rows: Pairings, weights: Array) -> Array:
+    """The rows that have a weight, in an order that does not depend on the events'."""
+    order = shuffled_order(rows.m2.sum(axis=1))
+    return np.asarray(order[weights[order] > 0])
 
 
 class Reference(NamedTuple):
@@ -195,12 +172,11 @@ class Reference(NamedTuple):
 
     @classmethod
     def fitted(cls, rows: Pairings, weights: Array, accepted: Acceptance, recipe: Recipe) -> "Reference":
-        """On the rows that have a weight, in an order that does not depend on the events'.
+        """On the rows that have a weight.
 
         An optional fourth step competes with extra jets, which are softer than the chains' own.
         """
-        order = shuffled_order(rows.m2.sum(axis=1))
-        order = order[weights[order] > 0]
+        order = _weighted_order(rows, weights)
         weights, ends, m2, jets, share = (
             a[order] for a in (weights, rows.ends, rows.m2, rows.jets, rows.jet_share)
         )
@@ -235,8 +211,8 @@ class Reference(NamedTuple):
 
     def with_recoil_of(self, rows: Pairings, weights: Array) -> "Reference":
         """With the recoil of these ``rows``, whose events have these ``weights``."""
-        order, weights = shuffled_order(rows.m2.sum(axis=1)), weights[rows.owner] * rows.row_share
-        order = order[weights[order] > 0]
+        weights = weights[rows.owner] * rows.row_share
+        order = _weighted_order(rows, weights)
         recoil, unseen = _fitted_recoil(rows, order, weights[order], self.met_tail)
         return self._replace(recoil=recoil, unseen_jet=unseen)
 
@@ -255,8 +231,7 @@ class Reference(NamedTuple):
             [falling_density(rows.m2, m, self.accepted.veto) for m in self.pair_medians], axis=0
         )
         if self.soft is not None:
-            smooth = accepted_density(self.soft.dileptons, rows.m2, self.accepted.veto)
-            leptons = _BROAD_SHARE * leptons + (1 - _BROAD_SHARE) * smooth
+            leptons = self.soft.pair_density(rows.m2, self.accepted.veto, leptons)
         mean, width = self.other_pairs[0], 0.55 * self.other_pairs[1]
         others = 0.25 / (np.cosh((np.log(rows.m2) - mean) / (2 * width)) ** 2 * width * rows.m2)
         return np.asarray(np.where(rows.is_leptonic, leptons, others))

@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 from coffea_massfit.inference.checks.findings import UNCALIBRATED
-from coffea_massfit.inference.checks.further_jets import FURTHER_JETS_CHECK
-from coffea_massfit.inference.checks.verdicts import ANGLES_CHECK
 from coffea_massfit.inference.results.display import Table, figure_of, with_errors
+from coffea_massfit.inference.results.parts import ANGLES_CHECK, FURTHER_JETS_CHECK
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.summary import correlations, quoted_errors
 from coffea_massfit.model.methods import METHODS
