@@ -16,6 +16,13 @@ from coffea_massfit.kinematics.fourvectors import chain_angles
 
 FOLDER = Path(__file__).parents[1] / "tests" / "data"
 _EVENTS = {"SFSF": 500, "FVFV": 2500}
+_PYTHIA = {
+    "C_pythia": ("signal", "C", 700),
+    "C_no_parent": ("no_parent", "C", 240),
+    "C_short_chain": ("3+2", "C", 170),
+    "heavy_z_boson": ("z_boson", "heavy", 200),
+    "top_pairs": ("tt", "A", 400),
+}
 
 
 def _chains(record: bytes, offset: int) -> list[tuple[float, ...]]:
@@ -54,7 +61,8 @@ if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     for name in "EF":
         shutil.copy(path(f"{name}.herwig.ATLAS"), FOLDER / f"{name}_ATLAS.root")
-    write(FOLDER / "C_pythia.root", simulate("signal", SPECTRA["C"], 700, 1))
+    for name, (scenario, spectrum, count) in _PYTHIA.items():
+        write(FOLDER / f"{name}.root", simulate(scenario, SPECTRA[spectrum], count, 1))
     processes = {
         "SFSF": (herwig.squarks(SPECTRA["mid"]), RIGHT),
         "FVFV": (herwig.kaluza_klein_quarks(INVERSE_RADIUS), herwig.KK),

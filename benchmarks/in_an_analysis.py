@@ -1,10 +1,13 @@
 """Cuts, backgrounds and scale uncertainties."""
 
+from functools import partial
+
 import numpy as np
 import uproot
 from samples import SPECTRA, path, selected
 from scoring import (
     SCORES,
+    changed,
     errors,
     fits,
     met_of,
@@ -19,6 +22,8 @@ from tables import heading, row, slashed
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.sample.accumulator import recipe_of
+from coffea_massfit.sample.building.candidates import slot_kinds
 from coffea_massfit.studies.pseudo_data import with_nuisances
 
 
@@ -59,7 +64,19 @@ def top_pairs() -> None:
         row(name, *scores(results, truth), slashed(rmse(results, truth) / rmse(fits(signals), truth), ".2f"))
 
 
+def _unrelated(sample: mf.Sample) -> mf.Sample:
+    """Each event's jets, with the leptons of a random other one and the MET of a third."""
+    rng, is_lepton = np.random.default_rng(0), slot_kinds(recipe_of(sample)) == "lepton"
+    donor, met_donor = (rng.permutation(len(sample)) for _ in range(2))
+    columns = {name: sample.column(name)[met_donor] for name in ("met", "met_covariance")}
+    for name in ("p4", "resolution"):
+        columns[name] = sample.column(name).copy()
+        columns[name][:, is_lepton] = sample.column(name)[donor][:, is_lepton]
+    return changed(sample, **columns)
+
+
 def false_alarms() -> None:
+    short = partial(selected, topology=mf.Topology.preset("3+2"), max_jets=5)
     heading("Background alone", "Events", "Fits", "Valid", "Highest score")
     declared = {"backgrounds": [mf.Background(other_susy("sps1a.inclusive.again"), "SUSY")]}
     cases = {
@@ -69,6 +86,10 @@ def false_alarms() -> None:
         "25 top pairs": (parts(selected("A.tt"), 25, 20), {}),
         "100 top pairs": (parts(selected("A.tt"), 100, 8), {}),
         "50 other SUSY, declared": (parts(other_susy("sps1a.inclusive"), 50, 8), declared),
+        "25 signal events' objects, mixed": (parts(_unrelated(selected("C.signal")), 25, 40), {}),
+        "100 of them": (parts(_unrelated(selected("C.signal")), 100, 15), {}),
+        "100 of them, in 3+2": (parts(_unrelated(short("C.3+2")), 100, 8), {}),
+        "100 top pairs with one dilepton, in 3+2": (parts(short("A.tt_dilepton"), 100, 8), {}),
     }
     for label, (samples, options) in cases.items():
         results = fits(samples, **options)
@@ -102,6 +123,14 @@ def simulated_background() -> None:
         row(label, *shares, slashed(miss, "+.1f"), slashed(errors(result)), result.valid)
 
 
+def among_susy() -> None:
+    heading("25 signal events among 25 of other SUSY, declared", "Spectrum", *SCORES)
+    declared = [mf.Background(other_susy("sps1a.inclusive.again"), "SUSY")]
+    for name in ("sps1a", "C"):
+        pairs = zip(parts(selected(f"{name}.signal"), 25, 20), parts(other_susy("sps1a.inclusive"), 25, 20))
+        row(name, *scores(fits((a + b for a, b in pairs), backgrounds=declared), SPECTRA[name].masses))
+
+
 def scales() -> None:
     names, sizes = [*"ZYXN", "Z-Y", "mll"], {"jet_scale": 0.04, "electron_scale": 0.01, "muon_scale": 0.01}
     heading("Pulls when the scales are off, 150 events", "Fit", "Fits", *names)
@@ -123,4 +152,4 @@ def scales() -> None:
         row(label, len(results), *(f"{width:.2f}" for width in np.sqrt((pulls**2).mean(axis=0))))
 
 
-TABLES = (cuts, backgrounds, false_alarms, top_pairs, simulated_background, scales)
+TABLES = (cuts, backgrounds, false_alarms, top_pairs, simulated_background, among_susy, scales)

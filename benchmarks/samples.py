@@ -32,21 +32,24 @@ SPECTRA = {
     "F": Spectrum(13600, 1800, 1201, 500, 400, 270),
 }
 INVERSE_RADIUS, UED = 900, (1040.3, 956.8, 927.4, 899.7)
-WRONG_DECAYS = dict.fromkeys(("three_body", "two_intermediates", "two_parents", "no_parent"), "A") | {
+WRONG_DECAYS = dict.fromkeys(("three_body", "two_intermediates", "two_parents", "no_parent"), "C") | {
     "z_boson": "heavy"
 }
 SIZES = {
     **{f"{name}.signal": 3000 for name in ("A", "B", "C", "sps1a", "heavy")},
+    **{f"{name}.signal": 2000 for name in ("E", "F")},
     "massless.signal": 700,
     "near_z.signal": 700,
     "sps1a.partons": 2500,
     "sps1a.inclusive": 2500,
     "sps1a.inclusive.again": 2500,
-    "A.zz": 1200,
-    "A.ttz": 700,
-    "A.tt": 4000,
+    "A.zz": 2400,
+    "A.ttz": 1400,
+    "A.tt": 5000,
+    "A.tt_dilepton": 3000,
     **{f"{name}.{decay}": 900 for decay, name in WRONG_DECAYS.items()},
-    **{f"A.{steps}": 1500 for steps in ("4+4", "3+2")},
+    "A.4+4": 1500,
+    **{f"{name}.3+2": 2000 for name in ("A", "C")},
     **{f"A.{steps}": 700 for steps in ("4+3", "mixed")},
     **{f"{name}.herwig": 2500 for name in ("E", "F", "ued")},
     **{f"{name}.herwig": 5000 for name in ("mid", "sps1a")},

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
-from in_an_analysis import other_susy
+from in_an_analysis import other_susy, with_background
 from samples import selected, through_delphes
 from scoring import WORKERS, parts, random_part
+from simulation.delphes import CARDS
 from tables import heading, row
 
 import coffea_massfit as mf
 from coffea_massfit.inference.fit import finish, locate
 from coffea_massfit.resources import parallel_map
+from coffea_massfit.studies.significance import log_tail
 
-_SAMPLES, _EVENTS, _TOYS = 200, 25, 10
-_DISCOVERY_TOYS, _SIMULATED = 40, 200
-_LEVELS = (0.01, 0.05, 3 / 11, 6 / 11)  # ten pseudo-experiments count in elevenths
+_SAMPLES, _EVENTS, _TOYS = 200, 25, 20
+_DISCOVERY_TOYS, _TAIL_TOYS, _SIMULATED = 40, 1000, 200
+_LEVELS = (0.01, 0.05, 6 / 21, 11 / 21)  # twenty pseudo-experiments count in 21sts
 _ANY_MASSES = (600, 300, 200, 100)
 
 Case = tuple[mf.Sample, list[mf.Background]]
@@ -70,10 +73,14 @@ def discovery() -> None:
         "Lowest",
         "Above 5σ",
     )
-    signals = {f"Pythia, {name}": selected(f"{name}.signal") for name in ("B", "C")}
-    signals |= {f"Herwig, {name}": through_delphes(name) for name in ("E", "F", "mid")}
-    for label, signal in signals.items():
-        jobs = [((part, []), _DISCOVERY_TOYS, 0) for part in parts(signal, _EVENTS, 8)]
+    signals = {f"Pythia, {name}": parts(selected(f"{name}.signal"), _EVENTS, 20) for name in "BC"}
+    for name, card in product("EF", CARDS[::2]):
+        signals[f"Herwig, {name}, {card}"] = parts(through_delphes(name, card), _EVENTS, 20)
+    few = list(enumerate(signals["Pythia, C"][:8]))
+    signals["Pythia, C, with 100 ZZ and 20 ttZ"] = [with_background(own, k) for k, own in few]
+    signals["Pythia, C, with 100 top pairs"] = [own + random_part(selected("A.tt"), 100, k) for k, own in few]
+    for label, samples in signals.items():
+        jobs = [((sample, []), _DISCOVERY_TOYS, 0) for sample in samples]
         sigmas = [own.sigma for own in parallel_map(significance_of, jobs, workers=WORKERS)]
         row(
             label,
@@ -84,4 +91,18 @@ def discovery() -> None:
         )
 
 
-TABLES = (uniformity, discovery)
+def extrapolation() -> None:
+    """The p-value that the first pseudo-experiments give for what only a few of many more reach."""
+    counts = (30, 10, 3)
+    columns = (f"{count} of {_TAIL_TOYS:,}" for count in counts)
+    heading(f"The extrapolated p-value, from {_DISCOVERY_TOYS} pseudo-experiments", "Events", *columns)
+    signals = {"Pythia, C": selected("C.signal"), "Herwig, F": through_delphes("F")}
+    samples = signals | {"top pairs": selected("A.tt"), "ttZ": selected("A.ttz")}
+    jobs = [((sample[:_EVENTS], []), _TAIL_TOYS, 0) for sample in samples.values()]
+    for label, found in zip(samples, parallel_map(significance_of, jobs, workers=WORKERS)):
+        highest, batches = np.sort(found.toys)[::-1], found.toys.reshape(-1, _DISCOVERY_TOYS)
+        logs = [[log_tail(highest[count - 1], batch) for batch in batches] for count in counts]
+        row(label, *(f"{p:.4f}" for p in np.exp(np.median(logs, axis=1))))
+
+
+TABLES = (uniformity, discovery, extrapolation)

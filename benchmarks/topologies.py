@@ -8,18 +8,28 @@ from tables import heading, row, slashed
 import coffea_massfit as mf
 
 
+def _long_and_short(name: str, steps: str, size: int) -> None:
+    spectrum = SPECTRA[name]
+    if steps == "3+2":
+        truth = (*spectrum.masses, spectrum.gluino, RIGHT_SQUARK * (spectrum.squark - 1))
+    else:
+        truth = (spectrum.gluino, *spectrum.masses)
+    sample = selected(f"{name}.{steps}", mf.Topology.preset(steps), max_jets=5)
+    row(steps, name, size, *scores(fits(parts(sample, size, 10)), truth))
+
+
 def real_jets() -> None:
-    heading("Pythia events of A", "Chains", "Events", *SCORES)
-    spectrum = SPECTRA["A"]
-    for steps, size, truth in (
-        ("4+4", 50, (spectrum.gluino, *spectrum.masses)),
-        ("4+3", 50, (spectrum.gluino, *spectrum.masses)),
-        ("mixed", 50, (spectrum.gluino, *spectrum.masses)),
-        ("3+2", 100, (*spectrum.masses, spectrum.gluino, RIGHT_SQUARK * (spectrum.squark - 1))),
-    ):
-        sample = selected(f"A.{steps}", mf.Topology.preset(steps), max_jets=5)
-        row(steps, size, *scores(fits(parts(sample, size, 10)), truth))
-    row("4+4, fitted as 3+3", 50, *scores(fits(parts(selected("A.4+4"), 50, 10)), spectrum.masses))
+    heading("Pythia's events with a fourth step", "Chains", "Spectrum", "Events", *SCORES)
+    for steps in ("4+4", "4+3", "mixed"):
+        _long_and_short("A", steps, 50)
+    results = fits(parts(selected("A.4+4"), 50, 10))
+    row("4+4, fitted as 3+3", "A", 50, *scores(results, SPECTRA["A"].masses))
+
+
+def short_chain() -> None:
+    heading("Pythia's events with a chain of two steps", "Chains", "Spectrum", "Events", *SCORES)
+    for name in "AC":
+        _long_and_short(name, "3+2", 100)
 
 
 def other_toys() -> None:
@@ -42,4 +52,4 @@ def other_toys() -> None:
         row(label, results[0].method, slashed(masses, "g"), *scores(results, masses))
 
 
-TABLES = (real_jets, other_toys)
+TABLES = (real_jets, short_chain, other_toys)

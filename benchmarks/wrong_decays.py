@@ -14,17 +14,19 @@ from coffea_massfit.inference.checks.further_jets import share_with_further_jets
 from coffea_massfit.model.decays.registry import DECAYS
 from coffea_massfit.resources import parallel_map
 
-_SIZES = {25: 12, 50: 10, 100: 5}  # and how many samples of each
+_SIZES = {25: 16, 50: 10, 100: 5}  # and how many samples of each
 
 
 def checks() -> None:
-    heading("Wrong decays, as failed + doubtful / all", "True decay", *(f"{n} events" for n in _SIZES))
+    title = "Wrong decays: the check meant for them, as failed + doubtful / all, and the valid results"
+    heading(title, "True decay", *(f"{n} events" for n in _SIZES))
     for decay, name in WRONG_DECAYS.items():
         check, cells = getattr(DECAYS[decay].departure, "check", ""), []
         for size, most in _SIZES.items():
             results = fits(parts(selected(f"{name}.{decay}"), size, most), checks=True)
             verdicts = [result.checks[check].verdict for result in results]
-            cells.append(f"{verdicts.count('failed')} + {verdicts.count('doubtful')} / {len(verdicts)}")
+            counts = f"{verdicts.count('failed')} + {verdicts.count('doubtful')} / {len(verdicts)}"
+            cells.append(f"{counts} ({sum(result.valid for result in results)} valid)")
         row(f"`{decay}`", *cells)
 
 
@@ -73,23 +75,32 @@ def _twins(hypothesis: str, share: str) -> list[mf.Sample]:
 
 def doubts() -> None:
     heading("The worst verdict of each sample", "Sample", "Events", "Passed", "Doubtful", "Failed")
+    true = {
+        "Pythia": [selected(f"{name}.signal") for name in "CEF"],
+        "Herwig": [through_delphes(name, card) for name in "EF" for card in CARDS],
+    }
     cases = {
-        "true, Pythia": [p for n in ("C", "sps1a", "heavy") for p in parts(selected(f"{n}.signal"), 100, 10)],
-        "true, Herwig": [p for n in "EF" for card in CARDS for p in parts(through_delphes(n, card), 100, 5)],
-        "toys with a 20% second X": _twins("two_intermediates", "X_share"),
-        "toys with a 20% second Z": _twins("two_parents", "Z_share"),
-        "two spectra mixed": [
+        **{
+            (f"true, {generator}", size): [
+                part for pool in pools for part in parts(pool, size, most // len(pools))
+            ]
+            for size, most in ((25, 60), (100, 36), (500, 6))
+            for generator, pools in true.items()
+        },
+        ("toys with a 20% second X", 200): _twins("two_intermediates", "X_share"),
+        ("toys with a 20% second Z", 200): _twins("two_parents", "Z_share"),
+        ("two spectra mixed", 200): [
             a + b
             for names in (("A", "C"), ("C", "sps1a"))
             for a, b in zip(*(parts(selected(f"{name}.signal"), 100, 5) for name in names))
         ],
-        "gluino pairs, fitted as 3+3": parts(selected("A.4+4"), 100, 8),
+        ("gluino pairs, fitted as 3+3", 100): parts(selected("A.4+4"), 100, 8),
     }
     order = ("passed", "doubtful", "failed")
-    for label, samples in cases.items():
+    for labels, samples in cases.items():
         verdicts = [{check.verdict for check in own.checks.values()} for own in fits(samples, checks=True)]
         worst = [next(verdict for verdict in order[::-1] if verdict in own) for own in verdicts]
-        row(label, len(samples[0]), *map(worst.count, order))
+        row(*labels, *map(worst.count, order))
 
 
 def _true_masses(name: str, decay: str) -> tuple[float, ...]:
@@ -115,7 +126,7 @@ def _ranked(job: tuple[str, str]) -> tuple[str, ...]:
 
 def ranking() -> None:
     heading("Ranking, 200 events", "Spectrum", "True", "First", "Second", "Worst miss / (3 errors + 1% of Y)")
-    jobs = [("A", "signal"), *((name, decay) for decay, name in WRONG_DECAYS.items())]
+    jobs = [("C", "signal"), *((name, decay) for decay, name in WRONG_DECAYS.items())]
     for cells in parallel_map(_ranked, jobs, workers=WORKERS):
         row(*cells)
 

@@ -106,8 +106,13 @@ def detected(masses, n_events, seed, **options):
     return toy.sample(UNCUT)
 
 
-def delphes(name):
-    """One of the Herwig samples in tests/data."""
+def shipped(name, *selection, **options):
+    """One of the Pythia samples in tests/data."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mf.MassFitWarning)
-        return mf.select(ROOT / "tests" / "data" / f"{name}.root", ntuple=mf.Ntuple.delphes())
+        return mf.select(ROOT / "tests" / "data" / f"{name}.root", *selection, **options)
+
+
+def delphes(name):
+    """One of the Herwig samples in tests/data."""
+    return shipped(name, ntuple=mf.Ntuple.delphes())

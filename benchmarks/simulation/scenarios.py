@@ -24,13 +24,14 @@ _TTZ = (
     "25:oneChannel = 1 0.5 100 11 -11",
     "25:addChannel = 1 0.5 100 13 -13",
 )
-# Two of the leptons come from b hadrons, which are made to decay to them.
 _TOP_PAIRS = (
     "Top:gg2ttbar = on",
     "Top:qqbar2ttbar = on",
     "PhaseSpace:pTHatMin = 120",
     "PartonLevel:MPI = off",
-    *(f"{hadron}:{line}" for hadron in (511, 521, 531) for line in ("onMode = off", "onIfAny = 11 13")),
+)
+_B_TO_LEPTONS = tuple(
+    f"{hadron}:{line}" for hadron in (511, 521, 531) for line in ("onMode = off", "onIfAny = 11 13")
 )
 _PARTONS = tuple(
     f"{name} = off"
@@ -118,5 +119,6 @@ SCENARIOS = {
     "3+2": Scenario(_SQUARK_AND_GLUINO, _gluino_to(RIGHT), dileptons=1, signal_chains=1),
     "zz": Scenario(_ZZ, None),
     "ttz": Scenario(_TTZ, None),
-    "tt": Scenario(_TOP_PAIRS, None, is_reducible=True),
+    "tt": Scenario((*_TOP_PAIRS, *_B_TO_LEPTONS), None, is_reducible=True),
+    "tt_dilepton": Scenario(_TOP_PAIRS, None, dileptons=1),
 }

@@ -173,16 +173,24 @@ def _pseudo_experiment(search: _Search, null: _Null, seed: tuple[int, int]) -> f
     return _statistic(search._replace(setup=setup), columns, columns.weight)[0]
 
 
+def log_tail(statistic: float, toys: Array) -> float:
+    """ln p of the ``statistic``, along a shifted χ² distribution with the mean and variance of the ``toys``.
+
+    A search's largest likelihood ratio has the tail of a χ² (Gross and Vitells, arXiv:1005.1891). What every
+    pseudo-experiment keeps of the events only shifts it. A few of them can scatter too little by chance, so
+    it is never narrower than an unshifted one.
+    """
+    degrees = max(float(toys.var(ddof=1)) / 2, float(toys.mean()), _SEARCHED_MASSES)
+    return float(stats.chi2.logsf(min(statistic - toys.mean() + degrees, _LARGEST_CHI2), degrees))
+
+
 def _log_p_value(statistic: float, toys: Array) -> tuple[float, bool]:
     """ln p, and whether it is extrapolated."""
     above = int((toys >= statistic).sum())
     if above >= min(_FEWEST_ABOVE, len(toys) // 4):
         return math.log((above + 1) / (len(toys) + 1)), False
-    # A search's largest likelihood ratio has the tail of a χ² (Gross and Vitells, arXiv:1005.1891). What
-    # every pseudo-experiment keeps of the events only shifts it.
-    degrees = max(float(toys.var(ddof=1)) / 2, _SEARCHED_MASSES)
-    log_p = float(stats.chi2.logsf(min(statistic - toys.mean() + degrees, _LARGEST_CHI2), degrees))
-    return min(max(log_p, math.log(above / (len(toys) + 1)) if above else log_p), 0.0), True
+    log_p = log_tail(statistic, toys)
+    return (max(log_p, math.log(above / (len(toys) + 1))) if above else log_p), True
 
 
 def significance(

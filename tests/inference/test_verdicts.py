@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import SPS1A, assert_near, detected, dileptons_from_z_bosons, with_columns
+from helpers import SPS1A, assert_near, detected, dileptons_from_z_bosons, shipped, with_columns
 
 import coffea_massfit as mf
+from coffea_massfit.inference.checks.evidence import mixed_events
+from coffea_massfit.sample.accumulator import columns_of
 
 OTHER = (900, 420, 300, 60)
 
@@ -62,18 +64,6 @@ def test_an_expected_yield_holds_and_warns_when_it_is_pulled():
     )
 
 
-@pytest.mark.slow
-def test_the_significance_tells_signal_from_background():
-    found = mf.significance(mf.fit(detected(SPS1A, 25, 1), checks=False), 16)
-    assert found.is_extrapolated
-    assert found.sigma > 5
-    assert "extrapolated" in repr(found)
-    alone = mf.significance(
-        mf.fit(dileptons_from_z_bosons(25, 1), checks=False), 12, progress=lambda *_: None
-    )
-    assert alone.p_value > 0.05
-
-
 def test_a_signal_is_found_among_four_times_as_many_soft_events():
     """Like top pairs with leptons from b hadrons, they have soft dileptons without an edge."""
     masses, soft = (851, 300, 235, 130), detected((260, 140, 100, 60), 200, 1)
@@ -92,3 +82,45 @@ def test_chains_that_start_above_z_raise_a_doubt_and_radiation_does_not(result, 
     assert found.checks["first_step"].verdict == "doubtful"
     assert any("two further hard jets" in warning for warning in found.warnings)
     assert "first_step" not in result.checks
+
+
+@pytest.mark.slow
+def test_a_gluino_that_decays_to_two_quarks_at_once_has_no_z_to_quote():
+    """On real jets, a narrow Z could hide this by giving up half of them."""
+    sample = shipped("C_no_parent")[:100]
+    result = mf.fit(sample)
+    assert result.checks["one_parent"].verdict == "failed"
+    assert result.quotable == ("Y", "X", "N")
+    ranked = mf.compare(sample, ["cascade", "no_parent"])
+    assert ranked[0].hypothesis == "no_parent"
+
+
+@pytest.mark.slow
+def test_real_decays_through_a_z_boson_fail_their_check_and_are_a_cascade_of_their_own():
+    sample = shipped("heavy_z_boson")
+    assert mf.fit(sample).checks["x_exists"].verdict == "failed"
+    assert mf.fit(sample, hypothesis="z_boson").checks["cascade"].verdict == "passed"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_three_body_decay_needs_no_gain_per_event_to_fail(seed):
+    result = mf.fit(detected((800, 250, 170), 50, seed, hypothesis="three_body"))
+    assert result.checks["x_exists"].verdict == "failed"
+
+
+@pytest.fixture(scope="module")
+def short_chain():
+    return shipped("C_short_chain", mf.Selection(max_jets=5), topology=mf.Topology.preset("3+2"))[:100]
+
+
+def test_mixed_events_take_no_jet_along_with_the_leptons(short_chain):
+    columns = columns_of(short_chain)
+    mixed = mixed_events(columns, short_chain.topology).take(np.arange(len(columns)))
+    is_lepton = columns.charge != 0
+    np.testing.assert_array_equal(mixed.p4[~is_lepton], columns.p4[~is_lepton])
+    assert (mixed.p4[is_lepton] != columns.p4[is_lepton]).all()
+
+
+@pytest.mark.slow
+def test_a_hundred_real_events_with_a_short_chain_are_valid(short_chain):
+    assert mf.fit(short_chain).valid

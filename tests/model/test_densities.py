@@ -82,7 +82,8 @@ def test_the_chance_to_pass_a_threshold_is_that_of_the_production_prior():
         assert 1 / inverse_chance(energy, 30) == pytest.approx((energy * pt > 30).mean(), abs=0.005)
 
 
-def test_the_yields_minimise_their_twin():
+@pytest.mark.parametrize("most_lost", [0.99, 0.15])
+def test_the_yields_minimise_their_twin(most_lost):
     rng, start, prior = np.random.default_rng(0), np.array([0.03, 0.02, 0.12, 0.04, 40, 20, 20]), (9.0, 0.6)
     ratios, backgrounds = rng.lognormal(0, 2, (10, 80)), rng.lognormal(1, 2, (2, 80))
     parts = (
@@ -93,6 +94,7 @@ def test_the_yields_minimise_their_twin():
         np.array([prior, (0, 0)]),
         start,
         300,
+        most_lost,
     )
     (cost,), (state,), *_ = fit_mixtures(ratios.T[None].copy(), parts)
 
@@ -100,7 +102,8 @@ def test_the_yields_minimise_their_twin():
         return ring_twins.mixture_cost(ratios, backgrounds, values, start, prior)
 
     assert cost == pytest.approx(twin(state))
-    bounds = [(1e-4, 0.6), (1e-4, 0.3), (1e-4, 0.99), (1e-4, 0.99), *[(1e-3, 100)] * 3]
+    assert (state[2] == most_lost) == (most_lost < 0.5)
+    bounds = [(1e-4, 0.6), (1e-4, 0.3), (1e-4, most_lost), (1e-4, 0.99), *[(1e-3, 100)] * 3]
     assert cost == pytest.approx(optimize.minimize(twin, start, bounds=bounds).fun, abs=0.01)
 
 

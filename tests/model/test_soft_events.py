@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from helpers import SPS1A, cost_of, detected
+from helpers import SPS1A, cost_of, detected, shipped
 
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
-from coffea_massfit.toys.scrambling import scrambled, with_pair_masses
+from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
 
 VETO = (81.0**2, 101.0**2)
 
@@ -37,6 +37,36 @@ def test_scrambled_events_keep_their_balance_and_get_the_new_dilepton_masses():
     np.testing.assert_allclose(toy.p4[..., :3].sum(axis=1), columns.p4[..., :3].sum(axis=1), atol=1e-6)
     np.testing.assert_allclose(invariant_mass(toy.p4[pairs].sum(axis=-2))[is_turned], masses[is_turned], 1e-6)
     np.testing.assert_array_equal(toy.met, columns.met)
+
+
+def pair_masses(columns, p4):
+    return invariant_mass(p4[columns.last_two()].sum(axis=-2))
+
+
+def test_crossed_pairs_are_the_opposite_flavour_ones_and_obey_the_veto():
+    columns, both = columns_of(detected(SPS1A, 200, 1)), np.array([True, True])
+    electron, positron, muon, antimuon = (
+        columns.p4[(columns.flavour == flavour) & (columns.charge == charge)]
+        for flavour in (11, 13)
+        for charge in (-1, 1)
+    )
+    expected = np.stack([invariant_mass(electron + antimuon), invariant_mass(muon + positron)], axis=1)
+    np.testing.assert_allclose(pair_masses(columns, crossed_pairs(columns, both, (0, 0))), expected)
+    is_vetoed = (abs(expected - 91) < 10).any(axis=1, keepdims=True)
+    assert 10 < is_vetoed.sum() < 100
+    np.testing.assert_allclose(
+        pair_masses(columns, crossed_pairs(columns, both, VETO)),
+        np.where(is_vetoed, pair_masses(columns, columns.p4), expected),
+    )
+    np.testing.assert_array_equal(crossed_pairs(columns, np.array([True, False]), (0, 0)), columns.p4)
+
+
+@pytest.mark.parametrize(("name", "low", "high"), [("top_pairs", 0.37, 0.63), ("C_pythia", 0.7, 1.0)])
+def test_top_pairs_favour_neither_pairing_and_a_cascade_does(name, low, high):
+    columns = columns_of(shipped(name))
+    crossed = crossed_pairs(columns, np.array([True, True]), (0, 0))
+    own, other = (pair_masses(columns, p4).prod(axis=1) for p4 in (columns.p4, crossed))
+    assert low < (own < other).mean() < high
 
 
 @pytest.mark.parametrize("masses", [SPS1A, (1400, 600, 380, 250)])
