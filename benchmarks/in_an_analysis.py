@@ -1,6 +1,7 @@
 """Cuts, backgrounds and scale uncertainties."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import uproot
@@ -85,7 +86,8 @@ def false_alarms() -> None:
         "100 ZZ and 20 ttZ": ([with_background(selected("A.zz")[:0], seed) for seed in range(20)], {}),
         "25 top pairs": (parts(selected("A.tt"), 25, 20), {}),
         "100 top pairs": (parts(selected("A.tt"), 100, 8), {}),
-        "50 other SUSY, declared": (parts(other_susy("sps1a.inclusive"), 50, 8), declared),
+        "25 other SUSY, declared": (parts(other_susy("sps1a.inclusive"), 25, 22), declared),
+        "50 other SUSY, declared": (parts(other_susy("sps1a.inclusive"), 50, 11), declared),
         "25 signal events' objects, mixed": (parts(_unrelated(selected("C.signal")), 25, 40), {}),
         "100 of them": (parts(_unrelated(selected("C.signal")), 100, 15), {}),
         "100 of them, in 3+2": (parts(_unrelated(short("C.3+2")), 100, 8), {}),
@@ -124,11 +126,15 @@ def simulated_background() -> None:
 
 
 def among_susy() -> None:
-    heading("25 signal events among 25 of other SUSY, declared", "Spectrum", *SCORES)
-    declared = [mf.Background(other_susy("sps1a.inclusive.again"), "SUSY")]
-    for name in ("sps1a", "C"):
-        pairs = zip(parts(selected(f"{name}.signal"), 25, 20), parts(other_susy("sps1a.inclusive"), 25, 20))
-        row(name, *scores(fits((a + b for a, b in pairs), backgrounds=declared), SPECTRA[name].masses))
+    heading("25 signal events among 25 of other SUSY", "Spectrum", "Its yield", *SCORES, "Doubtful")
+    pool = other_susy("sps1a.inclusive")
+    yields = {"free": {}, "25 ± 20%": {"expected": 25, "uncertainty": 0.2}}
+    for name, label in product(("sps1a", "C"), yields):
+        pairs = zip(parts(selected(f"{name}.signal"), 25, 12), parts(pool, 25, 12))
+        declared = [mf.Background(pool[300:], "SUSY", **yields[label])]
+        results = fits((signal + other for signal, other in pairs), backgrounds=declared)
+        doubtful = share(result.checks["cascade"].verdict == "doubtful" for result in results)
+        row(name, label, *scores(results, SPECTRA[name].masses), doubtful)
 
 
 def scales() -> None:

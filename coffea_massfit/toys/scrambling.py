@@ -33,8 +33,8 @@ def crossed_pairs(columns: Columns, is_leptonic: Array, veto: tuple[float, float
     pairs, is_positive = p4[cells], columns.charge[cells][..., None] > 0
     crossed = np.where(is_positive, (is_positive * pairs).sum(axis=2, keepdims=True)[:, ::-1], pairs)
     m2 = invariant_mass(crossed.sum(axis=2)) ** 2
-    is_vetoed = ((veto[0] < m2) & (m2 < veto[1])).any(axis=1)
-    p4[cells] = np.where(is_vetoed[:, None, None, None], pairs, crossed)
+    is_vetoed = ((veto[0] < m2) & (m2 < veto[1])).any(axis=1, keepdims=True)
+    p4[cells] = np.where(np.expand_dims(is_vetoed, (2, 3)), pairs, crossed)
     return p4
 
 

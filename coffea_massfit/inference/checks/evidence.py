@@ -19,17 +19,17 @@ from coffea_massfit.settings.topology import JET_KINDS, Topology
 
 # docs/accuracy.md has the rates of false alarms that these give.
 LEAST_SCORE, CLEAR_SCORE = 4.5, 5.0
-_MIXED_EVENTS = 400
+_MIXED_EVENTS, _MANY_MIXED_EVENTS = 200, 2000
 _TESTED_EVENTS = 1000
 
 
-def mixed_events(columns: Columns, topology: Topology) -> Columns:
-    """Each event's jets with another's near and far particles and a third's MET, several times over.
+def mixed_events(columns: Columns, topology: Topology, count: int = _MIXED_EVENTS) -> Columns:
+    """Each event's jets with another's near and far particles and a third's MET, until there are ``count``.
 
     A chain that ends in jets keeps them. The other event's could be the very jet that fits its leptons.
     """
     size = len(columns)
-    shifts = np.repeat(np.arange(1, max(min(size - 1, _MIXED_EVENTS // size + 2), 2)), size)
+    shifts = np.repeat(np.arange(1, max(min(size - 1, count // size + 2), 2)), size)
     own = np.arange(len(shifts)) % size
     donor, met_donor = (own + shifts) % size, (own + shifts + 1) % size
     is_moved = np.array([kinds[-1] not in JET_KINDS for kinds in topology.visible])
@@ -69,19 +69,21 @@ def cascade_score(model: Objective, values: Array) -> float:
     is no significance, because the masses were fitted to the same events; ``mf.significance`` gives one.
     """
     if not has_likelihood(model):
-        return _rank_score(model, model.cost.part(_TESTED_EVENTS), values)
+        return _rank_score(model, model.cost.part(_TESTED_EVENTS), values, _MIXED_EVENTS)
     cost = _candidates(model.cost, values).part(_TESTED_EVENTS)
-    score = _rank_score(model, cost.coarse, values)
-    if model.cost.decay.needs_fine_nodes and LEAST_SCORE / 2 < score < CLEAR_SCORE:
-        # The spacing of the nodes costs such a decay a quarter of its score, but finer ones are slow.
-        finest = replace(model.cost.signal.quadrature, points=SHARPEST.points)
-        return _rank_score(model, cost.with_quadrature(finest), values)
-    return score
+    score = _rank_score(model, cost.coarse, values, _MIXED_EVENTS)
+    if not LEAST_SCORE / 2 < score < CLEAR_SCORE:
+        return score
+    # Few nodes and few mixed events both cost some of the score, and here the verdict may turn on that.
+    if cost.decay.needs_fine_nodes:
+        finest = cost.with_quadrature(replace(cost.signal.quadrature, points=SHARPEST.points))
+        return _rank_score(model, finest, values, _MIXED_EVENTS)
+    return _rank_score(model, cost, values, _MANY_MIXED_EVENTS)
 
 
-def _rank_score(model: Objective, cost: Cost, values: Array) -> float:
-    """``cascade_score`` on the events of this ``cost``."""
-    weights, mixed = cost.weights, mixed_events(cost.columns, cost.decay.topology)
+def _rank_score(model: Objective, cost: Cost, values: Array, n_mixed: int) -> float:
+    """``cascade_score`` on the events of this ``cost``, against about ``n_mixed`` others."""
+    weights, mixed = cost.weights, mixed_events(cost.columns, cost.decay.topology, n_mixed)
     if len(mixed) == 0:
         return 0.0
     real = _scores(model.changed(cost=cost), values)
@@ -112,14 +114,14 @@ def without_signal(members: Membership, *further: Array) -> tuple[float, Array, 
     return log_likelihood, yields[:, None] * ratios / total, total
 
 
-def against_backgrounds(members: Membership, *further: Array) -> float:
+def against_backgrounds(members: Membership, state: Array, *further: Array) -> float:
     """q₀ = −2 ln(L without signal / L with it) (Cowan et al., arXiv:1007.1727).
 
-    ``further`` are the ratios of more backgrounds, by event. Where no signal helps, the slope of ln L in its
-    yield stands in, so that such samples can still be ranked.
+    The signal has the shares of a mixture's ``state``, and ``further`` are the ratios of more backgrounds, by
+    event. Where no signal helps, the slope of ln L in its yield stands in, so that samples can be ranked.
     """
     (alone, _, total), weights = without_signal(members, *further), members.mixture.weights
-    signal = signal_terms(members.ratios, slice(None), tuple(members.mixture.start[:SIGNAL_LIKE]))[0]
+    signal = signal_terms(members.ratios, slice(None), tuple(state[:SIGNAL_LIKE]))[0]
     with_signal = best_yields(*_components(members, *further, signal), weights)[0]
     slope = float(weights @ (signal / total)) - 1
     return max(2 * (with_signal - alone), 0.0) if slope > 0 else slope
