@@ -130,7 +130,7 @@ def among_susy() -> None:
     pool = other_susy("sps1a.inclusive")
     yields = {"free": {}, "25 ± 20%": {"expected": 25, "uncertainty": 0.2}}
     for name, label in product(("sps1a", "C"), yields):
-        pairs = zip(parts(selected(f"{name}.signal"), 25, 12), parts(pool, 25, 12))
+        pairs = zip(parts(selected(f"{name}.signal"), 25, 24), 2 * parts(pool, 25, 12))
         declared = [mf.Background(pool[300:], "SUSY", **yields[label])]
         results = fits((signal + other for signal, other in pairs), backgrounds=declared)
         doubtful = share(result.checks["cascade"].verdict == "doubtful" for result in results)

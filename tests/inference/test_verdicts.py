@@ -82,6 +82,7 @@ def test_chains_that_start_above_z_raise_a_doubt_and_radiation_does_not(result, 
     found = mf.fit(mf.select(tmp_path / "gluinos.root"))
     assert found.checks["first_step"].verdict == "doubtful"
     assert any("two further hard jets" in warning for warning in found.warnings)
+    assert f"share {found.checks['first_step'].figure:.2f}" in repr(found)
     assert "first_step" not in result.checks
 
 
