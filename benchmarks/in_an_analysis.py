@@ -57,12 +57,14 @@ def backgrounds() -> None:
 
 
 def top_pairs() -> None:
-    heading("25 signal events among 100 top pairs", "Spectrum", *SCORES, "RMSE / that alone")
+    heading("25 signal events among 100 top pairs", "Spectrum", *SCORES, "RMSE / that alone", "Yield")
     for name in ("C", "sps1a", "heavy"):
         signals, truth = parts(selected(f"{name}.signal"), 25, 20), SPECTRA[name].masses
         mixed = [signal + random_part(selected("A.tt"), 100, k) for k, signal in enumerate(signals)]
         results = fits(mixed, checks=True)
-        row(name, *scores(results, truth), slashed(rmse(results, truth) / rmse(fits(signals), truth), ".2f"))
+        ratios = slashed(rmse(results, truth) / rmse(fits(signals), truth), ".2f")
+        found = np.mean([result.yields["signal"].value for result in results])
+        row(name, *scores(results, truth), ratios, f"{found:.1f}")
 
 
 def _unrelated(sample: mf.Sample) -> mf.Sample:

@@ -46,6 +46,7 @@ SIZES = {
     "A.zz": 2400,
     "A.ttz": 1400,
     "A.tt": 5000,
+    "A.tt.again": 7000,
     "A.tt_dilepton": 3000,
     **{f"{name}.{decay}": 900 for decay, name in WRONG_DECAYS.items()},
     "A.4+4": 1500,

@@ -26,7 +26,7 @@ Case = tuple[mf.Sample, list[mf.Background]]
 BACKGROUNDS: dict[str, tuple[Callable[[], mf.Sample], bool]] = {
     "ZZ": (partial(selected, "A.zz"), False),
     "ttZ, with a scalar for the boson": (partial(selected, "A.ttz"), False),
-    "top pairs": (partial(selected, "A.tt"), False),
+    "top pairs": (lambda: selected("A.tt") + selected("A.tt.again"), False),
     "other SUSY, declared": (partial(other_susy, "sps1a.inclusive"), True),
 }
 
