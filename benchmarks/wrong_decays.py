@@ -91,8 +91,11 @@ def doubts() -> None:
         ("toys with a 20% second Z", 200): _twins("two_parents", "Z_share"),
         ("two spectra mixed", 200): [
             a + b
-            for names in (("A", "C"), ("C", "sps1a"))
+            for names in (("A", "C"), ("C", "sps1a"), ("B", "E"), ("E", "F"), ("heavy", "sps1a"))
             for a, b in zip(*(parts(selected(f"{name}.signal"), 100, 5) for name in names))
+        ],
+        ("the same, from Herwig", 200): [
+            a + b for a, b in zip(*(parts(through_delphes(name), 100, 5) for name in "EF"))
         ],
         ("gluino pairs, fitted as 3+3", 100): parts(selected("A.4+4"), 100, 8),
     }

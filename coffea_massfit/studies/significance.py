@@ -14,8 +14,7 @@ from scipy.special import ndtri_exp
 from coffea_massfit.errors import FitError, MassFitWarning, SettingsError
 from coffea_massfit.inference.checks.evidence import against_backgrounds, without_signal
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.descent import quick_minimum
-from coffea_massfit.inference.setup.first_guess import guess_for
+from coffea_massfit.inference.search.descent import quick_search
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.model.backgrounds.simulated import Background
@@ -24,8 +23,7 @@ from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.costs.interface import Setup
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.quadrature import USUAL
-from coffea_massfit.model.objective import Objective, has_likelihood
-from coffea_massfit.model.parameters.space import Parameters
+from coffea_massfit.model.objective import has_likelihood
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import Progress, require_count, run_jobs
 from coffea_massfit.sample.accumulator import Sample, cached, columns_of, recipe_of
@@ -107,12 +105,10 @@ class _Search(NamedTuple):
 
 def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float, _Null]:
     """q₀ after a quick search over the masses, which is the same for all events; and the null fit."""
-    cost, decay = Likelihood.build(columns, weights, search.setup), search.setup.decay
-    model = Objective(
-        cost, Parameters(decay.coordinates(search.fixed, guess_for(cost)), decay.shapes), search.constraints
+    model, values = quick_search(
+        Likelihood.build(columns, weights, search.setup), search.fixed, search.constraints
     )
-    point = quick_minimum(model).point if model.parameters.n_mass_axes else model.parameters.centre
-    cost, values = cost.with_quadrature(USUAL), model.values(point)
+    cost = model.cost.with_quadrature(USUAL)
     members, events = cost.with_shapes_learned(values).membership(values), cost.signal.events
     rows, veto, chances = events.rows, events.reference.accepted.veto, without_signal(members)[1]
     crossed, pairs = crossed_pairs(columns, rows.is_leptonic, veto), columns.last_two(rows.is_leptonic)

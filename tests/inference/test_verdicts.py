@@ -1,5 +1,7 @@
 """What the checks and the significance may claim."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import SPS1A, assert_near, detected, dileptons_from_z_bosons, shipped, with_columns
@@ -136,3 +138,24 @@ def test_slight_evidence_over_a_declared_background_is_a_doubt(monkeypatch):
         assert (result.checks["cascade"].verdict, result.valid) == (verdict, verdict != "failed")
         assert ("beyond the backgrounds left a doubt" in result.statement) == (verdict == "doubtful")
         assert (result.checks["cascade"].sentence in result.warnings) == (verdict != "passed")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sizes", [(60, 60), (100, 30)])
+def test_a_spectrum_that_shares_no_mass_does_not_pass_for_background(sizes):
+    heavy, light = detected((1400, 600, 380, 250), sizes[0], 1), detected(SPS1A, sizes[1], 2)
+    result = mf.fit(heavy + light)
+    check = result.checks["one_cascade"]
+    assert (check.verdict, result.valid) == ("doubtful", True)
+    assert check.sentence in result.warnings
+    assert "a second cascade" in result.statement
+    other = float(re.search(r"near Z = (\d+)", check.sentence)[1])
+    assert sorted([other, result.masses.Z]) == pytest.approx([540, 1400], rel=0.12)
+
+
+@pytest.mark.slow
+def test_top_pairs_are_no_second_cascade():
+    result = mf.fit(shipped("C_pythia")[:25] + shipped("top_pairs")[:100])
+    assert result.valid
+    assert "one_cascade" not in result.checks
+    assert_near(result, (681, 260, 190, 90))

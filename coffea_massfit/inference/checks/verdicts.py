@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from coffea_massfit.inference.checks.evidence import LEAST_SCORE, against_backgrounds, cascade_score
 from coffea_massfit.inference.checks.further_jets import doubt_about_first_step
 from coffea_massfit.inference.checks.rivals import Contest, Rival, departure_of
+from coffea_massfit.inference.checks.second_cascade import doubt_about_second_cascade
 from coffea_massfit.inference.results.parts import Check
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
@@ -159,8 +160,8 @@ def _of_other_decays(
         )
         if is_bent and rivals and decay.angles is ISOTROPIC:
             rivals += _other_spins(contest, decay)
-        if doubt := doubt_about_first_step(model.cost, values, _RARE):
-            yield doubt
+        doubts = doubt_about_first_step(model.cost, values, _RARE), doubt_about_second_cascade(model, values)
+        yield from filter(None, doubts)
     objections = [(rival, verdict) for rival in rivals if (verdict := _verdict(rival)) != "passed"]
     # The simplest explanation comes first, and the others then say nothing new.
     objections.sort(key=lambda pair: pair[0].decay.penalty(pair[0].values, pair[0].size) - pair[0].gain)

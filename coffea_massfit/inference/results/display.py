@@ -5,7 +5,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 
-from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, Check
+from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK, Check
 
 Table = tuple[list[str], list[list[str]]]
 """Headings, of which there may be none, and rows."""
@@ -61,7 +61,12 @@ def figure_of(check: Check) -> str:
     """A check's number, with what it is."""
     if check.verdict == "assumed" and not check.fitted:
         return ""
-    labels = {"cascade": "score {:.1f}", "overall": "distance {:.3f}", FURTHER_JETS_CHECK: "share {:.2f}"}
+    labels = {
+        "cascade": "score {:.1f}",
+        SECOND_CASCADE_CHECK: "score {:.1f}",
+        "overall": "distance {:.3f}",
+        FURTHER_JETS_CHECK: "share {:.2f}",
+    }
     return labels.get(check.name, "gain {:.1f}").format(check.figure) + (
         "" if check.p_value is None else f", p = {max(check.p_value, 1e-99):.2g}"
     )

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, Check, Estimate
+from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK, Check, Estimate
 from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.model.methods import METHODS
 
@@ -44,6 +44,8 @@ def _of_checks(checks: Mapping[str, Check]) -> Iterator[str]:
         yield _OF_CASCADE[cascade.verdict]
     if further := checks.get(FURTHER_JETS_CHECK):
         yield f"{further.figure:.0%} of the events have two further hard jets, which left a doubt about Z."
+    if SECOND_CASCADE_CHECK in checks:
+        yield "The events that the fit set aside hold a second cascade, which left a doubt."
     if (overall := checks.get("overall")) and overall.p_value is not None:
         yield f"Kolmogorov's test of the dilepton masses gives p = {overall.p_value:.2g}."
 

@@ -1,6 +1,6 @@
 """The search of the likelihood: a scan of a blurred copy, then descents of ever sharper ones."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +16,11 @@ from coffea_massfit.inference.search.minimisers import (
     migrad,
 )
 from coffea_massfit.inference.search.scoring import Slope, Stop, score_down
+from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE, LOWER_RATIO, TOP_SCALE, UPPER_RATIO
 from coffea_massfit.kinematics.yields import LOST_JET, UNRELATED_MET
+from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.decays.angles import AngularDistribution
 from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.decays.decay import Decay
@@ -175,12 +177,25 @@ def rough_minima(model: Objective[Likelihood], *, thorough: bool = False) -> lis
     return polish(blurred, [m for start in starts for m in with_fourth_steps(blurred, start)], within=0.3)
 
 
-def quick_minimum(model: Objective[Likelihood]) -> Minimum:
-    """The lowest of ``rough_minima``, without a second look for basins that the first scan missed."""
-    if model.cost.decay.simpler() is not None or (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
-        return rough_minima(model)[0]
-    blurred = _blurred(model)
-    return polish(blurred, scan_grid(with_quadrature(blurred, SKETCH), False)[:2], within=0.5)[0]
+def quick_search(
+    cost: Likelihood, fixed: Mapping[str, float] | None = None, constraints: tuple[Constraint, ...] = ()
+) -> tuple[Objective[Likelihood], Array]:
+    """The objective of a cost without nuisances, and the values at the lowest of its ``rough_minima``.
+
+    It takes no second look for basins that the first scan missed.
+    """
+    decay = cost.decay
+    model = Objective(
+        cost, Parameters(decay.coordinates(fixed or {}, guess_for(cost)), decay.shapes), constraints
+    )
+    if not model.parameters.n_mass_axes:
+        point = model.parameters.centre
+    elif decay.simpler() is not None or (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
+        point = rough_minima(model)[0].point
+    else:
+        blurred = _blurred(model)
+        point = polish(blurred, scan_grid(with_quadrature(blurred, SKETCH), False)[:2], within=0.5)[0].point
+    return model, model.values(point)
 
 
 def _leading(model: Objective[Likelihood], minima: list[Minimum]) -> list[Minimum]:

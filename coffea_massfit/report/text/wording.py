@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 
 from coffea_massfit.inference.checks.findings import UNCALIBRATED
 from coffea_massfit.inference.results.display import Table, figure_of, with_errors
-from coffea_massfit.inference.results.parts import ANGLES_CHECK, FURTHER_JETS_CHECK
+from coffea_massfit.inference.results.parts import ANGLES_CHECK, FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.summary import correlations, quoted_errors
 from coffea_massfit.model.methods import METHODS
@@ -21,6 +21,7 @@ CHECK_TITLES = {
     "one_edge": "There is one edge",
     "one_parent": "There is one narrow Z",
     FURTHER_JETS_CHECK: "The chains start with Z",
+    SECOND_CASCADE_CHECK: "There is only one cascade",
     ANGLES_CHECK: "The decays are isotropic",
     "overall": "The model fits overall",
 }

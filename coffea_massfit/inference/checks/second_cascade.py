@@ -1,0 +1,55 @@
+"""Whether the events that a fit sets aside hold a cascade of their own.
+
+A rival shares most masses with the fitted cascade. A spectrum that shares none passes for background.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coffea_massfit.inference.checks.evidence import CLEAR_SCORE, cascade_score
+from coffea_massfit.inference.results.parts import SECOND_CASCADE_CHECK, Check
+from coffea_massfit.inference.search.descent import polish, quick_search, with_decay
+from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.objective import Objective, coarse
+from coffea_massfit.sample.weights import some_rows
+
+_FEWEST, _MOST = 15, 150  # of the events that are set aside, to be searched
+_LEAST_SHARE = 0.15  # of the signal: any true cascade has a few such events
+
+
+def _moves_without(model: Objective[Likelihood], values: Array, is_aside: Array) -> Array:
+    """How far the masses at ``values`` move in GeV, if those events are left out."""
+    cost, rows = model.cost, np.flatnonzero(~is_aside)
+    fitted = dict(zip(model.parameters.names, values))
+    found = []
+    for part in (cost, cost.on(cost.columns.take(rows), cost.weights[rows])):
+        own = coarse(with_decay(model.changed(cost=part), cost.decay))
+        found.append(own.values(polish(own, [Minimum(0.0, own.parameters.like(fitted))], 0.3)[0].point))
+    return np.asarray(found[1] - found[0])
+
+
+def doubt_about_second_cascade(model: Objective[Likelihood], values: Array) -> Check | None:
+    """A doubt if the events that neither the signal nor a background explains are clearly a cascade."""
+    cost = model.cost
+    is_aside = (cost.membership(values).chance("other") > 0.5) & (cost.weights > 0)
+    is_slight = cost.weights[is_aside].sum() < _LEAST_SHARE * cost.signal_size(values)
+    if is_slight or not _FEWEST <= is_aside.sum() < len(is_aside):
+        return None
+    rows = some_rows(cost.columns, is_aside, _MOST)
+    setup = replace(cost.setup, backgrounds=(), nuisances=())
+    second, at = quick_search(Likelihood.build(cost.columns.take(rows), cost.weights[rows], setup))
+    if (score := cascade_score(second, at)) < CLEAR_SCORE:
+        return None
+    names = cost.decay.masses
+    masses = ", ".join(f"{name} = {mass:.0f}" for name, mass in zip(names, at))
+    moves = zip(names, _moves_without(model, values, is_aside))
+    sentence = (
+        f"It is doubtful that there is only one cascade: the {is_aside.sum()} events that the fit sets aside "
+        f"have one of their own, near {masses} GeV, with a score of {score:.1f}. Leaving them out would move "
+        f"{', '.join(f'{name} by {move:+.0f}' for name, move in moves)} GeV. Separate the two with a cut, or "
+        "declare a simulation of the other as a background."
+    )
+    return Check(SECOND_CASCADE_CHECK, "doubtful", score, sentence)
