@@ -46,9 +46,9 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
 
     The ranking is by −2 ln L plus a penalty for a hypothesis with k parameters more than the plain
     cascade: k ln n + c n, for n signal events. The second term is for the flaws of any real sample, from
-    which extra freedom always gains; c is 0.27, or more for a second X or Z with a small share. A
-    hypothesis more than 10 behind the best is not valid. One more than 20 behind gets only rough intervals,
-    from the curvature.
+    which extra freedom always gains; c is 0.1 to 0.7 (docs/constants.md). No hypothesis may lose more than a
+    fifth of its jets. One that is more than 10 behind the best is not valid, and one more than 20 behind gets
+    only rough intervals, from the curvature.
 
     Args:
         sample: The events.

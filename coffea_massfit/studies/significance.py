@@ -35,7 +35,6 @@ from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.studies.pseudo_data import drawn_rows
 from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
 
-_FEWEST_ABOVE = 10  # pseudo-experiments, for their count to give the p-value
 _SEARCHED_MASSES = 4
 _LARGEST_CHI2 = 1300.0  # beyond it, the p-value underflows
 
@@ -51,8 +50,8 @@ class Significance:
         statistic: q₀ of the events: −2 ln of the likelihood without a signal over that with the best one.
             If that has no events, it is a figure between −1 and 0 that says how nearly a signal would help.
         toys: q₀ of each pseudo-experiment.
-        is_extrapolated: Whether fewer than ten of those reach ``statistic``. The p-value then comes from a
-            shifted χ² distribution with their mean and variance.
+        is_extrapolated: Whether none of those reaches ``statistic``. The p-value then comes from a shifted
+            χ² distribution with their mean and variance.
     """
 
     p_value: float
@@ -184,12 +183,10 @@ def log_tail(statistic: float, toys: Array) -> float:
 
 
 def _log_p_value(statistic: float, toys: Array) -> tuple[float, bool]:
-    """ln p, and whether it is extrapolated."""
+    """ln p, and whether it is extrapolated. Counting is exact for any number of toys, so it comes first."""
     above = int((toys >= statistic).sum())
-    if above >= min(_FEWEST_ABOVE, len(toys) // 4):
-        return math.log((above + 1) / (len(toys) + 1)), False
-    log_p = log_tail(statistic, toys)
-    return (max(log_p, math.log(above / (len(toys) + 1))) if above else log_p), True
+    counted = math.log((above + 1) / (len(toys) + 1))
+    return (counted, False) if above else (min(log_tail(statistic, toys), counted), True)
 
 
 def significance(
