@@ -128,15 +128,14 @@ def simulated_background() -> None:
 
 
 def among_susy() -> None:
-    heading("25 signal events among 25 of other SUSY", "Spectrum", "Its yield", *SCORES, "Doubtful")
+    heading("25 signal events among 25 of other SUSY", "Spectrum", "Its yield", *SCORES)
     pool = other_susy("sps1a.inclusive")
     yields = {"free": {}, "25 ± 20%": {"expected": 25, "uncertainty": 0.2}}
     for name, label in product(("sps1a", "C"), yields):
         pairs = zip(parts(selected(f"{name}.signal"), 25, 24), 2 * parts(pool, 25, 12))
         declared = [mf.Background(pool[300:], "SUSY", **yields[label])]
         results = fits((signal + other for signal, other in pairs), backgrounds=declared)
-        doubtful = share(result.checks["cascade"].verdict == "doubtful" for result in results)
-        row(name, label, *scores(results, SPECTRA[name].masses), doubtful)
+        row(name, label, *scores(results, SPECTRA[name].masses))
 
 
 def scales() -> None:

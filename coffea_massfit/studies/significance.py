@@ -113,10 +113,7 @@ def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float
     crossed, pairs = crossed_pairs(columns, rows.is_leptonic, veto), columns.last_two(rows.is_leptonic)
     masses = np.hstack([invariant_mass(p4[pairs].sum(axis=-2)) for p4 in (columns.p4, crossed)])
     smooth = SmoothDileptons(masses.ravel(), np.repeat(chances[-1] * weights, masses.shape[1]))
-    # With fitted shares, a signal could gain by holding only parts of a cascade.
-    statistic = against_backgrounds(
-        members, members.mixture.start, rows.by_event(smooth.pairs(events.factors))
-    )
+    statistic = against_backgrounds(members, rows.by_event(smooth.pairs(events.factors)))
     return statistic, _Null(columns, weights, chances, crossed, smooth, rows.is_leptonic, veto)
 
 

@@ -7,7 +7,6 @@ import pytest
 from helpers import SPS1A, assert_near, detected, dileptons_from_z_bosons, shipped, with_columns
 
 import coffea_massfit as mf
-from coffea_massfit.inference.checks import verdicts
 from coffea_massfit.inference.checks.evidence import mixed_events
 from coffea_massfit.sample.accumulator import columns_of
 
@@ -47,7 +46,9 @@ def test_the_statement_names_only_what_was_fitted(result):
 def test_a_declared_background_alone_is_not_valid():
     """These events are a true cascade, but the user has said that they are background."""
     events = detected(OTHER, 360, 5)
-    assert not mf.fit(events[:60], backgrounds=[mf.Background(events[60:])], checks=False).valid
+    result = mf.fit(events[:60], backgrounds=[mf.Background(events[60:])], checks=False)
+    assert not result.valid
+    assert "fail the test for a cascade" in result.statement
 
 
 def test_yields_are_in_events_whatever_the_weights():
@@ -128,16 +129,6 @@ def test_mixed_events_take_no_jet_along_with_the_leptons(short_chain):
 @pytest.mark.slow
 def test_a_hundred_real_events_with_a_short_chain_are_valid(short_chain):
     assert mf.fit(short_chain).valid
-
-
-def test_slight_evidence_over_a_declared_background_is_a_doubt(monkeypatch):
-    sample, bosons = detected(SPS1A, 25, 1), [mf.Background(dileptons_from_z_bosons(100, 1))]
-    for gain, verdict in ((12, "failed"), (24, "doubtful"), (40, "passed")):
-        monkeypatch.setattr(verdicts, "against_backgrounds", lambda *_, gain=gain: gain)
-        result = mf.fit(sample, backgrounds=bosons, checks=False)
-        assert (result.checks["cascade"].verdict, result.valid) == (verdict, verdict != "failed")
-        assert ("beyond the backgrounds left a doubt" in result.statement) == (verdict == "doubtful")
-        assert (result.checks["cascade"].sentence in result.warnings) == (verdict != "passed")
 
 
 @pytest.mark.slow

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from helpers import SPS1A, cost_of, detected, shipped
+from helpers import SPS1A, cost_of, detected, shipped, with_columns
 
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
+from coffea_massfit.model.likelihood.soft_events import pairing_odds
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
 from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
 
@@ -70,7 +71,7 @@ def test_top_pairs_favour_neither_pairing_and_a_cascade_does(name, low, high):
 
 
 @pytest.mark.parametrize("masses", [SPS1A, (1400, 600, 380, 250)])
-def test_the_jets_odds_average_to_one_on_the_signal_and_disfavour_softer_events(masses):
+def test_the_odds_favour_the_signal_and_disfavour_softer_events(masses):
     def mean_odds(sample):
         events = (
             cost_of(sample)
@@ -79,5 +80,13 @@ def test_the_jets_odds_average_to_one_on_the_signal_and_disfavour_softer_events(
         )
         return events.reference.soft.odds(events.rows).mean()
 
-    assert mean_odds(detected(masses, 200, 1)) == pytest.approx(1, abs=0.2)
-    assert mean_odds(detected((260, 140, 100, 60), 200, 1)) < 0.15
+    assert mean_odds(detected(masses, 200, 1)) > 3
+    assert mean_odds(shipped("top_pairs")) < 0.5
+
+
+def test_the_odds_of_both_pairings_average_to_one():
+    sample = detected(SPS1A, 100, 1)
+    crossed = with_columns(sample, p4=crossed_pairs(columns_of(sample), np.array([True, True]), (0, 0)))
+    own, other = (pairing_odds(cost_of(events).signal.events.rows) for events in (sample, crossed))
+    np.testing.assert_allclose(own + other, 2)
+    assert own.mean() > 1.2

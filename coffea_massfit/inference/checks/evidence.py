@@ -114,14 +114,15 @@ def without_signal(members: Membership, *further: Array) -> tuple[float, Array, 
     return log_likelihood, yields[:, None] * ratios / total, total
 
 
-def against_backgrounds(members: Membership, state: Array, *further: Array) -> float:
+def against_backgrounds(members: Membership, *further: Array) -> float:
     """q₀ = −2 ln(L without signal / L with it) (Cowan et al., arXiv:1007.1727).
 
-    The signal has the shares of a mixture's ``state``, and ``further`` are the ratios of more backgrounds, by
-    event. Where no signal helps, the slope of ln L in its yield stands in, so that samples can be ranked.
+    ``further`` are the ratios of more backgrounds, by event. The signal keeps its usual shares, or it could
+    gain by holding only parts of a cascade. Where no signal helps, the slope of ln L in its yield stands in,
+    so that such samples can still be ranked.
     """
     (alone, _, total), weights = without_signal(members, *further), members.mixture.weights
-    signal = signal_terms(members.ratios, slice(None), tuple(state[:SIGNAL_LIKE]))[0]
+    signal = signal_terms(members.ratios, slice(None), tuple(members.mixture.start[:SIGNAL_LIKE]))[0]
     with_signal = best_yields(*_components(members, *further, signal), weights)[0]
     slope = float(weights @ (signal / total)) - 1
     return max(2 * (with_signal - alone), 0.0) if slope > 0 else slope

@@ -18,19 +18,9 @@ from coffea_massfit.model.likelihood.diagnostics import Misfit, misfit
 from coffea_massfit.model.objective import Objective, has_likelihood
 
 _LEAST_SIGNAL = 6  # events: four free masses can make a cascade of fewer
-# In −2 ln L: what four masses gain once in a thousand times where a background leads the fit to its own, and
-# more than a search over them gains.
-_LEAST_OVER_BACKGROUNDS, _CLEAR_OVER_BACKGROUNDS = 18.5, 30.0
+_LEAST_OVER_BACKGROUNDS = 30.0  # in −2 ln L: more than a search over four masses gains by chance
 _RARE = 0.01  # the p-value below which another decay raises a doubt
 _WORST_DISTANCE, _WORST_P_VALUE, _WORST_SHARE, _EVENTS_FOR_OVERALL = 0.2, 1e-3, 0.5, 20
-
-
-def _over_backgrounds(model: Objective, values: Array) -> float | None:
-    """The gain in −2 ln L from a signal beside the user's backgrounds; None if there are none."""
-    if not (has_likelihood(model) and (model.cost.setup.backgrounds or model.cost.setup.densities)):
-        return None
-    members = model.cost.membership(values)
-    return max(against_backgrounds(members, members.state), 0.0)
 
 
 def _cascade(model: Objective, values: Array, score: float, size: float, is_explained: bool) -> Check:
@@ -40,17 +30,14 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
         faults.append(f"the score against mixed events is {score:.1f}, and {LEAST_SCORE:g} is required")
     if size < _LEAST_SIGNAL:
         faults.append(f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required")
-    if (gain := _over_backgrounds(model, values)) is not None:
+    if has_likelihood(model) and (model.cost.setup.backgrounds or model.cost.setup.densities):
+        gain = max(against_backgrounds(model.cost.membership(values)), 0.0)
         found += f", and a signal improves on your backgrounds by {gain:.0f} in −2 ln L"
-        slight = f"a signal improves on your backgrounds by only {gain:.1f} in −2 ln L"
         if gain < _LEAST_OVER_BACKGROUNDS:
-            faults.append(f"{slight}, and {_LEAST_OVER_BACKGROUNDS:g} is required")
-        elif gain < _CLEAR_OVER_BACKGROUNDS and not faults:
-            sentence = (
-                f"It is doubtful that there is a signal: {slight}, which flaws in their shapes could cause. "
-                "The masses would then be theirs. Give their expected yields, and run mf.significance."
+            faults.append(
+                f"a signal improves on your backgrounds by only {gain:.1f} in −2 ln L, and "
+                f"{_LEAST_OVER_BACKGROUNDS:g} is required"
             )
-            return Check("cascade", "doubtful", score, sentence)
     if not faults:
         return Check("cascade", "passed", score, f"{found}.")
     sentence = (

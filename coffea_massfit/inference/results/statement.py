@@ -14,10 +14,6 @@ _DECAYS = {
     "two_parents": "a second Z",
     "no_parent": "no narrow Z",
 }
-_OF_CASCADE = {
-    "doubtful": "The evidence for a signal beyond the backgrounds left a doubt.",
-    "failed": "The events fail the test for a cascade.",
-}
 
 
 def _listed(items: Iterable[str]) -> str:
@@ -40,8 +36,8 @@ def _of_checks(checks: Mapping[str, Check]) -> Iterator[str]:
             yield ending.format(_listed(_DECAYS.get(name, f"the spins {name}") for name in fitted))
     if not any(check.fitted for check in checks.values()):
         yield "No other decay was fitted."
-    if (cascade := checks.get("cascade")) and cascade.verdict in _OF_CASCADE:
-        yield _OF_CASCADE[cascade.verdict]
+    if (cascade := checks.get("cascade")) and not cascade.passed:
+        yield "The events fail the test for a cascade."
     if further := checks.get(FURTHER_JETS_CHECK):
         yield f"{further.figure:.0%} of the events have two further hard jets, which left a doubt about Z."
     if SECOND_CASCADE_CHECK in checks:

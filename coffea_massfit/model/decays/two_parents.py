@@ -16,7 +16,7 @@ class TwoParents(Variant):
     name, ladders = "two_parents", (("Z", "Zb", "Y", "X", "N"),)
     twins, shapes = ("Z", "Zb"), (Parameter("Z_share", 0.5, 0.08, 0.02, 0.98),)
     least_split = 0.07  # below it, the fit of one Z gives their mean
-    rare_twin_gain = 0.4
+    gain_from_flaws, rare_twin_gain = 0.15, 0.4
     decays = TO_Y, ("Zb", "Y", "jet"), *THROUGH_X
     departure = Departure(
         "one_parent",
