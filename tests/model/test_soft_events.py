@@ -1,11 +1,14 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import SPS1A, cost_of, detected, shipped, with_columns
 
+import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
-from coffea_massfit.model.likelihood.soft_events import pairing_odds
+from coffea_massfit.model.likelihood.soft_events import SoftEvents, pairing_odds
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
 from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
 
@@ -71,17 +74,29 @@ def test_top_pairs_favour_neither_pairing_and_a_cascade_does(name, low, high):
 
 
 @pytest.mark.parametrize("masses", [SPS1A, (1400, 600, 380, 250)])
-def test_the_odds_favour_the_signal_and_disfavour_softer_events(masses):
-    def mean_odds(sample):
-        events = (
-            cost_of(sample)
-            .among_soft_events((masses[0] ** 2 - masses[1] ** 2) / (2 * masses[0]))
-            .signal.events
-        )
-        return events.reference.soft.odds(events.rows).mean()
+def test_the_odds_favour_the_signal_and_disfavour_top_pairs(masses):
+    top_pairs = shipped("top_pairs")
+    signal = mf.generate(masses, 100, seed=1, smearing=mf.Detector(), extra_jets=0.5).sample()[:30]
+    cost = cost_of(top_pairs).among_soft_events((masses[0] ** 2 - masses[1] ** 2) / (2 * masses[0]))
+    of_signal, of_top_pairs = (
+        events.reference.soft.odds(events.rows, events.met_densities[1])
+        for events in (cost.signal.events.of(columns_of(signal)), cost.signal.events)
+    )
+    assert np.median(of_signal) > 1
+    assert np.median(of_top_pairs) < 0.1
 
-    assert mean_odds(detected(masses, 200, 1)) > 3
-    assert mean_odds(shipped("top_pairs")) < 0.5
+
+@pytest.mark.parametrize("least_met", [0.0, 120.0])
+def test_the_soft_events_met_is_normalised_above_its_cut(least_met):
+    met2 = least_met**2 + np.geomspace(1e-2, 1e9, 20_000)
+    rows = SimpleNamespace(met=np.c_[met2**0.5, 0 * met2])
+    broad = 1e5 / (met2 - least_met**2 + 1e5) ** 2 / np.pi
+    density = broad / SoftEvents(None, least_met, 90.0**2)._met_odds(rows, broad)
+    shares = np.cumsum(np.pi * density * np.gradient(met2))
+    assert shares[-1] == pytest.approx(1, abs=0.002)
+    assert np.interp(least_met**2 + 90.0**2, met2, shares) == pytest.approx(
+        0.9 * 0.5 + 0.1 * 0.075, abs=0.002
+    )
 
 
 def test_the_odds_of_both_pairings_average_to_one():

@@ -14,7 +14,6 @@ from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.kinematics.yields import NO_CHAIN, ONE_CHAIN
 from coffea_massfit.model.backgrounds.built_in import BUILT_IN
 from coffea_massfit.model.backgrounds.simulated import yield_prior
-from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.model.costs.interface import Cost, EventFits, Setup
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.likelihood.diagnostics import best_combinations, misfit
@@ -141,13 +140,14 @@ class Likelihood(Cost):
         return float(((z**2 - y**2) / (2 * z)).prod() ** (1 / len(z))) if len(z) else 0.0
 
     @cached_property
-    def _smooth_dileptons(self) -> SmoothDileptons:
+    def _soft_events(self) -> SoftEvents:
         """Those of the events that may be signal."""
-        return SmoothDileptons(*self.signal.events.rows.dileptons(self.weights * (self.signal_chance + 1e-3)))
+        events, weights = self.signal.events, self.weights * (self.signal_chance + 1e-3)
+        return SoftEvents.fitted(events.rows, weights, events.reference.accepted.least_met)
 
     def among_soft_events(self, jet_energy: float) -> Self:
         """With the ``SoftEvents`` of this sample in its reference."""
-        soft = SoftEvents(self._smooth_dileptons, jet_energy)
+        soft = self._soft_events._replace(jet_energy=jet_energy)
         return self.with_reference(self.signal.events.reference._replace(soft=soft))
 
     def with_own_recoil(self, values: Array) -> Self:

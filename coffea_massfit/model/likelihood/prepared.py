@@ -75,7 +75,7 @@ class PreparedEvents:
         return {
             name: array for name, array in rows._asdict().items() if name in RingEvent.__annotations__
         } | {
-            "row_share": rows.row_share * (1 if soft is None else soft.odds(rows)),
+            "row_share": rows.row_share * (1 if soft is None else soft.odds(rows, self.met_densities[1])),
             "basis": ring_basis(rows.ends[:, :, 0], rows.ends[:, :, 1]),
             "assignment_share": assignment_shares(rows.jet_share[:, :, JET]),
             "unrelated_m2": self.factors.pair_reference,
