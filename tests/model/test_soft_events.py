@@ -82,8 +82,8 @@ def test_the_odds_favour_the_signal_and_disfavour_top_pairs(masses):
         events.reference.soft.odds(events.rows, events.met_densities[1])
         for events in (cost.signal.events.of(columns_of(signal)), cost.signal.events)
     )
-    assert np.median(of_signal) > 1
-    assert np.median(of_top_pairs) < 0.1
+    assert of_top_pairs.mean() < 1 < of_signal.mean()
+    assert np.median(of_signal) > 30 * np.median(of_top_pairs)
 
 
 @pytest.mark.parametrize("least_met", [0.0, 120.0])
