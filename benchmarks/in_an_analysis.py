@@ -59,7 +59,7 @@ def backgrounds() -> None:
 def top_pairs() -> None:
     heading("25 signal events among 100 top pairs", "Spectrum", *SCORES, "RMSE / that alone", "Yield")
     for name in ("C", "E", "sps1a", "heavy"):
-        signals, truth = parts(selected(f"{name}.signal"), 25, 20), SPECTRA[name].masses
+        signals, truth = parts(selected(f"{name}.signal"), 25, 40), SPECTRA[name].masses
         mixed = [signal + random_part(selected("A.tt"), 100, k) for k, signal in enumerate(signals)]
         results = fits(mixed, checks=True)
         ratios = slashed(rmse(results, truth) / rmse(fits(signals), truth), ".2f")
