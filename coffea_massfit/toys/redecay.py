@@ -7,8 +7,8 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass, pseudorapidity, transverse
 from coffea_massfit.model.costs.interface import Cost, EventFits
-from coffea_massfit.model.likelihood.acceptance import Acceptance
 from coffea_massfit.model.parameters.nuisances import NUISANCES
+from coffea_massfit.model.preparation.acceptance import Acceptance
 from coffea_massfit.sample.building.assembly import Survivors, build_columns
 from coffea_massfit.sample.building.candidates import slot_kinds
 from coffea_massfit.sample.building.particles import ELECTRON, MUON, Particles

@@ -20,7 +20,7 @@ from coffea_massfit.kinematics.yields import fit_mixtures
 from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.decays.spins import SPINS
 from coffea_massfit.model.likelihood.quadrature import BLURRED, COMPARABLE
-from coffea_massfit.model.likelihood.reference import falling_density
+from coffea_massfit.model.preparation.reference import falling_density
 
 AT_TRUTH = np.array([SPS1A])
 VALUES = {

@@ -8,7 +8,7 @@ import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
-from coffea_massfit.model.likelihood.soft_events import SoftEvents, pairing_odds
+from coffea_massfit.model.preparation.soft_events import SoftEvents, pairing_odds
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
 from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
 

@@ -7,9 +7,9 @@ from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.scoring import score_down
 from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.likelihood.soft_events import leading_pt
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.space import Parameters
+from coffea_massfit.model.preparation.soft_events import leading_pt
 
 _LEAST_SIGNAL = 10  # events, to measure their recoil
 _MARGIN = 3.0  # in the cost: the finer likelihood may still prefer such a minimum

@@ -14,8 +14,8 @@ from coffea_massfit.kinematics.coordinates import (
 )
 from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.model.costs.interface import Cost
-from coffea_massfit.model.likelihood.pairings import end_choices
-from coffea_massfit.model.likelihood.reference import falling_density
+from coffea_massfit.model.preparation.pairings import end_choices
+from coffea_massfit.model.preparation.reference import falling_density
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import some_rows, weighted_median
 from coffea_massfit.settings.topology import Topology

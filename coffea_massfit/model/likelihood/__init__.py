@@ -1,4 +1,4 @@
-"""The likelihood, from its parts: the prepared events, the signal's density and the mixture."""
+"""The likelihood, from its parts: the signal's density at the prepared events, and the mixture."""
 
 from coffea_massfit.pickling import old_name
 

@@ -19,13 +19,13 @@ from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.likelihood.diagnostics import best_combinations, misfit
 from coffea_massfit.model.likelihood.membership import Membership
 from coffea_massfit.model.likelihood.mixture import Mixture
-from coffea_massfit.model.likelihood.pairings import STEP_KINDS
-from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.quadrature import BLURRED, Quadrature, quadrature_for
-from coffea_massfit.model.likelihood.reference import Reference
 from coffea_massfit.model.likelihood.signal import SignalDensity
 from coffea_massfit.model.likelihood.simulated_shape import learn_shape
-from coffea_massfit.model.likelihood.soft_events import SoftEvents
+from coffea_massfit.model.preparation.pairings import STEP_KINDS
+from coffea_massfit.model.preparation.prepared import PreparedEvents
+from coffea_massfit.model.preparation.reference import Reference
+from coffea_massfit.model.preparation.soft_events import SoftEvents
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import weight_per_event
 from coffea_massfit.settings.detector import Detector

@@ -11,10 +11,10 @@ from coffea_massfit.kinematics.event_ratios import CASES
 from coffea_massfit.kinematics.yields import MixtureArrays, fit_mixtures
 from coffea_massfit.model.backgrounds.density import BackgroundDensity, background_ratios
 from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.likelihood.background_factors import fit_yields, signal_chances
 from coffea_massfit.model.likelihood.membership import Membership
-from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.simulated_shape import Shape
+from coffea_massfit.model.preparation.background_factors import fit_yields, signal_chances
+from coffea_massfit.model.preparation.prepared import PreparedEvents
 
 FIRST_SHARES = {"one_chain": 0.03, "no_chain": 0.02, "unrelated_met": 0.04}
 

@@ -22,10 +22,10 @@ from coffea_massfit.kinematics.nodes import node_table
 from coffea_massfit.model.costs.interface import useful_threads
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.pair_spectrum import PairDistribution
-from coffea_massfit.model.likelihood.pairings import scale_column
-from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.quadrature import Quadrature
 from coffea_massfit.model.parameters.nuisances import NUISANCES
+from coffea_massfit.model.preparation.pairings import scale_column
+from coffea_massfit.model.preparation.prepared import PreparedEvents
 from coffea_massfit.resources import run_in_ranges
 
 _NO_RECONSTRUCTIONS = np.zeros((0, 2, RECONSTRUCTION_COLUMNS))

@@ -16,8 +16,8 @@ from coffea_massfit.model.backgrounds.built_in import BUILT_IN, NOTHING_SPECIAL
 from coffea_massfit.model.backgrounds.density import background_ratios
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.decays.pair_spectrum import PairDistribution
-from coffea_massfit.model.likelihood.prepared import PreparedEvents
 from coffea_massfit.model.likelihood.signal import SignalDensity
+from coffea_massfit.model.preparation.prepared import PreparedEvents
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.weights import some_rows

@@ -9,7 +9,7 @@ from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.kinematics.layout import JET
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
-from coffea_massfit.model.likelihood.pairings import Pairings
+from coffea_massfit.model.preparation.pairings import Pairings
 from coffea_massfit.sample.weights import weighted_median
 
 _BROAD_SHARE = 0.1  # of the usual reference, which keeps a density above zero where the sample has no event

@@ -9,10 +9,10 @@ from coffea_massfit.kinematics.layout import JET, RingEvent, filled
 from coffea_massfit.kinematics.ring import ring_basis
 from coffea_massfit.model.backgrounds.density import Factors
 from coffea_massfit.model.costs.interface import plausible
-from coffea_massfit.model.likelihood.acceptance import acceptance
-from coffea_massfit.model.likelihood.background_factors import background_factors, signal_chances
-from coffea_massfit.model.likelihood.pairings import Pairings, met_parts, pairings
-from coffea_massfit.model.likelihood.reference import Reference, assignment_shares
+from coffea_massfit.model.preparation.acceptance import acceptance
+from coffea_massfit.model.preparation.background_factors import background_factors, signal_chances
+from coffea_massfit.model.preparation.pairings import Pairings, met_parts, pairings
+from coffea_massfit.model.preparation.reference import Reference, assignment_shares
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe

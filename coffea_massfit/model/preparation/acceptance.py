@@ -8,7 +8,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.kinematics.layout import ELECTRON_ENERGY, MUON_ENERGY
 from coffea_massfit.kinematics.ring import Z_BOSON
-from coffea_massfit.model.likelihood.pairings import Pairings
+from coffea_massfit.model.preparation.pairings import Pairings
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.detector import met_gain
 from coffea_massfit.settings.selection import Selection

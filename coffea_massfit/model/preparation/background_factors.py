@@ -6,9 +6,9 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.ring import z_peak
 from coffea_massfit.model.backgrounds.built_in import BUILT_IN, NOTHING_SPECIAL
 from coffea_massfit.model.backgrounds.density import Factors, background_ratios
-from coffea_massfit.model.likelihood.acceptance import Acceptance
-from coffea_massfit.model.likelihood.pairings import Pairings
-from coffea_massfit.model.likelihood.reference import falling_density
+from coffea_massfit.model.preparation.acceptance import Acceptance
+from coffea_massfit.model.preparation.pairings import Pairings
+from coffea_massfit.model.preparation.reference import falling_density
 from coffea_massfit.settings.met_model import round_peak, share_beyond
 
 _LEAST_NOISE_PASSING = 0.02  # normalised to a harder cut, the noise's tail would look like the signal's MET

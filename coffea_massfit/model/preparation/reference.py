@@ -11,9 +11,9 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.kinematics.layout import JET, UPPER
 from coffea_massfit.kinematics.met_integral import share_above
-from coffea_massfit.model.likelihood.acceptance import Acceptance
-from coffea_massfit.model.likelihood.pairings import Pairings
-from coffea_massfit.model.likelihood.soft_events import SoftEvents
+from coffea_massfit.model.preparation.acceptance import Acceptance
+from coffea_massfit.model.preparation.pairings import Pairings
+from coffea_massfit.model.preparation.soft_events import SoftEvents
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.sample.weights import effective_size, shuffled_order, weighted_median
 from coffea_massfit.settings.met_model import round_peak
