@@ -26,7 +26,8 @@ _TESTED_EVENTS = 1000
 def mixed_events(columns: Columns, topology: Topology, count: int = _MIXED_EVENTS) -> Columns:
     """Each event's jets with another's near and far particles and a third's MET, until there are ``count``.
 
-    A chain that ends in jets keeps them. The other event's could be the very jet that fits its leptons.
+    A chain that ends in jets keeps them, unless both do. The other event's could hold the very jet that fits
+    its leptons.
     """
     size = len(columns)
     shifts = np.repeat(np.arange(1, max(min(size - 1, count // size + 2), 2)), size)
