@@ -104,7 +104,9 @@ def test_a_gluino_that_decays_to_two_quarks_at_once_has_no_z_to_quote():
 def test_real_decays_through_a_z_boson_fail_their_check_and_are_a_cascade_of_their_own():
     sample = shipped("heavy_z_boson")
     assert mf.fit(sample).checks["x_exists"].verdict == "failed"
-    assert mf.fit(sample, hypothesis="z_boson").checks["cascade"].verdict == "passed"
+    own = mf.fit(sample, hypothesis="z_boson")
+    assert own.valid
+    assert_near(own, (1401, 600, 250))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -11,7 +11,6 @@ from coffea_massfit.model.costs.interface import Cost
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.diagnostics import lost_jet_shares
 from coffea_massfit.model.likelihood.membership import Membership, best_yields
-from coffea_massfit.model.likelihood.quadrature import SHARPEST
 from coffea_massfit.model.objective import Objective, has_likelihood
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import effective_size
@@ -77,8 +76,7 @@ def cascade_score(model: Objective, values: Array) -> float:
         return score
     # Few nodes and few mixed events both cost some of the score, and here the verdict may turn on that.
     if cost.decay.needs_fine_nodes:
-        finest = cost.with_quadrature(replace(cost.signal.quadrature, points=SHARPEST.points))
-        return _rank_score(model, finest, values, _MIXED_EVENTS)
+        return _rank_score(model, cost.with_quadrature(cost.signal.quadrature.finest), values, _MIXED_EVENTS)
     return _rank_score(model, cost, values, _MANY_MIXED_EVENTS)
 
 

@@ -35,6 +35,7 @@ _SAME = 0.08  # a distance in the coordinates that is none at a rough precision
 OPTIMISM = 3.0  # how many times the fall that its slope promises a start may yet make
 FINAL = 0.002  # how near to its minimum a fit's cost comes
 _RESTARTS = 4
+_WORTH_FINEST = 15  # signal events: fewer cannot show that tilt
 _COMPETITIVE = 12.0  # per 25 events: a minimum this far above the best is not followed further
 
 
@@ -152,6 +153,20 @@ def _narrower_parent(model: Objective[Likelihood], best: Minimum) -> Objective[L
         )
     )
     return None if width == 0 or narrow.value(best.point) > best.value else with_quadrature(narrow, SHARPEST)
+
+
+def on_finest_nodes(
+    model: Objective[Likelihood], minima: list[Minimum]
+) -> tuple[Objective[Likelihood], list[Minimum]]:
+    """The objective and its minima, resolved anew if the decay needs fine nodes and has found a signal.
+
+    The usual nodes tilt such a decay's valley towards low masses, and give it false dips.
+    """
+    cost = model.cost
+    if not cost.decay.needs_fine_nodes or cost.signal_size(model.values(minima[0].point)) < _WORTH_FINEST:
+        return model, minima
+    finest = with_quadrature(model, cost.signal.quadrature.finest)
+    return finest, [nearest_minimum(finest, minima[0].point, 0.1)]
 
 
 def _blurred(model: Objective[Likelihood]) -> Objective[Likelihood]:

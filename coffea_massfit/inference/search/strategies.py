@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.inference.search.descent import FINAL, nearest_minimum, search_by_descent
+from coffea_massfit.inference.search.descent import FINAL, nearest_minimum, on_finest_nodes, search_by_descent
 from coffea_massfit.inference.search.evolution import paper_simplex, search_by_evolution, settle
 from coffea_massfit.inference.search.guides import first_guesses
 from coffea_massfit.inference.search.minimisers import Minimum, distinct, first_axes
@@ -54,7 +54,7 @@ def search(
         model = model.changed(cost=model.cost.with_shapes_learned(model.values(minima[0].point)))
     if model is not found:
         minima = distinct([descend(model, minimum.point) for minimum in minima[:3]], parameters, 0.04)
-    return model, minima
+    return on_finest_nodes(model, minima)
 
 
 def _by_gradient(model: Objective[Any], point: Array, axes: Array) -> tuple[Minimum, Array]:

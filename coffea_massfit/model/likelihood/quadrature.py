@@ -28,6 +28,11 @@ class Quadrature:
         points = self.points if self.points > USUAL.points else min(self.points, COMPARABLE.points)
         return replace(self, points=points, arcs=min(self.arcs, _COARSE_ARCS), least_noise=_SLIGHT_NOISE)
 
+    @property
+    def finest(self) -> "Quadrature":
+        """The same with as many points as the kernel holds."""
+        return replace(self, points=SHARPEST.points)
+
 
 _COARSE_ARCS, _SLIGHT_NOISE = 8, 0.15
 BLURRED = Quadrature(points=16, arcs=5, least_sigma=0.02, least_noise=_SLIGHT_NOISE, has_thresholds=False)
