@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, invariant_mass, pseudorapidity, transverse
+from coffea_massfit.model.preparation.pairings import with_partners_traded
 from coffea_massfit.sample.building.candidates import slot_kinds
 from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.sample.records.columns import Columns
@@ -30,8 +31,8 @@ def crossed_pairs(columns: Columns, is_leptonic: Array, veto: tuple[float, float
     event stays as it is if it has one dilepton, or if a new pair's m² would lie inside the ``veto``.
     """
     p4, cells = columns.p4.copy(), columns.last_two(is_leptonic)
-    pairs, is_positive = p4[cells], columns.charge[cells][..., None] > 0
-    crossed = np.where(is_positive, (is_positive * pairs).sum(axis=2, keepdims=True)[:, ::-1], pairs)
+    pairs = p4[cells]
+    crossed = with_partners_traded(pairs, columns.charge[cells] > 0)
     m2 = invariant_mass(crossed.sum(axis=2)) ** 2
     is_vetoed = ((veto[0] < m2) & (m2 < veto[1])).any(axis=1, keepdims=True)
     p4[cells] = np.where(np.expand_dims(is_vetoed, (2, 3)), pairs, crossed)

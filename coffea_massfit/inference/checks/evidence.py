@@ -75,9 +75,11 @@ def cascade_score(model: Objective, values: Array) -> float:
     if not LEAST_SCORE / 2 < score < CLEAR_SCORE:
         return score
     # Few nodes and few mixed events both cost some of the score, and here the verdict may turn on that.
-    if cost.decay.needs_fine_nodes:
-        return _rank_score(model, cost.with_quadrature(cost.signal.quadrature.finest), values, _MIXED_EVENTS)
-    return _rank_score(model, cost, values, _MANY_MIXED_EVENTS)
+    if not cost.decay.needs_fine_nodes:
+        return _rank_score(model, cost, values, _MANY_MIXED_EVENTS)
+    if (finest := cost.signal.quadrature.finest) == cost.signal.quadrature:
+        return score
+    return _rank_score(model, cost.with_quadrature(finest), values, _MIXED_EVENTS)
 
 
 def _rank_score(model: Objective, cost: Cost, values: Array, n_mixed: int) -> float:

@@ -71,6 +71,12 @@ def end_choices(columns: Columns) -> tuple[Array, Array]:
     return owner[first], slots[first]
 
 
+def with_partners_traded(pairs: Array, is_positive: Array) -> Array:
+    """Momenta shaped (events, dileptons, 2, 4), after the dileptons have traded their positive leptons."""
+    is_traded = is_positive[..., None]
+    return np.where(is_traded, (is_traded * pairs).sum(axis=2, keepdims=True)[:, ::-1], pairs)
+
+
 def scale_column(kind: str) -> int:
     """The column of the detector's factors that scales this kind of particle."""
     return _SCALES[kind]

@@ -9,14 +9,14 @@ from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.kinematics.layout import JET
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
-from coffea_massfit.model.preparation.pairings import Pairings
+from coffea_massfit.model.preparation.pairings import Pairings, with_partners_traded
 from coffea_massfit.sample.weights import weighted_median
+from coffea_massfit.settings.met_model import DEGREES, round_peak
 
 _BROAD_SHARE = 0.1  # of the usual reference, which keeps a density above zero where the sample has no event
 # The odds of a cascade halve where the jets' pT is this share of their energy in the frame of Z. As a ratio
 # of densities, they must average to 1 on the soft events that otherwise fit. The last is their mean there.
 _SOFT_JETS, _SOFT_POWER, _MEAN_PASSING = 0.75, 7, 0.3
-_MET_POWER = 3.5  # of the tail in MET², as in Student's t with seven degrees of freedom
 _PAIRING_POWER = 0.55  # how fast the lighter pairing becomes the likelier one in a cascade
 
 
@@ -38,8 +38,8 @@ def pairing_odds(rows: Pairings) -> Array:
     """
     if not rows.is_leptonic.all():
         return np.ones(len(rows.owner))
-    positive = (rows.is_positive[..., None] * rows.ends).sum(axis=2)
-    crossed = 2 * minkowski(positive, (rows.ends.sum(axis=2) - positive)[:, ::-1])
+    pairs = with_partners_traded(rows.ends, rows.is_positive > 0)
+    crossed = 2 * minkowski(pairs[:, :, 0], pairs[:, :, 1])
     return np.asarray(2 / (1 + (rows.m2 / np.maximum(crossed, 1e-9)).prod(axis=1) ** _PAIRING_POWER))
 
 
@@ -67,8 +67,8 @@ class SoftEvents(NamedTuple):
 
     def _met_odds(self, rows: Pairings, broad: Array) -> Array:
         """By row, the usual reference's density ``broad`` of the MET over theirs."""
-        scale = self.met_median / (2 ** (1 / _MET_POWER) - 1) + 1e-9
-        own = _MET_POWER / (np.pi * scale) * (1 + _beyond(rows, self.least_met) / scale) ** -(_MET_POWER + 1)
+        variance = self.met_median / (DEGREES * (2 ** (2 / DEGREES) - 1)) + 1e-10  # it has that median
+        own = round_peak(_beyond(rows, self.least_met), variance, 0.0)
         return np.asarray(broad / (_BROAD_SHARE * broad + (1 - _BROAD_SHARE) * own))
 
     def _jet_odds(self, rows: Pairings) -> Array:
