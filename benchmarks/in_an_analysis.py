@@ -23,9 +23,9 @@ from tables import heading, row, slashed
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.sample.accumulator import recipe_of
+from coffea_massfit.model.parameters.nuisances import Shift
+from coffea_massfit.sample.accumulator import columns_of, recipe_of
 from coffea_massfit.sample.building.candidates import slot_kinds
-from coffea_massfit.studies.pseudo_data import with_nuisances
 
 
 def quarter_cut(name: str) -> int:
@@ -150,7 +150,12 @@ def scales() -> None:
     draws /= np.sqrt((draws**2).mean(axis=0))  # or so few would be 10% too wide or too narrow by chance
     for (name, part), factors in zip(cases, 1 + draws * list(sizes.values())):
         masses = SPECTRA[name].masses
-        samples.append(with_nuisances(part, dict(zip(sizes, factors))))
+        samples.append(
+            mf.Sample(
+                Shift(**dict(zip(sizes, np.log(factors)))).of_events(columns_of(part), recipe_of(part)),
+                recipe_of(part),
+            )
+        )
         truths.append([*masses, masses[0] - masses[1], mf.endpoints(masses)["mll"]])
     for label, uncertainties in (("without nuisances", None), ("with them", sizes)):
         results = fits(samples, uncertainties=uncertainties)

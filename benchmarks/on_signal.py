@@ -4,11 +4,10 @@ from itertools import product
 
 import numpy as np
 from samples import SPECTRA, path, selected
-from scoring import SCORES, WORKERS, covered, fits, parts, rmse, scores
+from scoring import SCORES, covered, fit_many, fits, parts, rmse, scores
 from tables import heading, row, slashed
 
 import coffea_massfit as mf
-from coffea_massfit.studies.ensembles import fit_many
 
 
 def methods() -> None:
@@ -42,7 +41,7 @@ def constraints() -> None:
         cells = [np.sqrt(((alone - truth) ** 2).mean(axis=0))]
         for method, count in (("xi2", 5), ("xi2", 1), ("likelihood", 5)):
             options = [{"method": method, "constraints": edges[:count], "checks": False} for edges in drawn]
-            cells.append(rmse(fit_many(list(zip(samples, options)), WORKERS, None, None), truth))
+            cells.append(rmse(fit_many(list(zip(samples, options))), truth))
         row(name, *(slashed(cell, ".0f") for cell in cells))
 
 

@@ -11,8 +11,9 @@ from tables import slashed
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.limits import available_cores
+from coffea_massfit.resources import Running
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
-from coffea_massfit.studies.ensembles import fit_many
+from coffea_massfit.studies.ensembles import Job, fit_one
 
 WORKERS = int(os.environ.get("MASSFIT_WORKERS", available_cores()))
 SCORES = ("Fits", "RMSE", "Bias", "Coverage (%)", "Valid")
@@ -27,8 +28,12 @@ def random_part(sample: mf.Sample, size: int, seed: int) -> mf.Sample:
     return sample[np.random.default_rng(seed).permutation(len(sample))[:size]]
 
 
+def fit_many(jobs: Sequence[Job]) -> list[mf.Result]:
+    return Running(WORKERS).map(fit_one, jobs, len(jobs))
+
+
 def fits(samples: Iterable[mf.Sample], **options: Any) -> list[mf.Result]:
-    return fit_many([(sample, {"checks": False, **options}) for sample in samples], WORKERS, None, None)
+    return fit_many([(sample, {"checks": False, **options}) for sample in samples])
 
 
 def changed(sample: mf.Sample, **columns: Array) -> mf.Sample:

@@ -1,4 +1,4 @@
-"""The tables of docs/performance.md: ``python benchmarks/speed.py [--only ratios|growth]``.
+"""The tables of docs/performance.md: ``python benchmarks/speed.py [--only ratios|growth|memory]``.
 
 Every figure is a ratio within this run.
 """
@@ -210,10 +210,31 @@ def growth(folder):
         )
 
 
+def pseudo_experiments():
+    """What is kept of each is its result.
+
+    The events and the backgrounds are made one experiment at a time.
+    """
+    heading(
+        "Pseudo-experiments", "Work", "Size", "Time", "Time per item, relative", "Peak memory", "Relative"
+    )
+    prepare = (
+        "toys = lambda masses: mf.generate(masses, 1000, smearing=mf.Detector()).sample()\n"
+        f"signal, other = toys({MASSES}), mf.Background(toys((900, 420, 300, 60)), expected=5)\n"
+        "mf.fit(signal[:20], backgrounds=[other])"
+    )
+    work = f"mf.expect(signal, {MASSES}, signal=20, backgrounds=[other], n_samples={{}}, checks=False)"
+    growth_row("`mf.expect`", [10, 1000], [in_child(work.format(count), prepare) for count in (10, 1000)])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["ratios", "growth"])
+    parser.add_argument("--only", choices=["ratios", "growth", "memory"])
     arguments = parser.parse_args()
+    if arguments.only in (None, "memory"):
+        pseudo_experiments()
+    if arguments.only == "memory":
+        return
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_mostly_background(folder / "1e6.root", 10)

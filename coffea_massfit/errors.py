@@ -1,11 +1,21 @@
 """The errors that bad input raises. The command prints each as one message."""
 
+import re
 from importlib.metadata import version
+
+from coffea_massfit.text import one_line
 
 HAS_AWKWARD_2 = not version("awkward").startswith("1.")
 
 
-class MassFitError(Exception):
+class _Message(Exception):
+    """Whatever names it holds, its text leaks no secret and steers no terminal."""
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*(one_line(part) if isinstance(part, str) else part for part in parts))
+
+
+class MassFitError(_Message):
     """Base of every error that names a problem with the user's input."""
 
 
@@ -21,14 +31,20 @@ class FitError(MassFitError):
     """The sample cannot be fitted as asked."""
 
 
-class MassFitWarning(UserWarning):
+class MassFitWarning(_Message, UserWarning):
     """The run goes on, but the input looks suspicious."""
 
 
 def first_line(error: BaseException) -> str:
     """A library's error, cut down to fit inside one of our messages."""
     lines = str(error).strip().splitlines()
-    return lines[0][:200] if lines else type(error).__name__
+    # A server's reply may quote a query without the rest of its address.
+    return re.sub(r"\?[^\s'\"]+", "", one_line(lines[0]))[:200] if lines else type(error).__name__
+
+
+def as_cause(error: BaseException, path: object) -> BaseException | None:
+    """What to raise from: nothing if a traceback would show the secrets of the address ``path``."""
+    return error if one_line(str(path)) == str(path) else None
 
 
 def require_current_coffea(feature: str) -> None:

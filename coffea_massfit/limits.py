@@ -40,7 +40,11 @@ def _left_in_cgroups() -> Iterator[int]:
             with suppress(OSError, ValueError):  # "max" is no limit
                 left = int((folder / limit).read_text()) - int((folder / usage).read_text())
                 stat = dict(row.split() for row in (folder / "memory.stat").read_text().splitlines())
-                yield left + sum(int(stat.get(f"{kind}_file", 0)) for kind in ("active", "inactive"))
+                # In version 1 the usage includes the children's, and only the total_ lines do the same.
+                cached = (
+                    stat.get(f"total_{row}", stat.get(row, 0)) for row in ("active_file", "inactive_file")
+                )
+                yield left + sum(map(int, cached))
 
 
 def available_memory() -> int:

@@ -1,18 +1,23 @@
 """Running work in threads, in processes and on clusters."""
 
+import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from itertools import pairwise
-from typing import Any, TypeVar
+from contextlib import closing, contextmanager, suppress
+from itertools import islice, pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import loky
+import psutil
 
 from coffea_massfit.errors import InputError, MassFitError, SettingsError, first_line
 from coffea_massfit.limits import available_memory
+from coffea_massfit.text import printable
 
 Item = TypeVar("Item")
 Out = TypeVar("Out")
@@ -20,6 +25,7 @@ Progress = Callable[[int, int], None]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _CANNOT_IMPORT = "a Dask worker cannot import what it needs"
+_QUEUED = 3  # jobs for each worker: enough that none runs dry
 _PATIENCE = 10.0  # seconds
 WORKER_DIED = "a worker process died, perhaps for lack of memory"
 
@@ -63,7 +69,9 @@ def run_in_ranges(work: Callable[[int, int], None], length: int, threads: int) -
 @contextmanager
 def saying_if_slow(message: str) -> Iterator[None]:
     """Print the message once the block has run for a while."""
-    timer = threading.Timer(_PATIENCE, lambda: print(f"massfit: {message}", file=sys.stderr, flush=True))
+    timer = threading.Timer(
+        _PATIENCE, lambda: print(printable(f"massfit: {message}"), file=sys.stderr, flush=True)
+    )
     timer.daemon = True
     timer.start()
     try:
@@ -112,10 +120,25 @@ def _naming_imports() -> Iterator[None]:
         ) from error
 
 
+def _follow_parent(parent: int) -> None:
+    """In a worker: end it once its parent has gone, which a signal can do without any cleaning up."""
+
+    def watch() -> None:
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 @contextmanager
 def process_pool(workers: int) -> Iterator[Any]:
     """Fresh worker processes, which Ctrl-C or an error stops without waiting for queued work."""
-    pool = loky.ProcessPoolExecutor(max_workers=workers, env=_ONE_THREAD)
+    pool = loky.ProcessPoolExecutor(
+        max_workers=workers, env=_ONE_THREAD, initializer=_follow_parent, initargs=(os.getpid(),)
+    )
     try:
         yield pool
     except loky.BrokenProcessPool as error:
@@ -144,34 +167,46 @@ def dask_client(scheduler: Any) -> Iterator[Any]:
 
 
 def _share_with(
-    pool: Any, function: Callable[[Item], Out], items: Sequence[Item], workers: int
+    pool: Any, function: Callable[[Item], Out], items: Iterable[Item], workers: int
 ) -> Iterator[Out]:
     """This process works too, since it has already imported and compiled everything."""
-    results: list[Future[Out]] = []
-    sent: list[Future[Out]] = []
-    given = 0
+    pending = deque[Future[Out]]()
     for item in items:
-        sent = [future for future in sent if not future.done()]
-        if len(sent) < 3 * workers:  # enough that none runs dry while this process is busy
-            sent.append(pool.submit(function, item))
-            results.append(sent[-1])
+        if sum(not future.done() for future in pending) < _QUEUED * workers:
+            pending.append(pool.submit(function, item))
         else:
-            results.append(Future())
-            results[-1].set_result(function(item))
-        while given < len(results) and results[given].done():
-            yield results[given].result()
-            given += 1
-    yield from (future.result() for future in results[given:])
+            pending.append(Future())
+            pending[-1].set_result(function(item))
+        while pending and pending[0].done():
+            yield pending.popleft().result()
+    yield from (future.result() for future in pending)
+
+
+def _on_cluster(client: Any, function: Callable[[Item], Out], items: Iterable[Item]) -> Iterator[Out]:
+    """It keeps more tasks waiting than the cluster has threads, so that an adaptive one grows."""
+    await_workers(client, function)
+    run, pending = sealed(function, [])[0], deque[Any]()
+    try:
+        for item in items:
+            pending.append(client.submit(run, cloudpickle.dumps(item), pure=False))
+            while len(pending) > _QUEUED * (1 + sum(client.nthreads().values())):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        client.cancel(list(pending))
 
 
 def parallel_map(
-    function: Callable[[Item], Out], items: Sequence[Item], *, workers: int = 1, scheduler: Any = None
-) -> Iterator[Out]:
-    """Results in the order of ``items``, from this process, local workers or a Dask cluster."""
+    function: Callable[[Item], Out], items: Iterable[Item], *, workers: int = 1, scheduler: Any = None
+) -> Generator[Out, None, None]:
+    """Results in the order of ``items``, from this process, local workers or a Dask cluster.
+
+    It takes the items as it needs them, so only a few are in memory at once.
+    """
     if scheduler is not None:
         with dask_client(scheduler) as client:
-            await_workers(client, function)
-            yield from (future.result() for future in client.map(*sealed(function, items), pure=False))
+            yield from _on_cluster(client, function, items)
     elif require_count(workers, "workers") > 1:
         with process_pool(workers - 1) as pool:
             yield from _share_with(pool, function, items, workers - 1)
@@ -195,17 +230,19 @@ def reporter(progress: Progress | bool | None, title: str) -> Iterator[Progress]
         yield lambda done, total: None
 
 
-def run_jobs(
-    function: Callable[[Item], Out],
-    jobs: Sequence[Item],
-    workers: int,
-    scheduler: Any,
-    progress: Progress | bool | None,
-) -> list[Out]:
-    """``parallel_map``, which reports each finished job."""
-    results: list[Out] = []
-    with reporter(progress, "Fitting") as update:
-        for result in parallel_map(function, jobs, workers=workers, scheduler=scheduler):
-            results.append(result)
-            update(len(results), len(jobs))
-    return results
+class Running(NamedTuple):
+    """Where the jobs of a study run, and who hears of each that ends."""
+
+    workers: int = 1
+    scheduler: Any = None
+    progress: Progress | bool | None = None
+
+    def map(self, function: Callable[[Item], Out], jobs: Iterable[Item], total: int) -> list[Out]:
+        """``parallel_map`` over the first ``total`` of the ``jobs``."""
+        results: list[Out] = []
+        outcomes = parallel_map(function, islice(jobs, total), workers=self.workers, scheduler=self.scheduler)
+        with reporter(self.progress, "Fitting") as update, closing(outcomes):
+            for result in outcomes:
+                results.append(result)
+                update(len(results), total)
+        return results

@@ -24,6 +24,7 @@ LAYERS = [
     "version",
     "exports",
     "pickling",
+    "text",
     "errors",
     "limits",
     "resources",
@@ -71,7 +72,8 @@ def sources_with(pattern):
 
 
 def test_only_toys_write_truth_branches_and_only_the_scoring_reads_them():
-    assert sources_with("truthRole|Truth_") == {"toys/toy.py", "studies/truth.py"}
+    """A toy's file is also recognised by their names."""
+    assert sources_with("truthRole|Truth_") == {"toys/toy.py", "studies/truth.py", "files/ownership.py"}
 
 
 def test_no_private_name_crosses_a_module():
@@ -84,10 +86,10 @@ def test_no_private_name_crosses_a_module():
             "_replace",
             "_asdict",
             "_fields",
+            "_exit",
         }
         own |= {getattr(node, "name", getattr(node, "id", None)) for node in ast.walk(tree)}
-        if path.name != "quick_pipeline.py":  # it extends classes of numba's
-            assert not {node.attr for node in used if re.match("_[^_]", node.attr)} - own, path
+        assert not {node.attr for node in used if re.match("_[^_]", node.attr)} - own, path
 
 
 def test_nothing_casts_to_a_cost_or_copies_one_and_only_one_place_asks_for_each():

@@ -1,42 +1,67 @@
 """The ``massfit`` command."""
 
 import io
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 from coffea_massfit.cli.parser import build_parser
 from coffea_massfit.errors import MassFitError, MassFitWarning
+from coffea_massfit.text import one_line, printable
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"massfit: warning: {message}", file=sys.stderr)
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which a batch system sends at a job's time limit, unwinds as Ctrl-C does."""
+
+
+def _terminate(*_: Any) -> None:
+    raise _Terminated
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+
+
+def _complain(text: str, error: BaseException | None = None) -> None:
+    """With the notes that the error has gathered, which say what was kept."""
+    line = "; ".join([text, *getattr(error, "__notes__", ())])
+    print(printable(one_line(f"massfit: {line}")), file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """The exit status is 0 on success, 1 for bad input, 2 for bad usage and 130 after Ctrl-C."""
+    """The exit status is 0 on success, 1 for bad input, 2 for bad usage, 130 after Ctrl-C and 143 after
+    SIGTERM.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # a batch node's locale may lack ξ
+            stream.reconfigure(errors="backslashreplace")  # for what libraries print
     arguments = build_parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _unwinding_on_sigterm():
             warnings.simplefilter("always", MassFitWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
             module, function = arguments.handler.split(":")
             getattr(import_module(f"{__name__}.{module}"), function)(arguments)
     except MassFitError as error:
-        print(f"massfit: error: {error}", file=sys.stderr)
+        _complain(f"error: {error}", error)
         return 1
-    except MemoryError:
-        print(
-            "massfit: error: out of memory; use a smaller --chunksize, fewer events or a lower max_jets",
-            file=sys.stderr,
-        )
+    except MemoryError as error:
+        _complain("error: out of memory; use a smaller --chunksize, fewer events or a lower max_jets", error)
         return 1
-    except KeyboardInterrupt:
-        print("massfit: interrupted; the same command resumes from the finished chunks", file=sys.stderr)
-        return 130
+    except KeyboardInterrupt as error:
+        _complain("interrupted", error)
+        return 128 + (signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT)
     return 0

@@ -10,7 +10,6 @@ from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.calibration.record import Calibration
 from coffea_massfit.inference.setup.options import Options, read_fixed
 from coffea_massfit.kinematics.endpoints import ENDPOINTS
-from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.constraints import Constraint, Edge, Edges, Mass, MassDifference
 from coffea_massfit.model.costs.xi2 import Xi2
 from coffea_massfit.model.decays.decay import Decay
@@ -19,6 +18,9 @@ from coffea_massfit.model.methods import METHODS, choose_method
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.file import FitSettings, SettingsFile, read_measurement
 from coffea_massfit.settings.topology import Topology
+
+Fits = dict[str, dict[str, Any]]
+"""The arguments of ``fit`` by method, the one to quote first."""
 
 _METHODS_OWN = ("cap", "combinations", "xi2_max", "constraint_scale", "hypothesis", "uncertainties", "spin")
 _FIT_FLAGS = ("calibration", "cap", "xi2_max", "measure_edge", "hypothesis", "spin", "checks")
@@ -111,10 +113,7 @@ def _constraint(name: str, text: str, decay: Decay, follows_scales: bool) -> Con
     )
 
 
-def fit_arguments(
-    settings: FitSettings, topology: Topology, backgrounds: Sequence[Background] = ()
-) -> dict[str, dict[str, Any]]:
-    """The arguments of ``fit`` by method, the one to quote first."""
+def fit_arguments(settings: FitSettings, topology: Topology, backgrounds: Sequence[Any] = ()) -> Fits:
     decay = decay_named(
         settings.hypothesis, topology if settings.identical else topology.untied(settings.tie)
     )

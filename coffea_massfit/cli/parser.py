@@ -1,11 +1,17 @@
 """The command line's grammar. It imports nothing heavy, so that ``--help`` is instant."""
 
 import argparse
-from typing import Any
+from typing import Any, NoReturn
 
+from coffea_massfit.text import one_line
 from coffea_massfit.version import __version__
 
 _FILES = "ROOT, Parquet or LHE files, URLs, globs, folders, text lists or a fileset JSON"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(one_line(message))  # it quotes the user's words
 
 
 def _common(parser: argparse.ArgumentParser, default: str, output: str) -> None:
@@ -96,7 +102,7 @@ def _reporting(group: Any) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="massfit",
         description="Masses of new particles from events with two decay chains (arXiv:0907.5307).",
     )

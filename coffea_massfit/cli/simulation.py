@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,14 +10,19 @@ from typing import Any
 
 import coffea_massfit as mf
 from coffea_massfit.cli.options import selection_arguments
-from coffea_massfit.files import matching, read_json, write_json
+from coffea_massfit.files.addresses import inside, matching
+from coffea_massfit.files.ownership import kind_of
+from coffea_massfit.files.reading import read_json
+from coffea_massfit.files.writing import require_writable, write_json
+from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report import terminal
 from coffea_massfit.sample.accumulator import columns_of, history_of, recipe_of
 from coffea_massfit.sample.normalisation import selected_cross_section
-from coffea_massfit.sample.records.storage import is_sample
 from coffea_massfit.settings.file import BackgroundSettings, SettingsFile, SimulationSettings
+from coffea_massfit.settings.selection import DATA_ONLY
 
-SAMPLE_FILE = "sample.parquet"
+SAMPLE_FILE, CALIBRATION_FILE = "sample.parquet", "calibration.json"
+_STAMP = f".{CALIBRATION_FILE}.inputs"
 _FB_PER_PB = 1000
 
 
@@ -25,14 +30,47 @@ def _saved_samples(files: Sequence[str]) -> list[str]:
     """The paths of the samples that these names, patterns and folders stand for; none if they are ntuples."""
     paths = []
     for name in files:
-        inner = f"{name}/{SAMPLE_FILE}"
+        inner = inside(name, SAMPLE_FILE)
         found = matching(name) or [name]
-        if not is_sample(found[0]):
+        if kind_of(found[0]) != "sample":
             found = matching(inner) or [inner]
-        if not all(map(is_sample, found)):
+        if any(kind_of(path) != "sample" for path in found):
             return []
         paths += found
     return paths
+
+
+def named_inputs(settings: SettingsFile) -> list[str]:
+    """The files that the settings name, with the saved samples that their folders and patterns stand for."""
+    groups = [own.files for own in settings.backgrounds] + [own.files for own in settings.simulation]
+    groups += [
+        (file,) for point in settings.simulation for pair in point.variations.values() for file in pair
+    ]
+    return [*settings.run.files, *(path for files in groups for path in (*files, *_saved_samples(files)))]
+
+
+def _differences(sample: mf.Sample, settings: SettingsFile, ignored: Collection[str]) -> Iterator[str]:
+    for group in ("selection", "detector", "topology"):
+        asked, stored = getattr(settings, group), getattr(recipe_of(sample), group)
+        keys = sorted(asked.model_fields_set - {*ignored})
+        yield from (f"{group}.{key}" for key in keys if getattr(asked, key) != getattr(stored, key))
+
+
+def require_made_with(sample: mf.Sample, settings: SettingsFile) -> None:
+    """Raises if the settings ask for other cuts or another detector than a saved sample has."""
+    for key in _differences(sample, settings, ["lumi_mask"]):
+        raise mf.SettingsError(
+            f"{key} differs from the value that made this sample; select again to change it"
+        )
+    if settings.run.hook and not recipe_of(sample).hook:
+        terminal.say(
+            "Warning: run.hook is not applied to a saved sample, and this one was made without it.", "yellow"
+        )
+
+
+def with_recipe_of(sample: mf.Sample, settings: SettingsFile) -> SettingsFile:
+    """The settings under which further events are selected as these were."""
+    return settings.replace(selection=sample.selection, detector=sample.detector, topology=sample.topology)
 
 
 def read_simulation(files: Sequence[str], settings: SettingsFile, model: str | None) -> mf.Sample:
@@ -41,6 +79,11 @@ def read_simulation(files: Sequence[str], settings: SettingsFile, model: str | N
         sample = mf.merge(map(mf.Sample.load, paths))
         if model and not all(own.model and model.endswith(own.model) for own in history_of(sample).sources):
             raise mf.SettingsError(f"{paths[0]} was not selected with model = {model!r}; name the ntuples")
+        if keys := list(_differences(sample, settings, DATA_ONLY)):
+            terminal.say(
+                f"Warning: {paths[0]} keeps its own {', '.join(keys)}, and not that of the settings.",
+                "yellow",
+            )
         return sample
     selection = settings.selection.replace(lumi_mask=None, is_data=False)
     run = settings.run.replace(files=files, model=model)
@@ -68,14 +111,7 @@ def _with_stated(sample: mf.Sample, given: BackgroundSettings) -> mf.Sample:
     history = history_of(sample)
     if len({source.dataset for source in history.sources}) != 1:
         return sample
-    sources = tuple(
-        replace(
-            own,
-            cross_section=given.cross_section or own.cross_section,
-            stated_sum=given.sum_of_weights or own.stated_sum,
-        )
-        for own in history.sources
-    )
+    sources = tuple(own.with_stated(given.cross_section, given.sum_of_weights) for own in history.sources)
     return mf.Sample(columns_of(sample), recipe_of(sample), replace(history, sources=sources))
 
 
@@ -88,6 +124,8 @@ def _background(given: BackgroundSettings, settings: SettingsFile) -> mf.Backgro
 
 
 def backgrounds_of(settings: SettingsFile) -> list[mf.Background]:
+    if len({own.luminosity for own in settings.backgrounds} - {None}) > 1:
+        terminal.say("Warning: the backgrounds are given for different luminosities.", "yellow")
     found = [_background(given, settings) for given in settings.backgrounds]
     for own in found:
         expected = "a free yield" if own.expected is None else f"{own.expected:.3g} expected"
@@ -115,10 +153,26 @@ def calibrate(
         )
 
 
+def why_not_calibrating(options: Mapping[str, Any]) -> str | None:
+    """The reason why a fit with these options has no use for the settings' simulation."""
+    if "calibration" in options:
+        return "a calibration is given"
+    return None if METHODS[options["method"]].is_probabilistic else f"{options['method']} has no intervals"
+
+
+def calibrates(settings: SettingsFile, options: Mapping[str, Any]) -> bool:
+    return bool(settings.simulation) and not why_not_calibrating(options)
+
+
+def require_room_for_calibration(folder: Path) -> None:
+    require_writable(folder / CALIBRATION_FILE, "calibration")
+    require_writable(folder / _STAMP, "calibration stamp")
+
+
 def calibration_for(
-    settings: SettingsFile, method: str, size: int, target: Path, backgrounds: Sequence[mf.Background]
+    settings: SettingsFile, method: str, size: int, folder: Path, backgrounds: Sequence[mf.Background]
 ) -> mf.Calibration:
-    """From the settings' simulation. It is saved as ``target``, and used again while nothing changes."""
+    """From the settings' simulation. It is saved in the ``folder``, and used again while nothing changes."""
     points, fit = settings.simulation, settings.fit
     if len({frozenset(point.variations) for point in points}) > 1:
         raise mf.SettingsError("every simulated point needs the same variations")
@@ -147,7 +201,7 @@ def calibration_for(
     for sample in (*samples, *(s for pairs in variations.values() for pair in pairs for s in pair)):
         digest.update(recipe_of(sample).model_dump_json().encode())
         digest.update(b"".join(sample.column(name).tobytes() for name in ("p4", "met", "true_met", "weight")))
-    stamp = target.with_name(f".{target.name}.inputs")
+    target, stamp = folder / CALIBRATION_FILE, folder / _STAMP
     with suppress(mf.InputError):
         if read_json(stamp) == [
             digest.hexdigest(),
@@ -163,5 +217,5 @@ def calibration_for(
         **options,
     )
     calibration.save(target)
-    write_json(stamp, [digest.hexdigest(), calibration.describe()["sha256"]])
+    write_json(stamp, [digest.hexdigest(), calibration.describe()["sha256"]], "calibration stamp")
     return calibration

@@ -9,6 +9,8 @@ from typing import Any
 
 import coffea_massfit as mf
 from coffea_massfit.cli import simulation
+from coffea_massfit.cli.checking import check_fits, say_unused
+from coffea_massfit.cli.keeping import Steps
 from coffea_massfit.cli.options import (
     display_names,
     fit_arguments,
@@ -16,10 +18,13 @@ from coffea_massfit.cli.options import (
     numbers,
 )
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.files import is_remote, local_folder, write_json
+from coffea_massfit.files.addresses import is_remote, local_folder, local_path, name_of
+from coffea_massfit.files.writing import remove, require_writable, write_json
+from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report import terminal
+from coffea_massfit.report.figures import CALIBRATION_FIGURES
 from coffea_massfit.report.plots.calibration import figure_names
-from coffea_massfit.report.saving import save_figure
+from coffea_massfit.report.saving import figure_series, save_figure
 from coffea_massfit.resources import require_count
 from coffea_massfit.settings.file import SettingsFile
 
@@ -41,30 +46,38 @@ def calibrate(arguments: Namespace) -> None:
     truths = [numbers(text, "--masses") for text in arguments.masses]
     if len(truths) not in (1, len(arguments.files)):
         raise SettingsError(f"give --masses once, or once for each of the {len(arguments.files)} inputs")
+    seed, size = require_count(arguments.seed, "--seed", 0), require_count(arguments.size, "--size")
+    require_count(arguments.samples, "--samples", 10)
+    say_unused(settings, "calibrate")
+    beside = name_of(arguments.output) if is_remote(arguments.output) else local_path(arguments.output)
+    figures = figure_series(Path(f"{beside.with_suffix('')}-plots"), CALIBRATION_FIGURES)
+    require_writable(arguments.output, "calibration", simulation.named_inputs(settings))
+    figures.require_writable()
     groups = [arguments.files] if len(truths) == 1 else [[file] for file in arguments.files]
     samples = [simulation.read_simulation(files, settings, settings.run.model) for files in groups]
+    backgrounds = simulation.backgrounds_of(simulation.with_recipe_of(samples[0], settings))
     calibration = simulation.calibrate(
         samples,
         truths,
         settings,
         method=next(iter(fit_arguments(settings.fit.replace(calibration=None), samples[0].topology))),
         n_samples=arguments.samples,
-        size=arguments.size,
-        seed=require_count(arguments.seed, "--seed", 0),
+        size=size,
+        seed=seed,
+        backgrounds=backgrounds,
     )
-    calibration.save(arguments.output)
-    terminal.say(calibration)
-    beside = Path(Path(arguments.output).name if is_remote(arguments.output) else arguments.output)
-    folder = Path(f"{beside.with_suffix('')}-plots")
-    for name in figure_names(calibration):
-        save_figure(
-            partial(mf.plot.calibration, calibration, name, names=display_names(settings)),
-            folder / f"{name}.pdf",
-        )
-    terminal.say(f"Wrote {arguments.output}, and its figures to {folder}")
+    with Steps() as steps:
+        calibration.save(arguments.output)
+        steps.keep("the calibration", arguments.output)
+        terminal.say(calibration)
+        remove(figures.earlier())
+        for name in figure_names(calibration):
+            draw = partial(mf.plot.calibration, calibration, name, names=display_names(settings))
+            save_figure(draw, figures.folder / f"{name}.pdf", label=settings.report.label)
+    terminal.say(f"Wrote {arguments.output}, and its figures to {figures.folder}")
 
 
-def _toys(arguments: Namespace, settings: SettingsFile, truth: Sequence[float]) -> Any:
+def _toys(arguments: Namespace, settings: SettingsFile, truth: Sequence[float]) -> mf.Toy:
     topology = settings.topology if settings.fit.identical else settings.topology.untied(settings.fit.tie)
     n_events = require_count(arguments.size, "--size") * require_count(
         arguments.samples or _TOY_SAMPLES, "--samples"
@@ -86,32 +99,47 @@ def ensemble(arguments: Namespace) -> None:
     truth, running = numbers(arguments.masses, "--masses"), _running(arguments, settings)
     if arguments.smearing is not None and not settings.selection.model_fields_set - {"lumi_mask"}:
         settings = settings.replace(selection=mf.Selection.uncut())
-    files = settings.run.files
-    source = (
-        simulation.read_simulation(files, settings, settings.run.model)
-        if files
-        else _toys(arguments, settings, truth)
-    )
-    summary = {}
-    for method, options in fit_arguments(settings.fit, source.topology).items():
-        with terminal.progress_bar(f"Fitting ({method})") as update:
-            found = mf.ensemble(
-                source,
-                truth,
-                n_samples=arguments.samples,
-                smearing=arguments.smearing,
-                progress=update,
-                **running,
-                **options,
-            )
-        terminal.say(found)
-        summary[method] = found.to_dict()
-        write_json(folder / "ensemble.json", summary)
-        for y, x in combinations(
-            [name for name in found.results[0].topology.masses[0] if name in found.names], 2
-        ):
-            save_figure(
-                partial(mf.plot.scatter, found, x, y, names=display_names(settings)),
-                folder / f"{method}_{y}_{x}.pdf",
-            )
-    terminal.say(f"Wrote {folder / 'ensemble.json'} and the scatter plots beside it")
+    files, target = settings.run.files, folder / "ensemble.json"
+    figures = figure_series(folder, rf"({'|'.join(METHODS)})_[A-Z]\w*_[A-Z]\w*")
+    require_writable(target, "ensemble", simulation.named_inputs(settings))
+    figures.require_writable()
+    say_unused(settings, "ensemble")
+    source: mf.Sample | mf.Toy
+    if files:
+        source = sample = simulation.read_simulation(files, settings, settings.run.model)
+    else:
+        source = _toys(arguments, settings, truth)
+        sample = source.sample()
+        if settings.selection.model_fields_set - {"lumi_mask", "same_flavour"} and arguments.smearing is None:
+            terminal.say("Warning: toys are not cut, so massfit ensemble does not use [selection].", "yellow")
+    settings = simulation.with_recipe_of(sample, settings)
+    check_fits(settings)
+    fits = fit_arguments(settings.fit, source.topology, simulation.backgrounds_of(settings))
+    earlier, summary = figures.earlier(), dict[str, Any]()
+    with Steps() as steps:
+        for method, options in fits.items():
+            if settings.backgrounds and not options.get("backgrounds"):
+                terminal.say(
+                    f"Warning: {method} takes no [[backgrounds]], so its samples hold none.", "yellow"
+                )
+            with terminal.progress_bar(f"Fitting ({method})") as update:
+                found = mf.ensemble(
+                    source,
+                    truth,
+                    n_samples=arguments.samples,
+                    smearing=arguments.smearing,
+                    progress=update,
+                    **running,
+                    **options,
+                )
+            remove([] if summary else earlier)
+            summary[method] = found.to_dict()
+            write_json(target, summary, "ensemble")
+            steps.keep("the finished methods", target)
+            terminal.say(found)
+            for y, x in combinations(
+                [name for name in found.results[0].topology.masses[0] if name in found.names], 2
+            ):
+                draw = partial(mf.plot.scatter, found, x, y, names=display_names(settings))
+                save_figure(draw, folder / f"{method}_{y}_{x}.pdf", label=settings.report.label)
+    terminal.say(f"Wrote {target} and the scatter plots beside it")

@@ -10,8 +10,11 @@ from typing import Any
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.inspecting import Layout, inspect_file
 from coffea_massfit.events.io.inputs import expand
-from coffea_massfit.files import is_remote, write_text
+from coffea_massfit.files.addresses import is_remote, local_path
+from coffea_massfit.files.writing import require_writable, write_text
+from coffea_massfit.report.terminal import say
 from coffea_massfit.settings.selection import Selection
+from coffea_massfit.text import one_line, without_secrets
 
 _CUTS = {
     "electron_pt": "GeV",
@@ -39,7 +42,9 @@ names = "plain"  # or "SUSY" or "UED"
 
 
 def _line(key: str, value: Any, comment: str = "") -> str:
-    return f"{key} = {json.dumps(value, ensure_ascii=False)}" + (f"  # {comment}" if comment else "")
+    return f"{key} = {json.dumps(value, ensure_ascii=False)}" + (
+        f"  # {one_line(comment)}" if comment else ""
+    )
 
 
 def _ntuple(layout: Layout) -> Iterator[str]:
@@ -89,22 +94,28 @@ def _tagging(layout: Layout) -> Iterator[str]:
 
 
 def init(arguments: Namespace) -> None:
-    target = Path(arguments.output).expanduser()
-    if target.exists() and not arguments.force:
+    target = local_path(arguments.output)
+    if target.is_file() and target.stat().st_size and not arguments.force:
         raise InputError(f"{target} exists; use --force to overwrite it, or -o for another name")
     first, *others = expand(arguments.file)
+    # --force is for a settings file of the user's own, and for nothing else.
+    kind = None if target.suffix.lower() == ".toml" else "settings file"
+    require_writable(target, kind, [arguments.file, *(own.path for own in (first, *others))])
     layout = inspect_file(first.path, arguments.tree or first.tree)
     points = set(layout.mass_points)
     for other in others if points else ():  # the files of a grid differ in their flags
         points.update(inspect_file(other.path, arguments.tree or other.tree).mass_points)
     keeps_its_name = is_remote(arguments.file) or Path(arguments.file).is_absolute()
     source = arguments.file if keeps_its_name else os.path.relpath(arguments.file, target.parent)
+    shown = without_secrets(source)
     lines = [
         '# Settings for massfit. Paths count from this folder, and "none" turns a cut off.',
         "\n[run]",
-        _line("files", [source], f"the first has {layout.n_entries:,} events"),
+        _line("files", [shown], f"the first has {layout.n_entries:,} events"),
+        *["# Its query or password was left out. Give the whole address on the command line."]
+        * (shown != source),
         _line("workers", 1, "local processes"),
-        *(f'# model = "{name}"' for name in sorted(points)),
+        *(f"# {_line('model', name)}" for name in sorted(points)),
         *_ntuple(layout),
         "\n[selection]",
         *(
@@ -117,7 +128,7 @@ def init(arguments: Namespace) -> None:
         '# lumi_mask = "golden.json"  # for collision data',
         "# min_met = 150  # GeV; the fit allows for this cut",
     ]
-    write_text(target, "\n".join(lines) + "\n" + _REST)
+    write_text(target, "\n".join(lines) + "\n" + _REST, kind)
     if points:
-        print(f"This grid has {len(points)} mass points; choose one as model: {', '.join(sorted(points))}")
-    print(f"Wrote {target}. Check it, and then: massfit run --settings {target}")
+        say(f"This grid has {len(points)} mass points; choose one as model: {', '.join(sorted(points))}")
+    say(f"Wrote {target}. Check it, and then: massfit run --settings {target}")

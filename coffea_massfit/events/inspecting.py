@@ -7,6 +7,7 @@ from typing import Any
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.io.branches import Branches
 from coffea_massfit.events.io.formats import open_input
+from coffea_massfit.events.io.inputs import USUAL_TREES
 from coffea_massfit.events.schema.nanoaod import met_collections
 from coffea_massfit.events.selection.bookkeeping import mass_points
 from coffea_massfit.events.selection.sanity import looks_like_mev, typical_pt, working_taggers
@@ -17,16 +18,6 @@ Roles = dict[str, tuple[str, ...]]
 
 # What TreeMaker, PHYSLITE, PocketCoffea and scouting files put around an object's name.
 _DECORATION = re.compile("fcoordinates_f|auxdyn|analysis|scouting|eventinfo|^events_|[^a-z0-9]")
-_USUAL_TREES = (
-    "Events",
-    "Delphes",
-    "CollectionTree",
-    "TreeMaker2/PreSelection",
-    "mini",
-    "analysis",
-    "nominal",
-)
-
 _PREFIXES: Roles = {
     "jet": ("jetgood", "jet", "jets", "pfjet"),
     "electron": ("electrongood", "electron", "electrons", "ele", "el", "lep", "lepton"),
@@ -131,7 +122,7 @@ def _delphes_layout(branches: Branches, layout: Layout) -> None:
 
 def _likeliest_tree(path: str) -> str | None:
     """The first of the usual names that a ROOT file with several trees has."""
-    for name in (None, *_USUAL_TREES):
+    for name in (None, *USUAL_TREES):
         try:
             with open_input(path, name):
                 return name

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from coffea_massfit.files import PathLike
+from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.inference.calibration.correction import Applied, calibrated, calibrated_detector
 from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration, read_calibration
 from coffea_massfit.inference.checks.findings import diagnose, judged
@@ -24,7 +24,7 @@ from coffea_massfit.model.backgrounds.density import BackgroundDensity
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.objective import Objective
-from coffea_massfit.sample.accumulator import Sample, recipe_of
+from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.settings.detector import Detector
 
 _STARTED = (
@@ -170,7 +170,9 @@ def locate(
     require_jet_scale(jet_scale_uncertainty)
     sample, notes = distinct_events(sample)
     calibration = read_calibration(
-        calibration, options.cost_type(sample).name, options.decay(sample).topology
+        calibration,
+        options.cost_type(recipe_of(sample), columns_of(sample)).name,
+        options.decay(recipe_of(sample)).topology,
     )
     if calibration is not None:
         detector = calibrated_detector(calibration, options.detector, sample.detector)

@@ -1,5 +1,6 @@
 """The shift of the masses under a change of the jet energy scale."""
 
+import math
 from dataclasses import replace
 
 from coffea_massfit.errors import SettingsError
@@ -10,7 +11,7 @@ from coffea_massfit.inference.summary import reported_masses
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import named
-from coffea_massfit.sample.building.candidates import jet_mask
+from coffea_massfit.model.parameters.nuisances import Shift
 
 _EVENTS = 2000  # the shift hardly depends on which events measure it
 
@@ -28,13 +29,11 @@ def with_jet_scale_shift(
     if uncertainty is None:
         return result
     model, recipe = model.on_at_most(_EVENTS), model.cost.setup.recipe
-    columns, is_jet = model.cost.columns, jet_mask(recipe)[:, None]
+    # The weight column carries the fit's weights through, in case an event turns singular.
+    columns = replace(model.cost.columns, weight=model.cost.weights)
 
     def refit(change: float) -> Array:
-        moved = change * is_jet * columns.p4
-        met = columns.met - recipe.detector.met_follows_objects * moved[..., :2].sum(axis=1)
-        # The weight column carries the fit's weights through, in case an event turns singular.
-        shifted = replace(columns, p4=columns.p4 + moved, met=met, weight=model.cost.weights).solved()
+        shifted = Shift(jet_scale=math.log1p(change)).of_events(columns, recipe)
         changed = model.changed(cost=model.cost.on(shifted, shifted.weight))
         return reported_masses(model, model.values(descend(changed, best.point).point))
 

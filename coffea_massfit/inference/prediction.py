@@ -1,7 +1,6 @@
 """Events drawn from a fitted model."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +9,12 @@ from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import has_likelihood
 from coffea_massfit.resources import require_count
-from coffea_massfit.sample.accumulator import Sample
-from coffea_massfit.sample.records.columns import UNKNOWN_ENTRY, UNKNOWN_INDEX, Columns, concatenate
-from coffea_massfit.toys.from_fit import draw_components
+from coffea_massfit.sample.accumulator import Sample, columns_of
+from coffea_massfit.sample.records.columns import UNKNOWN_ENTRY, UNKNOWN_INDEX
+from coffea_massfit.toys.pseudo_data import Experiment, PseudoData
+from coffea_massfit.toys.redecay import as_fitted
 
 _EVENTS = 2000
-
-
-class Part(NamedTuple):
-    """One component's events, whose weights add up to its yield."""
-
-    name: str
-    columns: Columns
 
 
 def can_predict(result: Result) -> bool:
@@ -29,14 +22,14 @@ def can_predict(result: Result) -> bool:
     return bool(result.yields)
 
 
-def predicted_parts(result: Result, size: int, seed: int, values: Array | None = None) -> list[Part]:
+def predicted(result: Result, size: int, seed: int, values: Array | None = None) -> Experiment:
     """The signal first, at ``values`` if they are given. Each has about its share of ``size`` events."""
     model, best, events = result.live()
     if not has_likelihood(model):
         raise FitError("only the likelihood is a model that events can be drawn from; fit with that method")
     at = model.apparent(best if values is None else values)
-    drawn = draw_components(model.cost, model.apparent(best), at, events, size, seed)
-    return [Part(name, columns) for name, columns in drawn.items()]
+    source = as_fitted(model.cost, model.apparent(best), at, events, size)
+    return next(PseudoData(model.cost.setup.recipe, [source]).experiments(seed))
 
 
 def predict(result: Result, n_events: int = _EVENTS, *, seed: int = 0) -> Sample:
@@ -57,8 +50,7 @@ def predict(result: Result, n_events: int = _EVENTS, *, seed: int = 0) -> Sample
         >>> round(float(mf.predict(result).column("weight").sum()))
         30
     """
-    parts = predicted_parts(result, require_count(n_events, "n_events"), seed)
-    columns = concatenate([part.columns for part in parts])
+    columns = columns_of(predicted(result, require_count(n_events, "n_events"), seed).sample)
     columns, size = columns.take(np.random.default_rng(seed).permutation(len(columns))), len(columns)
     anonymous = replace(
         columns,

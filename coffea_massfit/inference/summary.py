@@ -81,7 +81,7 @@ def source_errors(result: Result, name: str) -> dict[str, float]:
     """``Result.breakdown`` for one mass, difference or edge, in GeV."""
     if name in result.names:
         return {source: float(getattr(errors, name)) for source, errors in result.breakdown.items()}
-    if result.posterior is None or result.derived_covariance is None:
+    if result.posterior is None or result.derived_covariance is None or result.model is None:
         return {}
     (model, values, _), place = result.live(), list(result.derived).index(name)
     quantities, parts = model.cost.decay.quantities, {}

@@ -8,28 +8,33 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
 import numba.core.caching
+import numba.core.codegen
 import numba.core.event
 import numba.extending
-from numba.core.compiler import Compiler
+import numpy as np
 from numpy.typing import NDArray
-
-from coffea_massfit.kinematics.quick_pipeline import HELPER_PIPELINE, KERNEL_PIPELINE, remembering_signatures
 
 Array = NDArray[Any]
 Switch = bool | None  # numba compiles nothing under "if switch is not None" when it is None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+IS_INTERPRETED = bool(numba.config.DISABLE_JIT)
 # Full fastmath would also drop the checks for NaN and infinity.
 _VECTOR_MATH = {"contract", "arcp", "nsz"}
 _IN_ANY_ORDER = _VECTOR_MATH | {"reassoc"}
 
-# numba renews a cached kernel only when its own file changes, and would keep the old code of what it
-# calls after an upgrade. The cache files take their names from the kernel, so this goes into its name.
-_SOURCES_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:8]
+# The cache files take their names from the kernel, so this goes into its name. numba renews a cached kernel
+# only when its own file changes, and would keep the old code of what it calls. And machines of different
+# kinds that compile into one folder at once could each load the other's file.
+_PROCESSOR = (
+    numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
+    numba.config.CPU_FEATURES or numba.core.codegen.get_host_cpu_features(),
+)
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES + repr(_PROCESSOR).encode()).hexdigest()[:8]
 
 
 class _Announcer(numba.core.event.Listener):  # type: ignore[misc]
@@ -38,10 +43,10 @@ class _Announcer(numba.core.event.Listener):  # type: ignore[misc]
     has_spoken = False
 
     def on_start(self, event: Any) -> None:
-        if not self.has_spoken and event.data["dispatcher"].py_func.__qualname__.endswith(_SOURCES_DIGEST):
+        if not self.has_spoken and event.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
             self.has_spoken = True
             print(
-                "massfit: compiling for this machine; the first fit takes about half a minute",
+                "massfit: compiling for this machine; the first fit takes up to a minute",
                 file=sys.stderr,
             )
 
@@ -80,32 +85,24 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _kernel(function: Function, pipeline: type) -> Function:
-    function.__qualname__ += f"_{_SOURCES_DIGEST}"
-    options = {"fastmath": _IN_ANY_ORDER, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-    compiled = numba.njit(pipeline_class=pipeline, **options)(function)
-    compiled.compile = _without_collecting()(remembering_signatures()(compiled.compile))
+def kernel(function: Function) -> Function:
+    """Compile a function, letting sums be reordered so that loops use vector instructions."""
+    if IS_INTERPRETED:  # compiled code says nothing of a division by zero either
+        return np.errstate(all="ignore")(function)
+    function.__qualname__ += f"_{_DIGEST}"
+    compiled = numba.njit(fastmath=_IN_ANY_ORDER, error_model="numpy", nogil=True, no_cfunc_wrapper=True)(
+        function
+    )
+    compiled.compile = _without_collecting()(compiled.compile)
     with suppress(RuntimeError):  # no writable cache folder, as on CVMFS
         compiled._cache = _Cache(function)
     return cast(Function, compiled)
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function, letting sums be reordered so that loops use vector instructions."""
-    return _kernel(function, KERNEL_PIPELINE)
-
-
-def unrolled_kernel(function: Function) -> Function:
-    """As ``kernel``, for one whose loops over tuples are worth the time that it takes to unroll them."""
-    return _kernel(function, Compiler)
-
-
 def _helper(function: Function, fastmath: set[str]) -> Function:
     # Without wrappers for Python, which take longer to compile than the function itself.
     options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    register = numba.extending.register_jitable(
-        fastmath=fastmath, error_model="numpy", pipeline_class=HELPER_PIPELINE, **options
-    )
+    register = numba.extending.register_jitable(fastmath=fastmath, error_model="numpy", **options)
     return cast(Function, register(function))
 
 

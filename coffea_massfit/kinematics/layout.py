@@ -12,7 +12,7 @@ from typing import Annotated, Any, get_args
 import numpy as np
 
 from coffea_massfit.kinematics.angles import ANGLE_COLUMNS
-from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.compiling import IS_INTERPRETED, Array
 from coffea_massfit.kinematics.jet_factor import JET_ROWS
 from coffea_massfit.kinematics.met_factor import PAIR_ROWS
 from coffea_massfit.kinematics.met_integral import ARC_ROWS, ARC_STRIDE, ROOM_ROWS
@@ -134,7 +134,10 @@ def dtype_of(record: type, places: int = MOST_JETS) -> np.dtype[Any]:
     for name, hint in record.__annotations__.items():
         _, kind, *shape = get_args(hint) or (None, {int: _WHOLE, float: _DOUBLE}[hint])
         fields.append((name, kind, tuple(lengths.get(length, length) for length in shape)))
-    return np.dtype(fields, align=True)
+    plain = np.dtype(fields, align=True)
+    return (
+        np.dtype((np.record, plain)) if IS_INTERPRETED else plain
+    )  # Python needs that to read a field by a dot
 
 
 def filled(record: type, fields: Mapping[str, Any], count: int = 1, places: int = MOST_JETS) -> Array:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, unrolled_kernel
+from coffea_massfit.kinematics.compiling import Array, inline, kernel
 from coffea_massfit.kinematics.fourvectors import Vector, add, combine, dot, load, scale
 from coffea_massfit.kinematics.lanes import LANES, at, get_vector, put_vector
 
@@ -158,7 +158,7 @@ def _inverse(block: Array, row: int, column: int, lane: int) -> float:
     return entry
 
 
-@unrolled_kernel
+@kernel
 def _fill_solutions(p4: Array, met: Array, owner: Array, slots: Array, D: Array, E: Array, ok: Array) -> None:
     block = np.empty(_ROWS * LANES)
     for start in range(0, len(owner), LANES):
@@ -185,7 +185,7 @@ def solve_candidates(p4: Array, met: Array, owner: Array, slots: Array) -> tuple
     return D, E, ok
 
 
-@unrolled_kernel
+@kernel
 def met_columns(p4: Array, owner: Array, slots: Array) -> Array:
     """The two columns of A⁻¹ that D lacks: the response of P to the MET, shaped (candidates, 8, 2)."""
     block, columns = np.empty(_ROWS * LANES), np.empty((len(owner), 8, 2))

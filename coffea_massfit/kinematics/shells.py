@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, unrolled_kernel
+from coffea_massfit.kinematics.compiling import Array, inline, kernel
 from coffea_massfit.kinematics.fourvectors import Vector, add, combine, dot, scale
 from coffea_massfit.kinematics.linear import ABSENT
 from coffea_massfit.kinematics.xi2 import UNIT
@@ -256,7 +256,7 @@ def _xi2(found: Candidates, masses: Array, event: int, n: int, c: int, p: Vector
     return float(value) / UNIT
 
 
-@unrolled_kernel
+@kernel
 def mismatch(
     found: Candidates, points: Array, kind: int, start: int, stop: int, work: Array, out: Array, best: Array
 ) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, unrolled_kernel
+from coffea_massfit.kinematics.compiling import Array, inline, kernel
 from coffea_massfit.kinematics.fourvectors import Vector, add, dot, load, scale
 from coffea_massfit.kinematics.lanes import LANES, at
 
@@ -31,7 +31,7 @@ class Tiles(NamedTuple):
     order: Array
 
 
-@unrolled_kernel
+@kernel
 def _fill(D: Array, E: Array, p4: Array, met: Array, slots: Array, offsets: Array, tiles: Tiles) -> None:
     identical = _is_for_identical_chains(tiles.blocks)
     for tile in range(len(tiles.first_block) - 1):
@@ -147,7 +147,7 @@ def _tile(
             _add_block(tiles.blocks[index], masses, swaps, summed, False, out)
 
 
-@unrolled_kernel
+@kernel
 def xi2_per_event(
     blocks: Array, first_block: Array, order: Array, masses: Array, swaps: tuple[float, float], summed: bool
 ) -> Array:
@@ -160,7 +160,7 @@ def xi2_per_event(
     return out
 
 
-@unrolled_kernel
+@kernel
 def xi2_totals(
     tiles: Tiles,
     points: Array,

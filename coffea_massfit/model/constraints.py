@@ -118,7 +118,11 @@ class _Measurement(Constraint):
     def fluctuated(self, truth: Array, decay: Decay, rng: np.random.Generator) -> Constraint:
         pull = float(rng.normal())
         value = float(self.predict(truth[None], decay)[0]) - pull * self.sides()[pull > 0]
-        return cast(Constraint, replace(cast(Any, self), value=value))
+        return cast(Constraint, replace(cast(Any, self), value=max(value, self._lowest())))
+
+    def _lowest(self) -> float:
+        """The least value that it can have, in GeV."""
+        return -np.inf
 
     def labels(self) -> list[str]:
         down, up = self.sides()
@@ -185,6 +189,17 @@ class Mass(_Measurement):
     name: str
     value: float
     error: Error
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.value < self._lowest():
+            raise SettingsError(
+                f"the mass {self.name} cannot be {self.value:g} GeV. The sign of a mass in an SLHA file is "
+                f"only a phase, so give {-self.value:g}"
+            )
+
+    def _lowest(self) -> float:
+        return -2 * self.sides()[1]  # a measurement of a light particle can lie a little below zero
 
     def _name(self) -> str:
         return self.name

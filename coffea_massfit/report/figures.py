@@ -17,6 +17,11 @@ from coffea_massfit.report.plots.spins import draw_spins, spin_overlays
 from coffea_massfit.report.plots.style import RATIO_SIZE, SIZE
 from coffea_massfit.report.text.names import Labels, Names
 
+CALIBRATION_FIGURES = "|".join(CAPTIONS)
+FIGURE_NAMES = (
+    "spectrum|methods|met|mll|mjll|mjl_low|mjl_high|pulls|edge|event_weights|cutflow|cos_theta_[XY]|phi|"
+    rf"(profile|contour|breakdown)_[A-Z]\w*|spin_(mll|{SIGNED_ANGLE})|calibration_({CALIBRATION_FIGURES})"
+)
 _CAPTIONS = {
     "profile": "Look for one smooth valley that crosses 1 near the ends of the band.",
     "contour": "A long, thin shape means that the two masses move together.",

@@ -1,16 +1,18 @@
 """A result as a HEPData record."""
 
-import shutil
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import chdir
+from contextlib import ExitStack, chdir
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from coffea_massfit.errors import FitError, InputError, SettingsError
-from coffea_massfit.files import PathLike, local_folder
+from coffea_massfit.files.addresses import PathLike, local_folder
+from coffea_massfit.files.ownership import SIGNATURE
+from coffea_massfit.files.writing import Series, remove, writing
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import profile
 from coffea_massfit.inference.results.result import Result
@@ -19,6 +21,12 @@ from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.plots import observables
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels, Names, in_words
+
+
+def record_files(folder: Path) -> Series:
+    """Every file that a record in this folder can have."""
+    names = r"(submission|masses|differences|correlations|(scan|distribution)_of_\w+)\.yaml"
+    return Series(folder, re.compile(names), "HEPData record")
 
 
 def require_hepdata() -> Any:
@@ -59,8 +67,8 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
         sides = 2 * np.c_[low - value, high - value] / np.maximum(high - low, 1e-300)[:, None]
         errors = [quoted_errors(result, name) for name in names]
         by_source = {
-            in_words(s): sides * np.array([own[s] for own in errors])[:, None] for s in result.breakdown
-        }
+            in_words(s): sides * np.array([own[s] for own in errors])[:, None] for s in (errors or [{}])[0]
+        } or {"total": np.c_[low - value, high - value]}
         if names:
             yield (
                 title,
@@ -85,6 +93,8 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
                 _column("correlation", matrix.ravel()),
             ],
         )
+    if result.model is None:
+        return
     for name in free if result.quotable else ():
         scan = profile(result, name)
         is_known = np.isfinite(scan.rise)
@@ -118,11 +128,12 @@ def export_hepdata(result: Result, folder: PathLike, *, names: Names = "plain") 
     """Write a HEPData record, which needs the ``hepdata`` extra.
 
     It holds the masses and their differences with each uncertainty, the masses' correlations and scans, and
-    the data beside the fit. Add your paper's abstract and keywords before you upload it.
+    the data beside the fit. Add your paper's abstract and keywords before you upload it. A result that was
+    loaded from JSON has no events, so its record has only the masses, the differences and the correlations.
 
     Args:
         result: From ``fit``, by the likelihood or χ².
-        folder: It is made if need be. The record's files in it are replaced.
+        folder: It is made if need be. An earlier record in it is replaced, and no other file.
         names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
 
     Returns:
@@ -131,6 +142,8 @@ def export_hepdata(result: Result, folder: PathLike, *, names: Names = "plain") 
     library, labels, target = require_hepdata(), Labels(names), local_folder(folder).absolute()
     if result.intervals is None:
         raise FitError("ξ² has no uncertainties to publish; use the likelihood or chi2")
+    series = record_files(target)
+    series.require_writable()
     caveat = "Pseudo-experiment. " * wording.is_pseudo_experiment(result) + "This fit is not valid. " * (
         not result.valid
     )
@@ -146,7 +159,12 @@ def export_hepdata(result: Result, folder: PathLike, *, names: Names = "plain") 
         # The library puts its archive into the working folder, and validates it there.
         with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
             record.create_files("record")
-            shutil.copytree("record", target, dirs_exist_ok=True)
+            texts = {target / path.name: path.read_bytes() for path in Path("record").iterdir()}
     except OSError as error:
         raise InputError(f"{folder}: cannot be written: {error.strerror or error}") from error
+    earlier = series.earlier()
+    with ExitStack() as stack:  # no file takes its place until all are whole
+        for path, text in texts.items():
+            stack.enter_context(writing(path, series.kind)).write_bytes(f"# {SIGNATURE}\n".encode() + text)
+    remove(earlier, keep=texts)
     return target / "submission.yaml"

@@ -6,25 +6,36 @@ from collections.abc import Sequence
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 from markupsafe import Markup
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.files import PathLike, local_folder, write_text
+from coffea_massfit.files.addresses import PathLike, local_folder
+from coffea_massfit.files.ownership import SIGNATURE
+from coffea_massfit.files.writing import Series, remove, require_writable, write_text
 from coffea_massfit.inference.calibration.record import Calibration, Closure, closure_table
 from coffea_massfit.inference.results.display import Table, rounded, with_errors
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.methods import METHODS
-from coffea_massfit.report.figures import calibration_section, sections, spin_section
-from coffea_massfit.report.saving import save_figure
+from coffea_massfit.report.figures import (
+    FIGURE_NAMES,
+    Panel,
+    Section,
+    calibration_section,
+    sections,
+    spin_section,
+)
+from coffea_massfit.report.saving import figure_series, save_figure
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels, Names
 from coffea_massfit.settings.file import Label
 from coffea_massfit.studies.significance import Significance
 
+PAGE = "report.html"
 _LIBRARIES = ("coffea", "awkward", "uproot", "numba", "numpy", "iminuit")
 
 
@@ -61,6 +72,116 @@ def _calibration_tables(result: Result, calibration: Calibration | None, labels:
     ]
 
 
+def report_figures(folder: Path) -> Series:
+    """Every figure that a report in this folder can have."""
+    return figure_series(folder / "plots", FIGURE_NAMES)
+
+
+class Report(NamedTuple):
+    """A report whose figures have been written.
+
+    Its page is quick to write again as further findings come in.
+    """
+
+    ranked: Sequence[Result]
+    folder: Path
+    labels: Labels
+    title: str
+    spins: SpinRanking | None
+    calibration: Calibration | None
+    figures: list[tuple[Section, list[tuple[Panel, str]]]]
+
+    @classmethod
+    def drawn(
+        cls,
+        ranked: Sequence[Result],
+        folder: Path,
+        names: Names,
+        title: str,
+        spins: SpinRanking | None,
+        calibration: Calibration | None,
+        label: Label | None,
+    ) -> "Report":
+        """Write the figures of the first of the ``ranked`` results, and remove those of an earlier report."""
+        if len({(result.topology, result.names) for result in ranked}) != 1:
+            raise SettingsError("a report needs one or more results with the same masses")
+        labels, series = Labels(names), report_figures(folder)
+        require_writable(folder / PAGE, "report")
+        series.require_writable()
+        shown = list(sections(wording.headline(ranked)[0], names))
+        shown += [spin_section(spins)] if spins else []
+        shown += [calibration_section(calibration, names)] if calibration else []
+        save = partial(save_figure, label=label, is_expected=wording.is_pseudo_experiment(ranked[0]))
+        remove(series.earlier())
+        figures = [
+            (
+                section,
+                [
+                    (panel, save(panel.draw, series.folder / f"{panel.name}.pdf", panel.size))
+                    for panel in section.panels
+                ],
+            )
+            for section in shown
+        ]
+        return cls(ranked, folder, labels, title, spins, calibration, figures)
+
+    def write(self, ranking: Sequence[Result] = (), significance: Significance | None = None) -> Path:
+        """Write the page, and return its path."""
+        ranked, folder, labels, title, spins, calibration, drawn = self
+        best, (leading, apart) = ranked[0], wording.headline(ranked)
+        named, (headings, rows) = (
+            wording.in_names(best, labels),
+            wording.mass_table(leading, labels, _marked_up),
+        )
+        versions = {"coffea-massfit": best.provenance["version"], "Python": platform.python_version()}
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader(__package__, "."), autoescape=True, undefined=jinja2.StrictUndefined
+        )
+        page = environment.get_template("page.html.jinja").render(
+            signature=SIGNATURE,
+            title=title,
+            best=best,
+            methods={METHODS[result.method].symbol: METHODS[result.method].summary for result in leading},
+            chains=_chains(best, labels),
+            invisible=" and ".join(dict.fromkeys(labels.text(chain[-1]) for chain in best.topology.masses)),
+            verdict=wording.verdict(best, labels),
+            headings=headings,
+            rows=rows,
+            warnings=wording.all_warnings(leading),
+            named=named,
+            is_expected=wording.is_pseudo_experiment(best),
+            apart=[(METHODS[own.method], wording.mass_table([own], labels), own.warnings) for own in apart],
+            correlations=wording.correlation_table(best, labels),
+            nuisances=wording.nuisance_table(best),
+            calibration=_calibration_tables(best, calibration, labels),
+            checks=wording.check_table(best, labels),
+            breakdown=wording.breakdown_table(best, labels),
+            yields=wording.yield_table(best, _marked_up),
+            ranking=wording.ranking_table(ranking, labels),
+            datasets=wording.dataset_table(
+                [
+                    *best.provenance.get("datasets", ()),
+                    *(
+                        dataset | {"name": f"{background['name']}: {dataset['name']}"}
+                        for background in best.provenance["options"].get("backgrounds", ())
+                        for dataset in background.get("datasets", ())
+                    ),
+                ]
+            ),
+            spins=spins,
+            significance=significance,
+            sections=drawn,
+            versions=versions | {name: version(name) for name in _LIBRARIES},
+            settings=json.dumps(
+                {**best.provenance["settings"], "fit": best.provenance["options"]},
+                indent=1,
+                ensure_ascii=False,
+            ),
+        )
+        write_text(folder / PAGE, page, "report")
+        return folder / PAGE
+
+
 def write_report(
     results: Result | Sequence[Result],
     folder: PathLike,
@@ -77,7 +198,7 @@ def write_report(
 
     Args:
         results: Fits of one sample, by different methods. The most trustworthy is the one described.
-        folder: It is made if need be.
+        folder: It is made if need be. An earlier report in it is replaced, and no other file.
         names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
         title: The page's heading.
         ranking: What ``compare`` returned, to show as a table.
@@ -89,66 +210,8 @@ def write_report(
     Returns:
         The page's path.
     """
-    ranked, labels = wording.by_trust([results] if isinstance(results, Result) else results), Labels(names)
+    ranked = wording.by_trust([results] if isinstance(results, Result) else results)
     if len({result.hypothesis for result in ranked}) > 1 and all(r.distance is not None for r in ranked):
         ranked, ranking = ranked[:1], ranking or ranked
-    if len({(result.topology, result.names) for result in ranked}) != 1:
-        raise SettingsError("a report needs one or more results with the same masses")
-    best, plots = ranked[0], local_folder(folder) / "plots"
-    (leading, apart), named = wording.headline(ranked), wording.in_names(best, labels)
-    headings, rows = wording.mass_table(leading, labels, _marked_up)
-    is_expected, shown = wording.is_pseudo_experiment(best), list(sections(leading, names))
-    shown += [spin_section(spins)] if spins else []
-    shown += [calibration_section(calibration, names)] if calibration else []
-    save = partial(save_figure, label=label, is_expected=is_expected)
-    drawn = [
-        (
-            section,
-            [(panel, save(panel.draw, plots / f"{panel.name}.pdf", panel.size)) for panel in section.panels],
-        )
-        for section in shown
-    ]
-    versions = {"coffea-massfit": best.provenance["version"], "Python": platform.python_version()}
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    page = environment.get_template("page.html.jinja").render(
-        title=title,
-        best=best,
-        methods={METHODS[result.method].symbol: METHODS[result.method].summary for result in leading},
-        chains=_chains(best, labels),
-        invisible=" and ".join(dict.fromkeys(labels.text(chain[-1]) for chain in best.topology.masses)),
-        verdict=wording.verdict(best, labels),
-        headings=headings,
-        rows=rows,
-        warnings=wording.all_warnings(leading),
-        named=named,
-        is_expected=is_expected,
-        apart=[(METHODS[own.method], wording.mass_table([own], labels), own.warnings) for own in apart],
-        correlations=wording.correlation_table(best, labels),
-        nuisances=wording.nuisance_table(best),
-        calibration=_calibration_tables(best, calibration, labels),
-        checks=wording.check_table(best, labels),
-        breakdown=wording.breakdown_table(best, labels),
-        yields=wording.yield_table(best, _marked_up),
-        ranking=wording.ranking_table(ranking, labels),
-        datasets=wording.dataset_table(
-            [
-                *best.provenance.get("datasets", ()),
-                *(
-                    dataset | {"name": f"{background['name']}: {dataset['name']}"}
-                    for background in best.provenance["options"].get("backgrounds", ())
-                    for dataset in background.get("datasets", ())
-                ),
-            ]
-        ),
-        spins=spins,
-        significance=significance,
-        sections=drawn,
-        versions=versions | {name: version(name) for name in _LIBRARIES},
-        settings=json.dumps(
-            {**best.provenance["settings"], "fit": best.provenance["options"]}, indent=1, ensure_ascii=False
-        ),
-    )
-    write_text(local_folder(folder) / "report.html", page)
-    return local_folder(folder) / "report.html"
+    report = Report.drawn(ranked, local_folder(folder), names, title, spins, calibration, label)
+    return report.write(ranking, significance)

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,9 @@ from matplotlib.container import BarContainer, ErrorbarContainer
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, StepPatch
 
-from coffea_massfit.files import atomic, write_json
+from coffea_massfit.files.ownership import SIGNATURE
+from coffea_massfit.files.reading import format_header
+from coffea_massfit.files.writing import Series, write_json, writing
 from coffea_massfit.report.plots import labels
 from coffea_massfit.report.plots.style import SIZE, styled
 from coffea_massfit.settings.file import Label
@@ -68,6 +71,11 @@ def _fit_margins(figure: Figure, ax: Any, has_label: bool) -> None:
     figure.subplots_adjust(left / width, bottom / height, 1 - 0.25 / width, 1 - top / height)
 
 
+def figure_series(folder: Path, names: str) -> Series:
+    """The figures in a folder whose names, without a suffix, match this pattern."""
+    return Series(folder, re.compile(rf"({names})\.(pdf|json)"), "figure")
+
+
 @styled
 def save_figure(
     draw: Callable[..., Any],
@@ -80,13 +88,13 @@ def save_figure(
     figure, picture = Figure(figsize=size), io.BytesIO()
     draw(ax=(ax := figure.subplots()))
     numbers = {"pseudo_experiment": is_expected, "axes": [_numbers(own) for own in figure.axes]}
-    write_json(path.with_suffix(".json"), numbers)
     _fit_margins(figure, ax, label is not None)
     if label is not None:
         labels.label(label, ax=ax)
     if is_expected:
         labels.mark_as_expected(ax)
     figure.savefig(picture, format="png", dpi=120, pil_kwargs={"compress_level": 3})
-    with atomic(path) as scratch:
-        figure.savefig(scratch, format="pdf")
+    with writing(path, "figure") as scratch:
+        figure.savefig(scratch, format="pdf", metadata={"Creator": SIGNATURE})
+    write_json(path.with_suffix(".json"), format_header("figure", 1) | numbers, "figure")
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -15,18 +15,21 @@ from coffea_massfit.report.text.names import Labels
 from coffea_massfit.resources import reporter
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
 from coffea_massfit.sample.normalisation import summary
+from coffea_massfit.text import one_line, printable
 
 
 def say(text: object, style: str | None = None) -> None:
-    Console(markup=False, emoji=False, highlight=False).print(str(text), style=style, soft_wrap=True)
+    Console(markup=False, emoji=False, highlight=False).print(
+        printable(one_line(text) if isinstance(text, str) else str(text)), style=style, soft_wrap=True
+    )
 
 
 def _show_table(headings: Sequence[str], rows: Sequence[Sequence[str]], rule_after: int = 0) -> None:
     table = Table(box=box.HORIZONTALS)
     for k, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if k else "left", overflow="fold")
+        table.add_column(printable(one_line(heading)), justify="right" if k else "left", overflow="fold")
     for k, row in enumerate(rows, start=1):
-        table.add_row(*row, end_section=k == rule_after)
+        table.add_row(*(printable(one_line(cell)) for cell in row), end_section=k == rule_after)
     console = Console(markup=False, emoji=False, highlight=False)
     console.width = console.width if console.is_terminal else 160
     console.print(table)

@@ -8,16 +8,17 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from coffea_massfit.errors import InputError
-from coffea_massfit.files import PathLike
+from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.sample.normalisation import dataset_code, declared, rescaled, scales
+from coffea_massfit.sample.normalisation import dataset_code, rescaled, scales
 from coffea_massfit.sample.records.columns import Columns, concatenate
 from coffea_massfit.sample.records.cutflow import Cutflow
-from coffea_massfit.sample.records.provenance import History, Recipe, Source, join_histories
+from coffea_massfit.sample.records.provenance import History, Recipe, Source, declared, join_histories
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
+from coffea_massfit.text import without_secrets
 
 Derived = TypeVar("Derived")
 
@@ -106,7 +107,9 @@ class Sample:
         if self._joined is None:
             pieces = self._pieces()
             if all(piece.is_chunk for piece in pieces):
-                pieces.sort(key=lambda p: [(s.dataset, s.path, s.start) for s in p.history.sources])
+                pieces.sort(
+                    key=lambda p: [(s.dataset, s.path, s.identity, s.start) for s in p.history.sources]
+                )
             history = join_histories(piece.history for piece in pieces)
             joint = scales(history.sources)
             parts = [rescaled(piece.columns, scales(piece.history.sources), joint) for piece in pieces]
@@ -157,7 +160,7 @@ class Sample:
         """Write a Parquet file with the events, the cutflow and the settings that made them.
 
         Args:
-            path: The file. It is replaced only once it is written whole.
+            path: The file. Only an earlier sample is replaced, once the new one is written whole.
         """
         from coffea_massfit.sample.records import storage
 
@@ -280,9 +283,11 @@ def of_chunk(
     if "entrystart" not in metadata:
         return Sample(columns, recipe, history)
     start, path = int(metadata["entrystart"]), str(metadata.get("filename", ""))
-    identity = str(metadata.get("fileuuid") or path)
-    dataset, stated = str(metadata.get("dataset", "")), cast(Any, declared(metadata))
-    source = Source(dataset, path, identity, start, int(metadata["entrystop"]), **used, **stated)
+    identity = str(metadata.get("fileuuid") or without_secrets(path))
+    dataset = str(metadata.get("dataset", ""))
+    source = Source(dataset, path, identity, start, int(metadata["entrystop"]), **used).with_stated(
+        **declared(metadata)
+    )
     entry = np.where(columns.entry < 0, -1, columns.entry + start)
     codes = np.full(len(columns), dataset_code(dataset), np.uint32)
     return Sample(

@@ -39,14 +39,16 @@ def pooling_notes(sample: Sample, *, of_weights: bool = True) -> list[str]:
             f"The sample pools {n_data:,} events of collision data with {len(sample) - n_data:,} simulated "
             "ones. Fit them apart, or give the simulation as a Background."
         )
-    sources = [own for own in history_of(sample).sources if own.sum_of_weights or own.sum_origin]
+    sources = [
+        own for own in history_of(sample).sources if own.sum_of_weights or own.sum_origin or own.cross_section
+    ]
     found = datasets(sources)
     if of_weights and n_data == 0 and len(found) > 1 and not scales(sources):
         unknown = [own for own in found if own.cross_section and own.sum_of_weights is None]
         notes.append(
             f"The simulated datasets {', '.join(sorted(own.name for own in found))} are pooled with "
             + (
-                f"their raw weights, as {unknown[0].origin}. Give {unknown[0].name} a "
+                f"their raw weights, whatever their xsec: {unknown[0].origin}. Give {unknown[0].name} a "
                 '"sum_of_weights" in its metadata.'
                 if unknown
                 else 'their raw weights. If they are different processes, give each an "xsec" in the '

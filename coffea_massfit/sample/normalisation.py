@@ -8,7 +8,6 @@ import math
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,10 +15,8 @@ import numpy as np
 
 from coffea_massfit.errors import InputError, SettingsError
 from coffea_massfit.sample.records.columns import Columns
-from coffea_massfit.sample.records.provenance import Source
+from coffea_massfit.sample.records.provenance import IN_EVERY_EVENT, STATED, Source
 
-COLLISION_DATA = "collision data"
-_CROSS_SECTION = ("xsec", "xs", "cross_section", "crossSection")
 _UNRECORDED = "it does not record its sum of weights before the cuts"
 
 
@@ -39,22 +36,6 @@ def dataset_code(name: str) -> int:
     return zlib.crc32(name.encode(errors="replace")) or 1
 
 
-def _number(metadata: Mapping[str, Any], keys: Iterable[str]) -> float | None:
-    """None for what is not a positive number: filesets give collision data 0 or −1."""
-    for key in keys:
-        with suppress(KeyError, TypeError, ValueError):
-            return value if 0 < (value := float(metadata[key])) < math.inf else None
-    return None
-
-
-def declared(metadata: Mapping[str, Any]) -> dict[str, float | None]:
-    """The fields of a ``Source`` that a fileset's metadata give, as numbers or as text."""
-    return {
-        "cross_section": _number(metadata, _CROSS_SECTION),
-        "stated_sum": _number(metadata, ["sum_of_weights"]),
-    }
-
-
 def _each_once(sources: list[Source]) -> list[Source]:
     """Slices of a sample each keep all its sources, and must not count them again when they are joined."""
     kept, reached = [], dict[tuple[str, str], int]()
@@ -66,14 +47,22 @@ def _each_once(sources: list[Source]) -> list[Source]:
 
 
 def _dataset(name: str, sources: list[Source]) -> Dataset:
-    sections, stated = ({getattr(own, key) for own in sources} for key in ("cross_section", "stated_sum"))
+    sections = {source.cross_section for source in sources}
+    # A file without events has no event in which to keep the sum.
+    stating = [source for source in sources if source.stated_sum or source.stop > source.start] or sources
+    stated = {source.stated_sum for source in stating}
+    in_events = sorted(
+        {source.sum_origin for source in stating if source.sum_origin.endswith(IN_EVERY_EVENT)}
+    )
     if len(sections - {None}) > 1:
         raise InputError(f"the dataset {name!r} has several cross-sections; give each process its own name")
     unknown = [source.sum_origin or _UNRECORDED for source in sources if source.sum_of_weights is None]
     origins = sorted({source.sum_origin or "the file" for source in sources})
     total: float | None = math.fsum(source.sum_of_weights or 0.0 for source in sources)
     if len(stated) == 1 and None not in stated:
-        total, origins = stated.pop(), ["the user"]
+        total, origins = stated.pop(), in_events or [STATED]
+    elif in_events:
+        total, origins = None, [f"its files differ in the {in_events[0]}, as different processes do"]
     elif unknown:
         total, origins = None, unknown[:1]
     elif any("Count" in origin for origin in origins) and any("Sumw" in origin for origin in origins):

@@ -48,6 +48,8 @@ def _normalise(key: str, value: Any, annotation: Any) -> Any:
                 return choose(f"value of {key}", value, get_args(option))
         if get_origin(annotation) is tuple:
             return (value,)
+    if isinstance(value, int) and get_args(annotation) == (int, ...):
+        return (value,)
     return value
 
 

@@ -1,14 +1,14 @@
 """The TOML settings file of the ``massfit`` command."""
 
 import re
-import tomllib
-from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.files import PathLike, read_text
+from coffea_massfit.files import addresses
+from coffea_massfit.files.addresses import PathLike
+from coffea_massfit.files.reading import read_toml
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import Settings, choose
 from coffea_massfit.settings.detector import Detector
@@ -194,15 +194,14 @@ class SettingsFile(Settings):
     @classmethod
     def load(cls, path: PathLike) -> "SettingsFile":
         """Relative paths in the file count from its folder."""
+        tables = read_toml(path)
         try:
-            settings = cls(**tomllib.loads(read_text(path)))
-        except tomllib.TOMLDecodeError as error:
-            raise SettingsError(f"{path}: not valid TOML: {error}") from error
+            settings = cls(**tables)
         except SettingsError as error:
             raise SettingsError(f"{path}: {error}") from error
 
         def beside(name: str | None) -> str | None:
-            return name if name is None or "://" in name else str(Path(path).parent / Path(name).expanduser())
+            return name and addresses.beside(path, name)
 
         run, mask = settings.run, settings.selection.lumi_mask
         return settings.replace(

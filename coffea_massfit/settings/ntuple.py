@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, model_serializer, model_validator
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.pickling import pickled_by_name
@@ -76,6 +76,9 @@ class Ntuple(Settings):
         event: That of the event number.
         weight: That of the weight. The default is ``genWeight``, or Delphes' ``Event.Weight``.
         btag_bit: The bit that is the b tag, if the branch is a bit mask. For Delphes' ``Jet.BTag`` it is 0.
+        invisible: The PDG codes of further invisible particles, for the MET of a Les Houches file and the
+            true MET of Delphes. Neutrinos, and codes that belong to no Standard Model particle, need not be
+            named.
     """
 
     tree: str | None = None
@@ -92,6 +95,12 @@ class Ntuple(Settings):
     event: str | None = None
     weight: str | None = None
     btag_bit: int | None = Field(default=None, ge=0, le=31)
+    invisible: tuple[int, ...] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: Any) -> Any:
+        """So that the checksums of stored calibrations stay what they were."""
+        return {key: value for key, value in dump(self).items() if key != "invisible" or value}
 
     @model_validator(mode="after")
     def _leptons_have_charge(self) -> Self:

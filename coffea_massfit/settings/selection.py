@@ -34,8 +34,8 @@ class Selection(Settings):
         muon_iso: The largest ``pfRelIso04_all``; 0.25.
         jet_pt: The lowest; 30.
         jet_eta: The largest |η|; 2.5.
-        jet_id: The bits of ``jetId`` that must be set: 2 is tight, and 6 adds the lepton veto; none. From
-            NanoAOD v13 they are computed from the energy fractions.
+        jet_id: The bits of ``jetId`` that must be set: 2 is tight, and 6 adds the lepton veto; none. In
+            NanoAOD v12 they are corrected with the energy fractions, and from v13 computed from those.
         photon_pt: The lowest, in topologies with photons; 20.
         photon_eta: The largest |η|; 2.5.
         photon_id: The lowest ``cutBased``; 1.

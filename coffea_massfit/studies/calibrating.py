@@ -1,6 +1,7 @@
 """Making a calibration from simulation with known masses."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any, cast
 
 import numpy as np
@@ -9,25 +10,25 @@ from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration, CalibrationPoint
 from coffea_massfit.inference.setup.building import distinct_events
 from coffea_massfit.inference.setup.options import Options
-from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.limits import available_cores
 from coffea_massfit.model.costs.interface import Setup
 from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.parameters.distortion import coordinates_around
-from coffea_massfit.resources import Progress, require_count
+from coffea_massfit.resources import Progress, Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.merging import pooling_notes
 from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.sample.weights import effective_size, fit_weights
-from coffea_massfit.studies.ensembles import Job, fit_many
+from coffea_massfit.studies.ensembles import Job, fit_one
 from coffea_massfit.studies.learning.bias import DISJOINT_FOR_SCALE, Half, measure_closure, measure_point
 from coffea_massfit.studies.learning.curves import learned_curves
 from coffea_massfit.studies.learning.detector import learn_detector
 from coffea_massfit.studies.learning.simulation import LEAST_EVENTS, Simulation
 from coffea_massfit.studies.learning.true_met import why_not_credible, with_true_met
-from coffea_massfit.studies.pseudo_data import usable_backgrounds, with_backgrounds
-from coffea_massfit.studies.subsamples import draw_rows, usable_weights
+from coffea_massfit.toys.pseudo_data import PseudoData
+from coffea_massfit.toys.sources import as_expected, drawable, in_turn, usable_backgrounds
 
 _LEAST_DISJOINT = 4
 _VARIATION_EVENTS = 20_000
@@ -91,11 +92,15 @@ def _halves(point: Simulation) -> tuple[Simulation, Simulation]:
     return point.rows(np.flatnonzero(is_first)), point.rows(np.flatnonzero(~is_first))
 
 
-def _subsamples(half: Simulation, size: int, count: int, seed: int) -> Iterator[Array]:
-    """The rows of ``count`` samples, each of which is worth ``size`` events."""
+def _small_samples(half: Simulation, size: int, recipe: Recipe, backgrounds: tuple[Any, ...]) -> PseudoData:
+    """Each is worth ``size`` signal events."""
     usable = half.weights > 0
-    wanted = round(size * usable.sum() / effective_size(half.weights))
-    return draw_rows(usable, min(wanted, usable.sum()), count, seed)
+    wanted = min(round(size * usable.sum() / effective_size(half.weights)), usable.sum())
+    sources = (
+        in_turn(half.columns, usable, wanted),
+        as_expected(backgrounds, recipe, half.columns.weight[usable].mean()),
+    )
+    return PseudoData(recipe, sources, backgrounds)
 
 
 def calibrate(
@@ -151,12 +156,14 @@ def calibrate(
         raise SettingsError(
             f"each simulated sample needs its true masses; got {len(given)} and {len(masses)}"
         )
-    samples, weights = zip(*(usable_weights(distinct_events(sample)[0], use_weights) for sample in given))
+    samples, weights = zip(*(drawable(distinct_events(sample)[0], use_weights) for sample in given))
     options = Options(method, identical=identical, tie=tie, use_weights=use_weights, spin=spin)
-    cost, decay, recipe = options.cost_type(samples[0]), options.decay(samples[0]), recipe_of(samples[0])
+    recipe = recipe_of(samples[0])
+    cost, decay = options.cost_type(recipe, columns_of(samples[0])), options.decay(recipe)
     if not cost.is_probabilistic:
         raise SettingsError(f"{cost.symbol} has no intervals to calibrate; use the likelihood or chi2")
     require_count(n_samples, "n_samples", 10)
+    require_count(seed, "seed", 0)
     truths = [decay.read(values, "true masses") for values in masses]
     sizes = [effective_size(w) for w in weights]
     varied = _read_variations(variations, samples)
@@ -199,23 +206,18 @@ def calibrate(
         "use_weights": use_weights,
         "spin": spin,
     }
-    others, rng, jobs = usable_backgrounds(backgrounds, recipe), np.random.default_rng([seed, 1]), list[Job]()
-    for side, half in (own for pair in halves for own in enumerate(pair)):
-        for rows in _subsamples(half, size, (n_samples + 1 - side) // 2, seed):
-            events, remaining = with_backgrounds(Sample(half.columns.take(rows), recipe), others, rng)
-            own_options = {"detector": of_halves[1 - side], "backgrounds": remaining, "checks": False}
-            jobs.append((events, fitting | own_options))
-    jobs += [
-        (
-            usable_weights(sample[:_VARIATION_EVENTS], use_weights)[0],
-            fitting | {"detector": detector, "checks": False},
-        )
-        for pairs in varied.values()
-        for pair in pairs
-        for sample in pair
-    ]
-    results = fit_many(jobs, workers, scheduler, progress)
+    others, fitting = usable_backgrounds(backgrounds, recipe), fitting | {"checks": False}
 
+    def jobs() -> Iterator[Job]:
+        for side, half in (own for pair in halves for own in enumerate(pair)):
+            experiments = _small_samples(half, size, recipe, others).experiments(2 * seed + side)
+            for own in islice(experiments, (n_samples + 1 - side) // 2):
+                yield own.sample, fitting | {"detector": of_halves[1 - side], "backgrounds": own.backgrounds}
+        for sample in (sample for pairs in varied.values() for pair in pairs for sample in pair):
+            yield drawable(sample[:_VARIATION_EVENTS], use_weights)[0], fitting | {"detector": detector}
+
+    total = len(points) * (n_samples + 2 * len(varied))
+    results = Running(workers, scheduler, progress).map(fit_one, jobs(), total)
     ends = [result.masses for result in results[len(points) * n_samples :]]
     by_variation = np.reshape(ends, (len(varied), len(samples), 2, len(decay.masses)))
     measured, fitted = [], []

@@ -1,7 +1,8 @@
 """Pseudo-experiments: many small fits, scored against the true masses."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,12 @@ from coffea_massfit.model.constraints import read_constraints
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.methods import METHODS
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.resources import Progress, run_jobs
-from coffea_massfit.sample.accumulator import Sample, recipe_of
-from coffea_massfit.studies.pseudo_data import usable_backgrounds, with_backgrounds
+from coffea_massfit.resources import Progress, Running, require_count
+from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.studies.smearing import smear
-from coffea_massfit.studies.subsamples import draw_rows, usable_weights
 from coffea_massfit.studies.truth import file_roles, is_correct, toy_roles
+from coffea_massfit.toys.pseudo_data import PseudoData, Source
+from coffea_massfit.toys.sources import as_expected, drawable, in_turn, usable_backgrounds
 from coffea_massfit.toys.toy import Toy
 
 
@@ -169,18 +170,42 @@ Job = tuple[Sample, Mapping[str, Any]]
 def decay_of(sample: Sample, fit_options: Mapping[str, Any]) -> Decay:
     return Options(
         **{k: fit_options[k] for k in ("hypothesis", "identical", "tie") if k in fit_options}
-    ).decay(sample)
+    ).decay(recipe_of(sample))
 
 
 def fit_one(job: Job) -> Result:
     return replace(fit(job[0], **{"threads": 1, **job[1]}), model=None)  # its arrays need not travel back
 
 
-def fit_many(
-    jobs: Sequence[Job], workers: int, scheduler: Any, progress: Progress | bool | None
-) -> list[Result]:
-    """Each job is a sample with the options of its fit."""
-    return run_jobs(fit_one, jobs, workers, scheduler, progress)
+def jobs_around(
+    signal: Source,
+    simulated: Sample,
+    true_masses: Any,
+    seed: int,
+    options: Mapping[str, Any],
+    *,
+    weight: float = 1.0,
+    uncertainties: Mapping[str, float] | None = None,
+) -> Iterator[Job]:
+    """Pseudo-experiments of this ``signal``, with the backgrounds and the constraints of the fit's
+    ``options``.
+
+    A background's events get this ``weight``. The detector is off within the ``uncertainties``.
+    """
+    options = {name: tuple(own) if isinstance(own, Iterator) else own for name, own in options.items()}
+    recipe, decay = recipe_of(simulated), decay_of(simulated, options)
+    truth, backgrounds = (
+        decay.read(true_masses, "true masses"),
+        usable_backgrounds(options.get("backgrounds"), recipe),
+    )
+    constraints = [
+        partial(own.fluctuated, truth, decay) for own in read_constraints(options.get("constraints"))
+    ]
+    sources = signal, as_expected(backgrounds, recipe, weight)
+    return (
+        (own.sample, {**options, "backgrounds": own.backgrounds, "constraints": own.constraints})
+        for own in PseudoData(recipe, sources, backgrounds, uncertainties, constraints).experiments(seed)
+    )
 
 
 def ensemble(
@@ -225,21 +250,30 @@ def ensemble(
     truth, topology = decay.read(true_masses, "true masses"), decay.topology
     if smearing is not None:
         sample = smear(sample, smearing, seed=seed)
-    sample, weights = usable_weights(sample, fit_options.get("use_weights", True))
-    rows = list(draw_rows(weights > 0, size, n_samples, seed))
-    roles = toy_roles(source, sample) if isinstance(source, Toy) else file_roles(sample)
-    constraints, rng = read_constraints(fit_options.get("constraints")), np.random.default_rng([seed, 1])
-    fit_options = {k: tuple(v) if isinstance(v, Iterator) else v for k, v in fit_options.items()}
-    backgrounds, jobs = usable_backgrounds(fit_options.get("backgrounds"), recipe_of(sample)), list[Job]()
-    for own in rows:
-        events, remaining = with_backgrounds(sample[own], backgrounds, rng)
-        drawn = [constraint.fluctuated(truth, decay, rng) for constraint in constraints]
-        jobs.append((events, fit_options | {"constraints": drawn, "backgrounds": remaining}))
-    results = fit_many(jobs, workers, scheduler, progress)
+    sample, weights = drawable(sample, fit_options.get("use_weights", True))
+    signal = in_turn(columns_of(sample), weights > 0, size)
+    total = (
+        int(np.count_nonzero(weights)) // size if n_samples is None else require_count(n_samples, "n_samples")
+    )
+    roles, entries = (
+        toy_roles(source, sample) if isinstance(source, Toy) else file_roles(sample),
+        list[Array](),
+    )
+
+    def noted(job: Job) -> Job:
+        entries.append(job[0].column("entry")[:size].copy())
+        return job
+
+    jobs = jobs_around(signal, sample, true_masses, seed, fit_options, weight=weights[weights > 0].mean())
+    results = Running(workers, scheduler, progress).map(fit_one, map(noted, jobs), total)
     truth = truth[[decay.masses.index(n) for n in decay.reported]]
     passed = np.array([result.cost <= (fit_options.get("xi2_max") or np.inf) for result in results])
     if roles is None:
         return Ensemble(tuple(results), truth, passed, None)
     combinations = [result.events.combination for result in results if result.events is not None]
-    correct = [is_correct(found[: len(r)], roles[r], topology).mean() for found, r in zip(combinations, rows)]
+    order = np.argsort(sample.column("entry"))
+    rows = (order[np.searchsorted(sample.column("entry"), own, sorter=order)] for own in entries)
+    correct = [
+        is_correct(found[:size], roles[own], topology).mean() for found, own in zip(combinations, rows)
+    ]
     return Ensemble(tuple(results), truth, passed, np.array(correct))

@@ -1,7 +1,6 @@
 """The p-value of the backgrounds alone, from pseudo-experiments."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtri_exp
 
-from coffea_massfit.errors import FitError, MassFitWarning, SettingsError
+from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.checks.evidence import against_backgrounds, without_signal
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.descent import quick_search
@@ -25,16 +24,14 @@ from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.likelihood.quadrature import USUAL
 from coffea_massfit.model.objective import has_likelihood
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.resources import Progress, require_count, run_jobs
-from coffea_massfit.sample.accumulator import Sample, cached, columns_of, recipe_of
-from coffea_massfit.sample.building.resolutions import with_errors_of
-from coffea_massfit.sample.positive_weights import with_positive_weights
-from coffea_massfit.sample.records.columns import Columns, concatenate
-from coffea_massfit.sample.records.provenance import Recipe
-from coffea_massfit.sample.weights import effective_size
-from coffea_massfit.studies.pseudo_data import drawn_rows
-from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
+from coffea_massfit.resources import Progress, Running, require_count
+from coffea_massfit.sample.accumulator import columns_of
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.text import printable
+from coffea_massfit.toys.pseudo_data import PseudoData
+from coffea_massfit.toys.scrambling import NoCascade, crossed_pairs
 
+LEAST_TOYS = 10
 _SEARCHED_MASSES = 4
 _LARGEST_CHI2 = 1300.0  # beyond it, the p-value underflows
 
@@ -66,7 +63,7 @@ class Significance:
 
     def __repr__(self) -> str:
         above = int((self.toys >= self.statistic).sum())
-        return (
+        return printable(
             f"The backgrounds alone have a p-value of {self.p_value:.2g}, which is {self.sigma:.1f}σ and "
             f"allows for the search over masses. {above} of {len(self.toys)} pseudo-experiments reach "
             f"q₀ = {self.statistic:.1f}"
@@ -78,22 +75,6 @@ class Significance:
         )
 
 
-class _Null(NamedTuple):
-    """The fitted ``events``, and their ``chances[component, event]`` if there is no signal.
-
-    The last component has nothing special about it. It could as well have made the ``crossed`` momenta, and
-    its dileptons follow the ``smooth`` spectrum.
-    """
-
-    events: Columns
-    weights: Array
-    chances: Array
-    crossed: Array
-    smooth: SmoothDileptons
-    is_leptonic: Array
-    veto: tuple[float, float]
-
-
 class _Search(NamedTuple):
     """What a fit was told."""
 
@@ -102,7 +83,7 @@ class _Search(NamedTuple):
     constraints: tuple[Constraint, ...]
 
 
-def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float, _Null]:
+def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float, NoCascade]:
     """q₀ after a quick search over the masses, which is the same for all events; and the null fit."""
     model, values = quick_search(
         Likelihood.build(columns, weights, search.setup), search.fixed, search.constraints
@@ -114,56 +95,21 @@ def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float
     masses = np.hstack([invariant_mass(p4[pairs].sum(axis=-2)) for p4 in (columns.p4, crossed)])
     smooth = SmoothDileptons(masses.ravel(), np.repeat(chances[-1] * weights, masses.shape[1]))
     statistic = against_backgrounds(members, rows.by_event(smooth.pairs(events.factors)))
-    return statistic, _Null(columns, weights, chances, crossed, smooth, rows.is_leptonic, veto)
-
-
-def _own_events(
-    null: _Null, component: Array, rows: Array, recipe: Recipe, rng: np.random.Generator
-) -> Columns:
-    """These ``rows``, scrambled. Those of the last ``component`` get other dileptons too."""
-    events = replace(null.events.take(rows), weight=null.weights[rows])
-    is_plain = component[rows] == len(null.chances) - 1
-    is_crossed = is_plain & (rng.random(len(rows)) < 0.5)
-    p4 = np.where(is_crossed[:, None, None], null.crossed[rows], events.p4)
-    pairs = events.last_two(null.is_leptonic)
-    masses = invariant_mass(p4[pairs].sum(axis=-2))
-    masses = np.where(is_plain[:, None], null.smooth.blurred(masses, null.veto, rng), masses)
-    p4[pairs] = with_pair_masses(p4[pairs], masses)
-    return scrambled(events, p4, recipe, rng)
-
-
-def _drawn(background: Background, count: int, rng: np.random.Generator) -> tuple[Sample, Background]:
-    """So many of its events, and the background without them.
-
-    Data are not among the simulated events either, and so differ from the shape that those give.
-    """
-    pool = cached(background.sample, "positive", partial(with_positive_weights, background.sample))
-    weights = pool.column("weight")
-    distinct = drawn_rows(weights, max(min(count, int(effective_size(weights) / 2)), 1), rng, background.name)
-    rest = np.delete(np.arange(len(pool)), distinct)
-    rows = np.append(distinct, rng.choice(distinct, count - len(distinct)))
-    with warnings.catch_warnings():  # the user has heard what there is to say of this simulation
-        warnings.simplefilter("ignore", MassFitWarning)
-        remaining = replace(background, sample=pool[rest]) if weights[rest].any() else background
-    return Sample(columns_of(pool).take(rows), recipe_of(pool)), remaining
-
-
-def _pseudo_experiment(search: _Search, null: _Null, seed: tuple[int, int]) -> float:
-    """q₀ of as many events as the sample has. Each is a simulated background's, or its own, scrambled."""
-    rng, recipe, backgrounds = (
-        np.random.default_rng(seed),
+    return statistic, NoCascade(
+        replace(columns, weight=weights),
         search.setup.recipe,
-        list(search.setup.backgrounds),
+        search.setup.backgrounds,
+        chances,
+        crossed,
+        smooth,
+        rows.is_leptonic,
+        veto,
     )
-    component = (null.chances[:-1].cumsum(axis=0) < rng.random(len(null.weights))).sum(axis=0)
-    rows = np.flatnonzero(component >= len(backgrounds))
-    parts = [_own_events(null, component, rows, recipe, rng)] if len(rows) else []
-    for k, background in enumerate(search.setup.backgrounds):
-        if len(weights := null.weights[component == k]):
-            drawn, backgrounds[k] = _drawn(background, len(weights), rng)
-            measured = with_errors_of(recipe.detector, columns_of(drawn), recipe_of(drawn))
-            parts.append(replace(measured, weight=weights))
-    columns = concatenate(parts).without_truth()
+
+
+def _of_experiment(search: _Search, experiment: tuple[Columns, list[Background]]) -> float:
+    """q₀ of a pseudo-experiment's events, beside what they have left of the simulated backgrounds."""
+    columns, backgrounds = experiment
     setup = replace(search.setup, backgrounds=tuple(backgrounds))
     return _statistic(search._replace(setup=setup), columns, columns.weight)[0]
 
@@ -215,12 +161,13 @@ def significance(
     model = result.live().model
     if not has_likelihood(model):
         raise FitError("only the likelihood knows the backgrounds; fit with that method")
-    seeds = [(require_count(seed, "seed", 0), k) for k in range(require_count(n_toys, "n_toys", 10))]
+    require_count(n_toys, "n_toys", LEAST_TOYS)
     cost = model.cost
     search = _Search(replace(cost.setup, nuisances=(), threads=1), model.parameters.fixed, model.constraints)
     statistic, null = _statistic(search, cost.columns, cost.weights)
-    work = partial(_pseudo_experiment, search, null)
-    toys = np.array(run_jobs(work, seeds, workers, scheduler, progress))
+    experiments = PseudoData(null.recipe, [null.draw], null.backgrounds).experiments(seed)
+    jobs = ((columns_of(own.sample), own.backgrounds) for own in experiments)
+    toys = np.array(Running(workers, scheduler, progress).map(partial(_of_experiment, search), jobs, n_toys))
     log_p, is_extrapolated = _log_p_value(statistic, toys)
     sigma = max(-float(ndtri_exp(log_p)), 0.0)
     return Significance(math.exp(log_p), sigma, statistic, toys, is_extrapolated)

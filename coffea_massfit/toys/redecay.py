@@ -1,23 +1,32 @@
-"""Signal events like a sample's: its own parents and other jets, decayed and measured again."""
+"""Pseudo-data from a fit. The signal has the sample's own parents, decayed and measured again."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
+from itertools import count
 
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass, pseudorapidity, transverse
 from coffea_massfit.model.costs.interface import Cost, EventFits
-from coffea_massfit.model.parameters.nuisances import NUISANCES
+from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.parameters.nuisances import Shift
 from coffea_massfit.model.preparation.acceptance import Acceptance
+from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.building.assembly import Survivors, build_columns
 from coffea_massfit.sample.building.candidates import slot_kinds
 from coffea_massfit.sample.building.particles import ELECTRON, MUON, Particles
 from coffea_massfit.sample.records.columns import Columns
-from coffea_massfit.settings.detector import Detector
+from coffea_massfit.sample.weights import weight_per_event
 from coffea_massfit.settings.topology import JET_KINDS
 from coffea_massfit.toys.generation import VISIBLE_MASSES, draw_flavours
 from coffea_massfit.toys.phase_space import Generator
+from coffea_massfit.toys.pseudo_data import Part, Source
+from coffea_massfit.toys.sources import SIGNAL, drawable
 from coffea_massfit.toys.toy import ToyObject
+
+BUILT_IN_PART = "built-in backgrounds"
 
 
 def _is_accepted(kind: str, p4: Array, flavour: Array, cost: Cost) -> Array:
@@ -61,22 +70,18 @@ def _selected(objects: list[ToyObject], met: Array, cost: Cost, accepted: Accept
     return build_columns(events, recipe)[0]
 
 
-def _as_fitted(detector: Detector, factors: dict[str, float]) -> Detector:
-    jets = {
-        k: getattr(detector, k) * factors["jet_resolution"]
-        for k in ("jet_noise", "jet_stochastic", "jet_constant")
-    }
-    return detector.model_copy(
-        update=jets | {name: getattr(detector, name) * factors[name] for name in ("met_soft", "met_response")}
-    )
-
-
-def redecayed(
-    cost: Cost, values: Array, fits: EventFits, accepted: Acceptance, lost_jet: float, size: int, seed: int
+def _redecayed(
+    cost: Cost,
+    values: Array,
+    fits: EventFits,
+    accepted: Acceptance,
+    lost_jet: float,
+    size: int,
+    rng: np.random.Generator,
 ) -> Columns:
     """What passes the cuts of ``size`` events. One seed gives like events for like ``values``."""
     columns, decay, recipe = cost.columns, cost.decay, cost.setup.recipe
-    make, nothing = Generator(np.random.default_rng(seed), size), np.zeros(size, int)
+    make, nothing = Generator(rng, size), np.zeros(size, int)
     is_whole = ((fits.combination[:, :, 1] >= 0) | (np.array(decay.topology.steps) < 3)).all(axis=1)
     chance = cost.weights * np.asarray(fits.signal_probability) * (is_whole + 1e-6) + 1e-300
     rows = make.rng.choice(len(columns), size, p=chance / chance.sum())
@@ -92,20 +97,58 @@ def redecayed(
         visible, last = make.chain(decay, values, c, parents[:, c], masses, flavour, VISIBLE_MASSES)
         objects, invisible = objects + visible, invisible + last
 
-    fitted = dict(zip(cost.setup.nuisances, values[len(decay.masses) + len(decay.shapes) :]))
-    factors = {name: float(np.exp(fitted.get(name, 0.0))) for name in NUISANCES}
-    objects, met = make.detect(objects, invisible, _as_fitted(recipe.detector, factors))
+    shift = Shift(**dict(zip(cost.setup.nuisances, values[len(decay.masses) + len(decay.shapes) :])))
+    objects, met = make.detect(objects, invisible, shift.of_detector(recipe.detector))
+    measured, flavours = (
+        np.stack([getattr(own, name) for own in objects], axis=1) for name in ("p4", "flavour")
+    )
+    of_leptons = Shift(electron_scale=shift.electron_scale, muon_scale=shift.muon_scale)
+    measured, met = of_leptons.of_momenta(
+        measured, flavours, np.array(False), met, recipe.detector.met_follows_objects
+    )
     for k, own in enumerate(objects):
-        is_jet, leptons = own.kind in JET_KINDS, [own.flavour == ELECTRON, own.flavour == MUON]
-        scale = np.select(
-            leptons, [factors["electron_scale"], factors["muon_scale"]], factors["jet_scale"] ** is_jet
-        )
-        met = met - recipe.detector.met_follows_objects * (scale - 1)[:, None] * own.p4[:, :2]
         is_out = ~_is_accepted(own.kind, own.p4, own.flavour, cost) & (own.p4[:, 3] > 0)
-        is_kept = make.rng.random(size) >= is_jet * (lost_jet - is_out.mean())
-        objects[k] = own._replace(p4=own.p4 * (scale * is_kept)[:, None])
+        is_kept = make.rng.random(size) >= (own.kind in JET_KINDS) * (lost_jet - is_out.mean())
+        objects[k] = own._replace(p4=measured[:, k] * is_kept[:, None])
     for slot, kind in enumerate(slot_kinds(recipe)):
         if kind != "lepton":
             is_free = (used != slot).all(axis=(1, 2))
             objects.append(ToyObject(kind, 0, p4[:, slot] * is_free[:, None], nothing, nothing))
     return _selected(objects, met, cost, accepted)
+
+
+def _evenly(columns: Columns, chance: Array, size: int) -> Columns:
+    """So many of the events, drawn so as to add as little noise as can be."""
+    running = np.cumsum(chance)
+    return columns.take(np.searchsorted(running, (np.arange(size) + 0.5) / size * running[-1]))
+
+
+def as_fitted(cost: Likelihood, best: Array, values: Array, events: EventFits, size: int) -> Source:
+    """About ``size`` events in the yields of ``best``, with the signal's at ``values``.
+
+    Their weights add up to the sample's size. A component without any is left out.
+    """
+    found, accepted = cost.membership(best), cost.signal.events.reference.accepted
+    total = cost.weights.sum() / weight_per_event(cost.weights)
+    simulated = {background.name: background.sample for background in cost.setup.backgrounds}
+    chances = {name: found.chance(name) * cost.weights for name in (SIGNAL, *simulated)}
+    chances[BUILT_IN_PART] = (cost.weights - sum(chances.values())).clip(0)
+
+    def drawn(name: str, number: int, rng: np.random.Generator) -> Columns:
+        if name in simulated:
+            pool, weights = drawable(simulated[name])
+            return _evenly(columns_of(pool), weights, number)
+        if name != SIGNAL:
+            return _evenly(cost.columns, chances[name], number)
+        # The number that is tried must not depend on ``values``, or one seed would give other events.
+        tried = (2 * number + 50) * (3 if accepted.least_met else 1)
+        columns = _redecayed(cost, values, events, accepted, found.fractions()["lost_jet"], tried, rng)
+        return columns.take(np.arange(min(number, len(columns))))
+
+    def parts(rng: np.random.Generator) -> Iterator[Part]:
+        for name, chance in chances.items():
+            share = chance.sum() / cost.weights.sum()
+            if (number := round(size * share)) and len(columns := drawn(name, number, rng)):
+                yield Part(name, replace(columns, weight=np.full(len(columns), total * share / len(columns))))
+
+    return lambda rng: (list(parts(rng)) for _ in count())

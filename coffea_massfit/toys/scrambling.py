@@ -1,17 +1,23 @@
 """Events without a cascade, made from a sample's own."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, invariant_mass, pseudorapidity, transverse
+from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.model.preparation.pairings import with_partners_traded
 from coffea_massfit.sample.building.candidates import slot_kinds
 from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.toys.pseudo_data import Part
+from coffea_massfit.toys.sources import part_of
 
 _ATTEMPTS = 12
 
@@ -75,3 +81,43 @@ def scrambled(columns: Columns, start: Array, recipe: Recipe, rng: np.random.Gen
         p4[np.ix_(passes, slots)] = trial[passes]
         is_open &= ~passes
     return replace(columns, p4=p4).solved()
+
+
+class NoCascade(NamedTuple):
+    """A fit's events, with the ``chances[component, event]`` that it gives without a signal.
+
+    The first components are the simulated ``backgrounds``. The last has nothing special about it: it could as
+    well have made the ``crossed`` momenta, and its dileptons follow the ``smooth`` spectrum.
+    """
+
+    events: Columns
+    recipe: Recipe
+    backgrounds: tuple[Background, ...]
+    chances: Array
+    crossed: Array
+    smooth: SmoothDileptons
+    is_leptonic: Array
+    veto: tuple[float, float]
+
+    def _own(self, rows: Array, is_plain: Array, rng: np.random.Generator) -> Part:
+        """These ``rows``, scrambled. Those with nothing special get other dileptons too."""
+        events = self.events.take(rows)
+        is_crossed = is_plain & (rng.random(len(rows)) < 0.5)
+        p4 = np.where(is_crossed[:, None, None], self.crossed[rows], events.p4)
+        pairs = events.last_two(self.is_leptonic)
+        masses = invariant_mass(p4[pairs].sum(axis=-2))
+        masses = np.where(is_plain[:, None], self.smooth.blurred(masses, self.veto, rng), masses)
+        p4[pairs] = with_pair_masses(p4[pairs], masses)
+        return Part("scrambled", scrambled(events, p4, self.recipe, rng))
+
+    def draw(self, rng: np.random.Generator) -> Iterator[list[Part]]:
+        """The source of pseudo-data."""
+        while True:
+            component = (self.chances[:-1].cumsum(axis=0) < rng.random(len(self.events))).sum(axis=0)
+            rows = np.flatnonzero(component >= len(self.backgrounds))
+            parts = [self._own(rows, component[rows] == len(self.chances) - 1, rng)] if len(rows) else []
+            yield parts + [
+                part_of(background, weights, self.recipe, rng, may_repeat=True)
+                for k, background in enumerate(self.backgrounds)
+                if len(weights := self.events.weight[component == k])
+            ]

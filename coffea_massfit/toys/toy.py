@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import awkward as ak
 import numpy as np
 
-from coffea_massfit.files import PathLike, atomic
+from coffea_massfit.files.addresses import PathLike
+from coffea_massfit.files.writing import writing
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, invariant_mass, pseudorapidity, transverse
 from coffea_massfit.pickling import pickled_by_name
@@ -153,12 +154,12 @@ class Toy:
         """A ROOT file with a TTree named Events.
 
         Args:
-            path: The file.
+            path: The file. Only an earlier toy's is replaced.
         """
         import uproot
 
         branches = self.branches()
-        with atomic(path) as scratch, uproot.recreate(scratch) as file:
+        with writing(path, "toy") as scratch, uproot.recreate(scratch) as file:
             file.mktree("Events", {name: values.type.content for name, values in branches.items()})
             for start in range(0, len(self), _BASKET):
                 file["Events"].extend(

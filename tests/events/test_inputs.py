@@ -160,7 +160,7 @@ def test_no_input_is_left_for_the_garbage_collector_to_close(realistic, les_houc
             mf.select(path)
             inspect_file(str(path))
             if "lhe" not in path.name:
-                mf.select(path, hook=lambda events: events)
+                mf.select(path, hook=lambda events: events.MET.pt > 0)
         still_open = [file.path for file in psutil.Process().open_files() if str(tmp_path) in file.path]
     finally:
         gc.enable()
@@ -254,7 +254,7 @@ def test_empty_files_are_fine(realistic, ntuple, selected, tmp_path):
 
 def test_every_public_file_gives_a_cutflow(shared, tmp_path, capsys):
     for path in sorted((shared / "public").iterdir()):
-        needs_settings = "HZZ" in path.name or "2015" in path.name
+        needs_settings = any(part in path.name for part in ("HZZ", "2015", "4lep"))
         assert main(["select", str(path), "-o", str(tmp_path / "out")]) == needs_settings
         if needs_settings:
             assert main(["init", str(path), "-o", str(tmp_path / "s.toml"), "--force"]) == 0

@@ -167,9 +167,7 @@ def die_once(events, marker):
     if events.metadata["entrystart"] == 200 and not marker.exists():
         marker.touch()
         os.kill(os.getpid(), signal.SIGKILL)
-    return events
-
-
+    return events.MET.pt > 0
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.slow
 def test_a_dask_worker_that_is_killed_changes_nothing(ntuple, selected, tmp_path):

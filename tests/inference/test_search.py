@@ -1,5 +1,4 @@
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +11,8 @@ from coffea_massfit.inference.search.minimisers import error_axes, first_axes, m
 from coffea_massfit.inference.search.scoring import score_down
 from coffea_massfit.inference.setup.building import build_model
 from coffea_massfit.inference.setup.options import Options
-from coffea_massfit.studies.significance import _drawn
+from coffea_massfit.sample.accumulator import recipe_of
+from coffea_massfit.toys.sources import part_of
 
 
 @pytest.mark.parametrize("constraints", [[], [mf.Edge("mll", 77.3, 0.05), mf.Mass("N", 100, 2)]])
@@ -51,11 +51,11 @@ def test_a_shortlist_keeps_chi2_near_its_masses_and_never_lowers_it():
 @pytest.mark.parametrize("count", [1, 20, 70])
 def test_a_pseudo_experiment_shares_no_event_with_its_background(count):
     background = mf.Background(detected(SPS1A, 60, 1), expected=10)
-    drawn, rest = _drawn(background, count, np.random.default_rng(0))
+    recipe, rng = recipe_of(background.sample), np.random.default_rng(0)
+    _, drawn, rest = part_of(background, np.ones(count), recipe, rng, may_repeat=True)
     assert len(drawn) == count
-    assert len(rest.sample) >= 30
-    assert not np.isin(drawn.column("met")[:, 0], rest.sample.column("met")[:, 0]).any()
-    assert replace(rest, sample=background.sample).expected == 10
+    assert len(rest) >= 30
+    assert not np.isin(drawn.met[:, 0], rest.column("met")[:, 0]).any()
 
 
 def test_samples_that_no_signal_helps_can_still_be_ranked():

@@ -11,7 +11,6 @@ from helpers import SPS1A, assert_same_events
 
 import coffea_massfit as mf
 from coffea_massfit.cli import main
-from coffea_massfit.files import atomic
 
 
 def test_merged_samples_add(selected):
@@ -80,18 +79,6 @@ def test_the_merge_command(tmp_path, capsys):
     ):
         assert main(["merge", name("a.parquet"), name(second), "-o", name("bad.parquet")]) == 1
         assert cause in capsys.readouterr().err
-
-
-def test_an_interrupted_write_leaves_the_old_file(tmp_path):
-    def interrupted():
-        with atomic(tmp_path / "result.json") as scratch:
-            scratch.write_text("half")
-            raise KeyboardInterrupt
-
-    (tmp_path / "result.json").write_text("old")
-    with pytest.raises(KeyboardInterrupt):
-        interrupted()
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
 def test_a_result_survives_json(result, tmp_path):

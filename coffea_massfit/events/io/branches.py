@@ -14,8 +14,14 @@ class Branches:
     untouched: "Branches | None" = None  # the same chunk before a hook changed it
 
     def __init__(
-        self, names: Iterable[str], read: Callable[[str], Any], length: int, metadata: Mapping[str, Any]
+        self,
+        names: Iterable[str],
+        read: Callable[[str], Any],
+        length: int,
+        metadata: Mapping[str, Any],
+        notes: Iterable[str] = (),
     ):
+        self.notes = tuple(notes)  # what the user should hear of how the file was read
         self._stored = {_plain(name): name for name in names}
         self._read = read
         self._length = length

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import awkward as ak
 import numpy as np
@@ -18,24 +18,18 @@ import uproot
 from coffea.nanoevents import NanoEventsFactory
 from coffea.nanoevents.mapping import SimplePreloadedColumnSource
 
-from coffea_massfit.errors import InputError, MassFitError, first_line
+from coffea_massfit.errors import InputError, MassFitError, as_cause, first_line
 from coffea_massfit.events.io import lhe
 from coffea_massfit.events.io.branches import Branches
-from coffea_massfit.events.io.sniffing import is_own_output, kind_by_content, kind_by_name, raw_stream
-from coffea_massfit.files import is_missing, is_remote, waiting_for_server
+from coffea_massfit.events.io.sniffing import is_own_output, kind_by_content, kind_by_name
+from coffea_massfit.files.addresses import is_missing, is_remote, waiting_for_server
+from coffea_massfit.files.reading import raw_stream
 from coffea_massfit.sample.building.jagged import flatten
+from coffea_massfit.sample.building.sums import FileTotals, runs_of
 
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 _READERS = re.compile(r"\b(uproot|pyarrow|cramjam|lz4|zlib|gzip|lzma|bz2)\b")
-_TOTAL = re.compile("genEvent(Sumw|Count)(_.*)?")
 _SAMPLED_BYTES = 1 << 16
-
-
-class FileTotals(NamedTuple):
-    """``runs`` holds the sums and counts of the Runs tree, which are from before any skim."""
-
-    n_entries: int
-    runs: Mapping[str, float]
 
 
 class InputFile(ABC):
@@ -96,11 +90,7 @@ class _RootFile(InputFile):
         self.identity += f":{self.tree}" * (self.tree != usual)
 
     def totals(self) -> FileTotals:
-        if "Runs" not in self._file:
-            return super().totals()
-        runs = self._file["Runs"]
-        names = filter(_TOTAL.fullmatch, runs.keys())
-        return FileTotals(self.n_entries, {name: float(ak.sum(runs[name].array())) for name in names})
+        return FileTotals(self.n_entries, runs_of(self._file))
 
     def branches(self, start: int, stop: int, metadata: Mapping[str, Any]) -> Branches:
         def read(name: str) -> Any:
@@ -156,16 +146,18 @@ class _LesHouchesFile(InputFile):
 
     is_splittable = False
 
-    def __init__(self, path: str, stack: ExitStack) -> None:
+    def __init__(self, path: str, stack: ExitStack, invisible: tuple[int, ...]) -> None:
+        self._invisible = invisible
         with raw_stream(path) as stream:
             self.identity = _content_digest(stream)
         self.n_entries, self._position = sum(1 for _ in lhe.read_events(path)), 0
         self._events = stack.enter_context(closing(cast(Any, lhe.read_events(path))))
 
     def branches(self, start: int, stop: int, metadata: Mapping[str, Any]) -> Branches:
-        columns = lhe.as_nanoaod(islice(self._events, start - self._position, stop - self._position), start)
+        events = islice(self._events, start - self._position, stop - self._position)
+        columns, notes = lhe.as_nanoaod(events, start, self._invisible)
         self._position = stop
-        return Branches(columns, columns.__getitem__, stop - start, metadata)
+        return Branches(columns, columns.__getitem__, stop - start, metadata, notes)
 
 
 def _content_digest(stream: Any) -> str:
@@ -177,9 +169,11 @@ def _content_digest(stream: Any) -> str:
     return digest.hexdigest()[:32]
 
 
-def _open(path: str, tree: str | None, stack: ExitStack) -> InputFile:
-    kind: str | None = kind_by_name(path) or "root"
-    if not is_remote(path):
+def _open(path: str, tree: str | None, invisible: tuple[int, ...], stack: ExitStack) -> InputFile:
+    kind = kind_by_name(path)
+    if is_remote(path):  # asking costs a round trip, so a telling name is believed
+        kind = kind or kind_by_content(path) or "root"
+    else:
         if not Path(path).is_file():
             raise InputError("no such file")
         with raw_stream(path) as stream:
@@ -188,13 +182,13 @@ def _open(path: str, tree: str | None, stack: ExitStack) -> InputFile:
         kind = kind_by_content(path) or ("lhe" if kind == "lhe" else None)
     if kind is None:
         raise InputError("not a ROOT, Parquet or Les Houches file")
-    if kind == "parquet" and not is_remote(path) and is_own_output(path):
+    if kind == "parquet" and is_own_output(path):
         raise InputError(
             "this is an output of coffea-massfit, not an ntuple; massfit fit takes a saved sample"
         )
     if kind == "root":
         return _RootFile(path, tree, stack)
-    return _ParquetFile(path, stack) if kind == "parquet" else _LesHouchesFile(path, stack)
+    return _ParquetFile(path, stack) if kind == "parquet" else _LesHouchesFile(path, stack, invisible)
 
 
 def _is_damage(error: Exception) -> bool:
@@ -210,27 +204,32 @@ def _is_damage(error: Exception) -> bool:
 
 
 @contextmanager
-def open_input(path: str, tree: str | None = None) -> Iterator[InputFile]:
-    """Any failure, on opening or on reading, becomes an ``InputError`` that names the file."""
+def open_input(path: str, tree: str | None = None, invisible: tuple[int, ...] = ()) -> Iterator[InputFile]:
+    """Any failure, on opening or on reading, becomes an ``InputError`` that names the file.
+
+    ``invisible`` are those of ``Ntuple``.
+    """
     try:
         with ExitStack() as stack:
             with waiting_for_server(path):
-                file = _open(path, tree, stack)
+                file = _open(path, tree, invisible, stack)
             yield file
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise InputError(f"{path}: {error}") from as_cause(error, path)
     except Exception as error:
         if isinstance(error, MassFitError | MemoryError):
             raise
         if is_missing(error):
-            raise InputError(f"{path}: no such file") from error
+            raise InputError(f"{path}: no such file") from as_cause(error, path)
         is_unreachable = isinstance(error, OSError) and "did not open" in str(error)  # XRootD's words
         if is_unreachable or isinstance(
             error, PermissionError | ConnectionError | TimeoutError | ImportError
         ):
-            raise InputError(f"{path}: cannot be opened: {first_line(error)}") from error
+            raise InputError(f"{path}: cannot be opened: {first_line(error)}") from as_cause(error, path)
         what = "truncated or damaged" if _is_damage(error) else "its content is of a form that cannot be used"
-        raise InputError(f"{path}: {what} ({type(error).__name__}: {first_line(error)})") from error
+        raise InputError(f"{path}: {what} ({type(error).__name__}: {first_line(error)})") from as_cause(
+            error, path
+        )
 
 
 @lru_cache(maxsize=16)

@@ -10,18 +10,37 @@ from itertools import pairwise
 from operator import index
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 from coffea_massfit.errors import InputError, MassFitWarning
 from coffea_massfit.events.io.folders import event_files
 from coffea_massfit.events.io.sniffing import is_own_output, kind_by_content, kind_by_name
-from coffea_massfit.files import PathLike, is_remote, matching, read_json, read_text
+from coffea_massfit.files.addresses import (
+    DEEPEST,
+    PathLike,
+    beside,
+    is_remote,
+    localised,
+    matching,
+    name_of,
+    split_query,
+)
+from coffea_massfit.files.reading import read_json, read_text
+from coffea_massfit.text import without_secrets
 
 Files = PathLike | Iterable[PathLike | Mapping[str, Any]] | Mapping[str, Any]
 Steps = tuple[tuple[int, int], ...]
 
 _LIST_SUFFIXES = (".txt", ".list", ".lst", ".dat")
-_TREE_AFTER_NAME = re.compile(r"(.*\.root(?:\.\d+)?(?:\?[^:]*)?) *: *(.+)", re.IGNORECASE)
+_TREE_AFTER_NAME = re.compile(r"(.*\.root(?:\.\d+)?) *: *(.+)", re.IGNORECASE)
+USUAL_TREES = (
+    "Events",
+    "Delphes",
+    "CollectionTree",
+    "TreeMaker2/PreSelection",
+    "mini",
+    "analysis",
+    "nominal",
+)
 
 
 @dataclass(frozen=True)
@@ -39,87 +58,75 @@ def _warn(message: str) -> None:
     warnings.warn(message, MassFitWarning, stacklevel=4)
 
 
-def _locate(entry: str, folder: Path | None) -> list[Path]:
+def _locate(entry: str, listed_in: str | None) -> list[Path]:
     """A relative entry of a list counts from the list's folder, and failing that from here."""
     path = Path(entry).expanduser()
-    for option in [path] if folder is None else [folder / path, path]:
+    for option in [path] if listed_in is None else [Path(beside(listed_in, entry)), path]:
         if os.path.exists(option):  # noqa: PTH110 - Path.exists raises on an overlong name
             return [option]
-        if matches := sorted(glob.glob(str(option), recursive=True)):  # noqa: PTH207
+        if matches := matching(str(option)):
             return [Path(match) for match in matches if not is_own_output(match)]
     return []
 
 
-def _split_tree(text: str, folder: Path | None) -> tuple[str, str | None]:
-    """uproot's ``file.root:tree``, unless the colon is part of a file's name."""
-    if is_remote(text) or not _locate(text, folder):
-        if found := _TREE_AFTER_NAME.fullmatch(text):
-            return found[1], found[2]
+def _split_tree(text: str, listed_in: str | None) -> tuple[str, str | None]:
+    """uproot's ``file.root:tree``, unless the colon is part of a file's name or of a token."""
+    base, query = split_query(text)
+    if is_remote(text) or not _locate(text, listed_in):
+        if found := _TREE_AFTER_NAME.fullmatch(base):
+            return found[1] + query, found[2]
         name, _, tree = text.rpartition(":")
-        if name and not is_remote(text) and _locate(name, folder):
+        if name and (bool(query) and tree in USUAL_TREES if is_remote(text) else _locate(name, listed_in)):
             return name, tree
     return text, None
 
 
-def _contents(path: Path, lists: tuple[Path, ...]) -> Iterator[Input]:
-    name = path.name.lower().removesuffix(".gz")
-    if path.resolve() in lists:
+def _of_folder(folder: str) -> list[Input]:
+    found, notes = event_files(folder)
+    if not found and (notes or not is_remote(folder)):
+        raise InputError(f"{folder}: the folder holds no ROOT, Parquet or Les Houches file")
+    for note in notes:
+        _warn(note)
+    return [Input(path if is_remote(path) else str(Path(path).resolve())) for path in found]
+
+
+def _contents(path: str, lists: tuple[str, ...]) -> Iterator[Input]:
+    """The files that a path or an address stands for: itself, or those of a list or a folder."""
+    name = name_of(path).name.lower().removesuffix(".gz")
+    place = path if is_remote(path) else str(Path(path).resolve())
+    if place in lists:
         raise InputError(f"{path}: the list includes itself")
-    if path.is_dir():
-        found, notes = event_files(path)
-        if not found:
-            raise InputError(f"{path}: the folder holds no ROOT, Parquet or Les Houches file")
-        for note in notes:
-            _warn(note)
-        yield from (Input(str(file.resolve())) for file in found)
+    if len(lists) > DEEPEST:
+        raise InputError(f"{lists[0]}: its lists are nested too deeply, beyond {DEEPEST} levels")
+    if not is_remote(path) and Path(path).is_dir():
+        yield from _of_folder(path)
     elif name.endswith(".json"):
-        yield from _fileset(read_json(path), str(path), path.parent, (*lists, path.resolve()))
-    elif name.endswith(_LIST_SUFFIXES) and not kind_by_content(str(path)):
-        yield from _listed(path, path.parent, (*lists, path.resolve()))
+        yield from _fileset(read_json(path), path, (*lists, place))
+    elif name.endswith(_LIST_SUFFIXES) and not kind_by_content(path):
+        for line in read_text(path).splitlines():
+            if (entry := line.strip().strip("\"'")) and not entry.startswith("#"):
+                yield from _paths(entry, path, (*lists, place))
+    elif is_remote(path) and not kind_by_name(path) and not kind_by_content(path):
+        yield from _of_folder(path) or [Input(path)]
     else:
-        yield Input(str(path.resolve()))
+        yield Input(place)
 
 
-def _remote(url: str, lists: tuple[Path, ...]) -> Iterator[Input]:
-    """The files that a URL stands for: itself, those of a list, or those of a pattern or a folder."""
-    name, inside = url.lower().removesuffix(".gz"), (*lists, Path(url))
-    if Path(url) in lists:
-        raise InputError(f"{url}: the list includes itself")
-    if "*" in url.partition("?")[0]:
-        if not (found := matching(url)):
-            raise InputError(f"{url}: no file matches")
-        yield from (item for match in found for item in _remote(match, lists))
-    elif name.endswith(".json"):
-        yield from _fileset(read_json(url), url, None, inside)
-    elif name.endswith(_LIST_SUFFIXES):
-        yield from _listed(url, None, inside)
-    elif kind_by_name(url) or url.startswith("http"):
-        yield Input(url)
-    else:
-        below = [match for match in matching(f"{url.rstrip('/')}/**") if kind_by_name(match)]
-        yield from map(Input, [match for match in below if "/failed/" not in match[len(url) - 1 :]] or [url])
-
-
-def _listed(path: PathLike, folder: Path | None, lists: tuple[Path, ...]) -> Iterator[Input]:
-    for line in read_text(path).splitlines():
-        if (entry := line.strip().strip("\"'")) and not entry.startswith("#"):
-            yield from _paths(entry, folder, lists)
-
-
-def _paths(entry: Any, folder: Path | None = None, lists: tuple[Path, ...] = ()) -> Iterator[Input]:
+def _paths(entry: Any, listed_in: str | None = None, lists: tuple[str, ...] = ()) -> Iterator[Input]:
     if not isinstance(entry, str | os.PathLike):
         raise InputError(f"{entry!r} is not a path")
-    text = os.fspath(entry)
-    if local := re.match("file:(//(localhost)?)?(?=/)", text):
-        text = unquote(text[local.end() :])
-    text, tree = _split_tree(text, folder)
+    text = localised(entry)
+    if listed_in is not None and is_remote(listed_in):
+        text, listed_in = beside(listed_in, text), None
+    text, tree = _split_tree(text, listed_in)
     if is_remote(text):
-        yield from (replace(item, tree=tree or item.tree) for item in _remote(text, lists))
-        return
-    found = _locate(text, folder)
-    if not found and glob.has_magic(text):
+        is_pattern = "*" in split_query(text)[0]
+        found = [match for match in matching(text) if not is_own_output(match)]
+    else:
+        is_pattern, found = glob.has_magic(text), list(map(str, _locate(text, listed_in)))
+    if is_pattern and not found:
         raise InputError(f"{text}: no file matches")
-    for path in found or [(folder or Path()) / Path(text).expanduser()]:
+    for path in found or [beside(listed_in or "", text)]:
         yield from (replace(item, tree=tree or item.tree) for item in _contents(path, lists))
 
 
@@ -146,7 +153,9 @@ def _describes_file(name: Any, content: Any) -> bool:
     )
 
 
-def _fileset(fileset: Any, origin: str, folder: Path | None, lists: tuple[Path, ...] = ()) -> Iterator[Input]:
+def _fileset(fileset: Any, path: str | None = None, lists: tuple[str, ...] = ()) -> Iterator[Input]:
+    """``path`` is its file, if it has one."""
+    origin = path or "the fileset"
     shape = (
         f'{origin}: a fileset looks like {{"dataset": ["a.root", ...]}} or {{"dataset": {{"files": ...}}}}'
     )
@@ -172,10 +181,12 @@ def _fileset(fileset: Any, origin: str, folder: Path | None, lists: tuple[Path, 
             if not isinstance(own, Mapping | str | None):
                 raise InputError(shape)
             own = own if isinstance(own, Mapping) else {"object_path": own}
-            for found in _paths(name, folder, lists):
+            for found in _paths(name, path, lists):
                 tree = own.get("object_path") or found.tree or described.get("treename")
                 steps = _steps(own.get("steps"), origin)
-                yield Input(found.path, dataset, tree, described.get("metadata") or {}, steps)
+                yield Input(
+                    found.path, without_secrets(str(dataset)), tree, described.get("metadata") or {}, steps
+                )
 
 
 def expand(files: Files) -> list[Input]:
@@ -185,11 +196,7 @@ def expand(files: Files) -> list[Input]:
         return isinstance(entry, Mapping) or hasattr(entry, "model_dump")
 
     entries: Any = [files] if isinstance(files, str | os.PathLike) or is_fileset(files) else files
-    found = [
-        item
-        for entry in entries
-        for item in (_fileset(entry, "the fileset", None) if is_fileset(entry) else _paths(entry))
-    ]
+    found = [item for entry in entries for item in (_fileset(entry) if is_fileset(entry) else _paths(entry))]
     if not found:
         raise InputError("no input files were given")
     return found

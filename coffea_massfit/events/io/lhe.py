@@ -14,7 +14,7 @@ import numpy as np
 
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.io.sniffing import decompressed
-from coffea_massfit.files import text_encoding
+from coffea_massfit.files.reading import text_encoding
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, pseudorapidity, transverse
 
@@ -124,14 +124,28 @@ def _numbers(line: str, count: int, start: int) -> list[float]:
     raise _damaged(start, f"the event has a line without its {count} numbers")
 
 
-def is_visible(pdg: Array) -> Array:
-    """Standard Model particles but neutrinos; the numbers from 100 are hadrons, and from 10⁹ nuclei."""
-    is_hadron = ((pdg >= 100) & (pdg < 1e6)) | (pdg >= 1e9) | ((pdg // 1e5 == 90) & (pdg % 1000 > 110))
-    return np.asarray(is_hadron | np.isin(pdg, [*_OTHER_VISIBLE, *sum(_COLLECTIONS.values(), ())]))
+def _is_hadron(pdg: Array) -> Array:
+    """Whether the digits are quarks and a spin that go together, in the PDG's scheme; or a nucleus."""
+    spin, last, middle, first = (pdg // 10**place % 10 for place in range(4))
+    has_quarks = (last > 0) & (middle > 0) & (np.maximum(np.maximum(first, middle), last) <= 5) & (spin > 0)
+    is_meson = (first == 0) & (middle >= last) & (spin % 2 == 1)
+    is_baryon = (first >= np.maximum(middle, last)) & (spin % 2 == 0)
+    is_standard = (pdg < 1e6) | (pdg // 1e5 == 90)
+    return np.asarray(
+        (is_standard & has_quarks & (is_meson | is_baryon)) | np.isin(pdg, (130, 310)) | (pdg >= 1e9)
+    )
 
 
-def as_nanoaod(events: Iterable[Event], first_entry: int) -> dict[str, Any]:
-    """The MET is the sum of every final particle that is a neutrino or not in the Standard Model."""
+def is_visible(pdg: Array, invisible: tuple[int, ...] = ()) -> Array:
+    """Standard Model particles, but for neutrinos and for the codes that the user has named ``invisible``."""
+    is_standard = _is_hadron(pdg) | np.isin(pdg, [*_OTHER_VISIBLE, *sum(_COLLECTIONS.values(), ())])
+    return np.asarray(is_standard & ~np.isin(pdg, np.abs(invisible)))
+
+
+def as_nanoaod(
+    events: Iterable[Event], first_entry: int, invisible: tuple[int, ...] = ()
+) -> tuple[dict[str, Any], list[str]]:
+    """The branches, whose MET is the sum of the final particles that are not visible; and any warnings."""
     weights, rows = [], []
     for number, (start, (first, *lines)) in enumerate(events):
         weights.append(_numbers(first, 3, start)[2])
@@ -150,12 +164,18 @@ def as_nanoaod(events: Iterable[Event], first_entry: int) -> dict[str, Any]:
             "cutBased": np.full(len(pdg), 4),  # generated particles pass any identification
             "pfRelIso04_all": np.zeros(len(pdg)),
         }
-        missed = momentum[:, :2] * ~is_visible(abs(pdg))[:, None]
+        missed = momentum[:, :2] * ~is_visible(abs(pdg), invisible)[:, None]
         met = np.stack([np.bincount(owner, axis, n_events) for axis in missed.T], axis=-1)
         polar = {"pt": transverse(met), "phi": azimuth(met)}
     columns = {f"{name}_{part}": array for name in ("MET", "GenMET") for part, array in polar.items()}
     for name, ids in _COLLECTIONS.items():
-        own = np.isin(abs(pdg), ids)
+        own = np.isin(abs(pdg), ids) & is_visible(abs(pdg), invisible)
         counts = np.bincount(owner[own], minlength=n_events)
         columns |= {f"{name}_{field}": ak.unflatten(array[own], counts) for field, array in values.items()}
-    return {**columns, "genWeight": np.array(weights), "event": first_entry + 1 + np.arange(n_events)}
+    hadrons = np.unique(abs(pdg)[_is_hadron(abs(pdg)) & is_visible(abs(pdg), invisible)])
+    notes = [
+        f"Final particles with the code {code:.0f} are taken as hadrons, and are in no jet and not in the "
+        "MET. If they are invisible, name them in ntuple.invisible."
+        for code in hadrons
+    ]
+    return {**columns, "genWeight": np.array(weights), "event": first_entry + 1 + np.arange(n_events)}, notes

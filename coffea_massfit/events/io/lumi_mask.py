@@ -5,7 +5,8 @@ import hashlib
 import numpy as np
 
 from coffea_massfit.errors import InputError
-from coffea_massfit.files import PathLike, read_json
+from coffea_massfit.files.addresses import PathLike
+from coffea_massfit.files.reading import read_json
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.pickling import pickled_by_name
 

@@ -10,27 +10,21 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
-from coffea_massfit.files import is_remote, text_encoding
+from coffea_massfit.files.addresses import is_remote, name_of, split_query
+from coffea_massfit.files.ownership import kind_of
+from coffea_massfit.files.reading import raw_stream, text_encoding
 
 Kind = Literal["root", "parquet", "lhe"]
 
-_BY_NAME = re.compile(r"\.(root|parquet|lhe)f?(\.(\d+|gz|bz2|xz))*(\?.*)?$", re.IGNORECASE)
+_BY_NAME = re.compile(r"\.(root|parquet|lhe)f?(\.(\d+|gz|bz2|xz))*$", re.IGNORECASE)
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _HEAD = 1 << 16
 
 
 def kind_by_name(path: str) -> str | None:
     """Also for names from the grid, such as ``a.root.1``."""
-    found = _BY_NAME.search(path)
+    found = _BY_NAME.search(split_query(path)[0])
     return found[1].lower() if found else None
-
-
-@contextmanager
-def raw_stream(path: str) -> Iterator[Any]:
-    import fsspec
-
-    with fsspec.open(path) if is_remote(path) else Path(path).open("rb") as stream:
-        yield stream
 
 
 @contextmanager
@@ -65,18 +59,12 @@ def kind_by_content(path: str) -> Kind | None:
 
 def is_own_output(path: str) -> bool:
     """A saved sample, or exported events."""
-    import pyarrow.parquet as pq
-    import uproot
-
-    from coffea_massfit.sample.records.storage import is_sample
-
-    kind, names = kind_by_content(path), set[str]()
-    try:
-        if kind == "parquet":
-            names = {*pq.read_schema(path).names}
-        elif kind == "root" and Path(path).stat().st_size < 1e8:  # spares opening a large ntuple twice
-            with uproot.open(Path(path)) as file:
-                names = {name.removesuffix("_N_px") for name in file["Events"].keys(filter_name="c*")}
-    except Exception:  # reading it will say what is wrong
+    # A large ntuple is not opened twice for this, nor a remote one under another name than a run gives.
+    is_large = (
+        name_of(path).name != "events.root"
+        if is_remote(path)
+        else Path(path).is_file() and Path(path).stat().st_size > 1e8
+    )
+    if is_large and (kind_by_name(path) or kind_by_content(path)) != "parquet":
         return False
-    return {"cost", "chain1", "chain2"} <= names or (kind == "parquet" and is_sample(path))
+    return kind_of(path) in ("sample", "export of events")

@@ -4,22 +4,25 @@ import hashlib
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from coffea.nanoevents import BaseSchema, NanoAODSchema
 
 from coffea_massfit.errors import InputError
-from coffea_massfit.events.io.formats import FileTotals, open_input
+from coffea_massfit.events.io.formats import open_input
 from coffea_massfit.events.io.inputs import Input, Steps
 from coffea_massfit.events.schema.branch_map import map_branches
 from coffea_massfit.events.selection.bookkeeping import TOTALS, mass_points
 from coffea_massfit.events.selection.sanity import check_values
 from coffea_massfit.events.selection.selector import Selector
-from coffea_massfit.files import is_remote
+from coffea_massfit.files.addresses import is_remote
+from coffea_massfit.files.writing import remove
 from coffea_massfit.sample.accumulator import Sample, settled
+from coffea_massfit.sample.building.sums import FileTotals
 from coffea_massfit.sample.records.provenance import History
+from coffea_massfit.text import without_secrets
 from coffea_massfit.version import __version__
 
 _PROBED_ENTRIES = 2000
@@ -56,7 +59,7 @@ class Chunk:
 def probe(selector: Selector, item: Input) -> ProbedFile:
     """Find what is wrong with a file before any time is spent on the others."""
     recipe = selector.recipe
-    with open_input(item.path, item.tree or recipe.ntuple.tree) as file:
+    with open_input(item.path, item.tree or recipe.ntuple.tree, recipe.ntuple.invisible) as file:
         found: list[str] = []
         branches = file.branches(0, min(file.n_entries, _PROBED_ENTRIES), {})
         if (has_branches := any(branches)) and selector.hook is None:  # a hook may create or repair branches
@@ -77,7 +80,7 @@ def probe(selector: Selector, item: Input) -> ProbedFile:
             stamp,
             steps,
             has_branches,
-            tuple(found),
+            (*found, *branches.notes),
             file.totals(),
             mass_points(branches),
         )
@@ -114,7 +117,7 @@ def process_batches(selector: Selector, chunk: Chunk, work: Any) -> list[Any]:
                 events = file.nanoevents(start, stop, metadata, BaseSchema if ntuple.jet else _SkimSchema)
             yield events
 
-    with open_input(item.path, item.tree or ntuple.tree) as file:
+    with open_input(item.path, item.tree or ntuple.tree, ntuple.invisible) as file:
         if file.identity != chunk.file.identity:
             raise InputError("the file changed while it was being read")
         return [work(events) for events in batches(file)]
@@ -126,7 +129,7 @@ def _checkpoint(folder: Path, selector: Selector, chunk: Chunk) -> Path:
         __version__,
         selector.recipe.model_dump_json(),
         selector.model,
-        file.input,
+        replace(file.input, path=without_secrets(file.input.path)),  # a new token resumes too
         file.identity,
         file.stamp,
         chunk.start,
@@ -140,6 +143,7 @@ def select_chunk(selector: Selector, checkpoints: Path | None, chunk: Chunk) -> 
     if saved is not None and saved.exists():
         with suppress(InputError):  # a damaged checkpoint is just unfinished work
             return Sample.load(saved)
+        remove([saved])
     samples = process_batches(
         selector, chunk, lambda events: selector(events, check=selector.hook is not None)
     )

@@ -13,21 +13,22 @@ from coffea_massfit.errors import InputError, MassFitWarning, SettingsError
 from coffea_massfit.events.io.inputs import Files, expand
 from coffea_massfit.events.running.chunks import Chunk, ProbedFile, probe, select_chunk, split
 from coffea_massfit.events.running.executors import choose_executor, execute
-from coffea_massfit.events.selection.bookkeeping import MODEL_PREFIX, sum_in_runs
+from coffea_massfit.events.selection.bookkeeping import MODEL_PREFIX
 from coffea_massfit.events.selection.hooks import Hook
 from coffea_massfit.events.selection.selector import Selector
-from coffea_massfit.files import PathLike, is_remote
+from coffea_massfit.files.addresses import PathLike, is_remote
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, history_of, settled
+from coffea_massfit.sample.building.sums import sum_in_runs
 from coffea_massfit.sample.building.user_objects import NANOAOD_IDS
 from coffea_massfit.sample.merging import pooling_notes, without_duplicates
-from coffea_massfit.sample.normalisation import declared
-from coffea_massfit.sample.records.provenance import History, Source
+from coffea_massfit.sample.records.provenance import History, Source, declared
 from coffea_massfit.settings.base import unknown_name
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.ntuple import Ntuple
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
+from coffea_massfit.text import one_line
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def _tolerant(work: Callable[[Any], Any], path: Callable[[Any], str], item: Any)
     try:
         return work(item)
     except InputError as error:
-        if not str(error).startswith(path(item)):  # such as a full disk: no fault of this file
+        if not str(error).startswith(one_line(path(item))):  # such as a full disk: no fault of this file
             raise
         return _Failure(str(error))
 

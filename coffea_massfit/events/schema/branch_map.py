@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.io.branches import Branches
-from coffea_massfit.events.schema.nanoaod import JET_ID_INPUTS, met_collections
+from coffea_massfit.events.schema.nanoaod import JET_ID_INPUTS, JET_ID_REPAIR, has_puppi_jets, met_collections
 from coffea_massfit.sample.building.user_objects import NANOAOD_IDS
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.base import unknown_name
@@ -88,6 +88,9 @@ def _collection(branches: Branches, name: str, recipe: Recipe, warnings: list[st
         if name == "jet" and "id" in cuts and all(f"Jet_{field}" in branches for field in JET_ID_INPUTS):
             del found["id"]
             found |= {field: f"Jet_{field}" for field in JET_ID_INPUTS}
+        elif name == "jet" and "id" in cuts and has_puppi_jets(branches, recipe.selection.era):
+            repair = {field: f"Jet_{field}" for field in JET_ID_REPAIR}
+            found |= repair if all(branch in branches for branch in repair.values()) else {}
     else:
         found = {r: b for r, b in mapped if b and (r in cuts or r not in ("id", "iso", "btag"))}
         for role, (setting, _) in cuts.items():

@@ -8,14 +8,20 @@ from coffea_massfit.events.io.branches import Branches
 from coffea_massfit.kinematics.compiling import Array
 
 JET_ID_INPUTS = ("neHEF", "neEmEF", "chHEF", "chEmEF", "muEF", "chMultiplicity", "neMultiplicity")
+JET_ID_REPAIR = ("neHEF", "neEmEF", "chEmEF", "muEF")
 _SINCE_RUN_3 = ("Jet_btagPNetB", "Jet_btagUParTAK4B", "PFMET_pt", "Rho_fixedGridRhoFastjetAll")
 _TIGHT, _LEPTON_VETO = 2, 4
 
 
-def met_collections(branches: Branches, era: str | None = None) -> list[str]:
-    """Those that the file has, the one that matches its jets first. Only jets without PUPPI have a puId."""
+def has_puppi_jets(branches: Branches, era: str | None = None) -> bool:
+    """Only jets without PUPPI have a puId."""
     is_recent = any(name in branches for name in _SINCE_RUN_3) or (era or "") >= "2022"
-    is_puppi = is_recent and "Jet_puId" not in branches
+    return is_recent and "Jet_puId" not in branches
+
+
+def met_collections(branches: Branches, era: str | None = None) -> list[str]:
+    """Those that the file has, the one that matches its jets first."""
+    is_puppi = has_puppi_jets(branches, era)
     order = ("PuppiMET", "PFMET", "MET") if is_puppi else ("MET", "PFMET", "PuppiMET")
     return [name for name in order if f"{name}_pt" in branches]
 
@@ -35,4 +41,14 @@ def jet_id_bits(jets: Mapping[str, Array], era: str | None = None) -> Array:
     forward = (neutral > 2) & (photons < 0.9) if is_run_2 else (neutral >= 2) & (photons < 0.4)
     tight = np.select([eta <= tracker, eta <= 2.7, eta <= 3.0], [central, transition, endcap], forward)
     no_lepton = (eta > (2.4 if is_2016 else 2.7)) | ((jets["muEF"] < 0.8) & (jets["chEmEF"] < 0.8))
+    return np.asarray(tight * (_TIGHT + _LEPTON_VETO * no_lepton), float)
+
+
+def repaired_jet_id(jets: Mapping[str, Array]) -> Array:
+    """``jetId`` by CMS's recipe for v12, whose stored bits are too loose forward and for the lepton veto."""
+    eta, is_stored_tight = abs(jets["eta"]), jets["id"].astype(int) & _TIGHT > 0
+    tight = is_stored_tight & np.select(
+        [eta <= 2.7, eta <= 3.0], [True, jets["neHEF"] < 0.99], jets["neEmEF"] < 0.4
+    )
+    no_lepton = (eta > 2.7) | ((jets["muEF"] < 0.8) & (jets["chEmEF"] < 0.8))
     return np.asarray(tight * (_TIGHT + _LEPTON_VETO * no_lepton), float)

@@ -1,23 +1,27 @@
 """The selection in coffea's dask mode."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import awkward as ak
 import numpy as np
 
-from coffea_massfit.errors import SettingsError
+from coffea_massfit.errors import MassFitWarning, SettingsError
 from coffea_massfit.events.io.branches import Branches
 from coffea_massfit.events.io.formats import totals_of
 from coffea_massfit.events.schema.branch_map import id_branches, map_branches
-from coffea_massfit.events.selection.bookkeeping import MODEL_PREFIX, SKIM_FACTOR, TOTALS, mass_points
+from coffea_massfit.events.selection.bookkeeping import MODEL_PREFIX, TOTALS, mass_points
 from coffea_massfit.events.selection.selector import Selector
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.building.file_positions import located
 from coffea_massfit.sample.building.partitions import is_lazy, over_partitions
+from coffea_massfit.sample.building.sums import SUM_BRANCHES
 from coffea_massfit.sample.records.columns import UNKNOWN_ENTRY
+from coffea_massfit.sample.records.provenance import IDLE_HOOK
 
 _BEFORE_HOOK = "before the hook: "
 
@@ -73,7 +77,7 @@ def _select(
 
 def _for_sums(selector: Selector, branches: Branches) -> dict[str, Any]:
     """The branches that the bookkeeping reads."""
-    names = [*id_branches(branches, selector.recipe, strict=False).values(), SKIM_FACTOR]
+    names = [*id_branches(branches, selector.recipe, strict=False).values(), *SUM_BRANCHES]
     return {name: branches[name] for name in (*names, MODEL_PREFIX + selector.model) if name in branches}
 
 
@@ -83,10 +87,15 @@ def lazy_sample(selector: Selector, events: Any) -> Any:
     if selector.hook is not None:
         before = _for_sums(selector, branches) or {(name := next(iter(branches))): branches[name]}
         arrays = {_BEFORE_HOOK + name: array for name, array in before.items()}
-        outcome = selector.hook(events)
+        graph, outcome = events.name, selector.hook(events)
         if not is_lazy(outcome):
             raise SettingsError("a hook must return the events, or one True or False per event")
-        branches = Branches.of_lazy_events(outcome if outcome.fields else events[outcome])
+        if outcome.name == graph:
+            warnings.warn(IDLE_HOOK, MassFitWarning, stacklevel=2)
+        outcome = outcome if outcome.fields else events[outcome]
+        branches = Branches.of_lazy_events(
+            outcome[~ak.is_none(outcome)] if outcome.layout.is_option else outcome
+        )
     arrays |= {name: branches[name] for name in map_branches(branches, selector.recipe).names}
     arrays |= _for_sums(selector, branches)
     flags = [MODEL_PREFIX + name for name in mass_points(branches)]

@@ -2,7 +2,7 @@
 
 import importlib
 import runpy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import awkward as ak
@@ -10,8 +10,10 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError, first_line
 from coffea_massfit.events.io.branches import Branches
+from coffea_massfit.events.schema.branch_map import BranchMap
 from coffea_massfit.events.schema.nanoaod import met_collections
 from coffea_massfit.sample.building.jagged import flatten, padded
+from coffea_massfit.sample.records.provenance import IDLE_HOOK
 
 Hook = Callable[[Any], Any]
 ENTRY = "massfitEntry"
@@ -37,8 +39,11 @@ def read_hook(hook: Hook | str | None) -> Hook | None:
     return load_hook(hook) if isinstance(hook, str) else hook
 
 
-def unused_corrections(after: Branches, before: Branches, used: Mapping[str, str]) -> list[str]:
-    """A warning if the hook changed some MET, but not the one whose branches are ``used``."""
+def unused_corrections(after: Branches, before: Branches, branch_map: BranchMap, is_cut: bool) -> list[str]:
+    """A warning if the hook changed some MET but not the one that is used, or tried no cut and changed
+    nothing.
+    """
+    used = branch_map.met
 
     def is_changed(names: Iterable[str]) -> bool:
         rows = flatten(after[ENTRY])[2]
@@ -54,7 +59,9 @@ def unused_corrections(after: Branches, before: Branches, used: Mapping[str, str
     own = [used[role] for role in ("pt", "phi", "px", "py") if role in used]
     others = [name for name in met_collections(after) if f"{name}_pt" not in own]
     changed = [name for name in others if is_changed([f"{name}_pt", f"{name}_phi"])]
-    if not changed or is_changed(own):
+    if not changed:
+        return [] if is_cut or is_changed(branch_map.names) else [IDLE_HOOK]
+    if is_changed(own):
         return []
     return [
         f"The hook changes {changed[0]}, but the fit uses {own[0]}, so that has no effect. Correct that one, "
@@ -70,9 +77,17 @@ def apply_hook(hook: Hook, events: Any) -> Any:
     except Exception as error:
         raise SettingsError(f"the hook failed with {type(error).__name__}: {first_line(error)}") from error
     if isinstance(outcome, ak.Array) and ENTRY in outcome.fields:
-        return outcome
+        is_undefined = ak.to_numpy(
+            ak.is_none(outcome[ENTRY])
+        )  # a cut that is None for an event leaves it as None
+        return outcome[~is_undefined] if is_undefined.any() else outcome
     if isinstance(outcome, ak.Array | np.ndarray) and outcome.ndim == 1 and len(outcome) == len(events):
         mask = ak.to_numpy(ak.fill_none(ak.Array(outcome), False))
         if mask.dtype == bool:
             return events[mask]
     raise SettingsError("a hook must return the events, or one True or False per event")
+
+
+def was_cut(outcome: Any, n_events: int) -> bool:
+    """Whether a hook's events have been through a cut, which leaves an index even if all of them pass."""
+    return len(outcome) != n_events or not outcome.layout.is_record

@@ -9,7 +9,7 @@ from coffea_massfit.errors import InputError
 from coffea_massfit.events.io.branches import Branches
 from coffea_massfit.events.io.lhe import is_visible
 from coffea_massfit.events.schema.branch_map import BranchMap
-from coffea_massfit.events.schema.nanoaod import JET_ID_INPUTS, jet_id_bits
+from coffea_massfit.events.schema.nanoaod import JET_ID_INPUTS, JET_ID_REPAIR, jet_id_bits, repaired_jet_id
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, invariant_mass, pseudorapidity
 from coffea_massfit.kinematics.ring import Z_BOSON
@@ -73,13 +73,19 @@ class ObjectReader:
         values, present = self._padded(self.branch_map.true_met, rows)
         if "status" not in values:
             return met_values(values, present)["met"] * self._to_gev
-        pt = values["pt"] * (present & (values["status"] == 1) & ~is_visible(abs(values["pdg_id"])))
+        pt = values["pt"] * (
+            present
+            & (values["status"] == 1)
+            & ~is_visible(abs(values["pdg_id"]), self.recipe.ntuple.invisible)
+        )
         sums = [(pt * turn(values["phi"])).sum(axis=1) for turn in (np.cos, np.sin)]
         return np.asarray(np.stack(sums, axis=1) * self._to_gev)
 
     def particles(self, name: str, rows: Array) -> Particles:
         values, present = self._padded(self.branch_map.collections[name], rows)
-        if JET_ID_INPUTS[0] in values:
+        if JET_ID_REPAIR[0] in values and "id" in values:
+            values["id"] = repaired_jet_id(values)
+        elif JET_ID_INPUTS[0] in values:
             values["id"] = jet_id_bits(values, self.recipe.selection.era)
         if "btag" in values and (bit := self._btag_bit) is not None:
             values["btag"] = np.where(values["btag"] >= 0, values["btag"] // 2**bit % 2, 0)

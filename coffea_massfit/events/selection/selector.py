@@ -13,7 +13,14 @@ from coffea_massfit.events.schema.branch_map import map_branches
 from coffea_massfit.events.selection import cuts
 from coffea_massfit.events.selection.bookkeeping import MODEL_PREFIX, TOTALS, bookkeeping, is_of_model
 from coffea_massfit.events.selection.hook_digest import hook_digest
-from coffea_massfit.events.selection.hooks import ENTRY, Hook, apply_hook, read_hook, unused_corrections
+from coffea_massfit.events.selection.hooks import (
+    ENTRY,
+    Hook,
+    apply_hook,
+    read_hook,
+    unused_corrections,
+    was_cut,
+)
 from coffea_massfit.events.selection.objects import ObjectReader
 from coffea_massfit.events.selection.sanity import check_values, fatal_cuts
 from coffea_massfit.pickling import pickled_by_name
@@ -21,8 +28,9 @@ from coffea_massfit.sample.accumulator import Sample, of_chunk
 from coffea_massfit.sample.building.assembly import Survivors, build_columns
 from coffea_massfit.sample.building.candidates import slot_layout
 from coffea_massfit.sample.building.file_positions import located
-from coffea_massfit.sample.normalisation import COLLISION_DATA
-from coffea_massfit.sample.records.provenance import History, Recipe
+from coffea_massfit.sample.building.sums import unknown_sum
+from coffea_massfit.sample.building.units import unit_notes
+from coffea_massfit.sample.records.provenance import COLLISION_DATA, History, Recipe
 
 
 def _with_totals(metadata: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -46,7 +54,9 @@ class Selector:
         if not isinstance(model, str | None):
             raise SettingsError(f'model is the name of a mass point, such as "T6_540_96", not {model!r}')
         self.model = (model or "").strip().removeprefix(MODEL_PREFIX).removeprefix("GenModel.")
-        self.lumi_mask = LumiMask(recipe.selection.lumi_mask) if recipe.selection.lumi_mask else None
+        given = settings.get("selection")
+        mask = recipe.selection.lumi_mask and dict(given or {}).get("lumi_mask", recipe.selection.lumi_mask)
+        self.lumi_mask = LumiMask(mask) if mask else None
         self.recipe = recipe.replace(
             hook=hook_digest(hook) if hook else None,
             lumi_mask=self.lumi_mask.digest if self.lumi_mask else None,
@@ -72,9 +82,12 @@ class Selector:
             branches = Branches.of_events(chunk, metadata)
             branches.untouched = untouched
         reader = ObjectReader(branches, map_branches(branches, self.recipe), self.recipe)
+        if branches.untouched is not None and len(branches):
+            is_cut = was_cut(chunk, len(branches.untouched))
+            events.warnings += unused_corrections(branches, branches.untouched, reader.branch_map, is_cut)
         cuts.read_origin(events, reader, self.lumi_mask is not None)
         if len(events.rows) and events.values["is_data"].all():
-            events.bookkeeping |= {"sum_of_weights": None, "sum_origin": COLLISION_DATA}
+            events.bookkeeping |= unknown_sum(COLLISION_DATA) | {"stated_sum": None}
         if self.model:
             events.cut("mass point", is_of_model(branches, self.model))
         cuts.cut_on_flags(events, reader, self.lumi_mask)
@@ -87,13 +100,13 @@ class Selector:
     def finish(self, events: Survivors, reader: ObjectReader, *, check: bool) -> Sample:
         """Apply the remaining cuts to ``events``, in place."""
         branches, warnings = reader.branches, [*reader.branch_map.warnings, *events.warnings]
-        if branches.untouched is not None and len(branches):
-            warnings += unused_corrections(branches, branches.untouched, reader.branch_map.met)
+        warnings += branches.notes
         if check and len(branches):
             warnings += check_values(branches, reader.branch_map, self.recipe.ntuple.unit)
         cuts.cut_on_leptons(events, reader)
         cuts.cut_on_jets_and_met(events, reader)
         columns, cutflow = build_columns(events, self.recipe)
+        warnings += unit_notes(columns, self.recipe, only_mixed=True)
         if len(columns) == 0 and len(branches) and not branches.metadata.get("entrystart"):
             warnings += fatal_cuts(reader, cutflow)
         if (untouched := branches.untouched) is not None and len(columns):

@@ -9,7 +9,9 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from coffea_massfit.errors import InputError, SettingsError
-from coffea_massfit.files import PathLike, check_format, format_header, read_json, write_json
+from coffea_massfit.files.addresses import PathLike
+from coffea_massfit.files.reading import check_format, format_header, read_json
+from coffea_massfit.files.writing import write_json
 from coffea_massfit.inference.results import display
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.building.resolutions import model_resolution
@@ -171,6 +173,7 @@ class Calibration(Settings):
                 "calibration": content,
                 "sha256": _digest(content),
             },
+            "calibration",
         )
 
     @classmethod

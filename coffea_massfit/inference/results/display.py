@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Sequence
 
 from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK, Check
+from coffea_massfit.text import one_line, printable
 
 Table = tuple[list[str], list[list[str]]]
 """Headings, of which there may be none, and rows."""
@@ -38,11 +39,11 @@ def as_text(caption: str, tables: Sequence[Table], warnings: Sequence[str]) -> s
     """Tables for a terminal, with the warnings below them."""
     blocks = []
     for headings, rows in (table for table in tables if table[1]):
-        cells = [headings, *rows] if headings else rows
+        cells = [[printable(one_line(cell)) for cell in row] for row in [headings, *rows] if row]
         widths = [max(map(len, column)) for column in zip(*cells)]
         blocks.append("\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells))
     notes = [textwrap.fill(warning, 100, initial_indent="! ", subsequent_indent="  ") for warning in warnings]
-    return "\n".join([caption, "\n\n".join(blocks), *notes])
+    return printable("\n".join([caption, "\n\n".join(blocks), *notes]))
 
 
 def as_html(caption: str, tables: Sequence[Table], warnings: Sequence[str]) -> str:

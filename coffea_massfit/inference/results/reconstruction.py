@@ -1,12 +1,12 @@
 """Reconstructed events, for spin studies."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.files import PathLike, atomic
+from coffea_massfit.files.addresses import PathLike, name_of
+from coffea_massfit.files.writing import writing
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import chain_angles
@@ -88,11 +88,11 @@ def export_events(result: Result, path: PathLike) -> None:
     """
     import awkward as ak
 
-    suffix = Path(path).suffix.lower()
+    suffix = name_of(path).suffix.lower()
     if suffix not in (".parquet", ".root"):
         raise SettingsError(f"{path}: events are exported to a .parquet or a .root file")
-    records = reconstruct(result)
-    with atomic(path) as scratch:
+    with writing(path, "export of events") as scratch:
+        records = reconstruct(result)
         if suffix == ".parquet":
             ak.to_parquet(records, scratch)
             return

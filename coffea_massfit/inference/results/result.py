@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coffea_massfit.errors import FitError, InputError, SettingsError, first_line
-from coffea_massfit.files import PathLike, check_format, format_header, read_json, write_json
+from coffea_massfit.files.addresses import PathLike
+from coffea_massfit.files.reading import check_format, format_header, read_json
+from coffea_massfit.files.writing import write_json
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.old_pickles import migrated_state
 from coffea_massfit.inference.results.parts import Check, Estimate, Goodness, Solution
@@ -169,7 +171,7 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write the JSON file ``path``."""
-        write_json(path, self.to_dict())
+        write_json(path, self.to_dict(), "result")
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":

@@ -78,12 +78,16 @@ def build_model(
     fixed: Mapping[str, float] | None = None,
 ) -> Objective:
     """With its nuisances held at their nominal values."""
-    decay, recipe, columns = options.decay(sample), recipe_of(sample), columns_of(sample).without_truth()
+    decay, recipe, columns = (
+        options.decay(recipe_of(sample)),
+        recipe_of(sample),
+        columns_of(sample).without_truth(),
+    )
     detector = options.detector or recipe.detector
     if not isinstance(detector, Detector):
         raise SettingsError(f"detector must be a Detector, not a {type(detector).__name__}")
     columns = columns if options.detector is None else with_errors_of(detector, columns, recipe)
-    cost_type, nuisances = options.cost_type(sample), read_nuisances(options.uncertainties)
+    cost_type, nuisances = options.cost_type(recipe, columns), read_nuisances(options.uncertainties)
     setup = Setup(
         recipe.model_copy(update={"topology": decay.topology, "detector": detector}),
         decay,

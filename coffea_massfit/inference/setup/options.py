@@ -15,7 +15,8 @@ from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.decays.spins import Spin, read_spin
 from coffea_massfit.model.methods import METHODS, choose_method
-from coffea_massfit.sample.accumulator import Sample, columns_of
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.topology import Topology
@@ -40,15 +41,15 @@ class Options:
     spin: Spin = None
     detector: Detector | None = None
 
-    def decay(self, sample: Sample) -> Decay:
-        """The decay that is to be fitted to this sample."""
+    def decay(self, recipe: Recipe) -> Decay:
+        """The decay that is to be fitted to events of this recipe."""
         return decay_named(
-            self.hypothesis, fitted_topology(sample, self.identical, self.tie), read_spin(self.spin)
+            self.hypothesis, fitted_topology(recipe, self.identical, self.tie), read_spin(self.spin)
         )
 
-    def cost_type(self, sample: Sample) -> type[Cost]:
+    def cost_type(self, recipe: Recipe, columns: Columns | None = None) -> type[Cost]:
         """The class of the cost; an error if it does not take one of the options."""
-        cost = choose_method(self.method, sample.topology, columns_of(sample))
+        cost = choose_method(self.method, recipe.topology, columns)
         for name in ("cap", "xi2_max", "constraint_scale"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and float(value) > 0):
@@ -61,7 +62,7 @@ class Options:
             "backgrounds": self.backgrounds,
             "uncertainties": self.uncertainties,
             "spin": read_spin(self.spin) is not ISOTROPIC,
-            "hypothesis": self.decay(sample).name != Options.hypothesis,
+            "hypothesis": self.decay(recipe).name != Options.hypothesis,
         }
         for name in (name for name, value in given.items() if value and name not in cost.options):
             takers = " and ".join(other.name for other in METHODS.values() if name in other.options)
@@ -74,14 +75,14 @@ class Options:
         return choose("combinations", self.combinations, ("best", "sum")) == "sum"
 
 
-def fitted_topology(sample: Sample, identical: bool, tie: Iterable[str]) -> Topology:
-    """The sample's topology, with the second chain's own masses if it has any."""
+def fitted_topology(recipe: Recipe, identical: bool, tie: Iterable[str]) -> Topology:
+    """The recipe's topology, with the second chain's own masses if it has any."""
     tie = [tie] if isinstance(tie, str) else list(tie)
     if identical and tie:
         raise SettingsError("tie only applies with identical=False; identical chains share every mass")
-    topology = sample.topology if identical else sample.topology.untied(tie)
+    topology = recipe.topology if identical else recipe.topology.untied(tie)
     alike = topology.visible[0] == topology.visible[1] and topology.masses[0] != topology.masses[1]
-    if alike and "lepton" in topology.visible[0] and sample.selection.same_flavour:
+    if alike and "lepton" in topology.visible[0] and recipe.selection.same_flavour:
         raise SettingsError(
             "unequal chains are told apart by lepton flavour, so they cannot use same_flavour events"
         )

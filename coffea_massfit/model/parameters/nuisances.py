@@ -1,14 +1,74 @@
-"""The detector's scales and resolutions, as parameters."""
+"""The detector's scales and resolutions: as parameters of a fit, and as a change of events."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
 
 from coffea_massfit.errors import SettingsError
+from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.parameters.space import Parameter
+from coffea_massfit.sample.building.candidates import jet_mask
+from coffea_massfit.sample.building.particles import ELECTRON, MUON
+from coffea_massfit.sample.building.resolutions import met_remainder, scale_covariance
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.base import choose
+from coffea_massfit.settings.detector import Detector
 
-NUISANCES = ("jet_scale", "electron_scale", "muon_scale", "jet_resolution", "met_soft", "met_response")
-"""Each is the logarithm of a factor on what the detector measures, in the order that the kernels read."""
+
+class Shift(NamedTuple):
+    """How a detector differs from the declared one: the logarithms of factors, in the order that the kernels
+    read.
+
+    The likelihood's kernel undoes what ``of_events`` does.
+    """
+
+    jet_scale: float = 0.0
+    electron_scale: float = 0.0
+    muon_scale: float = 0.0
+    jet_resolution: float = 0.0
+    met_soft: float = 0.0
+    met_response: float = 0.0
+
+    def of_momenta(
+        self, p4: Array, flavour: Array, is_jet: Array, met: Array, follows: bool
+    ) -> tuple[Array, Array]:
+        """Objects shaped (events, objects, 4) and their MET, as that detector reads them."""
+        kinds = [np.broadcast_to(is_jet, flavour.shape), flavour == ELECTRON, flavour == MUON]
+        moved = (
+            np.expm1(np.select(kinds, [self.jet_scale, self.electron_scale, self.muon_scale]))[..., None] * p4
+        )
+        return p4 + moved, math.exp(self.met_response) * (met - follows * moved[..., :2].sum(axis=1))
+
+    def of_events(self, columns: Columns, recipe: Recipe) -> Columns:
+        """The events as that detector would have recorded them.
+
+        They cannot be measured again, so a better declared resolution stands for a worse true one.
+        """
+        follows, is_jet = recipe.detector.met_follows_objects, jet_mask(recipe)
+        p4, met = self.of_momenta(columns.p4, columns.flavour, is_jet, columns.met, follows)
+        resolution = columns.resolution * np.exp(-self.jet_resolution * is_jet)
+        noise = met_remainder(columns, follows, 0.0)[0] * math.exp(2 * (self.met_response - self.met_soft))
+        covariance = noise + follows * scale_covariance(p4, resolution).sum(axis=1)
+        return replace(columns, p4=p4, met=met, resolution=resolution, met_covariance=covariance).solved()
+
+    def of_detector(self, detector: Detector) -> Detector:
+        """That detector, but for the leptons' scales, which no ``Detector`` holds."""
+        logs = dict.fromkeys(("jet_noise", "jet_stochastic", "jet_constant"), self.jet_resolution) | {
+            "jet_scale": self.jet_scale,
+            "met_soft": self.met_soft,
+            "met_response": self.met_response + detector.met_follows_objects * self.jet_scale,
+        }
+        return detector.model_copy(
+            update={name: getattr(detector, name) * math.exp(log) for name, log in logs.items()}
+        )
+
+
+NUISANCES = Shift._fields
 # The MET alone tells the jets' scale from the masses, and on real jets its small flaws pull that by 10%.
 _UNMEASURED = ("jet_scale",)
 

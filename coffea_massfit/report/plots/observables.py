@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coffea_massfit.inference.prediction import predicted_parts
+from coffea_massfit.inference.prediction import predicted
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import chain_angles, invariant_mass, transverse
@@ -95,11 +95,14 @@ def overlay(result: Result, reconstructed_as: Result | None = None) -> Overlay:
         fits = model.cost.on(columns, np.ones(len(columns))).events(model.apparent(best))
         return _observed(result, columns, fits, columns.weight)
 
-    parts = {name: reconstructed(columns) for name, columns in predicted_parts(result, _EVENTS, 0)}
+    parts = {part.name: reconstructed(part.columns) for part in predicted(result, _EVENTS, 0).parts}
     signals = []
     if result.posterior is not None and "signal" in parts:
         draws = np.random.default_rng(0).choice(result.posterior.draws, _DRAWS, p=result.posterior.weights)
-        drawn = (dict(predicted_parts(result, _EVENTS, 0, values)).get("signal") for values in draws)
+        drawn = (
+            {part.name: part.columns for part in predicted(result, _EVENTS, 0, values).parts}.get("signal")
+            for values in draws
+        )
         signals = [reconstructed(columns) for columns in drawn if columns is not None]
     errors = {name: max(part.weights.sum(), 1) ** -0.5 for name, part in parts.items()}
     for name, (value, low, high) in result.yields.items():

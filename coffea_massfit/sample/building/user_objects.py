@@ -16,10 +16,21 @@ from coffea_massfit.sample.building.origin import with_origin
 from coffea_massfit.sample.building.particles import ELECTRON, MUON, Particles
 from coffea_massfit.sample.building.partitions import is_lazy, over_partitions
 from coffea_massfit.sample.building.placeholders import is_padding
+from coffea_massfit.sample.building.sums import (
+    GENERATOR_WEIGHT,
+    per_event,
+    root_totals,
+    sum_before_cuts,
+    unknown_sum,
+)
+from coffea_massfit.sample.building.units import unit_notes
 from coffea_massfit.sample.records.columns import Columns
-from coffea_massfit.sample.records.provenance import History, Recipe
+from coffea_massfit.sample.records.provenance import COLLISION_DATA, History, Recipe, declared
 
-Maker = Callable[[Columns, Recipe, History, Mapping[str, Any]], Any]
+Maker = Callable[..., Any]
+"""From columns, their recipe and history, coffea's metadata and the fields of a ``Source``, to a sample."""
+
+_LARGEST_SCALE_FACTOR = 2.0
 
 # Stored fields only, in order of preference. Derived attributes mislead: PFMET.px raises, and
 # Delphes' MissingET.pt is wrong by cosh η.
@@ -167,6 +178,27 @@ def _directions(chunk: Any) -> Directions:
     }
 
 
+def _sum_of_chunk(chunk: Any, columns: Columns) -> dict[str, Any]:
+    """The fields of a ``Source`` that give the sum of weights of the events before the user's cuts."""
+    if len(columns) and columns.is_data.all():
+        return unknown_sum(COLLISION_DATA)
+    metadata, weight = chunk.metadata, GENERATOR_WEIGHT if GENERATOR_WEIGHT in chunk.fields else None
+
+    def read(name: str) -> Array | None:
+        return per_event(chunk[name]) if name in chunk.fields else None
+
+    # Weights that already hold the cross-section must not get it a second time.
+    if len(columns):
+        generated = per_event(chunk[weight]) if weight else np.ones(len(chunk))
+        generated = generated[columns.entry] if (columns.entry >= 0).all() else generated
+        factor = abs(columns.weight).mean() / (abs(generated).mean() or np.inf)
+        if not 1 / _LARGEST_SCALE_FACTOR < factor < _LARGEST_SCALE_FACTOR:
+            return unknown_sum(f"its weights are not {GENERATOR_WEIGHT} times scale factors")
+    totals = root_totals(str(metadata.get("filename")), metadata.get("treename", "Events"))
+    n_read = metadata["entrystop"] - metadata["entrystart"]
+    return sum_before_cuts(read, np.ones(len(chunk), bool), n_read, totals, weight)
+
+
 def _of_partition(make: Maker, recipe: Recipe, parts: dict[str, Any]) -> Any:
     met, weights = parts.pop("met"), parts.pop("weights", None)
     ids = {field: parts.pop(field) for field in NANOAOD_IDS.values() if field in parts}
@@ -189,8 +221,16 @@ def _of_arrays(
     chunk = None if is_partition else _chunk(events, met, *collections.values())
     if is_partition or chunk is not None:
         columns = located(columns, recipe, {} if chunk is None else _directions(chunk), trusts_entry=False)
-    history = History(cutflow, warnings=tuple(notes))
-    return make(columns, recipe, history, {} if chunk is None else chunk.metadata)
+    history = History(cutflow, warnings=(*notes, *unit_notes(columns, recipe)))
+    if chunk is None:
+        return make(columns, recipe, history, {})
+    return make(columns, recipe, history, chunk.metadata, **_sum_of_chunk(chunk, columns))
+
+
+def _of_dataset(make: Maker, metadata: Mapping[str, Any], *parts: Any) -> Any:
+    return make(
+        *parts[:3], metadata, **unknown_sum("in dask mode, from_objects sees only the events that passed")
+    )
 
 
 def sample_of_objects(
@@ -207,6 +247,10 @@ def sample_of_objects(
         for field in NANOAOD_IDS.values()
         if events is not None and field in events.fields
     }
+    metadata = getattr(events, "metadata", None) or {}
+    if any(declared(metadata).values()):  # a partition does not know its file, so this stands for all of them
+        whole = {**metadata, "fileuuid": metadata.get("dataset"), "entrystart": 0, "entrystop": 0}
+        make = partial(_of_dataset, make, whole)
     return over_partitions(
         partial(_of_partition, make, recipe), arrays | ({} if weights is None else {"weights": weights})
     )

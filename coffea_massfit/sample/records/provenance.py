@@ -1,6 +1,8 @@
 """What made a sample: its settings and its inputs."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +16,18 @@ from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.ntuple import Ntuple
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
+from coffea_massfit.text import without_secrets
 
+STATED, IN_EVERY_EVENT = (
+    "the user",
+    " in every event",
+)  # origins of a stated sum; a branch precedes the latter
+COLLISION_DATA = "collision data"  # why a sum is unknown
+_CROSS_SECTION = ("xsec", "xs", "cross_section", "crossSection")
+IDLE_HOOK = (
+    "The hook changes nothing that the selection reads. To change a field, write "
+    'events["Muon", "pt"] = ...; events.Muon["pt"] = ... changes only a temporary array.'
+)
 PSEUDO_EXPERIMENT = "This is a pseudo-experiment, drawn from simulation. No collision data were read."
 
 
@@ -31,8 +44,11 @@ class Recipe(Settings):
 
     @classmethod
     def of(cls, **parts: Any) -> "Recipe":
-        """A recipe in which ``None`` means the default."""
-        return cls(**{name: part for name, part in parts.items() if part is not None})
+        """A recipe in which ``None`` means the default. It is stored, so it keeps no address's secrets."""
+        recipe = cls(**{name: part for name, part in parts.items() if part is not None})
+        if mask := recipe.selection.lumi_mask:
+            return recipe.replace(selection=recipe.selection.replace(lumi_mask=without_secrets(mask)))
+        return recipe
 
     def require_same(self, other: "Recipe") -> None:
         if other is self or other.__dict__ == self.__dict__:
@@ -51,14 +67,31 @@ def differences(a: Any, b: Any, key: str = "") -> Iterator[str]:
         yield f"{key} is {a!r} in one and {b!r} in the other"
 
 
+def _number(metadata: Mapping[str, Any], keys: Iterable[str]) -> float | None:
+    """None for what is not a positive number: filesets give collision data 0 or −1."""
+    for key in keys:
+        with suppress(KeyError, TypeError, ValueError):
+            return value if 0 < (value := float(metadata[key])) < math.inf else None
+    return None
+
+
+def declared(metadata: Mapping[str, Any]) -> dict[str, float | None]:
+    """The fields of a ``Source`` that a fileset's metadata give, as numbers or as text."""
+    return {
+        "cross_section": _number(metadata, _CROSS_SECTION),
+        "stated_sum": _number(metadata, ["sum_of_weights"]),
+    }
+
+
 @pickled_by_name
 @dataclass(frozen=True)
 class Source:
     """A range of entries of one input file, and the branches that stood for its MET, b tag and true MET.
 
     ``sum_of_weights`` is from before any cut, and ``sum_origin`` says where it came from or why it is not
-    known. ``cross_section`` and ``stated_sum`` are what the user declared for the whole dataset. ``model`` is
-    the mass point that was asked for, and ``mass_points`` are the first few of those that were read.
+    known. ``cross_section`` and ``stated_sum`` are what the user or the file states for the whole dataset.
+    ``model`` is the mass point that was asked for, and ``mass_points`` are the first few of those that were
+    read.
     """
 
     dataset: str
@@ -76,6 +109,14 @@ class Source:
     model: str = ""
     mass_points: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "path", without_secrets(self.path))
+
+    def with_stated(self, cross_section: float | None, stated_sum: float | None) -> "Source":
+        """With what the user has declared, which overrides what the file says."""
+        changed = replace(self, cross_section=cross_section or self.cross_section)
+        return replace(changed, stated_sum=stated_sum, sum_origin=STATED) if stated_sum else changed
+
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Source":
         """From JSON, which has no tuples."""
@@ -92,6 +133,10 @@ class History:
     warnings: tuple[str, ...] = ()
     skipped: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        for name in ("warnings", "skipped"):
+            object.__setattr__(self, name, tuple(map(without_secrets, getattr(self, name))))
+
 
 def join_histories(histories: Iterable[History]) -> History:
     """Adjacent ranges fuse, so that the outcome does not depend on the chunk size."""
@@ -99,7 +144,9 @@ def join_histories(histories: Iterable[History]) -> History:
     sources: list[Source] = []
     warnings: dict[str, None] = {}
     skipped: dict[str, None] = {}
+    hook_has_acted = False
     for history in histories:
+        hook_has_acted |= bool(history.cutflow.get("all events")) and IDLE_HOOK not in history.warnings
         cutflow += history.cutflow
         warnings.update(dict.fromkeys(history.warnings))
         skipped.update(dict.fromkeys(history.skipped))
@@ -111,4 +158,6 @@ def join_histories(histories: Iterable[History]) -> History:
                 sources[-1] = replace(last, stop=source.stop, sum_of_weights=total)
             else:
                 sources.append(source)
+    if hook_has_acted:  # one that corrects only some datasets or rare objects is not idle
+        warnings.pop(IDLE_HOOK, None)
     return History(cutflow, tuple(sources), tuple(warnings), tuple(skipped))

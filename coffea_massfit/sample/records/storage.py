@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import InputError, SettingsError, first_line
-from coffea_massfit.files import PathLike, atomic, check_format, format_header, opened
+from coffea_massfit.files.addresses import PathLike
+from coffea_massfit.files.ownership import SAMPLE_HEADER
+from coffea_massfit.files.reading import check_format, format_header, opened
+from coffea_massfit.files.writing import writing
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.resources import require_memory
 from coffea_massfit.sample.records.columns import (
@@ -33,7 +36,6 @@ except ImportError as error:
     ) from error
 
 FORMAT_VERSION = 3  # earlier versions lack only fields that have defaults
-_HEADER = b"coffea_massfit"
 _HEADER_CHECKSUM = b"coffea_massfit_crc32"
 _EVENTS_PER_GROUP = 2000  # bounds the memory that reading and writing need beside the sample
 
@@ -70,9 +72,12 @@ def write(path: PathLike, columns: Columns, recipe: Recipe, history: History) ->
     }
     text = json.dumps(header).encode()
     schema = _table(columns, 0, 0).schema.with_metadata(
-        {_HEADER: text, _HEADER_CHECKSUM: str(zlib.crc32(text))}
+        {SAMPLE_HEADER: text, _HEADER_CHECKSUM: str(zlib.crc32(text))}
     )
-    with atomic(path) as scratch, pq.ParquetWriter(scratch, schema, use_dictionary=False) as writer:
+    with (
+        writing(path, "sample") as scratch,
+        pq.ParquetWriter(scratch, schema, use_dictionary=False) as writer,
+    ):
         for start in range(0, len(columns), _EVENTS_PER_GROUP):
             writer.write_table(_table(columns, start, min(start + _EVENTS_PER_GROUP, len(columns))))
 
@@ -96,9 +101,9 @@ def _read_columns(file: Any, described: dict[str, Any]) -> Columns:
 
 def _read_header(path: PathLike, file: Any) -> Any:
     metadata = file.metadata.metadata or {}
-    header = json.loads(metadata.get(_HEADER, b"null"))
+    header = json.loads(metadata.get(SAMPLE_HEADER, b"null"))
     check_format(path, header, "sample", FORMAT_VERSION)
-    if zlib.crc32(metadata[_HEADER]) != int(metadata[_HEADER_CHECKSUM]):
+    if zlib.crc32(metadata[SAMPLE_HEADER]) != int(metadata[_HEADER_CHECKSUM]):
         raise ValueError("the checksum of its settings is wrong")
     return header
 
@@ -114,14 +119,13 @@ def read(path: PathLike) -> tuple[Columns, Recipe, History]:
                 tuple(header["skipped"]),
             )
             return _read_columns(file, header["columns"]), Recipe(**header["settings"]), history
-    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException, SettingsError) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        RecursionError,
+        pa.ArrowException,
+        SettingsError,
+    ) as error:
         raise InputError(f"{path}: damaged, or not a saved sample: {first_line(error)}") from error
-
-
-def is_sample(path: PathLike) -> bool:
-    """Tells a saved sample from an ntuple, which may be Parquet too."""
-    try:
-        with opened(path) as stream:
-            return _HEADER in (pq.read_metadata(stream).metadata or {})
-    except (InputError, OSError, pa.ArrowException):
-        return False

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from coffea_massfit.model.parameters.nuisances import Shift
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.jet_response import JetResponse
 
@@ -41,10 +42,15 @@ def turned(detector: Detector, steps: Mapping[str, float]) -> Detector:
         name: min(getattr(detector, name) * factor[name], _WORST_RESOLUTION)
         for name in ("electron", "muon", "jet_constant")
     }
-    changes |= {name: getattr(detector, name) * factor[name] for name in ("jet_stochastic", "met_soft")}
+    # The dial of the MET's response is for all of it, with the part that it owes to the jets.
+    gain = turn["met_response"] - detector.met_follows_objects * turn["jet_scale"]
+    shifted = Shift(jet_scale=turn["jet_scale"], met_soft=turn["met_soft"], met_response=gain).of_detector(
+        detector
+    )
+    changes |= {name: min(max(getattr(shifted, name), 0.5), 1.5) for name in ("met_response", "jet_scale")}
     changes |= {
-        name: min(max(getattr(detector, name) * factor[name], 0.5), 1.5)
-        for name in ("met_response", "jet_scale")
+        "met_soft": shifted.met_soft,
+        "jet_stochastic": detector.jet_stochastic * factor["jet_stochastic"],
     }
     changes["muon_slope"] = detector.muon_slope * factor["muon"]
     if steps.keys() & (OF_RESPONSE | TRENDS):

@@ -1,0 +1,94 @@
+"""What a command can say of its settings before any work starts."""
+
+import warnings
+from dataclasses import fields
+
+import numpy as np
+
+from coffea_massfit.cli.options import Fits, display_names, fit_arguments
+from coffea_massfit.cli.simulation import why_not_calibrating
+from coffea_massfit.errors import MassFitWarning, SettingsError
+from coffea_massfit.inference.calibration.record import read_calibration
+from coffea_massfit.inference.jet_scale import require_jet_scale
+from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.model.constraints import all_pulls
+from coffea_massfit.model.decays.registry import DECAYS, decay_named
+from coffea_massfit.model.methods import METHODS
+from coffea_massfit.model.parameters.nuisances import read_nuisances
+from coffea_massfit.report.text.names import Labels
+from coffea_massfit.resources import require_count
+from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.settings.file import SettingsFile
+from coffea_massfit.studies.significance import LEAST_TOYS
+
+_STUDIES = (
+    "fit.compare",
+    "fit.measure_spin",
+    "fit.significance",
+    "report.hepdata",
+    "fit.jet_scale_uncertainty",
+)
+_OF_ONE_FIT = ("hypothesis", "uncertainties", "constraints", "correlated_edges", "fixed", "start", "cap")
+# By command, the settings that bear on its work and that it does not use.
+_UNUSED = {
+    "run": (),
+    "run --expected": ("fit.measure_edge",),
+    "fit": (),
+    "expect": (*_STUDIES, "fit.measure_edge"),
+    "ensemble": (*_STUDIES, "fit.measure_edge", "simulation"),
+    "calibrate": (*(f"fit.{name}" for name in _OF_ONE_FIT), "simulation"),
+}
+
+
+def check_fits(settings: SettingsFile) -> Fits:
+    """The fits that the settings ask for, without their backgrounds; an error if any of them would refuse."""
+    recipe = Recipe(selection=settings.selection, topology=settings.topology)
+    fits = fit_arguments(settings.fit, settings.topology, settings.backgrounds)
+    require_jet_scale(settings.fit.jet_scale_uncertainty)
+    Labels(display_names(settings))
+    for given in fits.values():
+        options = Options(**{own.name: given[own.name] for own in fields(Options) if own.name in given})
+        cost, decay = options.cost_type(recipe), options.decay(recipe)
+        read_nuisances(options.uncertainties)
+        read_calibration(given.get("calibration"), cost.name, decay.topology)
+        falling = decay.completed(100.0 * np.arange(len(decay.masses), 0, -1))
+        with np.errstate(all="ignore"):
+            all_pulls(given["constraints"], falling[None], decay)
+        if given["start"] is not None:
+            decay.read(given["start"], "start")
+    return fits
+
+
+def check_studies(settings: SettingsFile, fits: Fits) -> None:
+    """Raises unless the fit to quote supports every step that is to follow it."""
+    fit, (method, options) = settings.fit, next(iter(fits.items()))
+    for name in ("measure_spin", "significance"):
+        if getattr(fit, name) and "spin" not in METHODS[method].options:
+            raise SettingsError(f"{name} needs the likelihood, and the method is {method}")
+    if fit.significance:
+        require_count(fit.significance, "significance", LEAST_TOYS)
+    if settings.report.hepdata and not METHODS[method].is_probabilistic:
+        raise SettingsError(f"{method} has no uncertainties for a HEPData record; use another method")
+    for hypothesis in DECAYS if fit.compare else ():
+        decay_named(hypothesis, settings.topology)
+    if settings.simulation and (reason := why_not_calibrating(options)):
+        _warn(f"[[simulation]] is not used to calibrate: {reason}.")
+    decay = Options(identical=fit.identical, tie=fit.tie).decay(Recipe(topology=settings.topology))
+    for point in settings.simulation if not why_not_calibrating(options) else ():
+        decay.read(point.masses, "the masses of [[simulation]]")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, MassFitWarning, stacklevel=3)
+
+
+def say_unused(settings: SettingsFile, command: str) -> None:
+    """Warn of each setting that the user gave, that bears on this command, and that it does not use."""
+    unused = []
+    for name in _UNUSED[command]:
+        section, _, key = name.partition(".")
+        group = getattr(settings, section)
+        if (key in group.model_fields_set and getattr(group, key)) if key else group:
+            unused.append(name if key else f"[[{name}]]")
+    if unused:
+        _warn(f"massfit {command} does not use {', '.join(unused)} of the settings.")

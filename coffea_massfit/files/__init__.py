@@ -1,0 +1,1 @@
+"""Files, here or at an address: finding, reading and writing them."""

@@ -1,0 +1,122 @@
+"""Sources of pseudo-data that draw from simulation."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.errors import FitError, MassFitWarning, SettingsError
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.backgrounds.simulated import Background, read_backgrounds
+from coffea_massfit.resources import require_count
+from coffea_massfit.sample.accumulator import Sample, cached, columns_of, recipe_of
+from coffea_massfit.sample.building.resolutions import with_errors_of
+from coffea_massfit.sample.positive_weights import with_positive_weights
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.sample.weights import effective_size
+from coffea_massfit.toys.pseudo_data import Part, Source
+
+SIGNAL = "signal"
+_MOST_DRAWN = 0.75  # of a background's simulation; the rest describes it to the fit
+
+
+def drawable(sample: Sample, use_weights: bool = True) -> tuple[Sample, Array]:
+    """The sample without negative weights, and the weights that its fits will see."""
+    if not use_weights:
+        return sample, np.ones(len(sample))
+    sample = cached(sample, "positive", partial(with_positive_weights, sample))
+    return sample, sample.column("weight")
+
+
+def in_turn(columns: Columns, usable: Array, size: int) -> Source:
+    """Disjoint samples of the ``usable`` events in file order, and after those of fresh shuffles."""
+    rows = np.flatnonzero(usable)
+    if (per_pass := len(rows) // require_count(size, "size")) == 0:
+        raise FitError(f"samples of {size} events cannot be drawn from {len(rows)}")
+
+    def draw(rng: np.random.Generator) -> Iterator[list[Part]]:
+        for passes in count():
+            order = rng.permutation(rows) if passes else rows
+            yield from (
+                [Part(SIGNAL, columns.take(own))] for own in order[: per_pass * size].reshape(-1, size)
+            )
+
+    return draw
+
+
+def _distinct_rows(weights: Array, size: int, rng: np.random.Generator, what: str) -> Array:
+    """So many, each with a chance that follows its weight."""
+    if size > np.count_nonzero(weights):
+        raise FitError(
+            f"a pseudo-experiment needs {size} events of {what}, but it has only "
+            f"{np.count_nonzero(weights)}; simulate more"
+        )
+    return np.sort(rng.choice(len(weights), size, replace=False, p=weights / weights.sum()))
+
+
+def by_poisson(columns: Columns, weights: Array, mean: float) -> Source:
+    """A Poisson number of the signal's events, which are drawn by their weights and then count once each."""
+    if not isinstance(mean, Real) or isinstance(mean, bool) or not 0 < mean < math.inf:
+        raise SettingsError(f"signal is the positive number of events that you expect, not {mean!r}")
+
+    def draw(rng: np.random.Generator) -> Iterator[list[Part]]:
+        while True:
+            events = columns.take(_distinct_rows(weights, int(rng.poisson(mean)), rng, SIGNAL))
+            yield [Part(SIGNAL, replace(events, weight=np.ones(len(events))))]
+
+    return draw
+
+
+def part_of(
+    background: Background,
+    weights: Array,
+    recipe: Recipe,
+    rng: np.random.Generator,
+    *,
+    may_repeat: bool = False,
+) -> Part:
+    """An event of the background for each of the ``weights``, with the errors of the ``recipe``'s detector.
+
+    If it ``may_repeat`` events, it leaves at least half of the simulation.
+    """
+    (pool, chances), size = drawable(background.sample), len(weights)
+    if size > _MOST_DRAWN * len(pool) and not may_repeat:
+        raise FitError(
+            f"a pseudo-experiment needs {size} events of the background {background.name!r}, which leaves "
+            f"too few of its {len(pool)} to describe it; simulate more"
+        )
+    most = max(int(effective_size(chances) / 2), 1) if may_repeat else size
+    distinct = _distinct_rows(chances, min(size, most), rng, background.name)
+    rows, rest = (
+        np.append(distinct, rng.choice(distinct, size - len(distinct))),
+        np.delete(np.arange(len(pool)), distinct),
+    )
+    events = with_errors_of(recipe.detector, columns_of(pool).take(rows), recipe_of(pool))
+    return Part(background.name, replace(events, weight=weights), pool[rest] if chances[rest].any() else None)
+
+
+def usable_backgrounds(given: Any, recipe: Recipe) -> tuple[Any, ...]:
+    """A user's backgrounds, with a warning for each one of which no events can be drawn."""
+    simulated, densities = read_backgrounds(given, recipe)
+    for name in [own.name for own in simulated if own.expected is None] + [own.name for own in densities]:
+        message = f"The background {name!r} has no expected yield, so pseudo-experiments hold none of it."
+        warnings.warn(message, MassFitWarning, stacklevel=3)
+    return (*simulated, *densities)
+
+
+def as_expected(backgrounds: tuple[Any, ...], recipe: Recipe, weight: float = 1.0) -> Source:
+    """A Poisson number of each background's events, around a yield that is drawn within its uncertainty."""
+    counted = [own for own in backgrounds if isinstance(own, Background) and own.expected]
+
+    def part(own: Background, rng: np.random.Generator) -> Part:
+        factor = rng.gamma(own.uncertainty**-2) * own.uncertainty**2 if own.uncertainty else 1.0
+        return part_of(own, np.full(rng.poisson(factor * (own.expected or 0.0)), weight), recipe, rng)
+
+    return lambda rng: ([part(own, rng) for own in counted] for _ in count())
