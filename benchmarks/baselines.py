@@ -7,7 +7,7 @@ import numpy as np
 from coffea import processor
 
 from coffea_massfit.kinematics.fourvectors import minkowski
-from coffea_massfit.model.costs.xi2 import Xi2
+from coffea_massfit.webber.xi2 import Xi2
 
 B = np.kron(np.eye(2), [[-1, 1, 0, 0], [0, -1, 1, 0], [0, 0, -1, 1], [0, 0, 0, 0]])
 

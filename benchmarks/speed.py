@@ -21,7 +21,7 @@ from coffea.util import coffea_console
 from tables import heading, row
 
 import coffea_massfit as mf
-from coffea_massfit.inference.search.strategies import search
+from coffea_massfit.inference.search.searching import search
 from coffea_massfit.inference.setup.building import build_model
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.linear import solve_candidates

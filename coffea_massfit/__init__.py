@@ -7,8 +7,8 @@ wait for coffea, nor ``massfit --help`` for anything.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from coffea_massfit.compat.old_modules import answer_for_old_modules
 from coffea_massfit.exports import HOMES
-from coffea_massfit.pickling import answer_for_old_modules
 from coffea_massfit.version import __version__ as __version__
 
 answer_for_old_modules()
@@ -53,8 +53,7 @@ if TYPE_CHECKING:
     from coffea_massfit.model.constraints import Mass as Mass
     from coffea_massfit.model.constraints import MassDifference as MassDifference
     from coffea_massfit.model.constraints import endpoints as endpoints
-    from coffea_massfit.model.costs.interface import EventFits as EventFits
-    from coffea_massfit.model.costs.xi2 import xi2 as xi2
+    from coffea_massfit.model.cost_interface import EventFits as EventFits
     from coffea_massfit.model.decays.angles import AngularDistribution as AngularDistribution
     from coffea_massfit.model.parameters.masses import Intervals as Intervals
     from coffea_massfit.model.parameters.masses import Masses as Masses
@@ -80,6 +79,7 @@ if TYPE_CHECKING:
     from coffea_massfit.studies.smearing import smear as smear
     from coffea_massfit.toys.generation import generate as generate
     from coffea_massfit.toys.toy import Toy as Toy
+    from coffea_massfit.webber.xi2 import xi2 as xi2
 else:
     __all__ = sorted([*HOMES, "plot"])
 

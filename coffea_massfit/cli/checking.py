@@ -10,10 +10,10 @@ from coffea_massfit.cli.simulation import why_not_calibrating
 from coffea_massfit.errors import MassFitWarning, SettingsError
 from coffea_massfit.inference.calibration.record import read_calibration
 from coffea_massfit.inference.jet_scale import require_jet_scale
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.model.constraints import all_pulls
 from coffea_massfit.model.decays.registry import DECAYS, decay_named
-from coffea_massfit.model.methods import METHODS
 from coffea_massfit.model.parameters.nuisances import read_nuisances
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.resources import require_count

@@ -8,16 +8,16 @@ from typing import Any
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.calibration.record import Calibration
+from coffea_massfit.inference.setup.methods import METHODS, choose_method
 from coffea_massfit.inference.setup.options import Options, read_fixed
 from coffea_massfit.kinematics.endpoints import ENDPOINTS
 from coffea_massfit.model.constraints import Constraint, Edge, Edges, Mass, MassDifference
-from coffea_massfit.model.costs.xi2 import Xi2
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.registry import decay_named
-from coffea_massfit.model.methods import METHODS, choose_method
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.file import FitSettings, SettingsFile, read_measurement
 from coffea_massfit.settings.topology import Topology
+from coffea_massfit.webber.xi2 import Xi2
 
 Fits = dict[str, dict[str, Any]]
 """The arguments of ``fit`` by method, the one to quote first."""

@@ -13,7 +13,7 @@ from coffea_massfit.cli.keeping import Steps
 from coffea_massfit.cli.options import Fits, display_names, fit_arguments, load_settings, numbers
 from coffea_massfit.files.addresses import local_folder
 from coffea_massfit.files.writing import remove, require_writable, write_json
-from coffea_massfit.model.methods import METHODS
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.report import terminal
 from coffea_massfit.report.saving import figure_series, save_figure
 from coffea_massfit.resources import require_count

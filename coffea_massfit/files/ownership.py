@@ -1,10 +1,10 @@
 """Which files the product wrote, told from their content. It knows those of every release."""
 
 import re
-from pathlib import Path
 from typing import Any
 
-from coffea_massfit.files.addresses import PathLike, beside, is_remote, local_path
+from coffea_massfit.compat.old_outputs import figure_companions, is_in_record
+from coffea_massfit.files.addresses import PathLike, beside, is_remote, local_path, name_of
 from coffea_massfit.files.reading import raw_stream
 
 SAMPLE_HEADER = b"coffea_massfit"  # the key in a Parquet file's metadata
@@ -60,24 +60,16 @@ def _is_unsigned(path: PathLike, name: str, kind: str) -> bool:
 
 
 def _is_figure(path: PathLike, tail: bytes) -> bool:
-    """The figures of formats 1 to 3 are known by what was written with them."""
-    companions = {
-        Path(path).with_suffix(".json").name: "figure",
-        "../report.html": "report",
-        "ensemble.json": "ensemble",
-    }
+    companions = figure_companions(name_of(path).name)
     return SIGNATURE.encode() in tail or (
         b"/Creator (Matplotlib" in tail and any(_is_unsigned(path, *pair) for pair in companions.items())
     )
 
 
 def _is_unsigned_table(path: PathLike) -> bool:
-    """The HEPData records of format 3 name the product only in their list of tables."""
     with raw_stream(beside(path, "submission.yaml")) as stream:
         listed = stream.read(_TAIL).decode(errors="replace")
-    own = Path(path).name
-    is_listed = own == "submission.yaml" or f"data_file: {own}" in listed
-    return is_listed and "location: coffea-massfit" in listed and SIGNATURE not in listed
+    return SIGNATURE not in listed and is_in_record(name_of(path).name, listed)
 
 
 def _kind(path: PathLike, stream: Any) -> str | None:

@@ -13,9 +13,8 @@ from coffea_massfit.inference.checks.verdicts import run_checks
 from coffea_massfit.inference.jet_scale import require_jet_scale, with_jet_scale_shift
 from coffea_massfit.inference.results.parts import Finding
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.balance import balanced
 from coffea_massfit.inference.search.minimisers import Minimum
-from coffea_massfit.inference.search.strategies import search
+from coffea_massfit.inference.search.searching import search
 from coffea_massfit.inference.setup.building import build_model, distinct_events
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.summary import provenance, summarise
@@ -181,8 +180,7 @@ def locate(
     if start is not None:
         start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
 
-    model = balanced(model, options.cap, options.constraint_scale)
-    model, minima = search(model, start, comparable_with)
+    model, minima = search(model, start, comparable_with, options.constraint_scale)
     model, minima, applied = calibrated(model, minima, calibration, recipe_of(sample))
     describe = partial(provenance, sample, options=options, start=start, calibration=calibration)
     return Located(

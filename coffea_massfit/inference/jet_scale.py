@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.search.descent import descend
 from coffea_massfit.inference.search.minimisers import Minimum
-from coffea_massfit.inference.search.strategies import descend
 from coffea_massfit.inference.summary import reported_masses
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective

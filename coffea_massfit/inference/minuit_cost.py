@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from iminuit.cost import Cost as MinuitCost
 
-from coffea_massfit.inference.search.strategies import search
+from coffea_massfit.inference.search.searching import search
 from coffea_massfit.inference.setup.building import build_model, distinct_events
+from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.decays.spins import Spin
-from coffea_massfit.model.objective import Objective, has_likelihood
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.settings.detector import Detector
 
@@ -96,4 +97,4 @@ def cost_function(
         constraint_scale=constraint_scale
     )
     # A search can change the likelihood in the light of the masses that it finds.
-    return _CostFunction(search(model)[0] if has_likelihood(model) else model)
+    return _CostFunction(search(model, scale=constraint_scale)[0] if has_likelihood(model) else model)

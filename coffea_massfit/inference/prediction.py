@@ -6,8 +6,8 @@ import numpy as np
 
 from coffea_massfit.errors import FitError
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.objective import has_likelihood
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of
 from coffea_massfit.sample.records.columns import UNKNOWN_ENTRY, UNKNOWN_INDEX

@@ -11,21 +11,20 @@ from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.parts import Estimate
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.evolution import search_by_evolution
-from coffea_massfit.inference.search.minimisers import Minimum, migrad
-from coffea_massfit.inference.search.strategies import descend
+from coffea_massfit.inference.search.descent import descended, polished
+from coffea_massfit.inference.search.evolution import islands
+from coffea_massfit.inference.search.minimisers import ROUGH, Minimum, migrad
+from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.summary import source_errors
 from coffea_massfit.inference.uncertainty.propagation import cost_axes
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.likelihood.membership import best_yields
-from coffea_massfit.model.objective import FORBIDDEN, Objective, coarse, has_likelihood
+from coffea_massfit.model.objective import FORBIDDEN, Objective
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.weights import weight_per_event
 from coffea_massfit.settings.base import choose
 
 CONTOUR_LEVELS = {0.68: 2.30, 0.95: 6.18}
-_GAUSSIAN_EVENTS = 400
 _NEAR = 0.7  # in errors
 
 
@@ -98,9 +97,9 @@ def _root(matrix: Array) -> Array:
 
 
 def _refitted(model: Objective, point: Array, axes: Array) -> Minimum:
-    """One Newton step on the coarse objective, where a smooth valley is nearly straight; or else MIGRAD."""
+    """One Newton step on the faster objective, where a smooth valley is nearly straight; or else MIGRAD."""
     if has_likelihood(model):
-        values = coarse(model)(point + np.concatenate([np.zeros((1, len(point))), axes.T, -axes.T]))
+        values = model.near(point)(point + np.concatenate([np.zeros((1, len(point))), axes.T, -axes.T]))
         above, below = (values[1:] - values[0]).reshape(2, -1)
         step = (below - above) / (2 * np.maximum(above + below, 1))
         if values.max() < FORBIDDEN and step @ step < _NEAR**2:
@@ -141,17 +140,16 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
         np.clip(v, o.low, o.high) for v, o in zip(start[parameters.n_masses :], parameters.others)
     ]
     straight = model.at_masses(start)
-    if straight >= FORBIDDEN or (
-        result.covariance is not None and model.cost.weights.sum() > _GAUSSIAN_EVENTS
-    ):
-        return straight - least  # a large sample's valley is straight
+    if straight >= FORBIDDEN:
+        return straight - least
     model = model.changed(parameters=parameters.fixing({parameters.names[k]: start[k] for k in columns}))
     point = model.parameters.point(start)
     if len(point) == 0:
         return straight - least
     if result.covariance is None:
-        is_quick = model.cost.seconds < 2e-5  # then search properly: ξ² has many dips
-        found = search_by_evolution(model, [point], explores=True)[0] if is_quick else descend(model, point)
+        found = polished(model, [descended(model, [point], ROUGH, islands(model))[0].point])[
+            0
+        ]  # ξ² has many dips
     else:  # the covariance at fixed ``held`` gives the minimiser its first steps
         variances, turn = np.linalg.eigh(covariance - regression @ covariance[columns])
         steps = (turn * np.sqrt(np.maximum(variances, 1e-12))).T[-len(point) :]
@@ -200,7 +198,9 @@ def _derived_scan(result: Result, name: str) -> tuple[Callable[[float], float], 
         """After two Newton steps across the valley."""
         here, count = np.zeros(across.shape[1]), across.shape[1]
         for _ in range(2 if count else 0):
-            costs = coarse(model)(held_at(value, here + np.vstack([0 * here, np.eye(count), -np.eye(count)])))
+            costs = model.near(centre)(
+                held_at(value, here + np.vstack([0 * here, np.eye(count), -np.eye(count)]))
+            )
             above, below = (costs[1:] - costs[0]).reshape(2, -1)
             here = here + np.clip((below - above) / (2 * np.maximum(above + below, 1)), -2, 2)
         return float(model(held_at(value, np.array([here, 0 * here]))).min() - model.value(centre))
@@ -211,18 +211,11 @@ def _derived_scan(result: Result, name: str) -> tuple[Callable[[float], float], 
 def _yield_scan(result: Result, name: str) -> Callable[[float], float]:
     """The rise of −2 ln L with one yield held at a number of events, and the others refitted."""
     model, best, _ = result.live()
-    members, weights = model.cost.membership(model.apparent(best)), model.cost.weights  # type: ignore[attr-defined]
-    counts = members.counts()
-    sizes, place = np.maximum(list(counts.values()), 1e-200), list(counts).index(name)
-    ratios = np.array([members.chance(own) for own in counts]) / sizes[:, None]
-    priors = np.vstack([np.zeros((len(counts) - len(members.names), 2)), members.mixture.priors])
-    top = best_yields(ratios, priors, weights)[0]
-
-    def rise(value: float) -> float:
-        """For ``value`` in events."""
-        return 2 * (top - best_yields(ratios, priors, weights, {place: value * weight_per_event(weights)})[0])
-
-    return rise
+    assert has_likelihood(model)  # no other has yields
+    members, unit = model.cost.category.membership(model.apparent(best)), weight_per_event(model.cost.weights)
+    components, place = members.components(), list(members.terms).index(name)
+    least = components.fit().cost
+    return lambda value: components.fit({place: value * unit}).cost - least
 
 
 def profile(result: Result, name: str, points: int = 17, *, statistical: bool = False) -> Profile:

@@ -12,19 +12,21 @@ from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.parts import Estimate
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.descent import with_angles
 from coffea_massfit.inference.search.minimisers import Minimum, first_axes, migrad
+from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.summary import reported_masses
 from coffea_massfit.inference.uncertainty.propagation import cost_axes
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.decays.angles import PARTICLE_SHARE_NAME
+from coffea_massfit.likelihood.cost import Likelihood
+from coffea_massfit.model.decays.angles import PARTICLE_SHARE_NAME, AngularDistribution
 from coffea_massfit.model.decays.spins import SPINS, ChargeAsymmetry
-from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.objective import Objective, coarse, has_likelihood
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import named
+from coffea_massfit.model.parameters.space import Parameters
 from coffea_massfit.pickling import pickled_by_name
 
 INDISTINCT, _DISTINCT = 6.0, 9.0  # in −2 ln L: a distance that chance often gives, and one worth planning for
+_NOT_VALID = "The fit is not valid, and every assignment assumes its chain. Do not quote this ranking."
 _SHARES = np.linspace(0, 1, 9)
 
 
@@ -55,7 +57,8 @@ class SpinRanking:
     @property
     def sentences(self) -> list[str]:
         """The asymmetry, and what the events cannot tell apart."""
-        said = [f"The charge asymmetry is {display.with_errors(*self.asymmetry)}."]
+        said = [_NOT_VALID] * (not self.results[self.best].valid)
+        said += [f"The charge asymmetry is {display.with_errors(*self.asymmetry)}."]
         for name, count in self.events_needed.items():
             remedy = (
                 f"About {float(f'{count:.2g}'):,.0f} signal events would."
@@ -77,6 +80,7 @@ class SpinRanking:
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain values."""
         return {
+            "valid": self.results[self.best].valid,
             "ranking": dict(self.ranking),
             "asymmetry": self.asymmetry._asdict(),
             "events_needed": {
@@ -92,6 +96,14 @@ class SpinRanking:
         return display.as_html(f"Spins: {self.best} fits best", [self.table()], self.sentences)
 
 
+def _with_angles(model: Objective[Likelihood], angles: AngularDistribution) -> Objective[Likelihood]:
+    """The same objective, with all its constraints, under another distribution of the decay angles."""
+    old = model.parameters
+    decay = type(model.cost.decay)(model.cost.decay.topology, angles)
+    parameters = Parameters(old.coordinates, (*decay.shapes, *old.nuisances), old.held)
+    return model.changed(cost=model.cost.with_decay(decay), parameters=parameters)
+
+
 def _refitted(result: Result, model: Objective[Likelihood], axes: Array) -> Result:
     """The result under another objective, from the same masses. ``axes`` are the masses' errors."""
     space = model.parameters
@@ -104,7 +116,10 @@ def _refitted(result: Result, model: Objective[Likelihood], axes: Array) -> Resu
         axis = space.n_mass_axes + [own.name for own in space.free_others].index(PARTICLE_SHARE_NAME)
         line = np.tile(point, (3, 1))
         line[:, axis] = 0.1, 0.5, 0.9
-        point, steps[axis, axis] = line[coarse(model)(line).argmin()], min(1.0 / model.cost.size**0.5, 0.3)
+        point, steps[axis, axis] = (
+            line[model.near(point)(line).argmin()],
+            min(1.0 / model.signal_size(point) ** 0.5, 0.3),
+        )
     found = migrad(model, point, steps, within=0.25) if len(point) else Minimum(model.value(point), point)
     values, decay = model.values(found.point), model.cost.decay
     derived = {
@@ -120,7 +135,7 @@ def _refitted(result: Result, model: Objective[Likelihood], axes: Array) -> Resu
         breakdown={},
         parameters={own.name: Estimate(float(values[space.names.index(own.name)])) for own in decay.shapes},
         cost=found.value,
-        events=model.cost.events(model.apparent(values)),
+        events=model.event_fits(values),
         posterior=None,
         model=model,
         best_values=values,
@@ -129,7 +144,7 @@ def _refitted(result: Result, model: Objective[Likelihood], axes: Array) -> Resu
 
 def _asymmetry(result: Result, model: Objective[Likelihood]) -> Estimate:
     """From a scan at the result's masses, on which it hardly depends."""
-    model = with_angles(model, ChargeAsymmetry())
+    model = _with_angles(model, ChargeAsymmetry())
     space, fitted = model.parameters, dict(zip(result.live().model.parameters.names, result.live().values))
     costs = model(np.array([space.like(fitted | {PARTICLE_SHARE_NAME: share}) for share in _SHARES]))
     fine = np.linspace(-1, 1, 801)
@@ -172,7 +187,7 @@ def measure_spin(result: Result) -> SpinRanking:
     count = model.parameters.n_mass_axes
     axes = cost_axes(model, result.posterior.cost_covariance, model.parameters.point(values))
     axes = np.linalg.cholesky((axes @ axes.T)[:count, :count])
-    results = {name: _refitted(result, with_angles(model, angles), axes) for name, angles in SPINS.items()}
+    results = {name: _refitted(result, _with_angles(model, angles), axes) for name, angles in SPINS.items()}
     order = sorted(results, key=lambda name: results[name].cost)
     best = results[order[0]]
     ranking = {name: results[name].cost - best.cost for name in order}

@@ -13,12 +13,12 @@ from coffea_massfit.inference.checks.evidence import cascade_score
 from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Estimate, Goodness, Solution
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.uncertainty.posterior import Posterior
 from coffea_massfit.inference.uncertainty.propagation import cost_axes, in_values, moves
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.likelihood.diagnostics import fitted_yields
-from coffea_massfit.model.objective import Objective, has_likelihood
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import Masses, named
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.normalisation import summary
@@ -127,7 +127,7 @@ def _met_response_shift(model: Objective, point: Array, posterior: Posterior | N
     # A higher MET does what a lower assumed response would.
     shift = {"met_response": -math.log1p(MET_RESPONSE_ERROR)}
     steps = moves(
-        model.changed(cost=model.cost.coarse),
+        model.near(point),
         point,
         cost_axes(model, posterior.cost_covariance, point),
         [shift],
@@ -153,12 +153,9 @@ def summarise(
     estimates, covariance = _estimates(model, values, posterior)
     count, apparent = len(names), model.apparent(values)
     errors = np.zeros(count) if covariance is None else np.sqrt(np.diag(covariance)[:count])
-    events = cost.events(apparent)
+    events = model.event_fits(values)
     others = list(enumerate(model.parameters.names))[model.parameters.n_masses :]
-    fractions, yields = {}, {}
-    if has_likelihood(model):
-        members = model.cost.membership(apparent)
-        fractions, yields = members.fractions(), fitted_yields(model.cost.mixture, members)
+    fractions, yields = cost.composition(apparent)
     return Result(
         method=cost.name,
         hypothesis=cost.decay.name,
@@ -179,9 +176,7 @@ def summarise(
         },
         breakdown=_breakdown(model, posterior, errors, applied.share) if posterior else {},
         alternatives=tuple(_alternatives(model, minima, errors)),
-        goodness=Goodness(cascade_score(model, apparent), cost.p_value(apparent, events))
-        if posterior
-        else None,
+        goodness=Goodness(cascade_score(cost, apparent), cost.p_value(apparent)) if posterior else None,
         fractions=fractions,
         yields={name: Estimate(*numbers) for name, numbers in yields.items()},
         pulls=_pulls(model, values),

@@ -148,43 +148,25 @@ def _tile(
 
 
 @kernel
-def xi2_per_event(
-    blocks: Array, first_block: Array, order: Array, masses: Array, swaps: tuple[float, float], summed: bool
-) -> Array:
-    """``masses`` is (2, 5): G, Z, Y, X, N per chain. The tiles come unpacked, which numba reads faster."""
-    tiles, lanes, out = Tiles(blocks, first_block, order), np.empty(LANES), np.empty(len(order))
-    for tile in range(len(first_block) - 1):
-        _tile(tiles, tile, masses, swaps, summed, lanes)
-        for lane in range(min(LANES, len(order) - tile * LANES)):
-            out[order[tile * LANES + lane]] = lanes[lane]
-    return out
-
-
-@kernel
-def xi2_totals(
-    tiles: Tiles,
+def xi2_table(
+    blocks: Array,
+    first_block: Array,
+    order: Array,
     points: Array,
     swaps: tuple[float, float],
     summed: bool,
-    weights: Array,
-    cap: float,
-    softened: bool,
     start: int,
     stop: int,
     out: Array,
 ) -> None:
-    """Fill ``out[tile, point]``. A tile stays in the cache for all the points; ``weights`` is by lane.
+    """Fill ``out[point, event]`` for these tiles. Each of the ``points`` is (2, 5): G, Z, Y, X, N per chain.
 
-    ``softened`` takes the fourth root of each event's ξ².
+    A tile stays in the cache for all the points. The tiles come unpacked, which numba reads faster.
     """
-    lanes = np.empty(LANES)
+    tiles, lanes = Tiles(blocks, first_block, order), np.empty(LANES)
     for tile in range(start, stop):
+        events = order[tile * LANES : (tile + 1) * LANES]
         for point in range(len(points)):
             _tile(tiles, tile, points[point], swaps, summed, lanes)
-            total = 0.0
-            if softened:
-                for lane in range(len(lanes)):
-                    lanes[lane] = np.sqrt(np.sqrt(lanes[lane]))
-            for lane in range(len(lanes)):
-                total += weights[tile, lane] * min(lanes[lane], cap)
-            out[tile, point] = total
+            for lane in range(len(events)):
+                out[point, np.uint64(events[lane])] = lanes[lane]

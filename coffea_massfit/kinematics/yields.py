@@ -26,7 +26,7 @@ class MixtureArrays(NamedTuple):
     times the signal's for the first few. ``priors`` are the (a, b) of its yield's prior ν^a e^(−bν).
 
     The number of ``steps`` is fixed, so that the cost stays a smooth function of the masses. The share of
-    lost jets stays below ``most_lost``.
+    lost jets stays below ``most_lost``, and whatever ``is_held`` stays at its ``start``.
     """
 
     owner: Array
@@ -35,6 +35,7 @@ class MixtureArrays(NamedTuple):
     like_signal: Array
     priors: Array
     start: Array
+    is_held: Array
     steps: int
     most_lost: float = 1.0
 
@@ -121,6 +122,9 @@ def _step(
         state[BACKGROUNDS + b] = (state[BACKGROUNDS + b] * members + mixture.priors[b, 0] + 1e-12) / (
             1 + mixture.priors[b, 1]
         )
+    for k in range(len(state)):
+        if mixture.is_held[k]:
+            state[k] = start[k]
 
 
 @kernel

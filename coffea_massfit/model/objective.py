@@ -9,8 +9,8 @@ from typing_extensions import TypeVar
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import Constraint, all_pulls
-from coffea_massfit.model.costs.interface import Cost
-from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.cost_interface import Cost, EventFits, SmoothCost, reordered
+from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.parameters.distortion import Distortion
 from coffea_massfit.model.parameters.space import Parameters
 
@@ -27,7 +27,8 @@ class Objective(Generic[OfEvents]):
     """The events' ``cost``, the constraints and the nuisances' priors.
 
     The parameters are true values. A calibration's ``distortion`` turns them into those that the
-    events seem to have, so whatever is computed from a model is calibrated alike.
+    events seem to have, so whatever is computed from a model is calibrated alike. ``order`` gives, for each
+    of the cost's events, its place in the user's sample.
     """
 
     cost: OfEvents
@@ -36,6 +37,7 @@ class Objective(Generic[OfEvents]):
     constraint_scale: float = 1.0
     softness: float = 0.0
     distortion: Distortion | None = None
+    order: Array | None = None
 
     @property
     def terms(self) -> list[Term]:
@@ -113,17 +115,33 @@ class Objective(Generic[OfEvents]):
         """The same on at most so many of the events that may be signal."""
         return self.changed(cost=self.cost.part(n_events))
 
+    def in_sample_order(self) -> Array:
+        """For each event of the user's sample, its place among the cost's."""
+        return np.arange(len(self.cost.weights)) if self.order is None else np.argsort(self.order)
+
+    def event_fits(self, values: Array) -> EventFits:
+        """Each event at one row of true ``values``, in the order of the user's sample."""
+        return reordered(self.cost.events(self.apparent(values)), self.in_sample_order())
+
+    def signal_size(self, point: Array) -> float:
+        """The effective number of events that are signal at ``point``, and at least 1."""
+        return max(self.cost.signal_size(self.apparent(self.values(point))), 1.0)
+
+    def with_decay(self, decay: Decay) -> Self:
+        """The same events under another decay, with no constraint and no mass fixed."""
+        cost, old = self.cost.with_decay(decay), self.parameters
+        nuisances = [other for other in old.others if other.name in cost.setup.nuisances]
+        held = {nuisance.name: old.held.get(nuisance.name, 0.0) for nuisance in nuisances}
+        parameters = Parameters(
+            decay.coordinates({}, old.coordinates.guess), (*decay.shapes, *nuisances), held
+        )
+        return type(self)(cost, parameters, order=self.order)
+
     def near(self, point: Array) -> Self:
         """A faster objective that is about the same around ``point``."""
         return self.changed(cost=self.cost.near(self.apparent(self.values(point))))
 
 
-def has_likelihood(objective: Objective) -> TypeGuard[Objective[Likelihood]]:
-    """Whether its cost is the likelihood, which alone has yields, other decays and a detector."""
-    return isinstance(objective.cost, Likelihood)
-
-
-def coarse(objective: Objective[OfEvents]) -> Objective[OfEvents]:
-    """A faster objective that differs by a small and smooth function; an equal one if there is none."""
-    cost = objective.cost.coarse if has_likelihood(objective) else objective.cost
-    return objective.changed(cost=cost)
+def is_smooth(objective: Objective) -> TypeGuard[Objective[SmoothCost]]:
+    """Whether its cost has derivatives."""
+    return isinstance(objective.cost, SmoothCost)

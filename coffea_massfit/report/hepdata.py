@@ -16,8 +16,8 @@ from coffea_massfit.files.writing import Series, remove, writing
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import profile
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.summary import correlations, quoted_errors
-from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.plots import observables
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels, Names, in_words

@@ -18,9 +18,9 @@ from coffea_massfit.files.writing import Series, remove, require_writable, write
 from coffea_massfit.inference.calibration.record import Calibration, Closure, closure_table
 from coffea_massfit.inference.results.display import Table, rounded, with_errors
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.model.decays.registry import decay_named
-from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.figures import (
     FIGURE_NAMES,
     Panel,

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.model.methods import METHODS
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.resources import reporter

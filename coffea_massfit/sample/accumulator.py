@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from coffea_massfit.compat.old_samples import pickled_sample
 from coffea_massfit.errors import InputError
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.kinematics.compiling import Array
@@ -147,9 +148,8 @@ class Sample:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        is_old = "_parts" in state  # as formats 1 and 2 were pickled
-        self._recipe = state["_recipe" if is_old else "recipe"]
-        self._parts = state["_parts"] if is_old else tuple(_Piece(*piece) for piece in state["pieces"])
+        state = pickled_sample(state)
+        self._recipe, self._parts = state["recipe"], tuple(_Piece(*piece) for piece in state["pieces"])
         self._length = sum(len(piece.columns) for piece in self._pieces())
         self._joined, self._derived = None, {}
 

@@ -34,15 +34,19 @@ def weighted_median(values: Array, weights: Array) -> float:
     return float(values.ravel()[order[np.searchsorted(running, 0.5 * running[-1] * (1 - 1e-9))]])
 
 
-def shuffled_order(keys: Array) -> Array:
-    """A fixed shuffle that does not depend on the order in which the events came."""
-    return np.argsort(keys, kind="stable")[np.random.default_rng(0).permutation(len(keys))]
+def own_order(columns: Columns, usable: Array) -> Array:
+    """The places of the events in a shuffle that depends only on what they hold.
+
+    The ``usable`` ones come first.
+    """
+    keys = np.lexsort((columns.weight, *columns.met.T, transverse(columns.p4).sum(axis=1)))
+    used = keys[usable[keys]]
+    return np.append(used[np.random.default_rng(0).permutation(len(used))], keys[~usable[keys]])
 
 
 def some_rows(columns: Columns, usable: Array, n_events: int) -> Array:
     """A fixed pseudo-random part of the ``usable`` events."""
-    order = shuffled_order(transverse(columns.p4).sum(axis=1))
-    return np.asarray(order[usable[order]][:n_events])
+    return own_order(columns, usable)[: min(n_events, int(usable.sum()))]
 
 
 def weight_per_event(weights: Array) -> float:

@@ -10,10 +10,10 @@ from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration, CalibrationPoint
 from coffea_massfit.inference.setup.building import distinct_events
 from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.likelihood.cost import Likelihood
 from coffea_massfit.limits import available_cores
-from coffea_massfit.model.costs.interface import Setup
+from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.model.decays.spins import Spin
-from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.parameters.distortion import coordinates_around
 from coffea_massfit.resources import Progress, Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of

@@ -10,11 +10,11 @@ import numpy as np
 from coffea_massfit.inference.fit import fit
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import read_constraints
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.methods import METHODS
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import Progress, Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of

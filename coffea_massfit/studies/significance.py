@@ -11,22 +11,23 @@ from scipy import stats
 from scipy.special import ndtri_exp
 
 from coffea_massfit.errors import FitError, SettingsError
-from coffea_massfit.inference.checks.evidence import against_backgrounds, without_signal
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.descent import quick_search
+from coffea_massfit.inference.search.starts import basins
+from coffea_massfit.inference.setup.building import objective_of
+from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.likelihood.cost import Likelihood
+from coffea_massfit.likelihood.soft_events import SOFT_EVENTS
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.model.constraints import Constraint
-from coffea_massfit.model.costs.interface import Setup
-from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.likelihood.quadrature import USUAL
-from coffea_massfit.model.objective import has_likelihood
+from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import Progress, Running, require_count
 from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.weights import own_order
 from coffea_massfit.text import printable
 from coffea_massfit.toys.pseudo_data import PseudoData
 from coffea_massfit.toys.scrambling import NoCascade, crossed_pairs
@@ -85,16 +86,23 @@ class _Search(NamedTuple):
 
 def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float, NoCascade]:
     """q₀ after a quick search over the masses, which is the same for all events; and the null fit."""
-    model, values = quick_search(
-        Likelihood.build(columns, weights, search.setup), search.fixed, search.constraints
-    )
-    cost = model.cost.with_quadrature(USUAL)
-    members, events = cost.with_shapes_learned(values).membership(values), cost.signal.events
-    rows, veto, chances = events.rows, events.reference.accepted.veto, without_signal(members)[1]
+    order = own_order(columns, weights > 0)
+    columns, weights = columns.take(order), weights[order]
+    model = objective_of(Likelihood.build(columns, weights, search.setup), search.fixed, search.constraints)
+    values = model.values(basins(model)[0].point)
+    category = model.cost.at_level("comparable").category.learned(values, model.cost.category)
+    members, events = category.membership(values), category.events
+    rows, veto, components = events.rows, events.reference.accepted.veto, members.without_signal()
+    alone = components.fit()
+    chances = alone.sizes[:, None] * components.ratios / alone.total
+    chances[-1] += chances[
+        soft := members.names.index(SOFT_EVENTS)
+    ]  # they have no sharp feature to keep either
+    chances[soft] = 0
     crossed, pairs = crossed_pairs(columns, rows.is_leptonic, veto), columns.last_two(rows.is_leptonic)
     masses = np.hstack([invariant_mass(p4[pairs].sum(axis=-2)) for p4 in (columns.p4, crossed)])
     smooth = SmoothDileptons(masses.ravel(), np.repeat(chances[-1] * weights, masses.shape[1]))
-    statistic = against_backgrounds(members, rows.by_event(smooth.pairs(events.factors)))
+    statistic = members.gain_over_backgrounds(rows.by_event(smooth.pairs(events.factors)))
     return statistic, NoCascade(
         replace(columns, weight=weights),
         search.setup.recipe,

@@ -9,10 +9,10 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass, pseudorapidity, transverse
-from coffea_massfit.model.costs.interface import Cost, EventFits
-from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.likelihood.cost import Likelihood
+from coffea_massfit.likelihood.preparation.acceptance import Acceptance
+from coffea_massfit.model.cost_interface import Cost, EventFits
 from coffea_massfit.model.parameters.nuisances import Shift
-from coffea_massfit.model.preparation.acceptance import Acceptance
 from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.building.assembly import Survivors, build_columns
 from coffea_massfit.sample.building.candidates import slot_kinds
@@ -128,7 +128,7 @@ def as_fitted(cost: Likelihood, best: Array, values: Array, events: EventFits, s
 
     Their weights add up to the sample's size. A component without any is left out.
     """
-    found, accepted = cost.membership(best), cost.signal.events.reference.accepted
+    found, accepted = cost.category.membership(best), cost.category.events.reference.accepted
     total = cost.weights.sum() / weight_per_event(cost.weights)
     simulated = {background.name: background.sample for background in cost.setup.backgrounds}
     chances = {name: found.chance(name) * cost.weights for name in (SIGNAL, *simulated)}

@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, invariant_mass, pseudorapidity, transverse
+from coffea_massfit.likelihood.preparation.pairings import with_partners_traded
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
-from coffea_massfit.model.preparation.pairings import with_partners_traded
 from coffea_massfit.sample.building.candidates import slot_kinds
 from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.sample.records.columns import Columns

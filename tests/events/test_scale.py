@@ -16,7 +16,7 @@ import coffea_massfit as mf
 from coffea_massfit import resources
 from coffea_massfit.cli import main
 from coffea_massfit.events.running import chunks
-from coffea_massfit.model.costs.interface import useful_threads
+from coffea_massfit.model.cost_interface import useful_threads
 
 LOCAL = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -168,6 +168,8 @@ def die_once(events, marker):
         marker.touch()
         os.kill(os.getpid(), signal.SIGKILL)
     return events.MET.pt > 0
+
+
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.slow
 def test_a_dask_worker_that_is_killed_changes_nothing(ntuple, selected, tmp_path):

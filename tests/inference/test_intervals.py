@@ -3,7 +3,7 @@ import pytest
 from helpers import SPS1A, detected
 
 import coffea_massfit as mf
-from coffea_massfit.inference.search.strategies import search
+from coffea_massfit.inference.search.searching import search
 from coffea_massfit.inference.setup.building import build_model
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.uncertainty import posterior, sampling

@@ -17,10 +17,10 @@ from coffea_massfit.kinematics.fourvectors import boost_from_rest, massless
 from coffea_massfit.kinematics.nodes import BOSON, RING, SPHERE
 from coffea_massfit.kinematics.thresholds import inverse_chance
 from coffea_massfit.kinematics.yields import fit_mixtures
+from coffea_massfit.model.backgrounds.density import falling_density
+from coffea_massfit.model.decays.quadratures import BLURRED, COMPARABLE
 from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.decays.spins import SPINS
-from coffea_massfit.model.likelihood.quadrature import BLURRED, COMPARABLE
-from coffea_massfit.model.preparation.reference import falling_density
 
 AT_TRUTH = np.array([SPS1A])
 VALUES = {

@@ -6,9 +6,9 @@ from helpers import SPS1A, cost_of, detected, shipped, with_columns
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.likelihood.soft_events import SoftEvents, pairing_odds
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
-from coffea_massfit.model.preparation.soft_events import SoftEvents, pairing_odds
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
 from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
 

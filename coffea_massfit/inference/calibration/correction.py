@@ -8,8 +8,8 @@ import numpy as np
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.calibration.record import Calibration, CalibrationPoint
 from coffea_massfit.inference.results.parts import Finding
-from coffea_massfit.inference.search.minimisers import Minimum, distinct, error_axes, first_axes
-from coffea_massfit.inference.search.strategies import descend
+from coffea_massfit.inference.search.descent import polished
+from coffea_massfit.inference.search.minimisers import Minimum, error_axes, first_axes
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
@@ -102,7 +102,7 @@ def _stretch(calibration: Calibration, weights: Array, model: Objective, size: f
 
 def _too_large(model: Objective, raw: Minimum, distortion: Distortion) -> bool:
     """Whether a mass moves by more than a few errors, which only a wrong model could need."""
-    size, count = model.cost.size, model.parameters.n_masses
+    size, count = model.signal_size(raw.point), model.parameters.n_masses
     if model.parameters.n_mass_axes == 0:
         return False
     axes = error_axes(model, raw.point, error_axes(model, raw.point, first_axes(model, size)))
@@ -123,7 +123,7 @@ def calibrated(
     """The model in true masses, with the calibration's variations among its nuisances."""
     if calibration is None:
         return model, minima, Applied()
-    size, topology = model.cost.signal_size(model.values(minima[0].point)), calibration.topology
+    size, topology = model.signal_size(minima[0].point), calibration.topology
     findings = list(map(Finding, _mismatches(calibration, recipe)))
     parameters, count = model.parameters, model.parameters.n_masses
     raw = model.values(minima[0].point)[:count]
@@ -188,5 +188,4 @@ def calibrated(
         coordinates.points(starts[:, :count]) - distortion.pivot
     )
     starts[:, :count] = coordinates.masses(np.clip(undone - distortion.shift, *coordinates.bounds.T))
-    found = [descend(true, point) for point in true.parameters.points(starts)]
-    return true, distinct(found, true.parameters, 0.04), applied
+    return true, polished(true, list(true.parameters.points(starts))), applied

@@ -6,7 +6,7 @@ from scipy.special import betainc
 from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, Check
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
-from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.likelihood.cost import Likelihood
 
 _HARD = 0.2  # of the energy of the chains' jets in the frame of Z
 _FROM_RADIATION = 0.5  # more than the share of events to which radiation gives two such jets
@@ -15,8 +15,9 @@ _MOVE = 0.02  # of Z
 
 def share_with_further_jets(cost: Likelihood, values: Array) -> tuple[float, float]:
     """The share of the signal with two hard jets beside the chains' own, and the signal's size."""
-    rows, signal = cost.signal.events.rows, cost.membership(values).chance("signal") * cost.weights
-    is_hard = transverse(rows.jets) > _HARD * cost.jet_energy(values)
+    category = cost.category
+    rows, signal = category.events.rows, category.membership(values).chance("signal") * category.weights
+    is_hard = transverse(rows.jets) > _HARD * category.signal.jet_energy(values)
     return float(np.average(rows.by_event(is_hard.sum(axis=1) >= 4), weights=signal + 1e-300)), signal.sum()
 
 

@@ -7,20 +7,14 @@ import numpy as np
 from scipy.special import chdtrc
 
 from coffea_massfit.inference.results.parts import ANGLES_CHECK
-from coffea_massfit.inference.search.descent import (
-    OPTIMISM,
-    polish,
-    suggested_starts,
-    with_decay,
-    with_quadrature,
-)
-from coffea_massfit.inference.search.minimisers import Minimum
-from coffea_massfit.inference.search.scoring import Slope, score_down
+from coffea_massfit.inference.search.descent import OPTIMISM, descended
+from coffea_massfit.inference.search.minimisers import ROUGH, Minimum
+from coffea_massfit.inference.search.scoring import Slope
+from coffea_massfit.inference.search.starts import suggested
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.likelihood.cost import Likelihood
 from coffea_massfit.model.decays.decay import Decay, Departure
-from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.likelihood.quadrature import COMPARABLE, USUAL
-from coffea_massfit.model.objective import Objective, coarse
+from coffea_massfit.model.objective import Objective
 
 _FIRST_EVENTS, _MOST_EVENTS = 150, 2000
 _HOPELESS = 0.5  # per event: a start that is this much worse than the fit does not recover
@@ -62,30 +56,38 @@ class Rival(NamedTuple):
 
 
 def _rough_minimum(model: Objective[Likelihood], masses: Array, plain: float) -> Minimum:
-    """From the plain cascade's ``masses``, as long as it may beat that one's cost ``plain``."""
-    quick = coarse(model)
+    """From the plain cascade's ``masses``, for as long as it may beat that one's quick cost ``plain``."""
+    quick = model.changed(cost=model.cost.at_level("quick"))
     if model.cost.decay.simpler() is None:
         minima = [Minimum(plain, model.parameters.point(masses))]
     else:
-        points = np.array([start.point for start in suggested_starts(model, [masses])[:2]])
+        points = np.array(
+            [start.point for start in suggested(model.changed(cost=model.cost.guide()), [masses])[:2]]
+        )
         minima = sorted(map(Minimum, quick(points), points), key=lambda minimum: minimum.value)
 
     def is_hopeless(slope: Slope, promised: float) -> bool:
         return slope.value - OPTIMISM * promised > plain - _SUGGESTIVE
 
-    if promising := [own for own in minima if own.value < plain + _HOPELESS * model.cost.size]:
-        starts = promising[: 1 + (minima[0].value < plain)]
-        minima = [score_down(quick, start.point, 0.5, is_hopeless) for start in starts]
-    point = min(minima, key=lambda minimum: minimum.value).point
-    return Minimum(model.value(point), point)
+    if promising := [own.point for own in minima if own.value < plain + _HOPELESS * model.cost.weights.sum()]:
+        minima = descended(quick, promising[: 1 + (minima[0].value < plain)], 0.5, give_up=is_hopeless)
+    return Minimum(model.value(minima[0].point), minima[0].point)
+
+
+def refitted(
+    model: Objective[Likelihood], fitted: Mapping[str, float]
+) -> tuple[Objective[Likelihood], Minimum]:
+    """The objective on which decays are compared, and its minimum near the ``fitted`` values."""
+    own = model.changed(cost=model.cost.at_level("comparable")).with_decay(model.cost.decay)
+    return own, descended(own, [own.parameters.like(fitted)], ROUGH)[0]
 
 
 class _Plain(NamedTuple):
-    """The plain cascade on some events, its minimum, and the coarse cost there."""
+    """The plain cascade on some events, its minimum, and the quick cost there."""
 
     model: Objective[Likelihood]
     best: Minimum
-    coarse_cost: float
+    quick_cost: float
 
 
 class Contest:
@@ -102,29 +104,26 @@ class Contest:
     def _plain_on(self, n_events: int) -> _Plain:
         """The model's own decay on at most so many events."""
         if n_events not in self._plain:
-            part = with_quadrature(self._model.on_at_most(n_events), COMPARABLE)
-            own = with_decay(part, part.cost.decay)
-            best = polish(own, [Minimum(0.0, own.parameters.like(self._fitted))], 0.3)[0]
-            self._plain[n_events] = _Plain(own, best, coarse(own).value(best.point))
+            own, best = refitted(self._model.on_at_most(n_events), self._fitted)
+            self._plain[n_events] = _Plain(own, best, own.near(best.point).value(best.point))
         return self._plain[n_events]
 
     def _under(self, decay: Decay, n_events: int, held: Mapping[str, float]) -> Objective[Likelihood]:
         """The objective of another decay on those events."""
-        own = self._plain_on(n_events).model
-        other = with_decay(with_quadrature(own, USUAL) if decay.needs_fine_nodes else own, decay)
+        other = self._plain_on(n_events).model.with_decay(decay)
         return other.changed(parameters=other.parameters.holding({**other.parameters.held, **held}))
 
     def rival(self, decay: Decay, held: Mapping[str, float] | None = None) -> Rival:
         """The best fit of ``decay``, with the parameters in ``held`` at those values."""
-        own, best, coarse_cost = self._plain_on(_FIRST_EVENTS)
+        own, best, quick_cost = self._plain_on(_FIRST_EVENTS)
         other = self._under(decay, _FIRST_EVENTS, held or {})
         masses = own.values(best.point)[: own.parameters.n_masses]
-        minima = [_rough_minimum(other, masses, best.value if decay.needs_fine_nodes else coarse_cost)]
+        minima = [_rough_minimum(other, masses, quick_cost)]
         if best.value - minima[0].value > _SUGGESTIVE:
             if self._model.cost.is_plausible.sum() > _FIRST_EVENTS:
                 own, best, _ = self._plain_on(_MOST_EVENTS)
                 other = self._under(decay, _MOST_EVENTS, held or {})
-            minima = polish(other, minima, within=0.5)
+            minima = descended(other, [minima[0].point], 0.5)
         plain, values = own.values(best.point), other.values(minima[0].point)
         size = max(own.cost.signal_size(plain), other.cost.signal_size(values))
         shared = (name for name in own.cost.decay.reported if name in decay.reported)

@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from coffea_massfit.inference.checks.evidence import CLEAR_SCORE, cascade_score
+from coffea_massfit.inference.checks.rivals import refitted
 from coffea_massfit.inference.results.parts import SECOND_CASCADE_CHECK, Check
-from coffea_massfit.inference.search.descent import polish, quick_search, with_decay
-from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.inference.search.starts import basins
+from coffea_massfit.inference.setup.building import objective_of
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.objective import Objective, coarse
+from coffea_massfit.likelihood.cost import Likelihood
+from coffea_massfit.likelihood.soft_events import SOFT_EVENTS
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.sample.weights import some_rows
 
 _FEWEST, _MOST = 15, 150  # of the events that are set aside, to be searched
@@ -26,22 +28,25 @@ def _moves_without(model: Objective[Likelihood], values: Array, is_aside: Array)
     fitted = dict(zip(model.parameters.names, values))
     found = []
     for part in (cost, cost.on(cost.columns.take(rows), cost.weights[rows])):
-        own = coarse(with_decay(model.changed(cost=part), cost.decay))
-        found.append(own.values(polish(own, [Minimum(0.0, own.parameters.like(fitted))], 0.3)[0].point))
+        own, best = refitted(model.changed(cost=part), fitted)
+        found.append(own.values(best.point))
     return np.asarray(found[1] - found[0])
 
 
 def doubt_about_second_cascade(model: Objective[Likelihood], values: Array) -> Check | None:
-    """A doubt if the events that neither the signal nor a background explains are clearly a cascade."""
-    cost = model.cost
-    is_aside = (cost.membership(values).chance("other") > 0.5) & (cost.weights > 0)
+    """A doubt if the events that neither the signal nor a background of its own shape explains are
+    clearly a cascade.
+    """
+    cost, members = model.cost, model.cost.category.membership(values)
+    is_aside = (members.chance("other") + members.chance(SOFT_EVENTS) > 0.5) & (cost.weights > 0)
     is_slight = cost.weights[is_aside].sum() < _LEAST_SHARE * cost.signal_size(values)
     if is_slight or not _FEWEST <= is_aside.sum() < len(is_aside):
         return None
     rows = some_rows(cost.columns, is_aside, _MOST)
     setup = replace(cost.setup, backgrounds=(), nuisances=())
-    second, at = quick_search(Likelihood.build(cost.columns.take(rows), cost.weights[rows], setup))
-    if (score := cascade_score(second, at)) < CLEAR_SCORE:
+    second = objective_of(Likelihood.build(cost.columns.take(rows), cost.weights[rows], setup))
+    at = second.values(basins(second)[0].point)
+    if (score := cascade_score(second.cost, at)) < CLEAR_SCORE:
         return None
     names = cost.decay.masses
     masses = ", ".join(f"{name} = {mass:.0f}" for name, mass in zip(names, at))

@@ -67,7 +67,7 @@ def reconstruct(result: Result) -> Any:
         record[f"chain{c + 1}"] = ak.zip(
             chain | {name: values[:, c].copy() for name, values in angles.items()}
         )
-    return ak.zip(record, behavior=vector.backends.awkward.behavior)
+    return ak.zip(record, behavior=vector.backends.awkward.behavior)[model.in_sample_order()]
 
 
 def _flat(records: Any, prefix: str = "") -> dict[str, Array]:

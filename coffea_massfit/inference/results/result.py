@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coffea_massfit.compat.old_results import migrated_state
 from coffea_massfit.errors import FitError, InputError, SettingsError, first_line
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import check_format, format_header, read_json
 from coffea_massfit.files.writing import write_json
 from coffea_massfit.inference.results import display
-from coffea_massfit.inference.results.old_pickles import migrated_state
 from coffea_massfit.inference.results.parts import Check, Estimate, Goodness, Solution
 from coffea_massfit.inference.results.statement import statement
 from coffea_massfit.inference.results.stored_model import describe_objective, rebuild_objective
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.uncertainty.posterior import Posterior
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.costs.interface import EventFits
+from coffea_massfit.model.cost_interface import EventFits, reordered
 from coffea_massfit.model.decays.registry import decay_named
-from coffea_massfit.model.methods import METHODS
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import Intervals, Masses, as_dict, named
 from coffea_massfit.pickling import pickled_by_name
@@ -33,7 +33,7 @@ _UNSTORED = ("events", "posterior", "model", "best_values", "stored_version")
 
 
 class Live(NamedTuple):
-    """The parts of a result that its JSON form lacks."""
+    """The parts of a result that its JSON form lacks. The ``events`` are in the order of the ``model``'s."""
 
     model: Objective
     values: Array
@@ -158,7 +158,10 @@ class Result:
         """The model, the best values and the events; an error for a result that was loaded from JSON."""
         if self.model is None or self.events is None or self.best_values is None:
             raise FitError("a result loaded from JSON has no events; fit the saved sample again")
-        return Live(self.model, self.best_values, self.events)
+        order = self.model.order
+        return Live(
+            self.model, self.best_values, self.events if order is None else reordered(self.events, order)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as ``save`` writes them. The per-event arrays are left to ``export_events``."""

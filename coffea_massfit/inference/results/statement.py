@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK, Check, Estimate
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.model.decays.angles import ISOTROPIC
-from coffea_massfit.model.methods import METHODS
 
 _DECAYS = {
     "three_body": "a three-body decay of Y",

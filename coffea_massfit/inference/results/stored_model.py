@@ -1,30 +1,25 @@
 """A fitted objective as data and options, which is all that a pickled result holds of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, replace
 from typing import Any
 
-import numpy as np
-
 from coffea_massfit.inference.setup.first_guess import guess_for
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.limits import available_cores
 from coffea_massfit.model.constraints import Constraint
-from coffea_massfit.model.costs.interface import Setup
+from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.decays.spins import Spin, read_spin
-from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.likelihood.quadrature import Quadrature
-from coffea_massfit.model.methods import METHODS
-from coffea_massfit.model.objective import Objective, has_likelihood
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.coordinates import ChainCoordinates
 from coffea_massfit.model.parameters.distortion import Distortion
 from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
 
-SETUP_OPTIONS = ("cap", "summed", "backgrounds", "densities", "nuisances")
+_SETUP_OPTIONS = ("cap", "summed", "backgrounds", "densities", "nuisances")
 
 
 def describe_objective(model: Objective) -> dict[str, Any]:
@@ -34,7 +29,7 @@ def describe_objective(model: Objective) -> dict[str, Any]:
         "method": cost.name,
         "events": (cost.columns, cost.weights, setup.recipe),
         "decay": (cost.decay.name, None if cost.decay.angles is ISOTROPIC else cost.decay.angles),
-        "options": {name: getattr(setup, name) for name in SETUP_OPTIONS},
+        "options": {name: getattr(setup, name) for name in _SETUP_OPTIONS},
         "masses": (parameters.fixed, parameters.coordinates.guess),
         "nuisances": [(own.name, own.sigma, own.is_measured) for own in parameters.nuisances],
         "held": parameters.held,
@@ -42,33 +37,7 @@ def describe_objective(model: Objective) -> dict[str, Any]:
     }
     if distortion is not None:
         described["distortion"] = vars(distortion) | {"coordinates": distortion.coordinates.guess}
-    if has_likelihood(model):
-        reference = model.cost.signal.events.reference
-        described["likelihood"] = (
-            astuple(model.cost.signal.quadrature),
-            model.cost.learned_at,
-            model.cost.notes,
-            (reference.recoil, reference.unseen_jet),
-            reference.soft and reference.soft.jet_energy,
-        )
-    return described
-
-
-def _as_fitted(
-    cost: Likelihood,
-    quadrature: Any,
-    learned_at: Array | None,
-    notes: tuple[str, ...],
-    recoil: tuple[Array, float] | None = None,
-    jet_energy: float | None = None,
-) -> Likelihood:
-    """With what its search changed."""
-    cost = cost if jet_energy is None else cost.among_soft_events(jet_energy)
-    reference = cost.signal.events.reference
-    if recoil is not None and not np.array_equal(recoil[0], reference.recoil):
-        cost = cost.with_reference(reference._replace(recoil=recoil[0], unseen_jet=recoil[1]))
-    cost = replace(cost.with_quadrature(Quadrature(*quadrature)), notes=notes)
-    return cost if learned_at is None else cost.with_shapes_learned(learned_at)
+    return described | {"learned": cost.stored(), "order": model.order}
 
 
 def rebuild_objective(
@@ -81,7 +50,8 @@ def rebuild_objective(
     held: Mapping[str, float],
     constraints: tuple[tuple[Constraint, ...], float],
     distortion: Mapping[str, Any] | None = None,
-    likelihood: Any = None,
+    learned: Mapping[str, Any] | None = None,
+    order: Array | None = None,
 ) -> Objective:
     """Today's objective for the same events and options."""
     (columns, weights, recipe), (fixed, guess) = events, masses
@@ -89,10 +59,13 @@ def rebuild_objective(
     cost = METHODS[method].build(columns, weights, Setup(recipe, own, available_cores(), **options))
     coordinates = own.coordinates(fixed, guess_for(cost) if guess is None else guess)
     others = (*own.shapes, *(Parameter.nuisance(*nuisance) for nuisance in nuisances))
-    model = Objective(cost, Parameters(coordinates, others, held), *constraints)
+    model = Objective(
+        cost.restored(learned) if learned else cost,
+        Parameters(coordinates, others, held),
+        *constraints,
+        order=order,
+    )
     if distortion is not None:
         around = ChainCoordinates(recipe.topology, {}, distortion["coordinates"])
         model = model.changed(distortion=Distortion(**{**distortion, "coordinates": around}))
-    if likelihood is not None and has_likelihood(model):
-        return model.changed(cost=_as_fitted(model.cost, *likelihood))
     return model

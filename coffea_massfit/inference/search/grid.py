@@ -1,4 +1,4 @@
-"""Scans of the plain cascade's coordinates, which give the likelihood's search its starts."""
+"""Scans of the plain cascade's coordinates, which give the search of a smooth cost its starts."""
 
 from itertools import product
 

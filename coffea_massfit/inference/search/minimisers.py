@@ -13,7 +13,7 @@ from coffea_massfit.model.parameters.space import Parameters
 
 Batch = Callable[[Array], Array]
 _GRADIENT_STEP = 0.05
-ROUGH = 0.2  # a distance from the minimum, in the cost
+ROUGH, FINAL = 0.3, 0.002  # distances from the minimum, in the cost
 WIDEST = 0.5  # no coordinate is ever given a larger error
 
 

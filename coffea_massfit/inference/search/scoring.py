@@ -1,4 +1,4 @@
-"""The likelihood's local minimiser: the method of scoring, with BFGS corrections.
+"""The local minimiser of a smooth cost: the method of scoring, with BFGS corrections.
 
 The events' own gradients give a Hessian for free (Berndt, Hall, Hall and Hausman, Ann. Econ. Soc. Meas. 3
 (1974) 653). MIGRAD cannot use them, and needs about three times as many evaluations.
@@ -11,7 +11,7 @@ import numpy as np
 
 from coffea_massfit.inference.search.minimisers import WIDEST, Minimum, first_axes, hessian
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.model.cost_interface import SmoothCost
 from coffea_massfit.model.objective import FORBIDDEN, Objective
 
 _STEP = 0.04  # for a derivative, in errors at fixed other parameters: too long to feel single precision
@@ -44,7 +44,7 @@ class _Probe(NamedTuple):
     densities: Array
 
 
-def _probe(model: Objective[Likelihood], points: Array) -> _Probe:
+def _probe(model: Objective[SmoothCost], points: Array) -> _Probe:
     """The objective's parts at rows of ``points``."""
     values = model.parameters.values(points)
     costs, densities = model.cost.with_densities(
@@ -54,7 +54,7 @@ def _probe(model: Objective[Likelihood], points: Array) -> _Probe:
     return _Probe(np.fmin(totals, FORBIDDEN), costs, densities)
 
 
-def _of_penalties(model: Objective[Likelihood], point: Array, steps: Array) -> tuple[Array, Array]:
+def _of_penalties(model: Objective[SmoothCost], point: Array, steps: Array) -> tuple[Array, Array]:
     """The gradient and the curvature of the constraints and the priors, which are cheap and can be steep."""
 
     def penalty(points: Array) -> Array:
@@ -66,7 +66,7 @@ def _of_penalties(model: Objective[Likelihood], point: Array, steps: Array) -> t
     return gradient / (2 * steps), (turn * abs(sizes)) @ turn.T / np.outer(steps, steps)
 
 
-def _slope(model: Objective[Likelihood], point: Array, here: _Probe, errors: Array) -> Slope:
+def _slope(model: Objective[SmoothCost], point: Array, here: _Probe, errors: Array) -> Slope:
     """From one step along each coordinate, away from its nearer bound. ``here`` is at ``point``."""
     low, high = model.parameters.bounds.T
     steps = _STEP * errors * np.where(point - low < high - point, 1, -1)
@@ -107,7 +107,7 @@ def _newton_step(slope: Slope, curvature: Array, bounds: Array) -> Array:
     return step
 
 
-def _along(model: Objective[Likelihood], slope: Slope, step: Array) -> tuple[Array, _Probe] | None:
+def _along(model: Objective[SmoothCost], slope: Slope, step: Array) -> tuple[Array, _Probe] | None:
     """A lower point in the direction of ``step``, if there is one."""
     longest, fall = _LONGEST_MOVE / (abs(step).max() + 1e-300), -slope.gradient @ step
     length, best = min(1.0, longest), None
@@ -129,7 +129,7 @@ def _along(model: Objective[Likelihood], slope: Slope, step: Array) -> tuple[Arr
 
 
 def score_down(
-    model: Objective[Likelihood],
+    model: Objective[SmoothCost],
     start: Array,
     within: float,
     is_pointless: Stop | None = None,
@@ -138,7 +138,7 @@ def score_down(
 
     It stops early once ``is_pointless`` says so, given the present slope and the fall that it promises.
     """
-    bounds, errors = model.parameters.bounds, np.diag(first_axes(model, model.cost.size))
+    bounds, errors = model.parameters.bounds, np.diag(first_axes(model, len(model.cost.weights)))
     point = model.parameters.inside(start).clip(*bounds.T)
     here, slopes = _probe(model, point[None]), list[Slope]()
     if not here.values[0] < FORBIDDEN or len(point) == 0:

@@ -1,7 +1,7 @@
 """The objective for a sample and its options."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,20 +10,21 @@ from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.inference.setup.options import Options, read_fixed
 from coffea_massfit.limits import available_cores
 from coffea_massfit.model.backgrounds.simulated import read_backgrounds
-from coffea_massfit.model.constraints import read_constraints
-from coffea_massfit.model.costs.interface import Cost, Setup
+from coffea_massfit.model.constraints import Constraint, read_constraints
+from coffea_massfit.model.cost_interface import Cost, Setup
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.nuisances import read_nuisances
-from coffea_massfit.model.parameters.space import Parameters
+from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.merging import pooling_notes
-from coffea_massfit.sample.weights import effective_size, fit_weights
+from coffea_massfit.sample.weights import effective_size, fit_weights, own_order
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.topology import Topology
 
 _DOMINANT_SHARE = 0.2
+OfEvents = TypeVar("OfEvents", bound=Cost)
 
 
 def distinct_events(sample: Any) -> tuple[Sample, list[str]]:
@@ -71,19 +72,37 @@ def dominating_weight(cost: Cost) -> str | None:
     )
 
 
+def objective_of(
+    cost: OfEvents,
+    fixed: Mapping[str, float] | None = None,
+    constraints: tuple[Constraint, ...] = (),
+    nuisances: tuple[Parameter, ...] = (),
+) -> Objective[OfEvents]:
+    """That of a cost, with coordinates around what its events suggest, and its nuisances held at zero."""
+    coordinates, held = (
+        cost.decay.coordinates(fixed or {}, guess_for(cost)),
+        {own.name: 0.0 for own in nuisances},
+    )
+    return Objective(cost, Parameters(coordinates, (*cost.decay.shapes, *nuisances), held), constraints)
+
+
 def build_model(
     sample: Sample,
     options: Options,
     constraints: Any = (),
     fixed: Mapping[str, float] | None = None,
 ) -> Objective:
-    """With its nuisances held at their nominal values."""
+    """With its nuisances held at their nominal values.
+
+    Its events are in an order of their own, so nothing that follows depends on the order in which they came.
+    """
     decay, recipe, columns = (
         options.decay(recipe_of(sample)),
         recipe_of(sample),
         columns_of(sample).without_truth(),
     )
-    detector = options.detector or recipe.detector
+    order = own_order(columns, (columns.weight != 0) | (not options.use_weights))
+    columns, detector = columns.take(order), options.detector or recipe.detector
     if not isinstance(detector, Detector):
         raise SettingsError(f"detector must be a Detector, not a {type(detector).__name__}")
     columns = columns if options.detector is None else with_errors_of(detector, columns, recipe)
@@ -98,12 +117,13 @@ def build_model(
         tuple(nuisance.name for nuisance in nuisances),
     )
     cost = cost_type.build(columns, fit_weights(columns, options.use_weights), setup)
-    coordinates = decay.coordinates(read_fixed(fixed, decay), guess_for(cost))
-    parameters = Parameters(coordinates, (*decay.shapes, *nuisances), dict.fromkeys(setup.nuisances, 0.0))
+    model = objective_of(cost, read_fixed(fixed, decay), read_constraints(constraints), nuisances).changed(
+        order=order
+    )
+    parameters = model.parameters
     usable, needed = np.count_nonzero(cost.weights), needed_events(parameters, decay.topology)
     if usable < needed or effective_size(cost.weights) < 1.05:
-        cause = f"{usable} selected, and {len(coordinates)} masses need at least {needed}"
+        cause = f"{usable} selected, and {parameters.n_mass_axes} masses need at least {needed}"
         raise FitError(f"too few events to fit: {cause if usable < needed else dominating_weight(cost)}")
-    model = Objective(cost, parameters, read_constraints(constraints))
     model.pulls(model.values(parameters.centre)[None])  # raises now on a name that does not exist
     return model

@@ -1,7 +1,6 @@
 """Where the search starts: the edge and the jet scales, which the events fix almost alone."""
 
 import numpy as np
-from scipy.special import ndtr
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import (
@@ -13,12 +12,12 @@ from coffea_massfit.kinematics.coordinates import (
     TOP_SCALE,
 )
 from coffea_massfit.kinematics.fourvectors import minkowski, transverse
-from coffea_massfit.model.costs.interface import Cost
-from coffea_massfit.model.preparation.pairings import end_choices
-from coffea_massfit.model.preparation.reference import falling_density
+from coffea_massfit.model.backgrounds.density import falling_density
+from coffea_massfit.model.cost_interface import Cost
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import some_rows, weighted_median
 from coffea_massfit.settings.topology import Topology
+from coffea_massfit.webber.dileptons import flat_below
 
 SOFTER_JETS = 0.75  # by how much in ln the guess overshoots when other jets are much harder than the chain's
 _TYPICAL_RATIO = 0.9
@@ -32,7 +31,7 @@ def log_edges(m2: Array, sigma: Array, weights: Array) -> tuple[float, float]:
     background = falling_density(m2, median)
 
     def scores(grid: Array) -> Array:
-        signal = ndtr((grid[:, None] - log_m2) / sigma) * np.exp(-grid[:, None])
+        signal = flat_below(grid[:, None], log_m2, sigma)
         mixed = [np.log((1 - share) * signal + share * background) @ weights for share in (0.03, 0.25, 0.6)]
         return np.asarray(np.max(mixed, axis=0))
 
@@ -56,7 +55,7 @@ def two_log_edges(m2: Array, sigma: Array, weights: Array, first: float) -> tupl
     One lies near ``first``.
     """
     grid = 2 * first + np.arange(-2.4, 2.4, 0.04)
-    triangles = 0.95 * ndtr((grid[:, None] - np.log(m2)) / np.maximum(sigma, 0.02)) * np.exp(-grid[:, None])
+    triangles = 0.95 * flat_below(grid[:, None], np.log(m2), np.maximum(sigma, 0.02))
     triangles += 0.05 * falling_density(m2, weighted_median(m2, weights))
     found, shares = [len(grid) // 2] * 2, np.array([0.15, 0.3, 0.5, 0.7, 0.85])[:, None, None]
     for turn in (1, 0):  # each edge in turn, with the other held
@@ -80,7 +79,7 @@ def guess_coordinates(columns: Columns, topology: Topology, weights: Array) -> A
     guess = np.full((2, GUESS_COLUMNS), _TYPICAL_RATIO)
     guess[:, RIVAL_EDGE:] = np.nan
     together = topology.masses[0][-3:] == topology.masses[1][-3:]
-    owner, pairs = end_choices(columns)
+    owner, pairs = columns.end_choices()
     for chain in (0, 1):
         pooled = [0, 1] if together else [chain]
         cells = owner[:, None, None], pairs[:, pooled]

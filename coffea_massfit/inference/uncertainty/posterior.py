@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from coffea_massfit.inference.search.descent import SAME, descend, polished
 from coffea_massfit.inference.search.minimisers import (
     Minimum,
     distinct,
@@ -19,7 +20,7 @@ from coffea_massfit.inference.search.minimisers import (
     hessian,
     migrad,
 )
-from coffea_massfit.inference.search.strategies import descend
+from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.uncertainty.propagation import cost_axes, in_values, moves
 from coffea_massfit.inference.uncertainty.sampling import (
     Cloud,
@@ -28,7 +29,7 @@ from coffea_massfit.inference.uncertainty.sampling import (
     normal_points,
 )
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.objective import Objective, coarse, has_likelihood
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.pickling import pickled_by_name
 
 COVERAGE = 0.6827
@@ -64,7 +65,11 @@ class Posterior:
         return np.atleast_2d(np.cov(values.T, aweights=self.weights, ddof=0))
 
     def interval(self, values: Array, best: float) -> tuple[float, float]:
-        """The central 68% of ``values``, one per draw; slid along where it would leave out ``best``."""
+        """The central 68% of ``values``, which has one entry per draw.
+
+        Near a bound or in a skewed posterior, that can leave out the ``best`` value. The interval then moves
+        until it holds that value with a tenth of the draws to spare, and it still holds 68%.
+        """
         order = np.argsort(values)
         values, weights = values[order], self.weights[order]
         below = np.cumsum(weights) - weights / 2
@@ -82,7 +87,7 @@ def _principal_axes(model: Objective, point: Array, axes: Array) -> Array:
 
 def _settled_axes(model: Objective, point: Array) -> Array:
     """Rough steps of one standard deviation, as columns, from a faster objective."""
-    axes = first_axes(model, model.cost.size)
+    axes = first_axes(model, model.signal_size(point))
     for stage in model.stiffening():
         axes = error_axes(stage.near(point), point, axes)
     return axes
@@ -106,7 +111,7 @@ def _sandwich(model: Objective, best: Minimum, axes: Array, widening: float, nar
 
 def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Cloud, Array]:
     """The cost's own spread, and the map that scales it to the events'."""
-    best, size = minima[0], model.cost.size
+    best, size = minima[0], model.signal_size(minima[0].point)
     if len(best.point) == 0:
         return Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
     axes = _settled_axes(model, best.point)
@@ -115,7 +120,7 @@ def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Clo
     large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
     trust = float(np.clip(1.25 * size / large - 0.25, 0, 1))  # few events cannot measure their own scatter
     # Real four-step events scatter more than the likelihood expects, so even few of them are widened.
-    has_fourth_step = has_likelihood(model) and model.cost.signal.events.rows.has_fourth_step
+    has_fourth_step = has_likelihood(model) and model.cost.category.events.rows.has_fourth_step
     widening = 1.0 if has_fourth_step else trust
     if widening > 0:
         axes = _principal_axes(model, best.point, axes)
@@ -139,7 +144,7 @@ def _with_fitted_nuisances(model: Objective, minima: list[Minimum]) -> tuple[Obj
         point = migrad(measured, point, _settled_axes(measured, point), within=0.02).point
     fitted = dict(zip(parameters.names, measured.values(point)))
     whole = np.append(point[:count], [fitted[nuisance.name] for nuisance in parameters.nuisances])
-    axes = _principal_axes(free, whole, error_axes(coarse(free), whole, _settled_axes(free, whole)))
+    axes = _principal_axes(free, whole, error_axes(free.near(whole), whole, _settled_axes(free, whole)))
     covariance = axes @ axes.T
     for k, nuisance in enumerate(parameters.nuisances, count):
         if not nuisance.is_measured:  # its prior's variance, along the same slope
@@ -148,8 +153,7 @@ def _with_fitted_nuisances(model: Objective, minima: list[Minimum]) -> tuple[Obj
     held = model.changed(
         parameters=model.parameters.holding({name: fitted[name] for name in model.parameters.held})
     )
-    minima = [descend(held, point) for point in (whole[:count], *(m.point for m in minima[1:3]))]
-    return held, distinct(minima, held.parameters, 0.04), covariance
+    return held, polished(held, [whole[:count], *(m.point for m in minima[1:3])]), covariance
 
 
 def _spread_by_nuisances(
@@ -192,7 +196,7 @@ def explore_posterior(
     """The model with its nuisances at their best values, its minima, and the draws if it has any.
 
     ``propagated`` are further uncertainties by name, each as independent shifts of the detector.
-    If it ``is_rough``, a Gaussian from the coarse curvature stands for the cost.
+    If it ``is_rough``, a Gaussian from the curvature stands for the cost.
     """
     if not model.cost.is_probabilistic:
         return model, minima, None
@@ -201,7 +205,7 @@ def explore_posterior(
         model, minima, covariance = _with_fitted_nuisances(model, minima)
     cloud, scaling = _cloud(model, minima, is_rough)
     if searches and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
-        minima = distinct([descend(model, cloud.lowest.point), *minima], model.parameters, 0.04)
+        minima = distinct([descend(model, cloud.lowest.point), *minima], model.parameters, SAME)
         cloud, scaling = _cloud(model, minima, is_rough)
     best, parameters = minima[0], model.parameters
 

@@ -1,13 +1,15 @@
 """How far the best fit moves when the detector is not quite what was assumed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.likelihood.cost import Likelihood
 from coffea_massfit.model.objective import Objective
+
+if TYPE_CHECKING:
+    from coffea_massfit.likelihood.cost import Likelihood
 
 _STEP = 0.02  # the largest change of a nuisance at which the cost is evaluated
 
@@ -21,21 +23,21 @@ def cost_axes(model: Objective, covariance: Array, point: Array) -> Array:
 
 
 def moves(
-    model: Objective[Likelihood], point: Array, axes: Array, shifts: Sequence[Mapping[str, float]]
+    model: "Objective[Likelihood]", point: Array, axes: Array, shifts: Sequence[Mapping[str, float]]
 ) -> Array:
     """The move of the minimum at ``point`` under each shift of nuisances, shaped (shifts, coordinates).
 
     It is linear, from the change of the cost's slope along ``axes``, whose columns are one error long.
     """
-    signal = model.cost.signal
+    decay, nuisances = model.cost.decay, model.cost.setup.nuisances
     values = model.parameters.values(point + np.concatenate([axes.T, -axes.T]))
     values = np.array(
         [model.apparent(row) for row in np.where(np.isfinite(values), values, model.values(point))]
     )
-    values = values[:, : len(signal.decay.masses) + len(signal.decay.shapes) + len(signal.nuisances)]
+    values = values[:, : len(decay.masses) + len(decay.shapes) + len(nuisances)]
     found = []
     for shift in shifts:
-        cost = replace(model.cost, signal=replace(signal, nuisances=(*signal.nuisances, *shift)))
+        cost = model.cost.with_nuisances((*nuisances, *shift))
         sizes = np.array(list(shift.values()))
         scale = _STEP / max(abs(sizes).max(), 1e-9)
         up, down = (

@@ -59,6 +59,12 @@ class BackgroundDensity:
         return np.asarray(ratios[:, factors.is_leptonic].prod(axis=1))
 
 
+def falling_density(x: Array, median: float, gap: tuple[float, float] = (0.0, 0.0)) -> Array:
+    """A broad density on x > 0, outside ``gap``, that has no scale but its median."""
+    inside = median / (gap[0] + median) - median / (gap[1] + median)
+    return median / (x + median) ** 2 / (1 - inside)
+
+
 def accepted_density(background: BackgroundDensity, m2: Array, veto: tuple[float, float]) -> Array:
     """That of its dileptons per GeV² of ``m2``, normalised outside the ``veto``."""
     accepted = background.dilepton(_MASS_STEPS) * ((veto[0] > _MASS_STEPS**2) | (veto[1] < _MASS_STEPS**2))

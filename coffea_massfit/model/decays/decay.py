@@ -16,6 +16,7 @@ from coffea_massfit.kinematics.layout import CHAIN_COLUMNS, PARTICLE_SHARE, UPPE
 from coffea_massfit.kinematics.nodes import RING
 from coffea_massfit.kinematics.ring import edge_squared
 from coffea_massfit.model.decays.angles import ISOTROPIC, AngularDistribution, angle_parameters, angle_tables
+from coffea_massfit.model.decays.quadratures import Quadratures
 from coffea_massfit.model.parameters.coordinates import Coordinates
 from coffea_massfit.model.parameters.masses import read_masses
 from coffea_massfit.model.parameters.space import Parameter
@@ -54,7 +55,7 @@ class Decay(ABC):
     shapes: tuple[Parameter, ...] = ()
     form = RING
     blocks = 1  # of nodes, in each chain
-    needs_fine_nodes = False  # even for a quick comparison
+    quadratures = Quadratures()
     gain_from_flaws = 0.27  # the usual ``least_gain``
     excluded_by = ""  # what rules it out, where it is not worth checking
     departure: ClassVar["Departure | None"] = None

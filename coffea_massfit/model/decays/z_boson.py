@@ -1,22 +1,27 @@
 """Y → Z boson + N."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import JET_SCALE, N, X, Y, Z
 from coffea_massfit.kinematics.layout import OTHER_X, X_SHARE
-from coffea_massfit.kinematics.nodes import BOSON
+from coffea_massfit.kinematics.nodes import BOSON, MAX_POINTS
 from coffea_massfit.kinematics.ring import Z_BOSON
 from coffea_massfit.model.backgrounds.built_in import TWO_BOSONS_AND_MET
 from coffea_massfit.model.decays.decay import Departure
+from coffea_massfit.model.decays.quadratures import Quadratures
 from coffea_massfit.model.decays.variant import TO_Y, Variant, grid, parent_mass
+
+_USUAL = Quadratures().exact
 
 
 class ZBoson(Variant):
     name, ladders, form, blocks = "z_boson", (("Z", "Y", "N"),), BOSON, 2
-    needs_fine_nodes = True  # nothing bounds its sphere, and coarse nodes favour one that is too large
+    # Nothing bounds its sphere. Few nodes favour one that is too large, and give its valley false dips.
+    quadratures = Quadratures(quick=_USUAL, comparable=_USUAL, exact=replace(_USUAL, points=MAX_POINTS))
     gain_from_flaws = 0.0  # no flaw makes dileptons with the Z boson's mass
     decays = TO_Y, ("Y", "N", "Z boson")
     departure = Departure(

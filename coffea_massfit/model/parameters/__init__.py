@@ -1,5 +1,5 @@
 """What a fit varies: masses, their coordinates, and nuisances."""
 
-from coffea_massfit.pickling import old_name
+from coffea_massfit.compat.old_modules import once_a_module
 
-__getattr__ = old_name  # old pickles know this folder as a module
+__getattr__ = once_a_module("Parameter", "Parameters")

@@ -11,8 +11,8 @@ from coffea_massfit.inference.endpoints.dilepton_edge import MeasuredEdge
 from coffea_massfit.inference.results.display import with_scripts
 from coffea_massfit.inference.results.reconstruction import decay_angles
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.plots.observables import LABELS, leptonic_chains, observed, round_edges
 from coffea_massfit.report.plots.style import BLUE, GREY, RED, axes, category_rows, legend_above, styled
 from coffea_massfit.report.text.names import Labels, Names, figure_text

@@ -10,9 +10,9 @@ from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.profiles import Contour, Profile
 from coffea_massfit.inference.results.display import with_scripts
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.summary import quoted_errors
 from coffea_massfit.model.decays.registry import decay_named
-from coffea_massfit.model.methods import METHODS
 from coffea_massfit.report.plots.style import (
     BLUE,
     GREY,

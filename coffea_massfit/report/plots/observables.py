@@ -8,7 +8,7 @@ from coffea_massfit.inference.prediction import predicted
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import chain_angles, invariant_mass, transverse
-from coffea_massfit.model.costs.interface import EventFits
+from coffea_massfit.model.cost_interface import EventFits
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import weight_per_event
 

@@ -9,8 +9,8 @@ from coffea_massfit.inference.checks.findings import UNCALIBRATED
 from coffea_massfit.inference.results.display import Table, figure_of, with_errors
 from coffea_massfit.inference.results.parts import ANGLES_CHECK, FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.summary import correlations, quoted_errors
-from coffea_massfit.model.methods import METHODS
 from coffea_massfit.model.parameters.nuisances import read_nuisances
 from coffea_massfit.report.text.names import Labels, in_words
 from coffea_massfit.sample.records.provenance import PSEUDO_EXPERIMENT

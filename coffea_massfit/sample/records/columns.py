@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from coffea_massfit.compat.old_samples import with_later_columns
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.linear import solve_candidates
 from coffea_massfit.pickling import pickled_by_name
@@ -79,6 +80,16 @@ class Columns:
         """
         return np.arange(len(self))[:, None, None], self.slots[self.offsets[:-1]][:, chains, 2:]
 
+    def end_choices(self) -> tuple[Array, Array]:
+        """The event and the four slots of each distinct choice of the chains' last two among the
+        candidates.
+        """
+        slots, owner = self.slots[:, :, 2:], self.owner
+        first = np.unique(
+            owner * 32**4 + slots.reshape(-1, 4) @ 32 ** np.arange(3, -1, -1), return_index=True
+        )[1]
+        return owner[first], slots[first]
+
     def fingerprints(self) -> Array:
         """Per event, a value that is equal only for the same numbers and the same momenta."""
         parts = [self.run, self.luminosity_block, self.event, self.p4, self.met]
@@ -112,9 +123,3 @@ def concatenate(parts: Sequence[Columns]) -> Columns:
         return filled[0]
     require_memory(sum(len(part.slots) for part in filled) * BYTES_PER_CANDIDATE, "joining the samples")
     return Columns(**{k: np.concatenate([getattr(part, k) for part in filled]) for k in filled[0].arrays()})
-
-
-def with_later_columns(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Those of formats 1 and 2 lack the true MET and the dataset."""
-    met = arrays["met"]
-    return {"true_met": np.full(met.shape, np.nan), "dataset": np.zeros(len(met), np.uint32), **arrays}

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from coffea_massfit.compat.old_samples import with_later_columns
 from coffea_massfit.errors import InputError, SettingsError, first_line
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.ownership import SAMPLE_HEADER
@@ -15,12 +16,7 @@ from coffea_massfit.files.reading import check_format, format_header, opened
 from coffea_massfit.files.writing import writing
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.resources import require_memory
-from coffea_massfit.sample.records.columns import (
-    BYTES_PER_CANDIDATE,
-    CANDIDATE_FIELDS,
-    Columns,
-    with_later_columns,
-)
+from coffea_massfit.sample.records.columns import BYTES_PER_CANDIDATE, CANDIDATE_FIELDS, Columns
 from coffea_massfit.sample.records.cutflow import Cutflow
 from coffea_massfit.sample.records.provenance import History, Recipe, Source
 from coffea_massfit.settings.detector import require_storable

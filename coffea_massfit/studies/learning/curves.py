@@ -8,8 +8,8 @@ from coffea_massfit.inference.calibration.record import Curve
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import Y, Z
 from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski, transverse
-from coffea_massfit.model.costs.interface import Setup
-from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.likelihood.cost import Likelihood
+from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.sample.building.resolutions import model_resolution, with_errors_of
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.settings.detector import Detector
@@ -79,13 +79,13 @@ def _of_jets(cost: Likelihood, masses: Array, rng: np.random.Generator) -> list[
 
 def _of_leptons(cost: Likelihood, masses: Array) -> Curve:
     """Their resolution shows in the fall of the dilepton mass at its edge."""
-    rows, values = cost.signal.events.rows, cost.decay.completed(masses)
+    rows, values = cost.category.events.rows, cost.decay.completed(masses)
     edges = float(cost.decay.edges(masses)["mll"]) * _EDGE_WINDOW
     weights = cost.weights[rows.owner] * rows.row_share
     counts = sum(
         np.histogram(np.sqrt(m2), edges, weights=weights)[0] for m2 in rows.m2[:, rows.is_leptonic].T
     )
-    below = cost.signal.pair_distribution(values).shares_below(np.tile(edges[:, None] ** 2, 2))
+    below = cost.category.signal.pair_distribution(values).shares_below(np.tile(edges[:, None] ** 2, 2))
     return Curve(
         x_label="dilepton mass [GeV]",
         y_label="pairs",

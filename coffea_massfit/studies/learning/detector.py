@@ -8,8 +8,8 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
-from coffea_massfit.model.costs.interface import Setup
-from coffea_massfit.model.likelihood.cost import Likelihood
+from coffea_massfit.likelihood.cost import Likelihood
+from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.model.parameters.distortion import coordinates_around
 from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.sample.building.resolutions import with_errors_of
@@ -56,7 +56,7 @@ def _mass_errors(costs: Sequence[Likelihood], points: Sequence[Simulation], foun
     by_dial = np.split(found.scores, np.cumsum([len(cost.weights) for cost in costs])[:-1], axis=1)
     normal, projected = np.zeros((2, 2)), np.zeros((2, len(found.steps)))
     for cost, point, of_dials in zip(costs, points, by_dial):
-        free = replace(cost, signal=replace(cost.signal, nuisances=_EFFECTIVE))
+        free = cost.with_nuisances(_EFFECTIVE)
         nuisances = [Parameter.nuisance(name, 1.0) for name in _EFFECTIVE]
         space = Parameters(
             coordinates_around(cost.decay.topology, point.masses), (*cost.decay.shapes, *nuisances)

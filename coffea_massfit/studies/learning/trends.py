@@ -13,10 +13,10 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET
 from coffea_massfit.kinematics.fourvectors import transverse
-from coffea_massfit.model.costs.interface import Setup
-from coffea_massfit.model.likelihood.cost import Likelihood
-from coffea_massfit.model.likelihood.diagnostics import lost_jet_shares
-from coffea_massfit.model.likelihood.mixture import FIRST_SHARES
+from coffea_massfit.likelihood.cost import Likelihood
+from coffea_massfit.likelihood.diagnostics import lost_jet_shares
+from coffea_massfit.likelihood.mixture import FIRST_SHARES
+from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.settings.detector import Detector
@@ -59,7 +59,7 @@ def with_trends(points: Sequence[Simulation], setup: Setup, detector: Detector) 
 
     def of_met(cost: Likelihood, masses: Array, steps: Array) -> Array:
         trial = cost.with_detector(turned(cost.setup.recipe.detector, dict(zip(_NAMES, steps.tolist()))))
-        ratios = trial.membership(setup.decay.completed(masses)).ratios
+        ratios = trial.category.membership(setup.decay.completed(masses)).ratios
         given_visible = lost @ ratios[CASCADE:][:3] / (lost @ ratios[CASCADE_WITHOUT_MET:][:3] + 1e-6)
         return np.asarray(-2 * np.log((1 - unrelated) * given_visible + unrelated))
 

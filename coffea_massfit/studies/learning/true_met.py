@@ -7,7 +7,7 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.kinematics.met_integral import share_above
-from coffea_massfit.model.likelihood.mixture import FIRST_SHARES
+from coffea_massfit.likelihood.mixture import FIRST_SHARES
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe

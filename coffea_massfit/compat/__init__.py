@@ -1,0 +1,1 @@
+"""Whatever only opens the files of earlier releases. Nothing that is written today needs it."""

@@ -1,0 +1,24 @@
+"""Samples of formats 1 and 2."""
+
+from typing import Any
+
+import numpy as np
+
+
+def with_later_columns(arrays: dict[str, Any]) -> dict[str, Any]:
+    """They lack the true MET and the dataset."""
+    met = arrays["met"]
+    return {"true_met": np.full(met.shape, np.nan), "dataset": np.zeros(len(met), np.uint32), **arrays}
+
+
+def pickled_sample(state: dict[str, Any]) -> dict[str, Any]:
+    """The state of a pickled sample as it is today. They held their pieces as a tree of additions."""
+    if "_parts" not in state:
+        return state
+    pieces, pending = [], [state["_parts"]]
+    while pending:
+        if isinstance(node := pending.pop(), tuple):
+            pending.extend(reversed(node))
+        else:
+            pieces.append((node.columns, node.history, node.is_chunk))
+    return {"recipe": state["_recipe"], "pieces": pieces}

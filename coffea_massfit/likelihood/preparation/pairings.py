@@ -1,0 +1,150 @@
+"""A sample's objects as the likelihood arranges them: one row for each choice of the chains' last two."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import massless, minkowski, transverse
+from coffea_massfit.kinematics.layout import ELECTRON_ENERGY, JET_ENERGY, MUON_ENERGY, UNSCALED, UPPER
+from coffea_massfit.sample.building.candidates import jet_mask, slot_layout
+from coffea_massfit.sample.building.particles import ELECTRON
+from coffea_massfit.sample.building.resolutions import met_remainder, scale_covariance
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.settings.detector import met_gain, response_for
+from coffea_massfit.settings.jet_response import measured_response, response_core
+
+_SCALES = {"jet": JET_ENERGY, "bjet": JET_ENERGY, "photon": UNSCALED}
+STEP_KINDS = tuple(_SCALES)
+
+
+class Pairings(NamedTuple):
+    """The fields are those of ``RingEvent``, with each row's ``owner`` and the objects' ``slots``.
+
+    ``kinds[chain][level]`` is the kind of object in each higher step, or None. The MET is without its
+    response, and ``met_noise`` is the variance in each axis of the error that no object shares.
+    """
+
+    owner: Array
+    slots: Array
+    row_share: Array
+    ends: Array
+    m2: Array
+    end_sigma: Array
+    end_scale: Array
+    end_follows: Array
+    is_positive: Array
+    is_leptonic: Array
+    kinds: list[tuple[str | None, ...]]
+    jet_kinds: list[str]
+    jet_slots: Array
+    jets: Array
+    jet_sigma: Array
+    responses: Array
+    jet_share: Array
+    met: Array
+    met_covariance: Array
+    met_noise: Array
+
+    @property
+    def has_fourth_step(self) -> bool:
+        """Whether either chain has a step above Z."""
+        return any(chain[UPPER] for chain in self.kinds)
+
+    def by_event(self, values: Array) -> Array:
+        """The mean over each event's rows, which are the last axis."""
+        return np.asarray(
+            np.add.reduceat(values * self.row_share, np.flatnonzero(np.diff(self.owner, prepend=-1)), axis=-1)
+        )
+
+    def dileptons(self, weights: Array) -> tuple[Array, Array]:
+        """The mass in GeV of every dilepton, and its share of these ``weights`` of the events."""
+        masses = np.sqrt(self.m2[:, self.is_leptonic])
+        return masses.ravel(), np.repeat(weights[self.owner] * self.row_share, masses.shape[1])
+
+
+def with_partners_traded(pairs: Array, is_positive: Array) -> Array:
+    """Momenta shaped (events, dileptons, 2, 4), after the dileptons have traded their positive leptons."""
+    is_traded = is_positive[..., None]
+    return np.where(is_traded, (is_traded * pairs).sum(axis=2, keepdims=True)[:, ::-1], pairs)
+
+
+def scale_column(kind: str) -> int:
+    """The column of the detector's factors that scales this kind of particle."""
+    return _SCALES[kind]
+
+
+def _normalised(shares: Array) -> Array:
+    """The same, adding up to 1 along the last axis unless they are all zero."""
+    return np.asarray(shares / np.maximum(shares.sum(axis=-1, keepdims=True), 1e-300))
+
+
+def pairings(columns: Columns, recipe: Recipe) -> Pairings:
+    """The events' objects, arranged in one row for each choice of the chains' last two."""
+    topology, detector, layout = recipe.topology, recipe.detector, slot_layout(recipe)
+    owner, slots = columns.end_choices()
+    cells = owner[:, None, None], slots
+    ends, measured = massless(columns.p4[cells]), columns.resolution[cells]
+    sigma, scale = measured.copy(), np.where(columns.flavour[cells] == ELECTRON, ELECTRON_ENERGY, MUON_ENERGY)
+    prior, follows = np.ones(len(owner)), np.full((len(owner), 2), float(detector.met_follows_objects))
+    for chain, visible in enumerate(topology.visible):
+        for k, kind in enumerate(visible[-2:] * (visible[-1] != "lepton")):
+            mean, variance = response_core(response_for(kind, detector), ends[:, chain, k])
+            ends[:, chain, k] /= np.exp(mean)[:, None]
+            sigma[:, chain, k] = np.sqrt(measured[:, chain, k] ** 2 + variance)
+            scale[:, chain, k] = _SCALES[kind]
+            prior *= transverse(ends[:, chain, k])
+    # Radiation that leaves a jet's cone is still seen, so the MET follows only the detector's part.
+    follows *= ((measured**2).sum(axis=-1) + 1e-12) / ((sigma**2).sum(axis=-1) + 1e-12)
+
+    kinds = [(*visible[-3::-1], topology.optional_step, None)[:2] for visible in topology.visible]
+    is_filled = np.asarray(columns.is_filled.any(axis=0))
+    places = [(k, s) for k in STEP_KINDS if k in kinds[0] + kinds[1] for s in layout[k] if is_filled[s]]
+    jet_kinds, jet_slots = [kind for kind, _ in places], np.array([slot for _, slot in places])
+    jets = columns.p4[owner[:, None], jet_slots]
+    pt = transverse(jets) * (jet_slots != slots.reshape(-1, 4, 1)).all(axis=1)
+    serves = np.array([[[kind == wanted for kind in jet_kinds] for wanted in chain] for chain in kinds])
+    # The jet next to Y is usually among the hardest; a gluino's may be any.
+    shares = _normalised(np.stack([pt, pt > 0], axis=1)[:, None] * serves)
+    tables = [measured_response(response_for(kind, detector), jets[:, k]) for k, kind in enumerate(jet_kinds)]
+    responses = np.stack(tables, axis=1)
+    return Pairings(
+        owner,
+        slots,
+        prior / np.bincount(owner, prior)[owner],
+        ends,
+        2 * minkowski(ends[:, :, 0], ends[:, :, 1]),
+        sigma,
+        scale,
+        follows,
+        (columns.charge[cells] > 0).astype(int),
+        np.array([visible[-1] == "lepton" for visible in topology.visible]),
+        kinds,
+        jet_kinds,
+        jet_slots,
+        jets,
+        columns.resolution[owner[:, None], jet_slots],
+        responses,
+        shares,
+        # Given a measured MET with a scale error σ, the true one averages 1 + 3σ² times as much.
+        columns.met[owner] * (1 + 3 * detector.met_scale**2) / met_gain(detector),
+        columns.met_covariance[owner] / met_gain(detector) ** 2,
+        met_remainder(columns, detector.met_follows_objects, 0.0)[1][owner] / met_gain(detector) ** 2,
+    )
+
+
+def met_parts(columns: Columns, rows: Pairings, recipe: Recipe, least: float) -> Array:
+    """That field of ``RingEvent``.
+
+    The nodes carry their own ends' errors, and the other objects' stay here.
+    """
+    follows, owner = recipe.detector.met_follows_objects, rows.owner
+    soft, floor = (part / met_gain(recipe.detector) ** 2 for part in met_remainder(columns, follows, least))
+    is_other, is_jet = np.full(columns.index[owner].shape, float(follows)), jet_mask(recipe)
+    is_other[np.arange(len(owner))[:, None, None], rows.slots] = 0
+    p4 = columns.p4[owner] * is_other[..., None]
+    covariances = scale_covariance(p4, columns.resolution[owner])
+    return np.column_stack(
+        [soft[owner] + ~is_jet @ covariances, is_jet @ covariances, is_jet @ p4[..., :2], floor[owner]]
+    )

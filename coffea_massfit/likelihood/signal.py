@@ -1,0 +1,129 @@
+"""The signal's density, as a ratio to the reference."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.coordinates import Y, Z
+from coffea_massfit.kinematics.event_ratios import CASES, RECONSTRUCTION_COLUMNS, case_ratios
+from coffea_massfit.kinematics.layout import (
+    DETECTOR_COLUMNS,
+    ELECTRON_ENERGY,
+    JET_ENERGY,
+    MOST_JETS,
+    RingModel,
+    filled,
+    word_places,
+    workspace,
+)
+from coffea_massfit.kinematics.nodes import node_table
+from coffea_massfit.likelihood.preparation.pairings import scale_column
+from coffea_massfit.likelihood.preparation.prepared import PreparedEvents
+from coffea_massfit.model.cost_interface import useful_threads
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.decays.pair_spectrum import PairDistribution
+from coffea_massfit.model.decays.quadratures import Level, Quadrature
+from coffea_massfit.model.parameters.nuisances import NUISANCES
+from coffea_massfit.resources import run_in_ranges
+
+_NO_RECONSTRUCTIONS = np.zeros((0, 2, RECONSTRUCTION_COLUMNS))
+
+
+@cache
+def _node_tables(form: int, points: int, swappable: tuple[bool, bool]) -> Array:
+    """Each chain's ``node_table``."""
+    return np.stack([node_table(form, points, swaps) for swaps in swappable])
+
+
+@dataclass(frozen=True, eq=False)
+class SignalDensity:
+    """That of one ``decay`` at the prepared ``events``. Its values end with those of the ``nuisances``."""
+
+    events: PreparedEvents
+    decay: Decay
+    level: Level = "exact"
+    nuisances: tuple[str, ...] = ()
+    threads: int = 1
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        """The decay's own for this ``level``."""
+        own = self.decay.quadratures
+        found: Quadrature = getattr(own.sharpened() if self.events.is_sharp else own, self.level)
+        return found
+
+    @property
+    def arrays(self) -> Array:
+        """Each row's ``RingEvent``."""
+        return self.events.records(self.quadrature.least_sigma)
+
+    @cached_property
+    def model(self) -> Array:
+        """The one ``RingModel`` that all rows share."""
+        decay, quadrature = self.decay, self.quadrature
+        reference, detector = self.events.reference, self.events.recipe.detector
+        scales = [scale_column(kind) for kind in self.events.rows.jet_kinds]
+        thresholds = reference.accepted.least_pt[: None if quadrature.has_thresholds else ELECTRON_ENERGY]
+        fields = dict[str, Any](
+            places=len(scales),
+            count=2 * quadrature.points * decay.blocks,
+            form=decay.form,
+            blocks=decay.blocks,
+            points=quadrature.points,
+            arcs=quadrature.arcs * decay.blocks,
+            tables=_node_tables(decay.form, quadrature.points, decay.topology.swappable),
+            jet_scale=scales + [0] * (MOST_JETS - len(scales)),
+            recoil=reference.recoil,
+            met_tail=detector.met_model.tail,
+            unseen_jet=reference.unseen_jet,
+            parent_width=detector.parent_width,
+            follows=detector.met_follows_objects,
+            lost_jet=detector.lost_jet,
+            least_sigma=quadrature.least_sigma,
+            least_noise=quadrature.least_noise * reference.recoil[:, 1].min(),
+            least_met=reference.accepted.least_met,
+            least_pt=[*thresholds, *[0] * (DETECTOR_COLUMNS - len(thresholds))],
+            veto=reference.accepted.veto,
+        )
+        return filled(RingModel, fields)
+
+    def ratios(
+        self, values: Array, chains: Array | None = None, reconstructions: Array = _NO_RECONSTRUCTIONS
+    ) -> Array:
+        """The ratio to the reference at rows of ``values``, shaped (values, rows of events, cases).
+
+        ``chains`` are the decay's for these values. ``reconstructions`` are filled, unless they are empty.
+        """
+        chains = self.decay.chains(values) if chains is None else chains
+        count, places = self.events.rows.jets.shape[:2]
+        inputs = self.arrays.view(np.int64).reshape(count, -1), word_places(places), self.model
+        detectors = np.zeros((len(values), DETECTOR_COLUMNS))
+        detectors[:, JET_ENERGY] = np.log(self.events.recipe.detector.jet_scale)
+        for column, name in enumerate(self.nuisances, len(self.decay.masses) + len(self.decay.shapes)):
+            detectors[:, NUISANCES.index(name)] += values[:, column]
+        at = chains, detectors, self.decay.angle_tables(chains)
+        fourth_step = self.events.rows.has_fourth_step or None
+        out = np.zeros((len(values), count, CASES))
+
+        per_row = (1e-5 + 2e-8 * self.quadrature.points**2) * self.decay.blocks**2
+
+        def work(start: int, stop: int) -> None:
+            case_ratios(*inputs, workspace(), fourth_step, *at, start, stop, out, reconstructions)
+
+        run_in_ranges(work, count, useful_threads(self.threads, len(values) * count * per_row))
+        return out
+
+    def jet_energy(self, values: Array) -> float:
+        """In GeV and in the frame of Z, the geometric mean over the chains with a jet; or else zero."""
+        chains = self.decay.chains(values[None])[0]
+        z, y = chains[chains[:, Z] > 0][:, [Z, Y]].T
+        return float(((z**2 - y**2) / (2 * z)).prod() ** (1 / len(z))) if len(z) else 0.0
+
+    def pair_distribution(self, values: Array) -> PairDistribution:
+        """That of the accepted dileptons' masses at one row of ``values``."""
+        variance = float(np.median((self.events.rows.end_sigma[:, 0] ** 2).sum(axis=-1)))
+        veto = self.events.reference.accepted.veto
+        return PairDistribution(self.decay, self.decay.chains(values), veto, variance)

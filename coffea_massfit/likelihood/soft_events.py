@@ -1,0 +1,96 @@
+"""The built-in background of soft events, such as top pairs with leptons from b hadrons."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import minkowski, transverse
+from coffea_massfit.kinematics.layout import JET
+from coffea_massfit.likelihood.component import Component
+from coffea_massfit.likelihood.preparation.pairings import Pairings, with_partners_traded
+from coffea_massfit.likelihood.preparation.prepared import PreparedEvents
+from coffea_massfit.likelihood.signal import SignalDensity
+from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
+from coffea_massfit.sample.weights import weighted_median
+from coffea_massfit.settings.met_model import DEGREES, round_peak
+
+SOFT_EVENTS = "soft jets and dileptons"
+# The odds of a cascade halve where the jets' pT is this share of their energy in the frame of Z. As a ratio
+# of densities, they must average to 1 on the soft events that otherwise fit. The last is their mean there.
+_SOFT_JETS, _SOFT_POWER, _MEAN_PASSING = 0.75, 7, 0.3
+_CLEARING = 1.5  # times as many events as the signal has
+_PAIRING_POWER = 0.55  # how fast the lighter pairing becomes the likelier one in a cascade
+
+
+def leading_pt(rows: Pairings) -> Array:
+    """By row, the geometric mean pT of as many of the hardest jets as the chains have below Z, in GeV."""
+    count = sum(chain[JET] is not None for chain in rows.kinds)
+    return np.asarray(np.sort(transverse(rows.jets) + 1e-3)[:, -count:].prod(axis=1) ** (1 / count))
+
+
+def _beyond(rows: Pairings, least_met: float) -> Array:
+    """By row, how far MET² lies from that of the cut, in GeV²."""
+    return np.asarray(abs((rows.met**2).sum(axis=1) - least_met**2))
+
+
+def pairing_odds(rows: Pairings) -> Array:
+    """By row, how much it favours a cascade that its dileptons are lighter than the two other pairs.
+
+    The odds of both pairings average to 1, as soft events make either as often.
+    """
+    if not rows.is_leptonic.all():
+        return np.ones(len(rows.owner))
+    pairs = with_partners_traded(rows.ends, rows.is_positive > 0)
+    crossed = 2 * minkowski(pairs[:, :, 0], pairs[:, :, 1])
+    return np.asarray(2 / (1 + (rows.m2 / np.maximum(crossed, 1e-9)).prod(axis=1) ** _PAIRING_POWER))
+
+
+@dataclass(frozen=True, eq=False)
+class SoftEvents(Component):
+    """Their ``dileptons`` are a blurred copy of the sample's, so that no cascade gains on them by that shape
+    alone.
+
+    Their MET does not balance their jets as a cascade's does, so it has a plain spectrum, in which MET² less
+    that of the cut has the ``met_median``. Their jets are soft beside the ``jet_energy`` of the chains' own
+    in the frame of Z, which is zero until it is learned. All are in GeV or GeV².
+    """
+
+    dileptons: SmoothDileptons
+    met_median: float
+    jet_energy: float = 0.0
+    name = SOFT_EVENTS
+
+    @classmethod
+    def fitted(cls, events: PreparedEvents) -> Self:
+        """To the events that may be signal."""
+        rows, least_met = events.rows, events.reference.accepted.least_met
+        median = weighted_median(_beyond(rows, least_met), events.shaping[rows.owner] * rows.row_share)
+        return cls(SmoothDileptons(*rows.dileptons(events.shaping)), median)
+
+    def met_density(self, rows: Pairings, least_met: float) -> Array:
+        """By row, per GeV²."""
+        variance = self.met_median / (DEGREES * (2 ** (2 / DEGREES) - 1)) + 1e-10  # it has that median
+        return round_peak(_beyond(rows, least_met), variance, 0.0)
+
+    def odds(self, rows: Pairings) -> Array:
+        """By row, how much the leptons' pairing and the jets' pT favour a cascade.
+
+        Its density has neither.
+        """
+        passing = 1 / (1 + (_SOFT_JETS * self.jet_energy / leading_pt(rows)) ** _SOFT_POWER)
+        return pairing_odds(rows) * (passing / _MEAN_PASSING if self.jet_energy else 1.0)
+
+    def ratios(self, events: PreparedEvents) -> Array:
+        rows = events.rows
+        met = self.met_density(rows, events.reference.accepted.least_met) / events.met_densities[1]
+        return rows.by_event(self.dileptons.pairs(events.factors) * met / self.odds(rows))
+
+    def learned(self, signal: SignalDensity, values: Array) -> Self:
+        return replace(self, jet_energy=signal.jet_energy(values))
+
+    def clearing(self, events: PreparedEvents, n_signal: float) -> Array:
+        """The hardest events."""
+        pt = events.rows.by_event(leading_pt(events.rows)) * (events.shaping > 0)
+        return np.sort(np.argsort(-pt)[: min(round(_CLEARING * n_signal), np.count_nonzero(pt))])

@@ -1,0 +1,216 @@
+"""What every cost offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.decays.quadratures import Level
+from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.sample.weights import some_rows
+from coffea_massfit.settings.topology import Topology
+
+_SECONDS_WORTH_THREADS = 1e-3
+
+
+@pickled_by_name
+@dataclass(frozen=True, eq=False)
+class EventFits:
+    """Each event at the fitted masses, in the sample's order.
+
+    Attributes:
+        cost: The event's term, unweighted.
+        combination: By (event, chain), the slots of the sample's ``p4`` in decay order, as
+            (upper jet, jet, near, far), with −1 for a lost or absent particle.
+        invisible: By (event, chain), the invisible particle's (px, py, pz, E) in GeV.
+        signal_probability: That the event holds both chains and their MET; for the likelihood only.
+    """
+
+    cost: Array
+    combination: Array
+    invisible: Array
+    signal_probability: Array | None = None
+
+
+def reordered(events: EventFits, rows: Array) -> EventFits:
+    """The fits of these ``rows``."""
+    return EventFits(**{name: None if own is None else own[rows] for name, own in vars(events).items()})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What defines a cost, besides its events."""
+
+    recipe: Recipe
+    decay: Decay
+    threads: int = 1
+    cap: float | None = None
+    summed: bool = False
+    backgrounds: tuple[Any, ...] = ()
+    densities: tuple[Any, ...] = ()
+    nuisances: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Cost(ABC):
+    """The events' term of the objective: a function of rows of parameter values. Weights are part of it."""
+
+    name: ClassVar[str]
+    symbol: ClassVar[str]
+    latex: ClassVar[str]
+    rise: ClassVar[str]  # the label of a profile's axis
+    summary: ClassVar[str]  # for a reader of the report
+    options: ClassVar[tuple[str, ...]]  # those of ``fit`` that not every cost takes
+    ratio_prior: ClassVar[str] = "artanh(X/Y) and artanh(N/X)"  # in what its prior is flat
+    is_probabilistic: ClassVar[bool] = True  # a rise of 1 is one standard deviation
+    is_rugged: ClassVar[bool] = (
+        False  # its deepest dip is mostly luck, so a result gives the posterior's mean
+    )
+    columns: Columns
+    weights: Array
+    setup: Setup
+
+    @classmethod
+    def build(cls, columns: Columns, weights: Array, setup: Setup) -> Self:
+        """The cost of these events."""
+        return cls(columns, weights, setup)
+
+    @classmethod
+    @abstractmethod
+    def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
+        """The reason why it cannot fit such events, or None if it can."""
+
+    @abstractmethod
+    def __call__(self, values: Array) -> Array:
+        """The cost at each row of ``values``, shaped (rows,)."""
+
+    @abstractmethod
+    def per_event(self, values: Array) -> Array:
+        """Each event's unweighted term at one row of ``values``, as all methods below take it."""
+
+    @abstractmethod
+    def events(self, values: Array) -> EventFits:
+        """Each event's term and best reconstruction."""
+
+    @abstractmethod
+    def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
+        """Known faults of the method that bear on this fit. ``relative_error`` is Y's, if uncalibrated."""
+
+    @abstractmethod
+    def guide(self) -> "Cost":
+        """A cost with wider basins, in which a search first looks for this one's."""
+
+    @property
+    def decay(self) -> Decay:
+        """The hypothesis that is fitted."""
+        return self.setup.decay
+
+    def on(self, columns: Columns, weights: Array) -> Self:
+        """The same cost for other events."""
+        return self.build(columns, weights, self.setup)
+
+    def with_decay(self, decay: Decay) -> Self:
+        """The same events under another hypothesis."""
+        return self.build(self.columns, self.weights, replace(self.setup, decay=decay))
+
+    def learned(self, values: Array, like: Self | None = None) -> Self:
+        """With whatever it can learn only once the masses are roughly known, at one row of ``values``.
+
+        It stays comparable with a cost of the same events that it is ``like``.
+        """
+        return self
+
+    def stored(self) -> dict[str, Any]:
+        """What it has learned, as plain values for a pickle."""
+        return {}
+
+    def restored(self, stored: Mapping[str, Any]) -> Self:
+        """With what another has ``stored``."""
+        return self
+
+    def clearings(self, values: Array) -> Iterator[Self]:
+        """The cost on parts of the events, in which a background that dominates at ``values`` hides less."""
+        yield from ()
+
+    def near(self, values: Array) -> Self:
+        """A faster cost that is about the same around one row of ``values``; itself, if there is none."""
+        return self
+
+    @cached_property
+    def signal_chance(self) -> Array:
+        """Per event, the chance that it is signal, before any mass is known."""
+        return np.ones(len(self.columns))
+
+    @property
+    def is_plausible(self) -> Array:
+        """Per event, whether it may be signal."""
+        return plausible(self.signal_chance, self.weights)
+
+    def part(self, n_events: int) -> Self:
+        """The same cost on at most so many events, leaving out those that cannot be signal."""
+        usable = self.is_plausible
+        if len(self.columns) <= n_events and usable.all():
+            return self
+        rows = some_rows(self.columns, usable, n_events)
+        return self.on(self.columns.take(rows), self.weights[rows])
+
+    def signal_size(self, values: Array) -> float:
+        """The effective number of events that are signal at one row of ``values``."""
+        return float(self.weights.sum())
+
+    def composition(self, values: Array) -> tuple[dict[str, float], dict[str, tuple[float, float, float]]]:
+        """The ``fractions`` and the ``yields`` of a result; none for a cost that takes every event as
+        signal.
+        """
+        return {}, {}
+
+    def for_ranking(self, values: Array) -> Self:
+        """The cost whose ``scores`` are set against those of mixed events."""
+        return self
+
+    def scores(self, values: Array) -> Array:
+        """Per event, a figure that is higher the better its jets and its MET fit a cascade."""
+        return -self.per_event(values)
+
+    def p_value(self, values: Array) -> float | None:
+        """That of the goodness of fit, if the cost has a scale for one."""
+        return None
+
+    def competing_cost(self, least: float, leeway: float = 1.0) -> float:
+        """The cost below which another minimum competes with one at ``least``, or comes within
+        ``leeway`` times that.
+        """
+        return least + 4.0 * leeway
+
+
+class SmoothCost(Cost):
+    """One that has derivatives. The others have a kink wherever an event's best combination changes."""
+
+    @abstractmethod
+    def with_densities(self, values: Array) -> tuple[Array, Array]:
+        """The cost at a few rows of ``values``, and each event's density there, up to a common factor."""
+
+    @abstractmethod
+    def at_level(self, level: Level) -> Self:
+        """The same cost, resolved more or less finely."""
+
+
+def plausible(chance: Array, weights: Array) -> Array:
+    """Per event, whether its ``chance`` of being signal is worth a search. At least ten events are."""
+    chance = np.where(weights > 0, chance, -1)
+    return np.asarray((weights > 0) & (chance >= min(0.1, np.sort(chance)[-10:][0])))
+
+
+def useful_threads(threads: int, seconds: float) -> int:
+    """How many of the ``threads`` pay off for work of about so many ``seconds``.
+
+    No result depends on that.
+    """
+    return threads if seconds > _SECONDS_WORTH_THREADS else 1

@@ -1,0 +1,88 @@
+"""The paper's ξ²."""
+
+from collections.abc import Iterator, Sized
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.shells import LEAST_XI2, SUMMED_XI2
+from coffea_massfit.model.cost_interface import Setup
+from coffea_massfit.model.decays.cascade import Cascade
+from coffea_massfit.model.parameters.masses import read_masses
+from coffea_massfit.sample.accumulator import Sample, cached, columns_of, recipe_of
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.settings.base import choose
+from coffea_massfit.webber.mismatch import MismatchCost
+from coffea_massfit.webber.solving import Solver, bare_candidates
+
+
+@dataclass(frozen=True, eq=False)
+class Xi2(MismatchCost):
+    """Σ min(ξ², cap) over events."""
+
+    name, symbol, latex = "xi2", "ξ²", r"$\xi^2$"
+    rise = r"$\Delta\xi^2$ / (100 GeV)$^4$"
+    summary = (
+        "The method of B. Webber, arXiv:0907.5307, for comparison only: solves each event for its unseen "
+        "momenta, and adds up their squared mismatch with the masses. It knows no errors, so badly "
+        "measured events pull it."
+    )
+    options = ("cap", "combinations", "xi2_max", "constraint_scale")
+    is_probabilistic = False
+
+    @classmethod
+    def build(cls, columns: Columns, weights: Array, setup: Setup) -> Self:
+        """With weights that average 1, as the paper's sum has one term per event."""
+        return cls(columns, weights / weights[weights > 0].mean() if len(weights) else weights, setup)
+
+    @cached_property
+    def solver(self) -> Solver:
+        columns, topology = self.corrected, self.decay.topology
+        kind = SUMMED_XI2 if self.setup.summed else LEAST_XI2
+        return Solver(columns, topology, bare_candidates(columns, topology), kind, self.setup.threads)
+
+    def loss(self, mismatches: Array) -> Array:
+        return mismatches if self.setup.cap is None else np.minimum(mismatches, self.setup.cap)
+
+    def competing_cost(self, least: float, leeway: float = 1.0) -> float:
+        return least + leeway * min(0.1 * least, self.setup.cap or np.inf)
+
+    def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
+        terms = np.sort((self.per_event(values) * self.weights)[self.weights > 0])
+        few = min(max(len(terms) // 12, 1), max(len(terms) // 100, 3))
+        if len(terms) >= 8 and terms.sum() > 1e-3 and (share := terms[-few:].sum() / terms.sum()) > 0.5:
+            yield (
+                f"A few events dominate ξ²: {few} of {len(terms)} give {share:.0%} of it. "
+                "Cap each event's term (cap), or use the likelihood."
+            )
+
+
+def xi2(sample: Sample, masses: Any, *, combinations: str = "best") -> Array:
+    """Each event's ξ² in (100 GeV)⁴: the paper's eq. 2.13, unweighted.
+
+    Args:
+        sample: The events.
+        masses: Z, Y, X, N in GeV; or eight masses for unequal chains, the electron chain's first.
+        combinations: ``"best"`` takes each event's best combination, and ``"sum"`` adds up all.
+
+    Examples:
+        >>> import coffea_massfit as mf
+        >>> sample = mf.generate((540, 177, 143, 96), 10, seed=1).sample()
+        >>> bool(mf.xi2(sample, (540, 177, 143, 96)).max() < 1e-10)
+        True
+    """
+    summed = combinations != "best" and choose("combinations", combinations, ("best", "sum")) == "sum"
+
+    def prepare() -> list[tuple[tuple[str, ...], Xi2]]:
+        setups = (
+            Setup(recipe_of(sample), Cascade(t), summed=summed)
+            for t in (sample.topology, sample.topology.untied())
+        )
+        return [(s.decay.masses, Xi2(columns_of(sample), np.ones(len(sample)), s)) for s in setups]
+
+    tied, untied = cached(sample, "summed xi2" if summed else "xi2", prepare)
+    names, cost = untied if isinstance(masses, Sized) and len(masses) > len(tied[0]) else tied
+    return cost.per_event(read_masses(masses, names))
