@@ -94,7 +94,7 @@ def likelihood_row():
 
     cost, values = build_model(detected(MASSES, 25), Options(threads=1)).cost, np.array([MASSES], float)
     times = best_times(
-        lambda: [ring_twins.case_ratios(cost.signal, values[0], n) for n in range(25)],
+        lambda: [ring_twins.case_ratios(cost.category.signal, values[0], n) for n in range(25)],
         lambda: cost(values),
         numbers=(1, 200),
     )

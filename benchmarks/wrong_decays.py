@@ -11,7 +11,7 @@ from tables import heading, row
 
 import coffea_massfit as mf
 from coffea_massfit.inference.checks.further_jets import share_with_further_jets
-from coffea_massfit.model.decays.registry import DECAYS
+from coffea_massfit.model.named_decays import DECAYS
 from coffea_massfit.resources import parallel_map
 
 _SIZES = {25: 16, 50: 10, 100: 5}  # and how many samples of each

@@ -34,6 +34,8 @@ LAYERS = [
     "sample",
     "events",
     "model",
+    "webber",
+    "likelihood",
     "toys",
     "inference",
     "studies",
@@ -41,6 +43,7 @@ LAYERS = [
     "plot",
     "cli",
 ]
+OLD_FILES = "compat"  # any part may hand it an old file, and it may build any part's objects
 
 
 def imports(path):
@@ -55,11 +58,11 @@ def imports(path):
 def test_imports_point_one_way():
     for path in SOURCES:
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for top, *rest in imports(path) if part != "__init__" else ():
+        for top, *rest in imports(path) if part not in ("__init__", OLD_FILES) else ():
             assert top != "coffea" or part == "events", f"{path} imports coffea"
             assert top != "pickle", f"{path} imports pickle"
             if top == "coffea_massfit":
-                allowed = [part] if part == "kinematics" else LAYERS[: LAYERS.index(part) + 1]
+                allowed = [part] if part == "kinematics" else [*LAYERS[: LAYERS.index(part) + 1], OLD_FILES]
                 assert (rest or ["cli"])[0] in allowed, f"{path} imports {rest}"
 
 
@@ -87,13 +90,14 @@ def test_no_private_name_crosses_a_module():
             "_asdict",
             "_fields",
             "_exit",
+            "_getframe",
         }
         own |= {getattr(node, "name", getattr(node, "id", None)) for node in ast.walk(tree)}
         assert not {node.attr for node in used if re.match("_[^_]", node.attr)} - own, path
 
 
-def test_nothing_casts_to_a_cost_or_copies_one_and_only_one_place_asks_for_each():
-    assert sources_with(r"isinstance\([^)]*(Likelihood|Chi2)") == {"model/objective.py"}
+def test_nothing_casts_to_a_cost_or_copies_one_or_asks_which_it_is():
+    assert not sources_with(r"isinstance\([^)]*(Likelihood|Chi2)")
     assert not sources_with(r'(==|!=| in) \(?"(likelihood|chi2|xi2)"|cast\(Likelihood|\bcopy\(self')
 
 
@@ -105,7 +109,7 @@ def test_no_modules_and_no_folders_import_each_other_in_a_circle():
         return path if path.is_dir() else path.with_suffix(".py")
 
     modules, folders = defaultdict(set), defaultdict(set)
-    for path in (path for path in SOURCES if path.name != "__init__.py"):
+    for path in (path for path in SOURCES if path.name != "__init__.py" and path.parent.name != OLD_FILES):
         for target in (place(rest) for top, *rest in imports(path) if top == PACKAGE.name):
             modules[path].add(target)
             folders[path.parent] |= {target.parent} - {path.parent, PACKAGE, PACKAGE.parent}
@@ -121,7 +125,11 @@ def test_no_folder_is_crowded():
 def test_every_function_of_the_model_and_the_inference_says_what_it_returns():
     """A method that replaces another has that one's docstring."""
     missing = []
-    for path in (path for part in ("model", "inference") for path in (PACKAGE / part).rglob("*.py")):
+    for path in (
+        path
+        for part in ("model", "webber", "likelihood", "inference")
+        for path in (PACKAGE / part).rglob("*.py")
+    ):
         module = importlib.import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
         for node in ast.parse(path.read_text(encoding="utf-8")).body:
             bases = getattr(module, node.name).__mro__[1:] if isinstance(node, ast.ClassDef) else ()

@@ -13,7 +13,7 @@ from coffea_massfit.inference.jet_scale import require_jet_scale
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.model.constraints import all_pulls
-from coffea_massfit.model.decays.registry import DECAYS, decay_named
+from coffea_massfit.model.named_decays import DECAYS, decay_named
 from coffea_massfit.model.parameters.nuisances import read_nuisances
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.resources import require_count

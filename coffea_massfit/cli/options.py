@@ -13,7 +13,7 @@ from coffea_massfit.inference.setup.options import Options, read_fixed
 from coffea_massfit.kinematics.endpoints import ENDPOINTS
 from coffea_massfit.model.constraints import Constraint, Edge, Edges, Mass, MassDifference
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.file import FitSettings, SettingsFile, read_measurement
 from coffea_massfit.settings.topology import Topology

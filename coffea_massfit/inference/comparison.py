@@ -13,8 +13,8 @@ from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import all_pulls, read_constraints
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.registry import DECAYS, angles_for, decay_named
 from coffea_massfit.model.decays.spins import read_spin
+from coffea_massfit.model.named_decays import DECAYS, angles_for, decay_named
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.sample.accumulator import Sample
 

@@ -81,8 +81,7 @@ class Category:
     def learned(self, values: Array, like: Self | None = None) -> Self:
         """With the signal's own recoil, and the backgrounds' shapes beside it, at one row of ``values``.
 
-        To be comparable with another that it is ``like``, it takes that one's recoil and built-in
-        backgrounds.
+        To be comparable with another that it is ``like``, it takes that one's recoil and jets' energy.
         """
         events = self.events
         if like is None:
@@ -95,11 +94,10 @@ class Category:
         else:
             reference = like.events.reference
         changed = self.with_events(events.against(reference), self.weights)
-        backgrounds = tuple(
-            own.learned(changed.signal, values) if like is None or own.is_declared else other
-            for own, other in zip(self.mixture.backgrounds, (like or self).mixture.backgrounds)
+        return changed.with_mixture(
+            backgrounds=tuple(own.learned(changed.signal, values) for own in self.mixture.backgrounds),
+            jet_energy=self.signal.jet_energy(values) if like is None else like.mixture.jet_energy,
         )
-        return changed.with_mixture(backgrounds=backgrounds)
 
     @cached_property
     def signal_chance(self) -> Array:

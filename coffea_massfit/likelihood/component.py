@@ -53,6 +53,7 @@ class Analytic(Component):
 
     @property
     def name(self) -> str:  # type: ignore[override]
+        """The density's."""
         return self.density.name
 
     def ratios(self, events: PreparedEvents) -> Array:

@@ -13,7 +13,6 @@ from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.likelihood.category import Category
 from coffea_massfit.likelihood.diagnostics import best_combinations, fitted_yields, lost_jet_shares, misfit
 from coffea_massfit.likelihood.preparation.pairings import STEP_KINDS
-from coffea_massfit.likelihood.soft_events import SoftEvents
 from coffea_massfit.model.cost_interface import EventFits, Setup, SmoothCost
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.quadratures import Level
@@ -136,12 +135,11 @@ class Likelihood(SmoothCost):
         )
 
     def stored(self) -> dict[str, Any]:
-        reference, backgrounds = self.category.events.reference, self.category.mixture.backgrounds
-        (jet_energy,) = (own.jet_energy for own in backgrounds if isinstance(own, SoftEvents))
+        reference = self.category.events.reference
         return {
             "at": self.learned_at,
             "recoil": (reference.recoil, reference.unseen_jet),
-            "jet_energy": jet_energy,
+            "jet_energy": self.category.mixture.jet_energy,
         }
 
     def restored(self, stored: Mapping[str, Any]) -> Self:
@@ -149,11 +147,7 @@ class Likelihood(SmoothCost):
         if recoil := stored.get("recoil"):
             reference = events.reference._replace(recoil=recoil[0], unseen_jet=recoil[1])
             category = category.with_events(events.against(reference), self.weights)
-        backgrounds = tuple(
-            replace(own, jet_energy=stored.get("jet_energy", 0.0)) if isinstance(own, SoftEvents) else own
-            for own in category.mixture.backgrounds
-        )
-        like = self.of_category(category.with_mixture(backgrounds=backgrounds))
+        like = self.of_category(category.with_mixture(jet_energy=stored.get("jet_energy", 0.0)))
         return like if stored["at"] is None else self.learned(stored["at"], like)
 
     def clearings(self, values: Array) -> Iterator[Self]:
@@ -199,7 +193,8 @@ class Likelihood(SmoothCost):
         return self.of_category(self.category.for_ranking(values)).near(values)
 
     def scores(self, values: Array) -> Array:
-        ratios = self.category.membership(values).ratios
+        by_row = np.nan_to_num(self.category.signal.ratios(values[None])[0], posinf=0.0)
+        ratios = np.add.reduceat(by_row, self.category.events.rows.starts).T
         cascade = lost_jet_shares(self.setup.recipe.detector.lost_jet) @ ratios[CASCADE : CASCADE + 3]
         return np.asarray(np.log(0.1 + 0.9 * cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)))
 

@@ -12,24 +12,30 @@ from coffea_massfit.likelihood.component import Component
 from coffea_massfit.likelihood.membership import Membership
 from coffea_massfit.likelihood.preparation.prepared import PreparedEvents
 from coffea_massfit.likelihood.preparation.yields import Components
+from coffea_massfit.likelihood.soft_events import softness
 
 FIRST_SHARES = {"one_chain": 0.03, "no_chain": 0.02, "unrelated_met": 0.04}
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """The signal with its ``backgrounds``, of which those that hold parts of a cascade come first."""
+    """The signal with its ``backgrounds``, of which those that hold parts of a cascade come first.
+
+    ``jet_energy`` is that of the signal's jets in the frame of Z, in GeV. It is zero until it is learned.
+    """
 
     events: PreparedEvents
     weights: Array
     backgrounds: tuple[Component, ...]
     most_lost: float = 1.0
+    jet_energy: float = 0.0
 
     @cached_property
     def arrays(self) -> MixtureArrays:
         """What the kernel reads."""
         events, weights = self.events, self.weights
         fixed = np.array([own.ratios(events) for own in self.backgrounds])
+        fixed *= events.rows.by_event(softness(events.rows, self.jet_energy))
         factors = [found for own in self.backgrounds if (found := own.like_signal(events)) is not None]
         like_signal = np.reshape(factors, (len(factors), len(events.rows.owner), CASES))
         priors = np.array([own.prior(weights) for own in self.backgrounds])

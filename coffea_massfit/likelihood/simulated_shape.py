@@ -137,6 +137,7 @@ class Simulated(Component):
 
     @property
     def name(self) -> str:  # type: ignore[override]
+        """The background's."""
         return self.background.name
 
     @property

@@ -1,6 +1,6 @@
 """The built-in background of soft events, such as top pairs with leptons from b hadrons."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,14 +11,13 @@ from coffea_massfit.kinematics.layout import JET
 from coffea_massfit.likelihood.component import Component
 from coffea_massfit.likelihood.preparation.pairings import Pairings, with_partners_traded
 from coffea_massfit.likelihood.preparation.prepared import PreparedEvents
-from coffea_massfit.likelihood.signal import SignalDensity
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.sample.weights import weighted_median
 from coffea_massfit.settings.met_model import DEGREES, round_peak
 
 SOFT_EVENTS = "soft jets and dileptons"
-# The odds of a cascade halve where the jets' pT is this share of their energy in the frame of Z. As a ratio
-# of densities, they must average to 1 on the soft events that otherwise fit. The last is their mean there.
+# The odds of a cascade halve where the jets' pT is this share of their energy in the frame of Z. The last is
+# their mean over the soft events that otherwise fit a cascade.
 _SOFT_JETS, _SOFT_POWER, _MEAN_PASSING = 0.75, 7, 0.3
 _CLEARING = 1.5  # times as many events as the signal has
 _PAIRING_POWER = 0.55  # how fast the lighter pairing becomes the likelier one in a cascade
@@ -28,6 +27,14 @@ def leading_pt(rows: Pairings) -> Array:
     """By row, the geometric mean pT of as many of the hardest jets as the chains have below Z, in GeV."""
     count = sum(chain[JET] is not None for chain in rows.kinds)
     return np.asarray(np.sort(transverse(rows.jets) + 1e-3)[:, -count:].prod(axis=1) ** (1 / count))
+
+
+def softness(rows: Pairings, jet_energy: float) -> Array:
+    """By row, how much more any background likes jets that are too soft for a cascade; or else 1.
+
+    A cascade's have ``jet_energy`` in the frame of Z, in GeV.
+    """
+    return np.maximum(_MEAN_PASSING * (1 + (_SOFT_JETS * jet_energy / leading_pt(rows)) ** _SOFT_POWER), 1)
 
 
 def _beyond(rows: Pairings, least_met: float) -> Array:
@@ -53,13 +60,11 @@ class SoftEvents(Component):
     alone.
 
     Their MET does not balance their jets as a cascade's does, so it has a plain spectrum, in which MET² less
-    that of the cut has the ``met_median``. Their jets are soft beside the ``jet_energy`` of the chains' own
-    in the frame of Z, which is zero until it is learned. All are in GeV or GeV².
+    that of the cut has the ``met_median``, in GeV².
     """
 
     dileptons: SmoothDileptons
     met_median: float
-    jet_energy: float = 0.0
     name = SOFT_EVENTS
 
     @classmethod
@@ -74,21 +79,10 @@ class SoftEvents(Component):
         variance = self.met_median / (DEGREES * (2 ** (2 / DEGREES) - 1)) + 1e-10  # it has that median
         return round_peak(_beyond(rows, least_met), variance, 0.0)
 
-    def odds(self, rows: Pairings) -> Array:
-        """By row, how much the leptons' pairing and the jets' pT favour a cascade.
-
-        Its density has neither.
-        """
-        passing = 1 / (1 + (_SOFT_JETS * self.jet_energy / leading_pt(rows)) ** _SOFT_POWER)
-        return pairing_odds(rows) * (passing / _MEAN_PASSING if self.jet_energy else 1.0)
-
     def ratios(self, events: PreparedEvents) -> Array:
         rows = events.rows
         met = self.met_density(rows, events.reference.accepted.least_met) / events.met_densities[1]
-        return rows.by_event(self.dileptons.pairs(events.factors) * met / self.odds(rows))
-
-    def learned(self, signal: SignalDensity, values: Array) -> Self:
-        return replace(self, jet_energy=signal.jet_energy(values))
+        return rows.by_event(self.dileptons.pairs(events.factors) * met / pairing_odds(rows))
 
     def clearing(self, events: PreparedEvents, n_signal: float) -> Array:
         """The hardest events."""

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, chdir
 from pathlib import Path
@@ -32,7 +33,8 @@ def record_files(folder: Path) -> Series:
 def require_hepdata() -> Any:
     """The module hepdata_lib."""
     try:
-        import hepdata_lib
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of its own imports
+            import hepdata_lib
     except ImportError as error:
         raise SettingsError(
             "a HEPData record needs hepdata_lib: install the 'hepdata' extra of coffea-massfit"

@@ -20,7 +20,7 @@ from coffea_massfit.inference.results.display import Table, rounded, with_errors
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.spin_ranking import SpinRanking
-from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.report.figures import (
     FIGURE_NAMES,
     Panel,

@@ -8,8 +8,8 @@ import numpy as np
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.decays.spins import Spin, read_spin
+from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.sample.building.resolutions import met_covariance

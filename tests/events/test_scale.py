@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,6 @@ import coffea_massfit as mf
 from coffea_massfit import resources
 from coffea_massfit.cli import main
 from coffea_massfit.events.running import chunks
-from coffea_massfit.model.cost_interface import useful_threads
 
 LOCAL = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -154,10 +154,14 @@ def test_limits_are_refused_before_any_file_is_opened():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_fork_after_a_threaded_fit_still_works(selected):
+def test_a_fork_after_a_threaded_fit_still_works(selected, monkeypatch):
     cost, masses = cost_of(selected, threads=2), np.array([SPS1A] * 9)
-    assert useful_threads(2, 9 * cost.seconds) == 2
+    pools = []
+    monkeypatch.setattr(
+        resources, "ThreadPoolExecutor", lambda size: pools.append(size) or ThreadPoolExecutor(size)
+    )
     expected = cost(masses)[0]
+    assert pools
     if (child := os.fork()) == 0:
         os._exit(int(cost(masses)[0] != expected))
     assert os.waitpid(child, 0)[1] == 0

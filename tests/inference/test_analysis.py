@@ -5,6 +5,7 @@ import pytest
 from helpers import SPS1A, UNCUT, assert_near, detected, dileptons_from_z_bosons, redeclared, with_columns
 
 import coffea_massfit as mf
+from coffea_massfit.kinematics.fourvectors import invariant_mass
 
 OTHER = (900, 420, 300, 60)
 
@@ -34,7 +35,7 @@ def test_signal_above_a_very_hard_cut_is_not_taken_for_noise(seed):
     result = mf.fit(
         redeclared(whole[met_of(whole) > cut], selection=UNCUT.replace(min_met=cut)), checks=False
     )
-    assert result.live().model.cost.size > 40
+    assert result.live().model.cost.is_plausible.sum() > 40
     assert result.goodness.significance > 8
     assert_near(result, masses)
 
@@ -78,6 +79,10 @@ def nlo():
     return with_columns(detected(OTHER, 300, 7), weight=np.where(np.arange(300) % 5 == 0, -2.0, 2.0))
 
 
+def dilepton_masses(sample):
+    return invariant_mass(sample.column("p4")[sample._columns.last_two()].sum(axis=-2))
+
+
 def test_simulated_backgrounds_take_their_events(nlo):
     sample = detected(SPS1A, 40, 1) + detected(OTHER, 30, 2) + dileptons_from_z_bosons(20, 3)
     bosons = mf.Background(dileptons_from_z_bosons(300, 4), "ttZ", expected=20, uncertainty=0.1)
@@ -86,7 +91,9 @@ def test_simulated_backgrounds_take_their_events(nlo):
     for name, true in {"signal": 40, "other chain": 30, "ttZ": 20}.items():
         assert result.yields[name].low - 2 < true < result.yields[name].high + 2
     assert np.ptp(result.yields["ttZ"][1:]) < 5 < 10 < np.ptp(result.yields["other chain"][1:])
-    assert mf.predict(result).column("weight").sum() == pytest.approx(90)
+    predicted = mf.predict(result)
+    on_peak = [(abs(dilepton_masses(own) - 91.2) < 6).all(axis=1) for own in (sample, predicted)]
+    assert predicted.column("weight")[on_peak[1]].sum() == pytest.approx(on_peak[0].sum(), rel=0.25)
 
 
 def with_softer_muons(sample, seed):
@@ -108,17 +115,17 @@ def test_a_background_learns_the_softer_dileptons_of_taus(seed):
     assert without > 290
 
     cost = result.live().model.cost
-    (shape,) = cost.mixture.shapes
-    assert shape.softer(cost.signal.events)[:200].mean() == pytest.approx(
+    shape, is_signal = cost.category.mixture.backgrounds[0].shape, result.live().model.order < 200
+    assert shape.softer(cost.category.signal.events)[is_signal].mean() == pytest.approx(
         1, abs=0.15
     )  # normalised on the signal
     with_them, without = (
-        np.log(fixed + (like_signal * cost.signal.ratios(result.best_values[None])[0]).sum(axis=1))[
+        np.log(fixed + (like_signal * cost.category.signal.ratios(result.best_values[None])[0]).sum(axis=1))[
             200:
         ].sum()
         for fixed, like_signal in (
-            shape.ratios(cost.signal.events),
-            shape._replace(signal=None).ratios(cost.signal.events),
+            shape.ratios(cost.category.signal.events),
+            shape._replace(signal=None).ratios(cost.category.signal.events),
         )
     )
     assert with_them > without + 5

@@ -7,7 +7,7 @@ from scipy import stats
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import invariant_mass
-from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.named_decays import decay_named
 
 WRONG = {
     "three_body": ((800, 250, 170), "x_exists", ()),
@@ -99,9 +99,10 @@ def test_predicted_events_look_like_the_data_and_pass_its_cut():
     data = redeclared(whole[observables(whole)[0] > 150], selection=UNCUT.replace(min_met=150))
     predicted = mf.predict(mf.fit(data, checks=False), 1000)
     assert observables(predicted)[0].min() > 150
-    assert predicted.column("weight").sum() == pytest.approx(len(data), abs=0.5)
+    wrong = mf.predict(mf.fit(data, fixed={"Z": 640, "Y": 190, "X": 143, "N": 96}, checks=False), 1000)
     for seen, drawn in zip(observables(data), observables(predicted)):
         assert stats.ks_2samp(seen, drawn).pvalue > 0.005
+    assert stats.ks_2samp(observables(data)[1], observables(wrong)[1]).pvalue < 0.001
 
 
 def test_mirrored_intermediates_have_the_same_edges():

@@ -98,7 +98,8 @@ def test_endpoints_alone_list_several_solutions():
 def test_fixed_masses(exact, method, fixed):
     result = mf.fit(mf.smear(exact.sample()[:25], 0.02), method, fixed=fixed)
     assert {name: getattr(result.masses, name) for name in fixed} == fixed
-    np.testing.assert_allclose(result.masses, SPS1A, atol=45 if method == "xi2" else 10)
+    assert result.cost <= result.live().model.at_masses(SPS1A)
+    np.testing.assert_allclose(result.masses, SPS1A, atol=15 if method == "xi2" else 5)
 
 
 def test_the_papers_cut_and_sum(smeared):

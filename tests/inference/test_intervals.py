@@ -3,10 +3,7 @@ import pytest
 from helpers import SPS1A, detected
 
 import coffea_massfit as mf
-from coffea_massfit.inference.search.searching import search
-from coffea_massfit.inference.setup.building import build_model
-from coffea_massfit.inference.setup.options import Options
-from coffea_massfit.inference.uncertainty import posterior, sampling
+from coffea_massfit.inference.uncertainty import sampling
 
 
 def test_the_draws_follow_the_likelihood_and_not_its_faster_stand_in(monkeypatch):
@@ -25,11 +22,17 @@ def test_the_draws_follow_the_likelihood_and_not_its_faster_stand_in(monkeypatch
     assert after < 0.5 * before
 
 
-@pytest.mark.parametrize("constraints", [[], [mf.Mass("N", 96, 1)]])
-def test_events_that_scatter_less_than_declared_narrow_the_intervals_only_so_far(constraints):
-    """A constraint would look like events that do not scatter."""
+def test_events_that_scatter_less_than_declared_narrow_the_intervals_only_so_far():
     sample = mf.generate(SPS1A, 170, seed=1, smearing=0.02).sample()
-    model = build_model(sample, Options(detector=mf.Detector(met_soft=40)), constraints)
-    model, minima = search(model, np.array(SPS1A, float))
-    widths = np.linalg.eigvals(posterior._cloud(model, minima, False)[1]).real
-    assert widths.min() == pytest.approx(1.0 if constraints else 0.7**0.5, abs=0.01)
+    honest, wary = (
+        mf.fit(sample, start=SPS1A, checks=False, detector=own) for own in (None, mf.Detector(met_soft=40))
+    )
+    from_curvature = wary.posterior.cost_covariance[1, 1] ** 0.5
+    assert honest.covariance[1, 1] ** 0.5 < wary.covariance[1, 1] ** 0.5 < 0.95 * from_curvature
+    assert wary.covariance[1, 1] ** 0.5 > 0.8 * from_curvature
+
+
+def test_a_constraint_is_not_taken_for_events_that_do_not_scatter():
+    sample = mf.generate(SPS1A, 170, seed=1, smearing=0.02).sample()
+    result = mf.fit(sample, start=SPS1A, checks=False, constraints=[mf.Mass("N", 96, 0.1)])
+    assert np.ptp(result.intervals.N) == pytest.approx(0.2, rel=0.1)

@@ -5,8 +5,7 @@ import pytest
 from helpers import SPS1A, detected, dileptons_from_z_bosons, with_columns
 
 import coffea_massfit as mf
-from coffea_massfit.inference.checks.evidence import against_backgrounds
-from coffea_massfit.inference.search.descent import FINAL, nearest_minimum
+from coffea_massfit.inference.search.descent import descend
 from coffea_massfit.inference.search.minimisers import error_axes, first_axes, migrad
 from coffea_massfit.inference.search.scoring import score_down
 from coffea_massfit.inference.setup.building import build_model
@@ -20,7 +19,7 @@ from coffea_massfit.toys.sources import part_of
 def test_scoring_ends_where_migrad_finds_nothing_lower(seed, constraints):
     model = build_model(detected(SPS1A, 40, seed), Options(), constraints)
     start = model.parameters.point(np.array([565.0, 190, 153, 104]))
-    found = nearest_minimum(model, start, FINAL)
+    found = descend(model, start)
     axes = error_axes(model, found.point, error_axes(model, found.point, first_axes(model, 40)))
     assert found.converged
     assert found.value < model.value(start) - 1
@@ -60,7 +59,9 @@ def test_a_pseudo_experiment_shares_no_event_with_its_background(count):
 
 def test_samples_that_no_signal_helps_can_still_be_ranked():
     costs = [build_model(dileptons_from_z_bosons(20, seed, False), Options()).cost for seed in (1, 2)]
-    first, second = (against_backgrounds(cost.membership(np.array([900.0, 400, 300, 200]))) for cost in costs)
+    first, second = (
+        cost.category.membership(np.array([900.0, 400, 300, 200])).gain_over_backgrounds() for cost in costs
+    )
     assert -1 <= min(first, second) < max(first, second) < 0
 
 
@@ -69,6 +70,6 @@ def test_a_swamped_signal_gets_its_own_recoil_and_keeps_it_in_a_pickle():
     mixed = with_columns(soft, met=np.random.default_rng(0).permutation(soft.column("met")))
     result = mf.fit(heavy + mixed, start=(1400, 600, 380, 250), checks=False)
     model, values, _ = pickle.loads(pickle.dumps(result)).live()
-    alone = build_model(heavy, Options()).cost.signal.events.reference
-    assert model.cost.signal.events.reference.unseen_jet == pytest.approx(alone.unseen_jet, rel=0.4)
+    alone = build_model(heavy, Options()).cost.category.signal.events.reference
+    assert model.cost.category.signal.events.reference.unseen_jet == pytest.approx(alone.unseen_jet, rel=0.4)
     assert model.at(values[None])[0] == pytest.approx(result.cost, abs=1e-3)

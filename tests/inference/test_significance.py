@@ -28,9 +28,9 @@ def test_backgrounds_alone_are_not_significant():
     samples = [top_pairs[k : k + 25] for k in range(0, 100, 25)]
     samples += [dileptons_from_z_bosons(25, seed) for seed in range(2)]
     found = [mf.significance(mf.fit(own, checks=False), 12, progress=lambda *_: None) for own in samples]
-    for own in found:
-        above = (own.toys >= own.statistic).sum()
-        assert own.is_extrapolated or own.p_value == pytest.approx((above + 1) / 13)
+    # Pseudo-experiments that look more like a signal than the backgrounds do would hide a real one.
+    assert np.mean([(own.toys > own.statistic).mean() for own in found]) < 0.85
+    assert max(own.sigma for own in found) < 3
     assert stats.combine_pvalues([own.p_value for own in found]).pvalue > 0.01
 
 

@@ -122,7 +122,7 @@ def short_chain():
 
 def test_mixed_events_take_no_jet_along_with_the_leptons(short_chain):
     columns = columns_of(short_chain)
-    mixed = mixed_events(columns, short_chain.topology).take(np.arange(len(columns)))
+    mixed = mixed_events(columns, columns.weight, short_chain.topology, 1)
     is_lepton = columns.charge != 0
     np.testing.assert_array_equal(mixed.p4[~is_lepton], columns.p4[~is_lepton])
     assert (mixed.p4[is_lepton] != columns.p4[is_lepton]).all()

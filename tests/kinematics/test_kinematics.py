@@ -86,12 +86,12 @@ def test_chi2_equals_numerical_error_propagation(preset, masses, detector):
     topology = mf.Topology.preset(preset)
     sample = mf.generate(masses, 3, topology=topology, smearing=detector, seed=4).sample()
     cost = cost_of(sample, "chi2")
-    found = {**cost.candidates._asdict(), "met": sample.column("met")}
+    found = {**cost.candidates._asdict(), "met": cost.columns.met}
     expected = [
         min(twins.chi2(found, n, slots, [masses] * 2) for slots in twins.combinations(cost.columns, n))
         for n in range(3)
     ]
-    np.testing.assert_allclose(cost.mismatches(np.array([masses], float))[0], expected, rtol=1e-4)
+    np.testing.assert_allclose(cost.solver(np.array([masses], float))[0], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("masses", SPECTRA)

@@ -18,9 +18,8 @@ from coffea_massfit.kinematics.nodes import BOSON, RING, SPHERE
 from coffea_massfit.kinematics.thresholds import inverse_chance
 from coffea_massfit.kinematics.yields import fit_mixtures
 from coffea_massfit.model.backgrounds.density import falling_density
-from coffea_massfit.model.decays.quadratures import BLURRED, COMPARABLE
-from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.decays.spins import SPINS
+from coffea_massfit.model.named_decays import decay_named
 
 AT_TRUTH = np.array([SPS1A])
 VALUES = {
@@ -38,28 +37,31 @@ def test_elementary_functions():
         assert elementary.exp_minus(x) == pytest.approx(np.exp(-x), rel=1e-6)
 
 
-def with_cut(cost, cut):
-    events = cost.signal.events
-    reference = events.reference._replace(accepted=events.reference.accepted._replace(least_met=cut))
-    return cost.with_events(replace(events, reference=reference), cost.weights)
+def with_cuts(cost, **cuts):
+    events = cost.category.signal.events
+    reference = events.reference._replace(accepted=events.reference.accepted._replace(**cuts))
+    return cost.of_category(cost.category.with_events(replace(events, reference=reference), cost.weights))
 
 
+@pytest.mark.parametrize("has_thresholds", [False, True])
 @pytest.mark.parametrize(("name", "cut"), [("selected", 0.0), ("smeared", 0.0), ("selected", 150.0)])
-def test_the_kernel_equals_its_twin(name, cut, request):
+def test_the_kernel_equals_its_twin(name, cut, has_thresholds, request):
+    """The twin's chance to pass a threshold is exact. The kernel's is right to 0.002 for each of six
+    particles, which another test shows.
+    """
     cost = cost_of(request.getfixturevalue(name)[:12])
-    cost = with_cut(cost, cut)
-    expected = np.array([ring_twins.case_ratios(cost.signal, AT_TRUTH[0], n) for n in range(12)])
-    # The kernel's chance to pass a threshold is right to 0.002 for each of six particles.
-    assert np.median(abs(cost.signal.ratios(AT_TRUTH)[0] / (expected + 1e-30) - 1)) < 6e-3
-    np.testing.assert_allclose(
-        cost.signal.ratios(AT_TRUTH)[0], expected, rtol=0.05 if cut else 0.03, atol=1e-3
-    )
+    cost = with_cuts(cost, least_met=cut, **({} if has_thresholds else {"least_pt": np.zeros(3)}))
+    signal, further = cost.category.signal, 6 * 0.002 * has_thresholds
+    expected = np.array([ring_twins.case_ratios(signal, AT_TRUTH[0], n) for n in range(12)])
+    found = signal.ratios(AT_TRUTH)[0]
+    assert np.median(abs(found / (expected + 1e-30) - 1)) < 1e-3 + further / 2
+    np.testing.assert_allclose(found, expected, rtol=0.03 + further, atol=1e-3)
 
 
 @pytest.mark.parametrize("spin", ["SFSF", "FVFS", "SFVF"])
 def test_the_kernel_equals_its_twin_with_spins_and_a_tail(selected, spin):
     detector = mf.Detector(met_model=mf.MetModel(tail=0.3))
-    signal, shape = cost_of(selected[:5], spin=spin, detector=detector).signal, SPINS[spin].density
+    signal, shape = cost_of(selected[:5], spin=spin, detector=detector).category.signal, SPINS[spin].density
     cos_y, cos_x, phi = np.meshgrid(*[np.linspace(-0.95, 0.95, 20)] * 2, np.linspace(0.08, np.pi - 0.08, 20))
     mean = shape(cos_y, cos_x, phi, 1, SPS1A).mean()
 
@@ -93,6 +95,7 @@ def test_the_yields_minimise_their_twin(most_lost):
         np.zeros((0, 80, 10)),
         np.array([prior, (0, 0)]),
         start,
+        np.zeros(len(start), bool),
         300,
         most_lost,
     )
@@ -145,11 +148,15 @@ def with_jets_everywhere(cost, row, slot, frame, count=20_000):
 @pytest.mark.parametrize("hypothesis", VALUES)
 def test_the_jet_factor_of_every_decay_is_normalised(smeared, hypothesis):
     cost = cost_of(smeared[:60]).with_decay(decay_named(hypothesis, mf.Topology()))
-    columns, volume = with_jets_everywhere(cost, cost.signal.arrays["m2"][:, 0].argsort()[30], 0, [])
+    columns, volume = with_jets_everywhere(cost, cost.category.signal.arrays["m2"][:, 0].argsort()[30], 0, [])
     probe = cost.on(columns, np.ones(len(columns)))
-    probe.signal.arrays["jet_share"][:, :, 0] = np.arange(probe.signal.arrays["jets"].shape[1]) == 0
-    reference = probe.signal.arrays["unrelated_jet"][:, 0, 0, 0]
-    found, lost = probe.signal.ratios(np.array([VALUES[hypothesis]]))[0, :, FIRST_ALONE : FIRST_ALONE + 2].T
+    probe.category.signal.arrays["jet_share"][:, :, 0] = (
+        np.arange(probe.category.signal.arrays["jets"].shape[1]) == 0
+    )
+    reference = probe.category.signal.arrays["unrelated_jet"][:, 0, 0, 0]
+    found, lost = probe.category.signal.ratios(np.array([VALUES[hypothesis]]))[
+        0, :, FIRST_ALONE : FIRST_ALONE + 2
+    ].T
     assert (found / lost * reference) @ volume == pytest.approx(1, abs=0.05)
     assert reference @ volume == pytest.approx(1, abs=0.06)
 
@@ -158,15 +165,15 @@ def test_the_jet_factor_of_every_decay_is_normalised(smeared, hypothesis):
 def test_a_met_cut_leaves_the_jet_factor_nearly_normalised(ntuple):
     cost = cost_of(mf.select(ntuple, mf.Selection(min_met=200))[:100])
     totals = []
-    for row in np.flatnonzero(cost.signal.ratios(AT_TRUTH)[0, :, CASCADE] > 1)[:8]:
+    for row in np.flatnonzero(cost.category.signal.ratios(AT_TRUTH)[0, :, CASCADE] > 1)[:8]:
         columns, volume = with_jets_everywhere(cost, row, 0, [], 8000)
         probe = cost.on(columns, np.ones(len(columns)))
-        probe.signal.arrays["assignment_share"][:] = (
+        probe.category.signal.arrays["assignment_share"][:] = (
             0  # the first chain has that jet or none, and the second none
         )
-        probe.signal.arrays["assignment_share"][:, [0, -1], -1] = 1
-        _, found, lost = probe.signal.ratios(AT_TRUTH)[0, :, CASCADE_WITHOUT_MET:][:, :3].T
-        totals.append((2 * found / lost * probe.signal.arrays["unrelated_jet"][:, 0, 0, 0]) @ volume)
+        probe.category.signal.arrays["assignment_share"][:, [0, -1], -1] = 1
+        _, found, lost = probe.category.signal.ratios(AT_TRUTH)[0, :, CASCADE_WITHOUT_MET:][:, :3].T
+        totals.append((2 * found / lost * probe.category.signal.arrays["unrelated_jet"][:, 0, 0, 0]) @ volume)
     assert (np.quantile(abs(np.subtract(totals, 1)), [0.5, 1]) < [0.12, 0.25]).all(), totals
 
 
@@ -177,15 +184,17 @@ def test_the_fourth_step_is_normalised():
     upper = (jet + 1) % 4
     columns, volume = with_jets_everywhere(cost, 0, upper, [jet])
     probe = cost.on(columns, np.ones(len(columns)))
-    probe.signal.arrays["jet_share"][:] = 0
-    probe.signal.arrays["jet_share"][:, 0, 0, jet] = probe.signal.arrays["jet_share"][:, 0, 1, upper] = 1
-    four = probe.signal.ratios(np.array([masses]))[0, :, FIRST_ALONE]
+    probe.category.signal.arrays["jet_share"][:] = 0
+    probe.category.signal.arrays["jet_share"][:, 0, 0, jet] = probe.category.signal.arrays["jet_share"][
+        :, 0, 1, upper
+    ] = 1
+    four = probe.category.signal.ratios(np.array([masses]))[0, :, FIRST_ALONE]
     three = cost.with_decay(decay_named("cascade", mf.Topology()))
     lower = three.decay.chains(AT_TRUTH)
-    factor = four / probe.signal.ratios(AT_TRUTH, lower)[0, :, FIRST_ALONE]
-    seen = (1 - cost.signal.model["lost_jet"][0]) ** 2 / 1.02
+    factor = four / probe.category.signal.ratios(AT_TRUTH, lower)[0, :, FIRST_ALONE]
+    seen = (1 - cost.category.signal.model["lost_jet"][0]) ** 2 / 1.02
     assert (
-        (factor - 1 + seen) / seen * probe.signal.arrays["unrelated_jet"][:, 0, 1, upper]
+        (factor - 1 + seen) / seen * probe.category.signal.arrays["unrelated_jet"][:, 0, 1, upper]
     ) @ volume == pytest.approx(1, abs=0.08)
 
 
@@ -197,9 +206,9 @@ def met_integrals(cost, values, rows, cut):
     area = np.tile(np.pi * np.diff(bounds**2) / 96, 96)
     for row in rows:
         probe = cost.on(replace(copies(cost, row, len(met)), met=met), np.ones(len(met)))
-        reference = probe.signal.events.met_densities[1]
-        probe.signal.arrays["unrelated_met"][:] = reference[:, None, None]
-        ratios = probe.signal.ratios(np.array([values]))[0].T
+        reference = probe.category.signal.events.met_densities[1]
+        probe.category.signal.arrays["unrelated_met"][:] = reference[:, None, None]
+        ratios = probe.category.signal.ratios(np.array([values]))[0].T
         yield (ratios[CASCADE:][:3] / ratios[CASCADE_WITHOUT_MET:][:3] * reference) @ area
 
 
@@ -208,11 +217,13 @@ def met_integrals(cost, values, rows, cut):
 def test_the_met_factor_is_normalised_in_every_event(ntuple, hypothesis, cut):
     sample = mf.select(ntuple, mf.Selection(min_met=cut))[:100]
     cost = cost_of(sample).with_decay(decay_named(hypothesis, mf.Topology()))
-    rows = np.flatnonzero(cost.signal.ratios(np.array([VALUES[hypothesis]]))[0, :, CASCADE] > 1)[:10]
+    rows = np.flatnonzero(cost.category.signal.ratios(np.array([VALUES[hypothesis]]))[0, :, CASCADE] > 1)[:10]
     misses = np.array(list(met_integrals(cost, VALUES[hypothesis], rows, cut or 0))) - 1
     assert (abs(misses[:, 0]) < 0.03).mean() >= 0.8, misses
     assert np.median(abs(misses[:, 1:])) < 0.03, misses
-    assert abs(misses).max() < (0.2 if cut else 0.12), misses  # the tail beyond a cut is an approximation
+    # The normalisation merges neighbouring nodes. A three-body decay's cover a sphere and not a ring, so the
+    # same number of patches is twice as coarse.
+    assert abs(misses).max() < (0.12 if hypothesis == "three_body" else 0.06), misses
 
 
 @pytest.mark.parametrize("mean", [(0, 0), (60, 0), (150, 90), (400, 0)])
@@ -225,11 +236,11 @@ def test_the_share_above_a_cut(mean):
         )
 
 
-@pytest.mark.parametrize("quadrature", [BLURRED, COMPARABLE])
-def test_coarse_nodes_invent_no_density_at_absurd_masses(quadrature):
+@pytest.mark.parametrize("level", ["rough", "comparable"])
+def test_coarse_nodes_invent_no_density_at_absurd_masses(level):
     """Or the checks, which use few nodes, would prefer a Z boson from a far too heavy Y."""
     cost = cost_of(detected((800, 300, 120), 40, 1, hypothesis="z_boson"))
-    cost = cost.with_quadrature(quadrature).with_decay(decay_named("z_boson", mf.Topology()))
+    cost = cost.at_level(level).with_decay(decay_named("z_boson", mf.Topology()))
     true, absurd = cost(np.array([[800.0, 300, 120], [4973, 4928, 4202]]))
     assert true < absurd - 20
 

@@ -5,6 +5,10 @@ import pytest
 from helpers import SPS1A, assert_near, detected, redeclared, with_columns
 
 import coffea_massfit as mf
+from coffea_massfit.inference.search.descent import descend
+from coffea_massfit.inference.setup.building import build_model
+from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.model.parameters.nuisances import Shift
 
 
 def near_truth(sample, masses=SPS1A, **options):
@@ -31,7 +35,7 @@ def test_a_declared_response_is_divided_out(method):
     met = 0.8 * (sample.column("met") + (sample.column("p4") - p4)[..., :2].sum(axis=1))
     low = sample.detector.replace(jet_scale=0.9, met_response=0.72, met_soft=0.8 * 12)
     declared = near_truth(with_columns(sample, p4=p4, met=met), method=method, detector=low)
-    np.testing.assert_allclose(declared.masses, near_truth(sample, method=method).masses, atol=6)
+    np.testing.assert_allclose(declared.masses, near_truth(sample, method=method).masses, atol=0.5)
 
 
 def test_a_jet_that_reads_low_moves_the_met_and_one_that_radiates_does_not():
@@ -86,3 +90,19 @@ def test_no_fit_sees_the_true_met():
     result = mf.fit(sample, checks=False)
     assert np.isnan(result.live().model.cost.columns.true_met).all()
     assert_near(result, SPS1A)
+
+
+@pytest.mark.parametrize("follows", [True, False])
+@pytest.mark.parametrize("name", ["jet_scale", "electron_scale", "muon_scale", "met_response"])
+def test_the_fit_undoes_the_shift_that_pseudo_data_get(name, follows):
+    sample = mf.generate(SPS1A, 150, seed=1, smearing=mf.Detector(met_follows_objects=follows)).sample()
+    shifted = mf.Sample(Shift(**{name: 0.04}).of_events(sample._columns, sample._recipe), sample._recipe)
+
+    def masses(events, held):
+        model = build_model(events, Options(uncertainties={name: 0.2}))
+        model = model.changed(parameters=model.parameters.holding({name: held}))
+        return model.values(descend(model, model.parameters.point(np.array(SPS1A))).point)[:4]
+
+    nominal = masses(sample, 0.0)
+    moved, undone = (np.linalg.norm(masses(shifted, held) - nominal) for held in (0.0, 0.04))
+    assert undone < 0.3 * moved

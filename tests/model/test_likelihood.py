@@ -77,7 +77,10 @@ def test_lost_jets_are_recognised(smeared):
 @pytest.mark.parametrize("method", ["likelihood", "chi2"])
 def test_a_sample_without_a_cascade_is_flagged(smeared, method):
     result = mf.fit(
-        mf.Sample(mixed_events(smeared[:50]._columns, smeared.topology), smeared._recipe)[:50], method
+        mf.Sample(mixed_events(smeared[:50]._columns, np.ones(50), smeared.topology, 1), smeared._recipe)[
+            :50
+        ],
+        method,
     )
     assert not result.valid
     assert "No cascade" in result.warnings[0]
@@ -97,11 +100,14 @@ def test_threads_do_not_change_the_result(selected):
 
 
 @pytest.mark.slow
-def test_what_was_fitted_is_what_is_reported(exact):
-    result = mf.fit(exact.sample()[:30])
-    width = result.provenance["settings"]["detector"]["parent_width"]
-    assert width < exact.detector.parent_width
-    assert any(f"parent_width = {width:g}" in warning for warning in result.warnings)
+def test_a_declared_width_of_the_parent_is_never_overridden(exact):
+    sample = exact.sample()[:30]
+    wide, narrow = (
+        mf.fit(sample, detector=sample.detector.replace(parent_width=width), checks=False)
+        for width in (0.02, 0.002)
+    )
+    assert wide.provenance["settings"]["detector"]["parent_width"] == 0.02
+    assert np.ptp(wide.intervals.Z) > 2 * np.ptp(narrow.intervals.Z)
 
 
 def test_a_failed_integration_is_reported(smeared, monkeypatch):
@@ -119,6 +125,6 @@ def test_pythia_events_give_their_masses():
 def test_another_jet_response_reaches_the_jets_of_a_two_step_chain():
     masses, low = (*SPS1A, 700, 500), mf.Detector(jet_response=mf.JetResponse(means=(-0.2, -0.3, -0.5)))
     sample = mf.generate(masses, 20, topology=mf.Topology.preset("3+2"), smearing=mf.Detector()).sample()
-    changed = cost_of(sample).with_detector(low).signal.events.rows
-    np.testing.assert_allclose(changed.m2, cost_of(sample, detector=low).signal.events.rows.m2)
-    assert (changed.m2 / cost_of(sample).signal.events.rows.m2)[:, 1].min() > 1.3
+    changed = cost_of(sample).with_detector(low).category.signal.events.rows
+    np.testing.assert_allclose(changed.m2, cost_of(sample, detector=low).category.signal.events.rows.m2)
+    assert (changed.m2 / cost_of(sample).category.signal.events.rows.m2)[:, 1].min() > 1.3

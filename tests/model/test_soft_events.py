@@ -2,11 +2,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import SPS1A, cost_of, detected, shipped, with_columns
+from helpers import SPS1A, cost_of, detected, dileptons_from_z_bosons, shipped, with_columns
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import invariant_mass
-from coffea_massfit.likelihood.soft_events import SoftEvents, pairing_odds
+from coffea_massfit.likelihood.preparation.pairings import pairings
+from coffea_massfit.likelihood.soft_events import SoftEvents, pairing_odds, softness
 from coffea_massfit.model.backgrounds.density import accepted_density
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
@@ -74,34 +75,36 @@ def test_top_pairs_favour_neither_pairing_and_a_cascade_does(name, low, high):
 
 
 @pytest.mark.parametrize("masses", [SPS1A, (1400, 600, 380, 250)])
-def test_the_odds_favour_the_signal_and_disfavour_top_pairs(masses):
-    top_pairs = shipped("top_pairs")
-    signal = mf.generate(masses, 100, seed=1, smearing=mf.Detector(), extra_jets=0.5).sample()[:30]
-    cost = cost_of(top_pairs).among_soft_events((masses[0] ** 2 - masses[1] ** 2) / (2 * masses[0]))
+def test_top_pairs_are_soft_beside_a_cascade_and_its_own_events_are_not(masses):
+    signal = mf.generate(masses, 100, seed=1, smearing=mf.Detector(), extra_jets=0.5).sample()
+    energy = (masses[0] ** 2 - masses[1] ** 2) / (2 * masses[0])
     of_signal, of_top_pairs = (
-        events.reference.soft.odds(events.rows, events.met_densities[1])
-        for events in (cost.signal.events.of(columns_of(signal)), cost.signal.events)
+        softness(cost_of(own).category.events.rows, energy) for own in (signal, shipped("top_pairs"))
     )
-    assert of_top_pairs.mean() < 1 < of_signal.mean()
-    assert np.median(of_signal) > 30 * np.median(of_top_pairs)
+    assert np.median(of_signal) == 1
+    assert np.median(of_top_pairs) > 30
+
+
+def test_soft_events_leave_z_bosons_their_own_yield():
+    result = mf.fit(detected(SPS1A, 30, 1) + dileptons_from_z_bosons(60, 2, has_met=False), checks=False)
+    assert result.yields["two Z bosons"].value == pytest.approx(60, abs=6)
 
 
 @pytest.mark.parametrize("least_met", [0.0, 120.0])
 def test_the_soft_events_met_is_normalised_above_its_cut(least_met):
     met2 = least_met**2 + np.geomspace(1e-2, 1e9, 20_000)
     rows = SimpleNamespace(met=np.c_[met2**0.5, 0 * met2])
-    broad = 1e5 / (met2 - least_met**2 + 1e5) ** 2 / np.pi
-    density = broad / SoftEvents(None, least_met, 90.0**2)._met_odds(rows, broad)
+    density = SoftEvents(None, 90.0**2).met_density(rows, least_met)
     shares = np.cumsum(np.pi * density * np.gradient(met2))
     assert shares[-1] == pytest.approx(1, abs=0.002)
-    assert np.interp(least_met**2 + 90.0**2, met2, shares) == pytest.approx(
-        0.9 * 0.5 + 0.1 * 0.075, abs=0.002
-    )
+    assert np.interp(least_met**2 + 90.0**2, met2, shares) == pytest.approx(0.5, abs=0.002)
 
 
 def test_the_odds_of_both_pairings_average_to_one():
     sample = detected(SPS1A, 100, 1)
     crossed = with_columns(sample, p4=crossed_pairs(columns_of(sample), np.array([True, True]), (0, 0)))
-    own, other = (pairing_odds(cost_of(events).signal.events.rows) for events in (sample, crossed))
+    own, other = (
+        pairing_odds(pairings(columns_of(events), recipe_of(events))) for events in (sample, crossed)
+    )
     np.testing.assert_allclose(own + other, 2)
     assert own.mean() > 1.2

@@ -22,7 +22,7 @@ def calibration():
 
 @pytest.mark.slow
 def test_the_response_is_measured_and_carries_over_to_nearby_masses(calibration):
-    assert calibration.jet_response.means[0] == pytest.approx(-0.1, abs=0.03)
+    assert calibration.jet_response.means[0] == pytest.approx(-0.1, abs=0.02)
     heavier = 1.1 * np.array(SPS1A)
     found = mf.ensemble(events(heavier, 500, 2), heavier, calibration=calibration, checks=False)
     assert (abs(found.bias) < 3 * found.spread * np.sqrt(1 / 20 + 1 / 30)).all()

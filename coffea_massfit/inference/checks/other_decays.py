@@ -14,8 +14,8 @@ from coffea_massfit.likelihood.diagnostics import Misfit, misfit
 from coffea_massfit.model.decays.angles import ISOTROPIC, angle_parameters
 from coffea_massfit.model.decays.cascade import Cascade
 from coffea_massfit.model.decays.decay import Decay, Departure
-from coffea_massfit.model.decays.registry import DECAYS, other_decays
 from coffea_massfit.model.decays.spins import ASSIGNMENTS, SPINS
+from coffea_massfit.model.named_decays import DECAYS, other_decays
 from coffea_massfit.model.objective import Objective
 
 _RARE = 0.01  # the p-value below which another decay raises a doubt

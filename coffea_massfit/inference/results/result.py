@@ -20,7 +20,7 @@ from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.uncertainty.posterior import Posterior
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.cost_interface import EventFits, reordered
-from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import Intervals, Masses, as_dict, named
 from coffea_massfit.pickling import pickled_by_name

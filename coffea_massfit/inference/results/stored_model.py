@@ -10,8 +10,8 @@ from coffea_massfit.limits import available_cores
 from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.model.decays.angles import ISOTROPIC
-from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.decays.spins import Spin, read_spin
+from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.coordinates import ChainCoordinates
 from coffea_massfit.model.parameters.distortion import Distortion

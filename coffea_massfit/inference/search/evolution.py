@@ -57,7 +57,7 @@ def islands(model: Objective) -> list[Minimum]:
     space, size = chain_coordinates(model), len(model.parameters)
     points = _random_points(space, _ISLANDS * (1 + (size > 4)), 6 * _members(size))
     points[::4, :, space.reaches_zero] = 0  # the deepest dip of ξ² often lies on the boundary N = 0
-    return _bests(*evolve(model, _fittest(model, points, _members(size)), 8 * size))
+    return _bests(*evolve(model, _fittest(model, points, _members(size)), 12 * size))
 
 
 def _evolved(model: Objective, starts: Sequence[Array], axes: Array, generations: int) -> tuple[Array, Array]:

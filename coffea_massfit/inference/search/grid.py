@@ -27,7 +27,8 @@ def _best_scales(
 ) -> list[Array]:
     """A line search at a few unlike ratios: at a badly wrong pair, no scale stands out.
 
-    A second scale, well apart, is followed too if it does nearly as well.
+    A second scale, well apart, is followed too: always if it is ``thorough``, or else if it does nearly as
+    well.
     """
     scale = chain_coordinates(model).place[chain, JET_SCALE]
     if scale < 0:
@@ -57,7 +58,7 @@ def _scan_chain(model: Objective, point: Array, chain: int, thorough: bool) -> l
     if space.place[chain, EDGE] >= 0 and "lepton" not in space.topology.visible[chain]:
         return _scan_jet_pair(model, point, space.place[chain, EDGE], ratios)
     scaled = [p for start in starts for p in _best_scales(model, start, chain, ratios, thorough)]
-    return distinct([m for p in scaled for m in scan_ratios(model, p, chain, ratios)], model.parameters, 0.3)
+    return distinct([m for p in scaled for m in _scan_ratios(model, p, chain, ratios)], model.parameters, 0.3)
 
 
 def _scan_jet_pair(model: Objective, point: Array, edge: int, ratios: list[int]) -> list[Minimum]:
@@ -70,7 +71,7 @@ def _scan_jet_pair(model: Objective, point: Array, edge: int, ratios: list[int])
     return distinct([Minimum(values[k], points[k]) for k in np.argsort(values)[:30]], model.parameters, 0.3)
 
 
-def scan_ratios(model: Objective, point: Array, chain: int, ratios: list[int]) -> list[Minimum]:
+def _scan_ratios(model: Objective, point: Array, chain: int, ratios: list[int]) -> list[Minimum]:
     """The lowest points of a grid over one chain's two mass ratios."""
     place = chain_coordinates(model).place[chain]
     scale = place[JET_SCALE]
@@ -95,13 +96,13 @@ def scan_ratios(model: Objective, point: Array, chain: int, ratios: list[int]) -
     return [Minimum(values[k], points[k]) for k in np.argsort(values)[:30]]
 
 
-def scan_grid(model: Objective, thorough: bool) -> list[Minimum]:
+def scan_grid(model: Objective) -> list[Minimum]:
     """A few low points that lie well apart, the lowest first."""
     space = chain_coordinates(model)
     chains = [chain for chain in (0, 1) if (space.place[chain] >= 0).any()]
     found = [Minimum(0.0, model.parameters.centre)]
     if len(chains) == 1:
-        return _scan_chain(model, model.parameters.centre, chains[0], thorough)[: _STARTS + thorough]
+        return _scan_chain(model, model.parameters.centre, chains[0], thorough=True)[: _STARTS + 1]
     seen = []
     # Each chain in turn, with the other at its best so far. The first turn's best is only a guess.
     for chain, tries in zip(chains * 2, (1, _STARTS + 1, 1, 1)):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from coffea_massfit.errors import FitError
 from coffea_massfit.inference.search.balance import balanced
 from coffea_massfit.inference.search.descent import descended, polished
-from coffea_massfit.inference.search.evolution import islands, paper_simplex
+from coffea_massfit.inference.search.evolution import paper_simplex
 from coffea_massfit.inference.search.minimisers import FINAL, ROUGH, Minimum
-from coffea_massfit.inference.search.starts import basins
+from coffea_massfit.inference.search.starts import basins, further_dips
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import FORBIDDEN, Objective, is_smooth
 
@@ -32,11 +32,10 @@ def search(
     starts = _points(basins(model)) if start is None else [space.point(start)]
     model = balanced(model, starts[0], scale)
     part = model.softened().on_at_most(_EVENTS_TO_CHOOSE)
-    if not cost.is_probabilistic and space.n_mass_axes:
-        if start is not None:
-            return model, [paper_simplex(model, start)]
-        # Without a scale for its noise, a cost falls towards low masses, where its guide has no basin.
-        starts += _points(descended(part, [], ROUGH, islands(part)))
+    if start is None:
+        starts += further_dips(part, starts[0])
+    elif not cost.is_probabilistic and space.n_mass_axes:
+        return model, [paper_simplex(model, start)]
     starts = _points(descended(part.near(starts[0]) if is_smooth(part) else part, starts, ROUGH))
     model = model.changed(
         cost=model.cost.learned(model.values(starts[0]), None if like is None else like.cost)

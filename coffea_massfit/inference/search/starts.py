@@ -9,11 +9,11 @@ import numpy as np
 
 from coffea_massfit.inference.search.descent import descended
 from coffea_massfit.inference.search.evolution import islands
-from coffea_massfit.inference.search.grid import scan_grid, scan_ratios, with_fourth_steps
+from coffea_massfit.inference.search.grid import scan_grid, with_fourth_steps
 from coffea_massfit.inference.search.minimisers import ROUGH, Minimum, chain_coordinates, distinct
 from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import JET_SCALE, LOWER_RATIO, TOP_SCALE, UPPER_RATIO
+from coffea_massfit.kinematics.coordinates import TOP_SCALE
 from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.objective import Objective, is_smooth
 from coffea_massfit.model.parameters.space import Parameters
@@ -21,6 +21,7 @@ from coffea_massfit.model.parameters.space import Parameters
 Source = Callable[[Objective, Sequence[Minimum]], list[Array]]
 
 _EVENTS_PER_PARAMETER = 25
+_ALONG_THE_VALLEY = np.array([-0.24, -0.12, 0.12, 0.24])  # of the median mass
 _APART = 0.25  # starts that are nearer in every coordinate lead to one basin
 
 
@@ -34,10 +35,10 @@ def suggested(model: Objective, simpler: Sequence[Array]) -> list[Minimum]:
     return distinct([Minimum(values[k], points[k]) for k in np.argsort(values)[:20]], space, _APART)
 
 
-def _scanned(model: Objective, thorough: bool = False) -> list[Minimum]:
+def _scanned(model: Objective) -> list[Minimum]:
     """Low points from all over the coordinates. A grid would miss the narrow basins of a cost with kinks."""
     if is_smooth(model):
-        return scan_grid(model.changed(cost=model.cost.at_level("sketch")), thorough)
+        return scan_grid(model.changed(cost=model.cost.at_level("sketch")))
     return distinct(islands(model), model.parameters, _APART / 2)[:4]
 
 
@@ -46,11 +47,11 @@ def _from_scan(model: Objective, found: Sequence[Minimum]) -> list[Array]:
     decay = model.cost.decay
     if (simpler := decay.simpler()) is not None:
         plain = model.on_at_most(_EVENTS_PER_PARAMETER * len(simpler.masses)).with_decay(simpler)
-        minima = descended(plain, [start.point for start in _scanned(plain, True)], ROUGH)
+        minima = descended(plain, [start.point for start in _scanned(plain)], ROUGH)
         starts = suggested(model, [plain.values(own.point)[: len(simpler.masses)] for own in minima[:3]])[:6]
     elif (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
         lower = model.changed(cost=model.cost.with_decay(LowerSteps(decay.topology, decay.angles)))
-        minima = [descended(lower, [start.point], 1.0)[0] for start in _scanned(lower, True)]
+        minima = [descended(lower, [start.point], 1.0)[0] for start in _scanned(lower)]
         starts = [
             start
             for own in distinct(minima, model.parameters, _APART / 2)
@@ -81,39 +82,21 @@ def _from_clearings(model: Objective, found: Sequence[Minimum]) -> list[Array]:
     return starts
 
 
-def _ratios(model: Objective) -> list[int]:
-    return [axis for axis in chain_coordinates(model).place[0, [UPPER_RATIO, LOWER_RATIO]] if axis >= 0]
-
-
-def _from_rescan(model: Objective, found: Sequence[Minimum]) -> list[Array]:
-    """A scan of the ratios at the edge and the scale that were found."""
-    if model.cost.decay.simpler() is not None or not is_smooth(model):
-        return []
-    seen = [minimum._replace(value=-np.inf) for minimum in found]
-    others = distinct(
-        [*seen, *scan_ratios(model, found[0].point, 0, _ratios(model))], model.parameters, _APART
-    )
-    return [other.point for other in others if -np.inf < other.value < found[0].value + 12][:2]
-
-
-def _from_other_scales(model: Objective, found: Sequence[Minimum]) -> list[Array]:
-    """Other scales."""
-    if (
-        model.cost.decay.simpler() is not None
-        or not is_smooth(model)
-        or (axis := chain_coordinates(model).place[0, JET_SCALE]) < 0
-    ):
-        return []
-    moved = found[0].point + np.outer([-0.15, 0.15, 0.3, 0.45], np.arange(len(model.parameters)) == axis)
-    return [
-        m.point
-        for m in sorted(
-            (scan_ratios(model, point, 0, _ratios(model))[0] for point in moved), key=lambda m: m.value
-        )[:2]
-    ]
-
-
 SOURCES: list[Source] = [_from_scan, _from_mirrors, _from_clearings]
+
+
+def further_dips(model: Objective, point: Array) -> list[Array]:
+    """Starts for a cost with kinks, which has dips that its guide has not.
+
+    Most lie along the valley through ``point``, in which all masses rise together.
+    """
+    if is_smooth(model) or model.parameters.n_mass_axes == 0:
+        return []
+    values, count = model.values(point), model.parameters.n_masses
+    shifts = np.outer(_ALONG_THE_VALLEY * np.median(values[:count]), np.arange(len(values)) < count)
+    starts = list(model.parameters.points(np.where(shifts, np.maximum(values + shifts, 1e-3), values)))
+    # Without a scale for its noise, a cost also falls towards low masses.
+    return starts if model.cost.is_probabilistic else starts + [own.point for own in _scanned(model)]
 
 
 def guide_of(model: Objective) -> Objective:
@@ -126,9 +109,9 @@ def guide_of(model: Objective) -> Objective:
 
 def basins(model: Objective) -> list[Minimum]:
     """The minima of the objective's guide, deepest first."""
-    guide, found = guide_of(model), list[Minimum]()
     if model.parameters.n_mass_axes == 0:
         return [Minimum(0.0, model.parameters.centre)]
+    guide, found = guide_of(model), list[Minimum]()
     for source in SOURCES:
         if starts := source(guide, found):
             found = descended(guide, starts, ROUGH, found)

@@ -13,8 +13,8 @@ from coffea_massfit.inference.setup.methods import METHODS, choose_method
 from coffea_massfit.model.cost_interface import Cost
 from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.registry import decay_named
 from coffea_massfit.model.decays.spins import Spin, read_spin
+from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.base import choose

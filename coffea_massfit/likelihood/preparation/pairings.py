@@ -52,11 +52,14 @@ class Pairings(NamedTuple):
         """Whether either chain has a step above Z."""
         return any(chain[UPPER] for chain in self.kinds)
 
+    @property
+    def starts(self) -> Array:
+        """Each event's first row."""
+        return np.flatnonzero(np.diff(self.owner, prepend=-1))
+
     def by_event(self, values: Array) -> Array:
         """The mean over each event's rows, which are the last axis."""
-        return np.asarray(
-            np.add.reduceat(values * self.row_share, np.flatnonzero(np.diff(self.owner, prepend=-1)), axis=-1)
-        )
+        return np.asarray(np.add.reduceat(values * self.row_share, self.starts, axis=-1))
 
     def dileptons(self, weights: Array) -> tuple[Array, Array]:
         """The mass in GeV of every dilepton, and its share of these ``weights`` of the events."""

@@ -9,6 +9,7 @@ from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
 
 _MASS_STEPS = np.geomspace(0.1, 5000, 20_000)  # GeV
+_MASS_WIDTHS = np.gradient(_MASS_STEPS)
 
 
 class Factors(NamedTuple):
@@ -68,7 +69,7 @@ def falling_density(x: Array, median: float, gap: tuple[float, float] = (0.0, 0.
 def accepted_density(background: BackgroundDensity, m2: Array, veto: tuple[float, float]) -> Array:
     """That of its dileptons per GeV² of ``m2``, normalised outside the ``veto``."""
     accepted = background.dilepton(_MASS_STEPS) * ((veto[0] > _MASS_STEPS**2) | (veto[1] < _MASS_STEPS**2))
-    if not (total := accepted @ np.gradient(_MASS_STEPS)) > 0 or accepted.min() < 0:
+    if not (total := (accepted * _MASS_WIDTHS).sum()) > 0 or accepted.min() < 0:
         raise SettingsError(f"the background {background.name!r} needs a positive density outside the veto")
     return np.asarray(background.dilepton(np.sqrt(m2)) / (2 * np.sqrt(m2) * total))
 

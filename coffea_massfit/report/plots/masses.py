@@ -12,7 +12,7 @@ from coffea_massfit.inference.results.display import with_scripts
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.summary import quoted_errors
-from coffea_massfit.model.decays.registry import decay_named
+from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.report.plots.style import (
     BLUE,
     GREY,
