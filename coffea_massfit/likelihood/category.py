@@ -22,6 +22,8 @@ from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.sample.records.columns import Columns
 
+FEWEST_SIGNAL = 10  # events that tell where a signal is, and how hard its jets are
+
 
 @dataclass(frozen=True, eq=False)
 class Category:
@@ -85,18 +87,18 @@ class Category:
         """
         events = self.events
         if like is None:
+            members = self.membership(values).chance("signal") * self.weights
             # One event's worth of all that may be signal keeps the recoil defined where none is.
-            shaping = (
-                self.membership(values).chance("signal") * self.weights
-                + events.shaping / events.shaping.sum()
+            reference = events.reference.with_recoil_of(
+                events.rows, members + events.shaping / events.shaping.sum()
             )
-            reference = events.reference.with_recoil_of(events.rows, shaping)
+            jet_energy = self.signal.jet_energy(values) * float(members.sum() >= FEWEST_SIGNAL)
         else:
-            reference = like.events.reference
+            reference, jet_energy = like.events.reference, like.mixture.jet_energy
         changed = self.with_events(events.against(reference), self.weights)
         return changed.with_mixture(
             backgrounds=tuple(own.learned(changed.signal, values) for own in self.mixture.backgrounds),
-            jet_energy=self.signal.jet_energy(values) if like is None else like.mixture.jet_energy,
+            jet_energy=jet_energy,
         )
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET, CASES
 from coffea_massfit.kinematics.fourvectors import invariant_mass
-from coffea_massfit.likelihood.category import Category
+from coffea_massfit.likelihood.category import FEWEST_SIGNAL, Category
 from coffea_massfit.likelihood.diagnostics import best_combinations, fitted_yields, lost_jet_shares, misfit
 from coffea_massfit.likelihood.preparation.pairings import STEP_KINDS
 from coffea_massfit.model.cost_interface import EventFits, Setup, SmoothCost
@@ -21,7 +21,6 @@ from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.topology import Topology
 
 _FEW_LOST = 0.2  # of the chains' jets; squark pairs lose about half as many
-_FEWEST_SIGNAL = 10  # events that a search needs
 _VALUES_AT_ONCE = 1 << 21
 _MODEL_ERROR = 0.02  # of Y: how far uncalibrated fits of large samples can miss
 
@@ -153,7 +152,7 @@ class Likelihood(SmoothCost):
     def clearings(self, values: Array) -> Iterator[Self]:
         for category in self.categories:
             counts, events = category.membership(values).counts(), category.events
-            size = max(counts["signal"] / category.weights.mean(), _FEWEST_SIGNAL)
+            size = max(counts["signal"] / category.weights.mean(), FEWEST_SIGNAL)
             for own in (own for own in category.mixture.backgrounds if counts[own.name] > counts["signal"]):
                 if (rows := own.clearing(events, size)) is not None:
                     yield self.of_category(category).on(events.columns.take(rows), category.weights[rows])

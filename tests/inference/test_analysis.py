@@ -119,14 +119,13 @@ def test_a_background_learns_the_softer_dileptons_of_taus(seed):
     assert shape.softer(cost.category.signal.events)[is_signal].mean() == pytest.approx(
         1, abs=0.15
     )  # normalised on the signal
+    signal, learned = cost.category.signal, cost.category.mixture.backgrounds[0]
+    cases = signal.ratios(result.best_values[None])[0]
     with_them, without = (
-        np.log(fixed + (like_signal * cost.category.signal.ratios(result.best_values[None])[0]).sum(axis=1))[
-            200:
+        np.log(own.ratios(signal.events) + (own.like_signal(signal.events) * cases).sum(axis=1))[
+            ~is_signal
         ].sum()
-        for fixed, like_signal in (
-            shape.ratios(cost.category.signal.events),
-            shape._replace(signal=None).ratios(cost.category.signal.events),
-        )
+        for own in (learned, learned.for_other_decay())
     )
     assert with_them > without + 5
 

@@ -165,7 +165,8 @@ def test_the_jet_factor_of_every_decay_is_normalised(smeared, hypothesis):
 def test_a_met_cut_leaves_the_jet_factor_nearly_normalised(ntuple):
     cost = cost_of(mf.select(ntuple, mf.Selection(min_met=200))[:100])
     totals = []
-    for row in np.flatnonzero(cost.category.signal.ratios(AT_TRUTH)[0, :, CASCADE] > 1)[:8]:
+    rows = np.argsort(cost.columns.event)
+    for row in rows[cost.category.signal.ratios(AT_TRUTH)[0, rows, CASCADE] > 1][:8]:
         columns, volume = with_jets_everywhere(cost, row, 0, [], 8000)
         probe = cost.on(columns, np.ones(len(columns)))
         probe.category.signal.arrays["assignment_share"][:] = (

@@ -20,9 +20,11 @@ def test_a_blind_fit_finds_realistic_toys(masses):
 
 @pytest.mark.slow
 def test_the_intervals_cover_and_the_fit_is_unbiased():
-    """Sixty samples measure the pulls' width to 10%, so intervals that are a quarter too narrow fail."""
+    """120 samples measure the pulls' width to 7% and their median to 0.11, so intervals that are a
+    quarter too narrow fail.
+    """
     pulls = []
-    for seed, masses in enumerate(SPECTRA):
+    for seed, masses in enumerate(SPECTRA * 2):
         toy = mf.generate(
             masses, 500, seed=seed, smearing=mf.Detector(), extra_jets=1.0, widths={"Z": masses[0] / 100}
         )
@@ -33,7 +35,7 @@ def test_the_intervals_cover_and_the_fit_is_unbiased():
         )
     assert 0.6 < (np.abs(pulls) < 1).mean() < 0.78
     assert 0.8 < np.quantile(np.abs(pulls), 0.68) < 1.2
-    assert (abs(np.median(pulls, axis=0)) < 0.45).all()
+    assert (abs(np.median(pulls, axis=0)) < 0.35).all()
 
 
 def test_the_fit_scales_with_the_momenta_and_ignores_the_order(smeared):

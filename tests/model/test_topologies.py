@@ -31,7 +31,7 @@ def test_exact_events_give_every_mass_blind(topology, masses, method):
 def test_unequal_chains_give_eight_masses_electrons_first(method):
     sample = mf.generate(UNEQUAL, 40, seed=2).sample()
     sample = mf.Sample(sample._columns, sample._recipe.replace(topology=mf.Topology()))
-    result = mf.fit(sample, method, identical=False)
+    result = mf.fit(sample, method, identical=False, detector=sample.detector.replace(parent_width=5e-4))
     assert result.masses._fields == ("Z", "Y", "X", "N", "Z2", "Y2", "X2", "N2")
     np.testing.assert_allclose(result.masses, UNEQUAL, rtol=2e-3)
 

@@ -21,7 +21,7 @@ from coffea_massfit.model.parameters.space import Parameters
 Source = Callable[[Objective, Sequence[Minimum]], list[Array]]
 
 _EVENTS_PER_PARAMETER = 25
-_ALONG_THE_VALLEY = np.array([-0.24, -0.12, 0.12, 0.24])  # of the median mass
+_NEAR_STEPS, _FAR_STEPS = (-0.12, 0.12), (-0.3, 0.3, 0.6)
 _APART = 0.25  # starts that are nearer in every coordinate lead to one basin
 
 
@@ -82,19 +82,26 @@ def _from_clearings(model: Objective, found: Sequence[Minimum]) -> list[Array]:
     return starts
 
 
-SOURCES: list[Source] = [_from_scan, _from_mirrors, _from_clearings]
+def along_the_valley(model: Objective, point: Array, steps: Sequence[float]) -> list[Array]:
+    """Points at which all masses are higher than at ``point`` by each of these shares of their median."""
+    values, count = model.values(point), model.parameters.n_masses
+    shifts = np.outer(np.multiply(steps, np.median(values[:count])), np.arange(len(values)) < count)
+    return list(model.parameters.points(np.where(shifts, np.maximum(values + shifts, 1e-3), values)))
+
+
+def _from_valley(model: Objective, found: Sequence[Minimum]) -> list[Array]:
+    """Evolution often ends at the right mass differences and the wrong scale."""
+    return [] if is_smooth(model) else along_the_valley(model, found[0].point, _FAR_STEPS)
+
+
+SOURCES: list[Source] = [_from_scan, _from_valley, _from_mirrors, _from_clearings]
 
 
 def further_dips(model: Objective, point: Array) -> list[Array]:
-    """Starts for a cost with kinks, which has dips that its guide has not.
-
-    Most lie along the valley through ``point``, in which all masses rise together.
-    """
+    """Starts for a cost with kinks, which has dips near ``point`` that its guide has not."""
     if is_smooth(model) or model.parameters.n_mass_axes == 0:
         return []
-    values, count = model.values(point), model.parameters.n_masses
-    shifts = np.outer(_ALONG_THE_VALLEY * np.median(values[:count]), np.arange(len(values)) < count)
-    starts = list(model.parameters.points(np.where(shifts, np.maximum(values + shifts, 1e-3), values)))
+    starts = along_the_valley(model, point, _NEAR_STEPS)
     # Without a scale for its noise, a cost also falls towards low masses.
     return starts if model.cost.is_probabilistic else starts + [own.point for own in _scanned(model)]
 
