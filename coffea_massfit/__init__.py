@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from coffea_massfit.inference.calibration.record import CalibrationPoint as CalibrationPoint
     from coffea_massfit.inference.comparison import compare as compare
     from coffea_massfit.inference.endpoints.dilepton_edge import MeasuredEdge as MeasuredEdge
+    from coffea_massfit.inference.endpoints.dilepton_edge import fit_edge as fit_edge
     from coffea_massfit.inference.endpoints.dilepton_edge import measure_edge as measure_edge
     from coffea_massfit.inference.endpoints.endpoint_fit import fit_endpoints as fit_endpoints
     from coffea_massfit.inference.fit import fit as fit

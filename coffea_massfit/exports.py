@@ -6,7 +6,7 @@ _EXPORTS = {
     "events.running.over_files": ("select",),
     "inference.calibration.record": ("Calibration", "CalibrationPoint"),
     "inference.comparison": ("compare",),
-    "inference.endpoints.dilepton_edge": ("MeasuredEdge", "measure_edge"),
+    "inference.endpoints.dilepton_edge": ("MeasuredEdge", "fit_edge", "measure_edge"),
     "inference.endpoints.endpoint_fit": ("fit_endpoints",),
     "inference.spin_ranking": ("SpinRanking", "measure_spin"),
     "studies.significance": ("Significance", "significance"),

@@ -115,3 +115,10 @@ def masses_from_coordinates(edge, upper, lower, scale):
     r1, r2 = np.tanh([upper, lower])
     y = np.exp(edge) * np.cosh(upper) * np.cosh(lower)
     return np.sqrt(y**2 + np.exp(2 * scale) / (1 - (r1 * r2) ** 2)), y, y * r1, y * r1 * r2
+
+
+def relative_losses(xi2, shares, height, width):
+    own, mixed = np.split(xi2, [xi2.shape[1] - len(shares)], axis=1)
+    scale = width * np.exp(np.log(mixed) @ shares)[:, None]
+    real, by_chance = (-2 * np.log1p(height / (1 + values / scale)) for values in (own, mixed))
+    return real - (by_chance @ shares)[:, None]

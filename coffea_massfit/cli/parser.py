@@ -40,7 +40,10 @@ def _running(parser: argparse.ArgumentParser) -> None:
 def _fitting(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("fitting")
     group.add_argument(
-        "--method", action="append", metavar="NAME", help="likelihood, chi2 or xi2; repeat it for several"
+        "--method",
+        action="append",
+        metavar="NAME",
+        help="likelihood, chi2, relative_xi2 or xi2; repeat it for several",
     )
     group.add_argument(
         "--edge",
@@ -169,7 +172,9 @@ def build_parser() -> argparse.ArgumentParser:
     calibrate.add_argument(
         "--samples", type=int, default=200, metavar="N", help="fits per point (default: 200)"
     )
-    calibrate.add_argument("--method", action="append", metavar="NAME", help="likelihood (default) or chi2")
+    calibrate.add_argument(
+        "--method", action="append", metavar="NAME", help="likelihood (default), chi2 or relative_xi2"
+    )
     calibrate.add_argument("--ignore-weights", action="store_true", help="count every event once")
     _common(calibrate, "calibration.json", "the calibration's file")
 

@@ -14,6 +14,7 @@ from coffea_massfit.cli.options import Fits, display_names, fit_arguments, load_
 from coffea_massfit.files.addresses import local_folder
 from coffea_massfit.files.writing import remove, require_writable, write_json
 from coffea_massfit.inference.setup.methods import METHODS
+from coffea_massfit.model.backgrounds.simulated import expected_events
 from coffea_massfit.report import terminal
 from coffea_massfit.report.saving import figure_series, save_figure
 from coffea_massfit.resources import require_count
@@ -53,9 +54,11 @@ def _signal(settings: SettingsFile) -> Signal:
         raise mf.SettingsError("pseudo-experiments need a [[simulation]] entry with a cross_section in pb")
     luminosity = _luminosity(settings, point)
     sample = simulation.read_simulation(point.files, settings, point.model)
-    count = simulation.expected_events(point.replace(luminosity=luminosity), sample, "the simulated signal")
-    if count is None:
+    if len(sample) == 0:
         raise mf.InputError("no event of the simulated signal passes the selection")
+    count = expected_events(
+        sample, luminosity, point.cross_section, point.sum_of_weights, "the simulated signal"
+    )
     terminal.say(f"Signal: {len(sample):,} simulated events, {count:.3g} expected in {luminosity:g}/fb.")
     return Signal(sample, point.masses, count, luminosity)
 

@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +15,12 @@ from coffea_massfit.files.reading import read_json
 from coffea_massfit.files.writing import require_writable, write_json
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.report import terminal
-from coffea_massfit.sample.accumulator import columns_of, history_of, recipe_of
-from coffea_massfit.sample.normalisation import selected_cross_section
-from coffea_massfit.settings.file import BackgroundSettings, SettingsFile, SimulationSettings
+from coffea_massfit.sample.accumulator import history_of, recipe_of
+from coffea_massfit.settings.file import BackgroundSettings, SettingsFile
 from coffea_massfit.settings.selection import DATA_ONLY
 
 SAMPLE_FILE, CALIBRATION_FILE = "sample.parquet", "calibration.json"
 _STAMP = f".{CALIBRATION_FILE}.inputs"
-_FB_PER_PB = 1000
 
 
 def _saved_samples(files: Sequence[str]) -> list[str]:
@@ -90,37 +87,11 @@ def read_simulation(files: Sequence[str], settings: SettingsFile, model: str | N
     return mf.select(**selection_arguments(settings.replace(selection=selection, run=run)))
 
 
-def expected_events(
-    given: BackgroundSettings | SimulationSettings, sample: mf.Sample, what: str
-) -> float | None:
-    """After the cuts, if a luminosity gives them. ``what`` names the input in an error."""
-    if given.luminosity is None or len(sample) == 0:
-        return None
-    sources = history_of(sample).sources if sample.cutflow else ()  # a slice is no longer what they held
-    try:
-        kept = selected_cross_section(columns_of(sample), sources, given.cross_section, given.sum_of_weights)
-    except mf.SettingsError as error:
-        raise mf.SettingsError(f"{what}: {error}") from error
-    if not kept > 0:
-        raise mf.InputError(f"the weights of {what} must add up to more than zero")
-    return _FB_PER_PB * given.luminosity * kept
-
-
-def _with_stated(sample: mf.Sample, given: BackgroundSettings) -> mf.Sample:
-    """A single dataset records what the settings say of it, so that the tables show that."""
-    history = history_of(sample)
-    if len({source.dataset for source in history.sources}) != 1:
-        return sample
-    sources = tuple(own.with_stated(given.cross_section, given.sum_of_weights) for own in history.sources)
-    return mf.Sample(columns_of(sample), recipe_of(sample), replace(history, sources=sources))
-
-
 def _background(given: BackgroundSettings, settings: SettingsFile) -> mf.Background:
-    sample = read_simulation(given.files, settings, given.model)
-    expected = expected_events(given, sample, f"the background {given.name!r}") or given.expected
-    return mf.Background(
-        _with_stated(sample, given), given.name, expected=expected, uncertainty=given.uncertainty
+    stated = given.model_dump(
+        include={"expected", "uncertainty", "cross_section", "luminosity", "sum_of_weights"}
     )
+    return mf.Background(read_simulation(given.files, settings, given.model), given.name, **stated)
 
 
 def backgrounds_of(settings: SettingsFile) -> list[mf.Background]:

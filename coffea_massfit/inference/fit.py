@@ -62,8 +62,9 @@ def fit(
 
     Args:
         sample: The events. One that is repeated counts once.
-        method: ``"likelihood"``, ``"chi2"`` or the paper's ``"xi2"``. The default is the likelihood,
-            or χ² for a topology that the likelihood does not cover.
+        method: ``"likelihood"``, ``"chi2"``, the paper's ``"xi2"``, or ``"relative_xi2"``, which makes
+            the paper's method work on real jets. The default is the likelihood, or χ² for a topology that
+            the likelihood does not cover.
         hypothesis: The decay: ``"cascade"``, ``"three_body"`` (Y → ℓ ℓ N at once), ``"z_boson"``
             (Y → Z boson + N), ``"two_intermediates"`` (X > Xb), ``"two_parents"`` (Z > Zb) or
             ``"no_parent"`` (no jet makes a peak with Y).
@@ -199,6 +200,7 @@ def finish(located: Located, *, is_rough: bool = False) -> Result:
         located.minima,
         searches=located.is_searched,
         propagated={CALIBRATION: applied.shifts},
+        allows_bias=not (applied.is_calibrated and located.model.distortion is not None),
         is_rough=is_rough,
     )
     result = summarise(model, minima, posterior, applied)

@@ -174,7 +174,7 @@ def _derived_scan(result: Result, name: str) -> tuple[Callable[[float], float], 
     """The rise of the cost with a difference or an edge held at a value, and its error under that cost."""
     model, best, _ = result.live()
     if result.posterior is None:
-        raise FitError("ξ² has no probabilistic scale; scan a mass, or use the likelihood or chi2")
+        raise FitError("ξ² has no probabilistic scale; scan a mass, or use relative_xi2 or the likelihood")
     centre = model.parameters.point(best)
     axes = cost_axes(model, result.posterior.cost_covariance, centre)
 
@@ -269,7 +269,9 @@ def contour(result: Result, first: str, second: str, points: int = 16) -> Contou
     """
     held = [_free_index(result, first), _free_index(result, second)]
     if result.covariance is None:
-        raise FitError("ξ² has no probabilistic scale, so it has no contours; use the likelihood or chi2")
+        raise FitError(
+            "ξ² has no probabilistic scale, so it has no contours; use relative_xi2 or the likelihood"
+        )
     if held[0] == held[1]:
         raise SettingsError("a contour needs two different masses")
     centre = np.array(result.masses)[held]

@@ -176,7 +176,7 @@ def summarise(
         },
         breakdown=_breakdown(model, posterior, errors, applied.share) if posterior else {},
         alternatives=tuple(_alternatives(model, minima, errors)),
-        goodness=Goodness(cascade_score(cost, apparent), cost.p_value(apparent)) if posterior else None,
+        goodness=Goodness(cascade_score(cost, apparent), cost.p_value(apparent)),
         fractions=fractions,
         yields={name: Estimate(*numbers) for name, numbers in yields.items()},
         pulls=_pulls(model, values),

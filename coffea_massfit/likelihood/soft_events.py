@@ -11,11 +11,11 @@ from coffea_massfit.kinematics.layout import JET
 from coffea_massfit.likelihood.component import Component
 from coffea_massfit.likelihood.preparation.pairings import Pairings, with_partners_traded
 from coffea_massfit.likelihood.preparation.prepared import PreparedEvents
+from coffea_massfit.model.backgrounds.built_in import SOFT_EVENTS
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.sample.weights import weighted_median
 from coffea_massfit.settings.met_model import DEGREES, round_peak
 
-SOFT_EVENTS = "soft jets and dileptons"
 # The odds of a cascade halve where the jets' pT is this share of their energy in the frame of Z. The last is
 # their mean over the soft events that otherwise fit a cascade.
 _SOFT_JETS, _SOFT_POWER, _MEAN_PASSING = 0.75, 7, 0.3

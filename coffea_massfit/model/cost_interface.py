@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -44,6 +44,19 @@ def reordered(events: EventFits, rows: Array) -> EventFits:
     return EventFits(**{name: None if own is None else own[rows] for name, own in vars(events).items()})  # type: ignore[arg-type]
 
 
+class Allowance(NamedTuple):
+    """How far a method's masses can be biased, as fractions.
+
+    All move together along the ``valley`` by a share of Y. The others are of the jet-lepton mass ``scale``,
+    of the dilepton ``edge``, and of the ``split`` of Y − N into its two steps.
+    """
+
+    valley: float
+    scale: float
+    edge: float
+    split: float
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
     """What defines a cost, besides its events."""
@@ -70,9 +83,9 @@ class Cost(ABC):
     options: ClassVar[tuple[str, ...]]  # those of ``fit`` that not every cost takes
     ratio_prior: ClassVar[str] = "artanh(X/Y) and artanh(N/X)"  # in what its prior is flat
     is_probabilistic: ClassVar[bool] = True  # a rise of 1 is one standard deviation
-    is_rugged: ClassVar[bool] = (
-        False  # its deepest dip is mostly luck, so a result gives the posterior's mean
-    )
+    is_rugged: ClassVar[bool] = False  # its deepest dip is mostly luck, so a result is the posterior's mean
+    allowance: ClassVar[Allowance | None] = None
+    least_score: ClassVar[float] = 4.5  # of a cascade against mixed events; docs/accuracy.md has its rates
     columns: Columns
     weights: Array
     setup: Setup

@@ -143,7 +143,7 @@ def export_hepdata(result: Result, folder: PathLike, *, names: Names = "plain") 
     """
     library, labels, target = require_hepdata(), Labels(names), local_folder(folder).absolute()
     if result.intervals is None:
-        raise FitError("ξ² has no uncertainties to publish; use the likelihood or chi2")
+        raise FitError("ξ² has no uncertainties to publish; use relative_xi2 or the likelihood")
     series = record_files(target)
     series.require_writable()
     caveat = "Pseudo-experiment. " * wording.is_pseudo_experiment(result) + "This fit is not valid. " * (

@@ -60,6 +60,7 @@ class Sample:
         others: Mapping[str, Any] | None = None,
         events: Any = None,
         weights: Any = None,
+        mask: Any = None,
         selection: Selection | None = None,
         detector: Detector | None = None,
         topology: Topology | None = None,
@@ -80,6 +81,8 @@ class Sample:
             others: Further collections, under the names that the topology gives them.
             events: Supplies the event numbers and ``genWeight``.
             weights: One number per event, or coffea's ``Weights``, in the place of ``genWeight``.
+            mask: True for each event that passes your cuts, such as ``PackedSelection.all(...)``. All other
+                arguments then have the whole chunk's length too.
             selection: Declare here the ``min_met`` and ``z_veto`` that you have applied, so that the fit
                 allows for them. ``max_jets``, ``jet_mass``, ``same_flavour``, ``extra_lepton`` and
                 ``is_data`` matter too.
@@ -92,7 +95,7 @@ class Sample:
         recipe = Recipe.of(selection=selection, detector=detector, topology=topology)
         collections = {"jet": jets, "electron": electrons, "muon": muons, "true_met": true_met}
         collections.update({name.lower(): records for name, records in (others or {}).items()})
-        return cast(Sample, sample_of_objects(of_chunk, collections, met, events, weights, recipe))
+        return cast(Sample, sample_of_objects(of_chunk, collections, met, events, weights, mask, recipe))
 
     def _pieces(self) -> list[_Piece]:
         pieces, pending = [], [self._parts]

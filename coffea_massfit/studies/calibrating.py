@@ -134,7 +134,7 @@ def calibrate(
         true_masses: In GeV; a list for a list of samples.
         size: The effective number of signal events in the sample that you will fit. Each simulated
             sample needs at least four times as many.
-        method: ``"likelihood"`` or ``"chi2"``; by default as for ``fit``.
+        method: ``"likelihood"``, ``"chi2"`` or ``"relative_xi2"``; by default as for ``fit``.
         n_samples: The number of fits at each point, at least 10.
         spin: As for ``fit``.
         backgrounds: As for ``expect``: each small sample gets a Poisson number of their events.
@@ -161,7 +161,9 @@ def calibrate(
     recipe = recipe_of(samples[0])
     cost, decay = options.cost_type(recipe, columns_of(samples[0])), options.decay(recipe)
     if not cost.is_probabilistic:
-        raise SettingsError(f"{cost.symbol} has no intervals to calibrate; use the likelihood or chi2")
+        raise SettingsError(
+            f"{cost.symbol} has no intervals to calibrate; use relative_xi2 or the likelihood"
+        )
     require_count(n_samples, "n_samples", 10)
     require_count(seed, "seed", 0)
     truths = [decay.read(values, "true masses") for values in masses]

@@ -18,7 +18,7 @@ from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.likelihood.cost import Likelihood
-from coffea_massfit.likelihood.soft_events import SOFT_EVENTS
+from coffea_massfit.model.backgrounds.built_in import SOFT_EVENTS
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.model.constraints import Constraint

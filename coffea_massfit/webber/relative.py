@@ -10,7 +10,7 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.relative import relative_losses
 from coffea_massfit.kinematics.shells import LEAST_XI2
-from coffea_massfit.model.cost_interface import Cost, EventFits, useful_threads
+from coffea_massfit.model.cost_interface import Allowance, Cost, EventFits, useful_threads
 from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.resources import run_in_ranges
@@ -46,7 +46,10 @@ class RelativeXi2(Cost):
     )
     options = ()
     is_rugged = True
-
+    least_score = 4.0
+    allowance = Allowance(
+        valley=0.035, scale=0.03, edge=0.005, split=0.01
+    )  # the benchmark "allowance" measures it
     n_mixed: int = _MIXED
 
     @classmethod
@@ -111,4 +114,8 @@ class RelativeXi2(Cost):
         return replace(self._solver(self._corrected).events(values), cost=self.per_event(values))
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
-        yield from ()
+        if relative_error is not None:
+            yield (
+                f"The intervals allow {self.allowance.valley:.1%} of Y for the method's own bias, and "
+                f"{self.allowance.scale:.0%} for the jets' scale. The likelihood is more precise."
+            )

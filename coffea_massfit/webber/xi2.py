@@ -1,7 +1,7 @@
 """The paper's ξ²."""
 
 from collections.abc import Iterator, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,7 +16,10 @@ from coffea_massfit.sample.accumulator import Sample, cached, columns_of, recipe
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.settings.base import choose
 from coffea_massfit.webber.mismatch import MismatchCost
+from coffea_massfit.webber.relative import RelativeXi2
 from coffea_massfit.webber.solving import Solver, bare_candidates
+
+BIASED = "The plain ξ² is biased towards low masses on real jets; measure with relative_xi2."
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +31,11 @@ class Xi2(MismatchCost):
     summary = (
         "The method of B. Webber, arXiv:0907.5307, for comparison only: solves each event for its unseen "
         "momenta, and adds up their squared mismatch with the masses. It knows no errors, so badly "
-        "measured events pull it."
+        "measured events pull it. " + BIASED
     )
     options = ("cap", "combinations", "xi2_max", "constraint_scale")
     is_probabilistic = False
+    least_score = RelativeXi2.least_score
 
     @classmethod
     def build(cls, columns: Columns, weights: Array, setup: Setup) -> Self:
@@ -47,16 +51,20 @@ class Xi2(MismatchCost):
     def loss(self, mismatches: Array) -> Array:
         return mismatches if self.setup.cap is None else np.minimum(mismatches, self.setup.cap)
 
+    def scores(self, values: Array) -> Array:
+        return np.asarray(-replace(self.solver, kind=LEAST_XI2)(values[None])[0])
+
     def competing_cost(self, least: float, leeway: float = 1.0) -> float:
         return least + leeway * min(0.1 * least, self.setup.cap or np.inf)
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
+        yield BIASED
         terms = np.sort((self.per_event(values) * self.weights)[self.weights > 0])
         few = min(max(len(terms) // 12, 1), max(len(terms) // 100, 3))
         if len(terms) >= 8 and terms.sum() > 1e-3 and (share := terms[-few:].sum() / terms.sum()) > 0.5:
             yield (
                 f"A few events dominate ξ²: {few} of {len(terms)} give {share:.0%} of it. "
-                "Cap each event's term (cap), or use the likelihood."
+                "Cap each event's term (cap)."
             )
 
 

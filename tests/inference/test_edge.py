@@ -5,7 +5,7 @@ from helpers import SPS1A, flat_branches, write_tree
 import coffea_massfit as mf
 from coffea_massfit.events.running.dileptons import select_dileptons
 from coffea_massfit.events.selection.selector import Selector
-from coffea_massfit.inference.endpoints.dilepton_edge import fit_edge
+from coffea_massfit.inference.endpoints.dilepton_edge import edge_of_pairs
 
 
 def spectrum(edge, n_signal, n_z=0):
@@ -18,14 +18,14 @@ def spectrum(edge, n_signal, n_z=0):
 
 @pytest.mark.parametrize(("edge", "n_z"), [(77, 0), (77, 1500), (250, 1500)])
 def test_the_edge_is_found_over_background(edge, n_z):
-    measured = fit_edge(*spectrum(edge, 2000, n_z))
+    measured = edge_of_pairs(*spectrum(edge, 2000, n_z))
     assert abs(measured.value - edge) < 3.5 * max(measured.error) < 0.02 * edge
 
 
 @pytest.mark.parametrize("n_z", [0, 1500])
 def test_background_alone_gives_no_edge(n_z):
     with pytest.raises(mf.FitError, match="no significant edge"):
-        fit_edge(*spectrum(77, 0, n_z))
+        edge_of_pairs(*spectrum(77, 0, n_z))
 
 
 def test_the_fits_own_events_are_left_out(tmp_path):

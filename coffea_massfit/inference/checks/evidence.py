@@ -9,8 +9,7 @@ from coffea_massfit.model.cost_interface import Cost
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.webber.mixing import mixed_events
 
-# docs/accuracy.md has the rates of false alarms that these give.
-LEAST_SCORE, CLEAR_SCORE = 4.5, 5.0
+CLEAR_MARGIN = 0.5  # a score this far above the least is beyond doubt
 _TESTED_EVENTS, _MIXED_EVENTS = 1000, 500
 
 

@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from coffea_massfit.inference.checks.evidence import CLEAR_SCORE, LEAST_SCORE
+from coffea_massfit.inference.checks.evidence import CLEAR_MARGIN
+from coffea_massfit.inference.checks.slips import uncleaned_jets
+from coffea_massfit.inference.endpoints.endpoint_fit import beside_constraints_alone
 from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Check, Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
@@ -20,15 +22,21 @@ UNCALIBRATED = (
 )
 
 
+_NO_MISMATCH = 1e-3  # of ξ²
+
+
 def _at_bounds(model: Objective, best: Minimum) -> Iterator[Finding]:
     """A finding for each coordinate that ran to a bound of the search."""
     coordinates = model.parameters.coordinates
+    # Mismeasured events draw ξ² to N = 0, whatever N is. Exact ones reach it only if it is true.
+    is_drawn_there = not model.cost.is_probabilistic and best.value > _NO_MISMATCH
     for axis, (value, (low, high)) in enumerate(zip(best.point, coordinates.bounds)):
         names = coordinates.moved_by(axis)
         if coordinates.reaches_zero[axis] and value < 0.03:
             yield Finding(
                 f"{names[-1]} is at its lower bound of zero, so the overall mass scale is poorly known. "
-                "Rely on the mass differences, or add events or endpoint constraints."
+                "Rely on the mass differences, or add events or endpoint constraints.",
+                is_fatal=is_drawn_there,
             )
         elif min(value - low, high - value) < 0.02 and not set(names) <= set(model.cost.decay.hidden):
             yield Finding(
@@ -51,7 +59,7 @@ def _precision(result: Result, model: Objective) -> Iterator[Finding]:
             )
         if not result.calibrated:
             relative_error = (high - low) / (2 * value)
-            yield Finding(UNCALIBRATED)
+            yield from [Finding(UNCALIBRATED)] * (model.cost.allowance is None)
     if (shifts := result.met_response_shift) is not None and "met_response" not in result.parameters:
         moved = ", ".join(f"{name} by {abs(shift):.1f}" for name, shift in as_dict(shifts).items())
         yield Finding(
@@ -95,11 +103,15 @@ def _pulled_yields(result: Result, model: Objective) -> Iterator[Finding]:
 
 def diagnose(result: Result, model: Objective, best: Minimum, options: Options) -> Iterator[Finding]:
     """Every finding about the fit but those of the checks, the gravest first."""
-    if result.goodness is not None and LEAST_SCORE <= result.goodness.significance < CLEAR_SCORE:
+    if (
+        result.goodness is not None
+        and 0 <= result.goodness.significance - model.cost.least_score < CLEAR_MARGIN
+    ):
         yield Finding(
             f"The evidence for a cascade is weak (a score of {result.goodness.significance:.1f}): events "
             "without one come close to this. Add events before you rely on the masses."
         )
+    yield from uncleaned_jets(model.cost)
     if not best.converged:
         yield Finding("The minimiser did not converge. Check the constraints, or add events.", is_fatal=True)
     if options.xi2_max is not None and result.cost > options.xi2_max:
@@ -132,6 +144,7 @@ def diagnose(result: Result, model: Objective, best: Minimum, options: Options) 
                 f"The fit moves {nuisance.name} by {pull:+.1f}σ. Check its uncertainty and the "
                 "detector settings."
             )
+    yield from beside_constraints_alone(result, model, best)
     yield from _pulled_yields(result, model)
     yield from _precision(result, model)
 

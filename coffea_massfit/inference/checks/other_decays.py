@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 
-from coffea_massfit.inference.checks.evidence import LEAST_SCORE, cascade_score
+from coffea_massfit.inference.checks.assumptions import ASSUMPTIONS, assumed, departures_of, untested
+from coffea_massfit.inference.checks.evidence import cascade_score
 from coffea_massfit.inference.checks.further_jets import doubt_about_first_step
 from coffea_massfit.inference.checks.rivals import Contest, Rival, departure_of
 from coffea_massfit.inference.checks.second_cascade import doubt_about_second_cascade
 from coffea_massfit.inference.results.parts import Check
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.likelihood.cost import Likelihood
 from coffea_massfit.likelihood.diagnostics import Misfit, misfit
 from coffea_massfit.model.decays.angles import ISOTROPIC, angle_parameters
 from coffea_massfit.model.decays.cascade import Cascade
-from coffea_massfit.model.decays.decay import Decay, Departure
+from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.spins import ASSIGNMENTS, SPINS
-from coffea_massfit.model.named_decays import DECAYS, other_decays
+from coffea_massfit.model.named_decays import other_decays
 from coffea_massfit.model.objective import Objective
 
 _RARE = 0.01  # the p-value below which another decay raises a doubt
@@ -29,7 +30,9 @@ def _verdict(rival: Rival) -> str:
     is_beyond_flaws = rival.gain > rival.decay.least_gain(rival.values) * rival.size
     is_real = is_beyond_flaws and rival.decay.matters(rival.values)
     return (
-        "failed" if is_real and cascade_score(rival.model.cost, rival.values) >= LEAST_SCORE else "doubtful"
+        "failed"
+        if is_real and cascade_score(rival.model.cost, rival.values) >= rival.model.cost.least_score
+        else "doubtful"
     )
 
 
@@ -62,30 +65,15 @@ def _objection(rival: Rival, verdict: str) -> Check:
     )
 
 
-def _departures(check: str) -> list[Departure]:
-    """Those that this check looks for."""
-    return [own.departure for own in DECAYS.values() if own.departure and own.departure.check == check]
-
-
-def _assumed(check: str, reason: str) -> str:
-    """The sentence of a check that could not be made."""
-    return f"It is assumed that {_departures(check)[0].assumption} ({reason})."
-
-
 def _without_objection(name: str, decays: Sequence[Decay], rivals: Sequence[Rival], size: float) -> Check:
     """The check whose ``decays`` do not fit better. The ``rivals`` are those of them that were fitted."""
-    departures = _departures(name)
+    departures = departures_of(name)
     assumption, fitted = departures[0].assumption, tuple(rival.decay.name for rival in rivals)
     if not rivals:
-        reason = (
-            "too few events"
-            if decays
-            else "only the likelihood of two identical chains of three steps tests it"
-        )
-        return Check(name, "assumed", 0.0, _assumed(name, reason))
+        return Check(name, "assumed", 0.0, assumed(name, "too few events")) if decays else untested(name)
     best = max(rivals, key=lambda rival: rival.gain)
     if size < max(departure.least_events for departure in departures):
-        return Check(name, "assumed", best.gain, _assumed(name, "too few events"), (), best.p_value, fitted)
+        return Check(name, "assumed", best.gain, assumed(name, "too few events"), (), best.p_value, fitted)
     gains = " and ".join(f"{round(rival.gain)} for {rival.decay.name}" for rival in rivals)
     skipped = "".join(
         f" A {own.name} was not fitted, as {own.excluded_by}." for own in decays if own.name not in fitted
@@ -106,15 +94,15 @@ def _other_spins(contest: Contest, decay: Decay) -> list[Rival]:
 
 
 def _of_other_decays(
-    model: Objective, values: Array, result: Result, size: float, is_bent: bool
+    model: Objective[Likelihood], values: Array, result: Result, size: float, is_bent: bool
 ) -> Iterator[Check]:
     """The verdict on each assumption that another decay would break.
 
     ``is_bent`` is said of the dilepton mass.
     """
     decay, yields = model.cost.decay, {name: estimate.value for name, estimate in result.yields.items()}
-    others, rivals = list[Decay](), list[Rival]()
-    if has_likelihood(model) and (others := other_decays(decay.topology, decay.angles)):
+    rivals = list[Rival]()
+    if others := other_decays(decay.topology, decay.angles):
         contest = Contest(model, values)
         rivals = [contest.rival(other) for other in others if other.is_worth_checking(yields)]
         is_bent |= any(
@@ -131,7 +119,7 @@ def _of_other_decays(
     if objections and objections[0][0].decay.departure is None:
         leading = objections[0]
         yield _objection(*leading)
-    for name in dict.fromkeys(own.departure.check for own in DECAYS.values() if own.departure):
+    for name in ASSUMPTIONS:
         own = [
             pair
             for pair in ([leading] if leading else objections)
@@ -144,7 +132,7 @@ def _of_other_decays(
         if own:
             yield _objection(*own[0])._replace(fitted=check.fitted)
         elif leading:
-            yield check._replace(verdict="assumed", sentence=_assumed(name, "another check objects"))
+            yield check._replace(verdict="assumed", sentence=assumed(name, "another check objects"))
         else:
             yield check
 
@@ -181,14 +169,11 @@ def _overall(found: Misfit, size: float) -> Check:
 
 
 def check_decay(
-    model: Objective, result: Result, values: Array, size: float
-) -> tuple[list[Check], Check | None]:
+    model: Objective[Likelihood], result: Result, values: Array, size: float
+) -> tuple[list[Check], Check]:
     """The verdicts on the other decays, and that on the goodness of fit."""
-    overall, checks = None, []
-    if has_likelihood(model):
-        category = model.cost.category
-        overall = _overall(misfit(category.signal, category.membership(values), values), size)
-    if model.cost.decay.departure is None:
-        is_bent = overall is not None and (overall.p_value or 0.0) < _RARE
-        checks = list(_of_other_decays(model, values, result, size, is_bent))
-    return checks, overall
+    category = model.cost.category
+    overall = _overall(misfit(category.signal, category.membership(values), values), size)
+    if model.cost.decay.departure is not None:
+        return [], overall
+    return list(_of_other_decays(model, values, result, size, (overall.p_value or 0.0) < _RARE)), overall

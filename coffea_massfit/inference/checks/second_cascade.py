@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from coffea_massfit.inference.checks.evidence import CLEAR_SCORE, cascade_score
+from coffea_massfit.inference.checks.evidence import CLEAR_MARGIN, cascade_score
 from coffea_massfit.inference.checks.rivals import refitted
 from coffea_massfit.inference.results.parts import SECOND_CASCADE_CHECK, Check
 from coffea_massfit.inference.search.starts import basins
 from coffea_massfit.inference.setup.building import objective_of
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.likelihood.cost import Likelihood
-from coffea_massfit.likelihood.soft_events import SOFT_EVENTS
+from coffea_massfit.model.backgrounds.built_in import SOFT_EVENTS
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.sample.weights import some_rows
 
@@ -46,7 +46,7 @@ def doubt_about_second_cascade(model: Objective[Likelihood], values: Array) -> C
     setup = replace(cost.setup, backgrounds=(), nuisances=())
     second = objective_of(Likelihood.build(cost.columns.take(rows), cost.weights[rows], setup))
     at = second.values(basins(second)[0].point)
-    if (score := cascade_score(second.cost, at)) < CLEAR_SCORE:
+    if (score := cascade_score(second.cost, at)) < second.cost.least_score + CLEAR_MARGIN:
         return None
     names = cost.decay.masses
     masses = ", ".join(f"{name} = {mass:.0f}" for name, mass in zip(names, at))

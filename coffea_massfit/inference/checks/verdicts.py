@@ -1,7 +1,8 @@
 """A fit's tests of its own assumptions."""
 
-from coffea_massfit.inference.checks.evidence import LEAST_SCORE
-from coffea_massfit.inference.results.parts import Check
+from coffea_massfit.inference.checks.assumptions import ASSUMPTIONS, untested
+from coffea_massfit.inference.checks.support import support
+from coffea_massfit.inference.results.parts import SUPPORT_CHECK, Check
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
@@ -14,8 +15,10 @@ _LEAST_OVER_BACKGROUNDS = 30.0  # in −2 ln L: more than a search over four mas
 def _cascade(model: Objective, values: Array, score: float, size: float, is_explained: bool) -> Check:
     """The verdict on whether there is a cascade."""
     found, faults = f"Against the same objects mixed between events, the score is {score:.1f}", []
-    if score < LEAST_SCORE:
-        faults.append(f"the score against mixed events is {score:.1f}, and {LEAST_SCORE:g} is required")
+    if score < model.cost.least_score:
+        faults.append(
+            f"the score against mixed events is {score:.1f}, and {model.cost.least_score:g} is required"
+        )
     if size < _LEAST_SIGNAL:
         faults.append(f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required")
     if has_likelihood(model) and (model.cost.setup.backgrounds or model.cost.setup.densities):
@@ -39,15 +42,18 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
 
 def run_checks(model: Objective, result: Result, *, of_other_decays: bool) -> list[Check]:
     """Those that say what the events look like instead come before the test for a cascade."""
-    if result.goodness is None:
-        return []
+    assert result.goodness is not None  # only stored results lack it
     values = model.apparent(result.live().values)
     size, checks, overall = model.cost.signal_size(values), list[Check](), None
-    if of_other_decays:
+    if not model.cost.is_probabilistic:
+        checks = [support(model, values)] if model.parameters.n_mass_axes else []
+    elif of_other_decays and not has_likelihood(model):
+        checks = list(map(untested, ASSUMPTIONS))
+    elif of_other_decays and has_likelihood(model):
         from coffea_massfit.inference.checks.other_decays import check_decay
 
         checks, overall = check_decay(model, result, values, size)
-    is_explained = not all(check.passed for check in checks)
+    is_explained = not all(check.passed or check.name == SUPPORT_CHECK for check in checks)
     cascade = _cascade(model, values, result.goodness.significance, size, is_explained)
     if overall is not None:  # a fault that another check has named takes no more masses with it
         checks.append(overall._replace(survivors=result.names) if is_explained else overall)

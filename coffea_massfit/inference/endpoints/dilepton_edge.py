@@ -1,5 +1,6 @@
 """The dilepton edge, from a smeared triangle over a background that eμ pairs measure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from iminuit import Minuit
 from scipy.special import comb, ndtr, voigt_profile, xlogy
 
-from coffea_massfit.errors import FitError
+from coffea_massfit.errors import FitError, InputError, SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import Edge
 from coffea_massfit.pickling import pickled_by_name
@@ -16,7 +17,10 @@ from coffea_massfit.settings.ntuple import Ntuple
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
 
-_BINS = 70
+Binned = Callable[[float], tuple[Array, Array]]
+"""From a rough edge to the bins around it, and the counts of either flavour."""
+
+_BINS, _FEWEST_BINS, _SLICES = 70, 10, 8
 _WINDOW = (0.3, 1.7)  # of the edge; below it the lepton cuts bend the triangle
 _LEAST_PAIRS = 30
 _LEAST_GAIN = 25.0  # in −2 ln L over no edge: five standard deviations
@@ -26,7 +30,7 @@ _Z_MASS, _Z_WIDTH = 91.19, 2.5
 @pickled_by_name
 @dataclass(frozen=True)
 class MeasuredEdge(Edge):
-    """An ``Edge`` that keeps the histograms behind it, from ``measure_edge``.
+    """An ``Edge`` that keeps the histograms behind it, from ``measure_edge`` or ``fit_edge``.
 
     Attributes:
         kind: ``"mll"``.
@@ -47,11 +51,12 @@ class MeasuredEdge(Edge):
     model: Any = field(default=None, repr=False, compare=False)
 
 
-def _rough_edges(mass: Array, signed: Array) -> list[float]:
+def _rough_edges(mass: Array, signed: Array, variances: Array) -> list[float]:
     """Where the subtracted spectrum drops most significantly, and where else: the first may be the Z peak."""
-    trials = np.geomspace(np.quantile(mass, 0.05) + 1e-3, mass.max() * 1.01, 400)
     order = np.argsort(mass)
-    sums, squares = (np.concatenate([[0], np.cumsum(w[order])]) for w in (signed, signed**2))
+    lowest = np.interp(0.05, np.cumsum(variances[order]) / variances.sum(), mass[order])
+    trials = np.geomspace(lowest + 1e-3, mass[variances > 0].max() * 1.01, 400)
+    sums, squares = (np.concatenate([[0], np.cumsum(w[order])]) for w in (signed, variances))
     places = np.searchsorted(mass[order], trials * np.array([[0.7], [0.85], [1.0], [1.15]]))
     (far, near, above), variances = np.diff(sums[places], axis=0), np.diff(squares[places], axis=0)
     drop = np.minimum(near, 1.6 * far) - abs(above)
@@ -61,29 +66,100 @@ def _rough_edges(mass: Array, signed: Array) -> list[float]:
     return [float(trials[place]) for place in dict.fromkeys(peaks)]
 
 
-def fit_edge(mass: Array, same_flavour: Array, weight: Array, resolution: float) -> MeasuredEdge:
-    """``resolution`` is the expected relative error of m_ll; the fit adjusts it."""
-    if same_flavour.sum() < _LEAST_PAIRS:
-        raise FitError(
-            f"too few dileptons to measure an edge: {same_flavour.sum()}, and {_LEAST_PAIRS} are needed"
-        )
-    weight = weight * weight.sum() / (weight**2).sum()
-    for rough in _rough_edges(mass, np.where(same_flavour, weight, -weight)):
-        if (found := _fit_near(rough, mass, same_flavour, weight, resolution)) is not None:
+def _resolution(detector: Detector) -> float:
+    """The expected relative error of m_ll. The fit adjusts it."""
+    return max(float(np.hypot(detector.electron, detector.muon)) / 2, 0.003)
+
+
+def _first_edge(roughs: list[float], binned: Binned, n_pairs: float, resolution: float) -> MeasuredEdge:
+    """The first significant one near any of the ``roughs``. There are ``n_pairs`` of the same flavour."""
+    if n_pairs < _LEAST_PAIRS:
+        raise FitError(f"too few dileptons to measure an edge: {n_pairs:.0f}, and {_LEAST_PAIRS} are needed")
+    for rough in roughs:
+        bin_edges, counts = binned(rough)
+        if len(bin_edges) <= _FEWEST_BINS:
+            raise FitError(
+                f"an edge near {rough:.0f} GeV needs {_FEWEST_BINS} bins between {_WINDOW[0] * rough:.0f} "
+                f"and {_WINDOW[1] * rough:.0f} GeV; use finer bins"
+            )
+        if (found := _fit_near(rough, bin_edges, counts.clip(0), resolution)) is not None:
             return found
     raise FitError("the dilepton spectrum shows no significant edge over the opposite-flavour background")
 
 
-def _fit_near(
-    rough: float, mass: Array, same_flavour: Array, weight: Array, resolution: float
-) -> MeasuredEdge | None:
-    """The edge near ``rough`` GeV, or None if there is no significant one."""
-    bin_edges = rough * np.linspace(*_WINDOW, _BINS + 1)
-    counts = np.array(
-        [np.histogram(mass[k], bin_edges, weights=weight[k])[0] for k in (same_flavour, ~same_flavour)]
-    ).clip(0)
-    position = (np.arange(8 * _BINS).reshape(_BINS, 8) + 0.5) / (8 * _BINS)
-    m, t, powers = bin_edges[0] + position * np.ptp(bin_edges), position.mean(axis=1)[:, None], np.arange(5)
+def edge_of_pairs(mass: Array, same_flavour: Array, weight: Array, resolution: float) -> MeasuredEdge:
+    """That of single dileptons, whose masses have this relative ``resolution``."""
+    n_pairs, roughs = same_flavour.sum(), []
+    if n_pairs:
+        weight = weight * weight.sum() / (weight**2).sum()
+        roughs = _rough_edges(mass, np.where(same_flavour, weight, -weight), weight**2)
+
+    def binned(rough: float) -> tuple[Array, Array]:
+        bin_edges = rough * np.linspace(*_WINDOW, _BINS + 1)
+        kinds = same_flavour, ~same_flavour
+        return bin_edges, np.array([np.histogram(mass[k], bin_edges, weights=weight[k])[0] for k in kinds])
+
+    return _first_edge(roughs, binned, n_pairs, resolution)
+
+
+def _read_histogram(given: Any, name: str) -> tuple[Array, Array, Array]:
+    """Its bins' edges, their contents and the variances of those."""
+    if len(getattr(given, "axes", ())) != 1 or not hasattr(given.axes[0], "edges"):
+        raise SettingsError(
+            f"{name} must be a hist.Hist with one axis, the dilepton mass; project out any other"
+        )
+    values, variances = np.asarray(given.values(), float), given.variances()
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} has bins that are not finite")
+    if variances is None:
+        raise SettingsError(f"{name} has weights but not their squares; make it with hist.storage.Weight()")
+    return np.asarray(given.axes[0].edges, float), values, np.asarray(variances, float)
+
+
+def fit_edge(same_flavour: Any, opposite_flavour: Any, detector: Detector | None = None) -> MeasuredEdge:
+    """The m_ll edge in your own two histograms, as a constraint for ``fit``. It refuses an edge below 5σ.
+
+    Fill them with other events than those of the sample, or those would count twice.
+
+    Args:
+        same_flavour: A ``hist.Hist`` of the masses in GeV of ee and μμ pairs with opposite charges. Its bins
+            should be no wider than a tenth of the edge, and reach well beyond it.
+        opposite_flavour: The same for eμ pairs, with the same bins.
+        detector: Its leptons' resolutions say how sharp the edge should be; CMS-like by default.
+    """
+    bin_edges, same, same_variances = _read_histogram(same_flavour, "same_flavour")
+    other_edges, opposite, opposite_variances = _read_histogram(opposite_flavour, "opposite_flavour")
+    if not np.array_equal(bin_edges, other_edges):
+        raise SettingsError("same_flavour and opposite_flavour must have the same bins")
+    variances, roughs = same_variances + opposite_variances, []
+    scale = (same + opposite).sum() / (variances.sum() or np.inf)  # to counts that are as precise
+    counts = scale * np.array([same, opposite])
+    if variances.any():
+        signed, spread = (
+            np.repeat(own / _SLICES, _SLICES) for own in (counts[0] - counts[1], scale**2 * variances)
+        )
+        roughs = _rough_edges(_slices(bin_edges).ravel(), signed, spread)
+
+    def binned(rough: float) -> tuple[Array, Array]:
+        low, high = np.searchsorted(bin_edges, rough * np.array(_WINDOW))
+        return bin_edges[low:high], counts[:, low : max(high - 1, low)]
+
+    return _first_edge(roughs, binned, counts[0].sum(), _resolution(detector or Detector()))
+
+
+def _slices(bin_edges: Array) -> Array:
+    """Masses that are spread evenly over each bin, shaped (bins, slices)."""
+    return np.asarray(
+        bin_edges[:-1, None] + np.outer(np.diff(bin_edges), (np.arange(_SLICES) + 0.5) / _SLICES)
+    )
+
+
+def _fit_near(rough: float, bin_edges: Array, counts: Array, resolution: float) -> MeasuredEdge | None:
+    """The edge near ``rough`` GeV in the ``counts`` of either flavour, or None if there is no
+    significant one.
+    """
+    m, widths, powers = _slices(bin_edges), np.diff(bin_edges) / np.diff(bin_edges).mean(), np.arange(5)
+    t = (m.mean(axis=1)[:, None] - bin_edges[0]) / np.ptp(bin_edges)
     bernstein = comb(4, powers) * t**powers * (1 - t) ** (4 - powers)
     z_peak = voigt_profile(m - _Z_MASS, resolution * _Z_MASS, _Z_WIDTH / 2).mean(axis=1)
 
@@ -97,7 +173,7 @@ def _fit_near(
         )
         background = bernstein @ values[6:]
         same = height * shape.mean(axis=1) + ratio * background + z_events * z_peak
-        return np.asarray(np.stack([same, background]) + 1e-2)
+        return np.asarray(np.stack([same, background]) * widths + 1e-2)
 
     def cost(values: Array) -> float:
         model = expected(values)
@@ -171,5 +247,4 @@ def measure_edge(
 
     selector = Selector(hook, model, selection=selection, detector=detector, topology=topology, ntuple=ntuple)
     pairs, detector = select_dileptons(files, selector, **running), selector.recipe.detector
-    resolution = max(np.hypot(detector.electron, detector.muon) / 2, 0.003)
-    return fit_edge(pairs.mass, pairs.same_flavour, pairs.weight, float(resolution))
+    return edge_of_pairs(pairs.mass, pairs.same_flavour, pairs.weight, _resolution(detector))

@@ -1,22 +1,41 @@
 """Masses from endpoints alone. The formulae change with the spectrum, so several solutions are usual."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.inference.results.parts import Solution
+from coffea_massfit.inference.results.parts import Finding, Solution
+from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.options import read_fixed
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE
 from coffea_massfit.model.constraints import Edge, Edges, all_pulls, read_constraints
 from coffea_massfit.model.decays.cascade import Cascade
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import named
 from coffea_massfit.settings.topology import Topology
 
-_STARTS = 60
+_STARTS, _STEP = 60, 1e-7
 _SAME = 0.01  # of the heaviest mass
+
+
+def _least_pulls(of_points: Callable[[Array], Array], start: Array) -> tuple[Array, float, Array]:
+    """The point nearest to ``start`` at which these pulls are least, their χ², and their slopes."""
+    from scipy.optimize import least_squares  # slow to import, and few fits need it
+
+    def pulls(points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(of_points(points), nan=1e6, posinf=1e6)
+
+    def slopes(point: Array) -> Array:
+        values = pulls(point + np.vstack([0 * point, _STEP * np.eye(len(point))]))
+        return np.asarray((values[1:] - values[0]).T / _STEP)
+
+    found = least_squares(lambda point: pulls(point[None])[0], start, slopes, method="lm", max_nfev=200)
+    return found.x, 2 * float(found.cost), slopes(found.x)
 
 
 def fit_endpoints(
@@ -35,8 +54,6 @@ def fit_endpoints(
         >>> [round(mass) for mass in mf.fit_endpoints(edges)[0].masses]
         [600, 400, 250, 120]
     """
-    from scipy.optimize import least_squares  # slow to import, and no other fit needs it
-
     decay, terms = Cascade(Topology()), read_constraints(constraints)
     known = read_fixed(fixed, decay)
     edges = {
@@ -56,14 +73,6 @@ def fit_endpoints(
     guess[:, JET_SCALE] = np.log(max(edges.values()))
     space = decay.coordinates(known, guess)
 
-    def pulls(points: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(all_pulls(terms, space.masses(points), decay), nan=1e6, posinf=1e6)
-
-    def jacobian(point: Array) -> Array:
-        values = pulls(point + np.vstack([np.zeros(n_free), 1e-7 * np.eye(n_free)]))
-        return np.asarray((values[1:] - values[0]).T / 1e-7)
-
     rng = np.random.default_rng(0)
     starts = np.where(
         space.is_ratio,
@@ -71,16 +80,41 @@ def fit_endpoints(
         space.centre + rng.normal(0, 0.1, (_STARTS, n_free)),
     )
     fits = [
-        least_squares(lambda x: pulls(x[None])[0], start, jacobian, method="lm", max_nfev=200)
-        for start in starts
+        _least_pulls(lambda points: all_pulls(terms, space.masses(points), decay), start) for start in starts
     ]
-    fits.sort(key=lambda found: found.cost)
+    fits.sort(key=lambda found: found[1])
     solutions: list[Solution] = []
-    for found in fits:
-        masses = space.masses(found.x[None])[0]
+    for point, chi2, _ in fits:
+        masses = space.masses(point[None])[0]
         is_new = all(abs(masses - other.masses).max() > _SAME * masses[0] for other in solutions)
-        if is_new and np.isfinite(masses).all() and 2 * (found.cost - fits[0].cost) <= within:
-            solutions.append(Solution(named(decay.masses, masses), 2 * float(found.cost)))
+        if is_new and np.isfinite(masses).all() and chi2 - fits[0][1] <= within:
+            solutions.append(Solution(named(decay.masses, masses), chi2))
     if not solutions:
         raise FitError("no masses in order fit these endpoints; check the fixed masses")
     return tuple(solutions)
+
+
+def beside_constraints_alone(result: Result, model: Objective, best: Minimum) -> Iterator[Finding]:
+    """What the constraints give without the events, nearest to the fit, if they fix every free mass."""
+    space, rest = model.parameters.coordinates, model.values(best.point)[model.parameters.n_masses :]
+    if not 0 < len(space) <= len(result.pulls):
+        return
+
+    def values(points: Array) -> Array:
+        return np.hstack([space.masses(points), np.tile(rest, (len(points), 1))])
+
+    point, _, slopes = _least_pulls(lambda points: model.pulls(values(points)), best.point[: len(space)])
+    if np.linalg.matrix_rank(slopes, rtol=1e-6) < len(space):
+        return
+    masses, *moved = space.masses(point + np.vstack([0 * point, _STEP * np.eye(len(point))]))
+    errors = np.linalg.norm(np.linalg.pinv(slopes).T @ (moved - masses) / _STEP, axis=0)
+    alone, added = [], []
+    for name, mass, error in zip(space.names, masses, errors):
+        if name in result.names and name not in result.fixed:
+            value, low, high = result.estimates[name]
+            alone.append(f"{name} = {mass:.1f} ± {error:.1f}")
+            width = "" if low is None or high is None else f" (to ± {(high - low) / 2:.1f})"
+            added.append(f"{name} by {value - mass:+.1f}{width}")
+    yield Finding(
+        f"The constraints alone give {', '.join(alone)} GeV. The events move {', '.join(added)} GeV."
+    )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from coffea_massfit.model.parameters.masses import Masses
 from coffea_massfit.pickling import pickled_by_name
 
+SUPPORT_CHECK = "supported"
 MET_RESPONSE_ERROR = 0.05  # that of ``Result.met_response_shift``
 # The checks that are listed only if they object.
 ANGLES_CHECK, FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK = "decay_angles", "first_step", "one_cascade"
@@ -61,14 +62,15 @@ class Check(NamedTuple):
         name: ``"cascade"``, ``"x_exists"``, ``"one_edge"``, ``"one_parent"`` or ``"overall"``;
             ``"decay_angles"`` if other spins explain the dilepton masses better; ``"first_step"`` if most
             events have two further hard jets; and ``"one_cascade"`` if those that the fit sets aside hold a
-            cascade of their own.
+            cascade of their own. ξ² has ``"cascade"`` and ``"supported"``.
         verdict: ``"passed"``, ``"failed"``, ``"assumed"`` if the sample is too small to tell, or
             ``"doubtful"`` for evidence that is significant but that the model's own flaws could cause. Only
             a failure makes the result invalid.
         figure: For ``"cascade"`` and ``"one_cascade"``, the score against mixed events. For ``"overall"``,
             Kolmogorov's distance of the dilepton masses from the model. For ``"first_step"``, the share of
-            such events. Otherwise the best other hypothesis' gain in −2 ln L. A negative gain is only rough,
-            because a fit stops once it cannot win.
+            such events. For ``"supported"``, the rise of the relative ξ². Otherwise the best other
+            hypothesis' gain in −2 ln L. A negative gain is only rough, because a fit stops once it cannot
+            win.
         sentence: What was found, and after a failure what to try.
         survivors: The masses that stay right if it fails.
         p_value: Of the figure, if the assumption holds; None where there is none.

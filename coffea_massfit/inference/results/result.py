@@ -46,7 +46,7 @@ class Result:
     """A fit's outcome. Masses are in GeV, and intervals hold 68%.
 
     Attributes:
-        method: ``"likelihood"``, ``"chi2"`` or ``"xi2"``.
+        method: ``"likelihood"``, ``"chi2"``, ``"relative_xi2"`` or ``"xi2"``.
         topology: The chains that were fitted.
         n_events: The number of distinct events.
         masses: The best values, by name.
@@ -59,7 +59,7 @@ class Result:
         derived: Each step's difference, such as ``"Y-X"``, and the edge ``"mll"``.
         derived_covariance: Of those, in GeV².
         alternatives: Other minima that compete.
-        goodness: The figures of the events' fit. None for ξ².
+        goodness: The figures of the events' fit.
         fractions: The shares of all events that are ``"signal"``, have two chains and an
             ``"unrelated_met"``, ``"one_chain"`` or ``"no_chain"``; and of chains with a ``"lost_jet"``.
         pulls: (fit − measured) / error, for each constraint.

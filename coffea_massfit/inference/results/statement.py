@@ -6,6 +6,7 @@ from typing import Any
 from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK, Check, Estimate
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.model.decays.angles import ISOTROPIC
+from coffea_massfit.webber.xi2 import BIASED
 
 _DECAYS = {
     "three_body": "a three-body decay of Y",
@@ -62,12 +63,16 @@ def statement(
         f"{provenance.get('version', '')}, which builds on B. Webber, arXiv:0907.5307."
     ]
     if not cost.is_probabilistic:
-        return f"{said[0]} That method gives no intervals."
+        return f"{said[0]} That method gives no intervals. {BIASED}"
     said.append(
         "The intervals are central 68% credible intervals, which in large samples are scaled to the events' "
         "own scatter. The prior is flat in the logarithms of the dilepton edge and of the jet-lepton mass "
         f"scale, and in {cost.ratio_prior}."
     )
+    if cost.is_rugged:
+        said.append("The masses are the means of that posterior.")
+    if cost.allowance is not None and not is_calibrated:
+        said.append(f"The intervals include {cost.allowance.valley:.1%} of Y for the method's own bias.")
     if nuisances := [
         name.replace("_", " ") for name in options.get("uncertainties", ()) if name in parameters
     ]:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "likelihood": ("likelihood.cost", "Likelihood"),
     "chi2": ("webber.chi2", "Chi2"),
+    "relative_xi2": ("webber.relative", "RelativeXi2"),
     "xi2": ("webber.xi2", "Xi2"),
 }
 

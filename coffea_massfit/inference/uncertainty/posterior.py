@@ -21,6 +21,7 @@ from coffea_massfit.inference.search.minimisers import (
     migrad,
 )
 from coffea_massfit.inference.setup.methods import has_likelihood
+from coffea_massfit.inference.uncertainty.allowance import METHOD_BIAS, allowed_steps
 from coffea_massfit.inference.uncertainty.propagation import cost_axes, in_values, moves
 from coffea_massfit.inference.uncertainty.sampling import (
     Cloud,
@@ -34,6 +35,7 @@ from coffea_massfit.pickling import pickled_by_name
 
 COVERAGE = 0.6827
 _LARGE_SAMPLE = 40  # events per free mass of the plain cascade
+_RUGGED_LONGER = 6  # a rugged cost needs so many times more to become Gaussian
 _LEAST_SCATTER = 0.7  # of the cost's own variance: events that scatter less still share the model's flaws
 
 
@@ -93,6 +95,11 @@ def _settled_axes(model: Objective, point: Array) -> Array:
     return axes
 
 
+def curvature_axes(model: Objective, point: Array) -> Array:
+    """Steps of one standard deviation, as columns, where nothing is known of their size."""
+    return _principal_axes(model, point, error_axes(model.near(point), point, _settled_axes(model, point)))
+
+
 def _sandwich(model: Objective, best: Minimum, axes: Array, widening: float, narrowing: float) -> Array:
     """The map that takes the covariance H⁻¹ towards H⁻¹ J H⁻¹, by these shares of the way.
 
@@ -115,7 +122,7 @@ def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Clo
     if len(best.point) == 0:
         return Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
     axes = _settled_axes(model, best.point)
-    if is_rough:
+    if is_rough and not model.cost.is_rugged:
         return gaussian_cloud(best, axes), np.eye(len(axes))
     large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
     trust = float(np.clip(1.25 * size / large - 0.25, 0, 1))  # few events cannot measure their own scatter
@@ -124,7 +131,7 @@ def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Clo
     widening = 1.0 if has_fourth_step else trust
     if widening > 0:
         axes = _principal_axes(model, best.point, axes)
-    if size > large:
+    if size > large * (_RUGGED_LONGER if model.cost.is_rugged else 1):
         cloud = gaussian_cloud(best, axes)
     else:
         cloud = importance_sample(model, minima, axes) or gaussian_cloud(best, axes)._replace(
@@ -132,6 +139,23 @@ def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Clo
         )
     # A constraint adds to the curvature and not to the events' scatter, which would then seem small.
     return cloud, _sandwich(model, best, axes, widening, 0.0 if model.constraints else trust)
+
+
+def _centre(model: Objective, cloud: Cloud) -> Minimum:
+    """The mean masses of the draws, which stand in for the minimum of a rugged cost.
+
+    A mean lies off a curved valley, so it is moved until the constraints have their mean pulls.
+    """
+    space = model.parameters
+    draws, steps = space.values(cloud.points), 1e-4 * np.diag(space.steps)
+    weights = cloud.weights * np.isfinite(draws).all(axis=1)
+    draws, weights = draws[weights > 0], weights[weights > 0] / weights.sum()
+    point, pulls = space.point(weights @ draws), weights @ model.pulls(draws)
+    for _ in range(4 if model.constraints else 0):
+        here, *moved = np.nan_to_num(model.pulls(space.values(point + np.vstack([0 * point, steps]))))
+        point = point + np.linalg.lstsq((moved - here).T, pulls - here, rcond=1e-3)[0] @ steps
+    point = space.inside(point)
+    return Minimum(model.value(point), point)
 
 
 def _with_fitted_nuisances(model: Objective, minima: list[Minimum]) -> tuple[Objective, list[Minimum], Array]:
@@ -144,7 +168,7 @@ def _with_fitted_nuisances(model: Objective, minima: list[Minimum]) -> tuple[Obj
         point = migrad(measured, point, _settled_axes(measured, point), within=0.02).point
     fitted = dict(zip(parameters.names, measured.values(point)))
     whole = np.append(point[:count], [fitted[nuisance.name] for nuisance in parameters.nuisances])
-    axes = _principal_axes(free, whole, error_axes(free.near(whole), whole, _settled_axes(free, whole)))
+    axes = curvature_axes(free, whole)
     covariance = axes @ axes.T
     for k, nuisance in enumerate(parameters.nuisances, count):
         if not nuisance.is_measured:  # its prior's variance, along the same slope
@@ -191,12 +215,14 @@ def explore_posterior(
     *,
     searches: bool,
     propagated: Mapping[str, Sequence[Mapping[str, float]]],
+    allows_bias: bool = False,
     is_rough: bool = False,
 ) -> tuple[Objective, list[Minimum], Posterior | None]:
     """The model with its nuisances at their best values, its minima, and the draws if it has any.
 
     ``propagated`` are further uncertainties by name, each as independent shifts of the detector.
-    If it ``is_rough``, a Gaussian from the curvature stands for the cost.
+    If it ``allows_bias``, the cost's allowance is added. If it ``is_rough``, a Gaussian from the curvature
+    stands for the cost.
     """
     if not model.cost.is_probabilistic:
         return model, minima, None
@@ -204,7 +230,9 @@ def explore_posterior(
     if model.parameters.nuisances:
         model, minima, covariance = _with_fitted_nuisances(model, minima)
     cloud, scaling = _cloud(model, minima, is_rough)
-    if searches and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
+    if model.cost.is_rugged and len(model.parameters):
+        minima = [_centre(model, cloud)]
+    elif searches and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
         minima = distinct([descend(model, cloud.lowest.point), *minima], model.parameters, SAME)
         cloud, scaling = _cloud(model, minima, is_rough)
     best, parameters = minima[0], model.parameters
@@ -226,6 +254,10 @@ def explore_posterior(
             steps = moves(model, best.point, axes, shifts)
             further[name] = np.linalg.norm(in_values(model, best.point, steps), axis=0)
             cloud = _spread_along(cloud, steps)
+    if allows_bias and model.cost.allowance is not None and len(best.point):
+        steps = allowed_steps(model, best.point, model.cost.allowance)
+        further[METHOD_BIAS] = np.linalg.norm(in_values(model, best.point, steps), axis=0)
+        cloud = _spread_along(cloud, steps)
     draws, weights, impacts = (
         (parameters.values(cloud.points), cloud.weights, {})
         if covariance is None

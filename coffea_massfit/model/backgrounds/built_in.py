@@ -29,3 +29,5 @@ BUILT_IN = (
     _Bosons("one Z boson", 1, False),
     _Bosons("no MET", 0, False),
 )
+
+SOFT_EVENTS = "soft jets and dileptons"  # the likelihood fits its shape to the sample

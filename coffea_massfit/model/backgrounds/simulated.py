@@ -3,28 +3,52 @@
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from numbers import Real
 from typing import Any, cast
 
 from coffea_massfit.errors import InputError, MassFitWarning, SettingsError
-from coffea_massfit.model.backgrounds.built_in import BUILT_IN
+from coffea_massfit.model.backgrounds.built_in import BUILT_IN, SOFT_EVENTS
 from coffea_massfit.model.backgrounds.density import BackgroundDensity
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.merging import pooling_notes
-from coffea_massfit.sample.normalisation import summary
+from coffea_massfit.sample.normalisation import selected_cross_section, summary
 from coffea_massfit.sample.records.provenance import Recipe, differences
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.settings.selection import DATA_ONLY
 
-_RESERVED = ("signal", "other", *(kind.name for kind in BUILT_IN))
+_FB_PER_PB = 1000
+_RESERVED = ("signal", "other", SOFT_EVENTS, *(kind.name for kind in BUILT_IN))
 _FILE_LAYOUT = {"ntuple": True, "hook": True, "lumi_mask": True, "detector": True, "selection": DATA_ONLY}
 
 
 def _is_number(value: Any) -> bool:
     """Whether it is a finite number, and no truth value."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(float(value))
+
+
+def expected_events(
+    sample: Sample, luminosity: float, cross_section: float | None, sum_of_weights: float | None, what: str
+) -> float:
+    """After the cuts, for a ``luminosity`` in 1/fb. ``what`` names the simulation in an error."""
+    sources = history_of(sample).sources if sample.cutflow else ()  # a slice is no longer what they held
+    try:
+        kept = selected_cross_section(columns_of(sample), sources, cross_section, sum_of_weights)
+    except SettingsError as error:
+        raise SettingsError(f"{what}: {error}") from error
+    if not kept > 0:
+        raise InputError(f"the weights of {what} must add up to more than zero")
+    return _FB_PER_PB * luminosity * kept
+
+
+def _with_stated(sample: Sample, cross_section: float | None, sum_of_weights: float | None) -> Sample:
+    """A single dataset records what the user says of it, so that the tables show that."""
+    history = history_of(sample)
+    if len({source.dataset for source in history.sources}) != 1:
+        return sample
+    sources = tuple(own.with_stated(cross_section, sum_of_weights) for own in history.sources)
+    return Sample(columns_of(sample), recipe_of(sample), replace(history, sources=sources))
 
 
 @pickled_by_name
@@ -40,6 +64,9 @@ class Background:
         name: Its key in ``Result.yields``.
         expected: The number of events that you expect in the fitted sample. Without it, the yield is free.
         uncertainty: Of ``expected``, as a fraction.
+        cross_section: In pb, before any cut; by default the ``xsec`` in the fileset's metadata.
+        luminosity: In 1/fb. With the cross-section, it sets ``expected``.
+        sum_of_weights: Of all the events that were generated, if the files do not tell.
 
     Examples:
         >>> import coffea_massfit as mf
@@ -53,8 +80,13 @@ class Background:
     _: KW_ONLY
     expected: float | None = None
     uncertainty: float = 0.0
+    cross_section: InitVar[float | None] = None
+    luminosity: InitVar[float | None] = None
+    sum_of_weights: InitVar[float | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(
+        self, cross_section: float | None, luminosity: float | None, sum_of_weights: float | None
+    ) -> None:
         what = f"the background {self.name!r}"
         if not isinstance(self.name, str) or not self.name.strip() or self.name in _RESERVED:
             raise SettingsError(f"{what} needs another name: any text but {', '.join(_RESERVED)}")
@@ -68,6 +100,17 @@ class Background:
             )
         if not (total := self.sample.column("weight").sum()) > 0:
             raise InputError(f"the weights of {what} add up to {total:g}, and must add up to more than zero")
+        stated = {"cross_section": cross_section, "luminosity": luminosity, "sum_of_weights": sum_of_weights}
+        for name, value in stated.items():
+            if value is not None and not (_is_number(value) and value > 0):
+                raise SettingsError(f"{what} needs a positive {name}, not {value!r}")
+        if (cross_section and not luminosity) or (luminosity and self.expected is not None):
+            raise SettingsError(f"{what} takes either expected, or both cross_section and luminosity")
+        if luminosity:
+            expected = expected_events(self.sample, luminosity, cross_section, sum_of_weights, what)
+            object.__setattr__(self, "expected", expected)
+        if cross_section or sum_of_weights:
+            object.__setattr__(self, "sample", _with_stated(self.sample, cross_section, sum_of_weights))
         if self.expected is not None and not (_is_number(self.expected) and self.expected > 0):
             raise SettingsError(f"{what} needs a positive number of expected events, not {self.expected!r}")
         if not _is_number(self.uncertainty) or not 0 <= self.uncertainty <= 2:

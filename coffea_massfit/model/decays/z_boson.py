@@ -21,7 +21,9 @@ _USUAL = Quadratures().exact
 class ZBoson(Variant):
     name, ladders, form, blocks = "z_boson", (("Z", "Y", "N"),), BOSON, 2
     # Nothing bounds its sphere. Few nodes favour one that is too large, and give its valley false dips.
-    quadratures = Quadratures(rough=_USUAL, quick=_USUAL, comparable=_USUAL, exact=replace(_USUAL, points=MAX_POINTS))
+    quadratures = Quadratures(
+        rough=_USUAL, quick=_USUAL, comparable=_USUAL, exact=replace(_USUAL, points=MAX_POINTS)
+    )
     gain_from_flaws = 0.0  # no flaw makes dileptons with the Z boson's mass
     decays = TO_Y, ("Y", "N", "Z boson")
     departure = Departure(

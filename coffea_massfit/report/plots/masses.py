@@ -272,7 +272,7 @@ def precision(plans: Mapping[float, "Ensemble"], *, names: Names = "plain", ax: 
     """
     ax, luminosities = axes(ax), sorted(plans)
     if any(plan.median_error is None for plan in plans.values()):
-        raise SettingsError("ξ² has no errors to draw; use the likelihood or chi2")
+        raise SettingsError("ξ² has no errors to draw; use relative_xi2 or the likelihood")
     errors = np.array([plans[luminosity].median_error for luminosity in luminosities])
     for name, own, marker in zip(plans[luminosities[0]].names, errors.T, 3 * "os^v"):
         ax.plot(luminosities, own, marker=marker, label=Labels(names).figure(name))

@@ -10,8 +10,8 @@ import mplhep
 Arguments = ParamSpec("Arguments")
 Drawn = TypeVar("Drawn")
 
-BLUE, ORANGE, RED, GREY, PURPLE = "#3f74c4", "#e8890c", "#c4262e", "#8a8f98", "#7a3d96"
-METHOD_COLOURS = {"likelihood": BLUE, "chi2": PURPLE, "xi2": ORANGE}
+BLUE, ORANGE, RED, GREY, PURPLE, GREEN = "#3f74c4", "#e8890c", "#c4262e", "#8a8f98", "#7a3d96", "#2a8c5a"
+METHOD_COLOURS = {"likelihood": BLUE, "chi2": PURPLE, "relative_xi2": GREEN, "xi2": ORANGE}
 SIZE = (6.0, 4.2)
 RATIO_PANEL = 0.4  # of the main panel's height
 RATIO_SIZE = (6.0, 5.2)

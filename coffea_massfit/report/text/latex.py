@@ -26,6 +26,7 @@ def _heading(result: Result) -> str:
     uncalibrated = result.intervals is not None and not result.calibrated
     name = METHODS[result.method].latex
     name += f", {latex_text(result.hypothesis)}" * (result.hypothesis != Result.hypothesis)
+    name += r", biased on real jets: use relative\_xi2" * (result.intervals is None)
     name += ", pseudo-experiment" * is_pseudo_experiment(result)
     return name + (" (not valid)" if not result.valid else " (uncalibrated)" * uncalibrated)
 

@@ -17,6 +17,7 @@ from coffea_massfit.sample.records.provenance import PSEUDO_EXPERIMENT
 
 CHECK_TITLES = {
     "cascade": "There is a cascade",
+    "supported": "The events support the masses",
     "x_exists": "X exists",
     "one_edge": "There is one edge",
     "one_parent": "There is one narrow Z",

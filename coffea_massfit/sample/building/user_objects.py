@@ -126,15 +126,32 @@ def _event_values(
         not isinstance(array, ak.Array) or array.ndim != 1 or len(array) != n_events
         for array in given.values()
     ):
-        raise InputError(f"events and weights must have one entry for each of met's {n_events} events")
+        raise InputError(
+            f"events and weights must have one entry for each of met's {n_events} events. "
+            "With coffea's Weights, leave every collection uncut and give your cuts as mask"
+        )
     ids = {name: flatten(array)[2] for name, array in given.items()}
     own = ids.pop("own", None)
     values, notes = with_origin(ids, n_events, recipe.selection.is_data)
     return values if own is None else values | {"weight": own.astype(float)}, notes
 
 
-def _gather(collections: Mapping[str, Any], met: Any, ids: Mapping[str, Array], recipe: Recipe) -> Survivors:
-    """The events that have the objects the topology needs. No other cut is applied."""
+def _passing(mask: Any, n_events: int) -> Array:
+    """A missing entry fails, as it does in awkward's own cuts."""
+    given = mask if isinstance(mask, ak.Array) or np.ndim(mask) != 1 else ak.Array(mask)
+    if isinstance(given, ak.Array) and given.ndim == 1 and len(given) == n_events:
+        passes = ak.to_numpy(ak.fill_none(given, False))
+        if passes.dtype == bool or n_events == 0:
+            return np.asarray(passes, bool)
+    raise InputError(
+        f"mask must be true or false for each of met's {n_events} events; cut nothing else by it"
+    )
+
+
+def _gather(
+    collections: Mapping[str, Any], met: Any, ids: Mapping[str, Array], mask: Any, recipe: Recipe
+) -> Survivors:
+    """The events in the ``mask`` that have the objects the topology needs. No other cut is applied."""
     n_events = len(met)
     found = Survivors.all(n_events)
     found.values = {**met_values(*_read("met", met, n_events, _MET_FIELDS)), **ids}
@@ -149,6 +166,8 @@ def _gather(collections: Mapping[str, Any], met: Any, ids: Mapping[str, Array], 
             for n in names
         ]
         found.objects[kind] = read[0].beside(read[1]) if kind == "lepton" else read[0]
+    if mask is not None:
+        found.cut("your mask", _passing(mask, n_events))
     found.require_finite("finite momenta", list(found.objects))
     found.require_dileptons(recipe)
     found.require_others(recipe)
@@ -200,9 +219,11 @@ def _sum_of_chunk(chunk: Any, columns: Columns) -> dict[str, Any]:
 
 
 def _of_partition(make: Maker, recipe: Recipe, parts: dict[str, Any]) -> Any:
-    met, weights = parts.pop("met"), parts.pop("weights", None)
+    met, weights, mask = parts.pop("met"), parts.pop("weights", None), parts.pop("mask", None)
     ids = {field: parts.pop(field) for field in NANOAOD_IDS.values() if field in parts}
-    return _of_arrays(make, parts, met, ak.zip(ids) if ids else None, weights, recipe, is_partition=True)
+    return _of_arrays(
+        make, parts, met, ak.zip(ids) if ids else None, weights, mask, recipe, is_partition=True
+    )
 
 
 def _of_arrays(
@@ -211,13 +232,14 @@ def _of_arrays(
     met: Any,
     events: Any,
     weights: Any,
+    mask: Any,
     recipe: Recipe,
     is_partition: bool = False,
 ) -> Any:
     if not isinstance(met, ak.Array):
         raise InputError(f"met must be an awkward array of records, not a {type(met).__name__}")
     ids, notes = _event_values(events, weights, len(met), recipe)
-    columns, cutflow = build_columns(_gather(collections, met, ids, recipe), recipe)
+    columns, cutflow = build_columns(_gather(collections, met, ids, mask, recipe), recipe)
     chunk = None if is_partition else _chunk(events, met, *collections.values())
     if is_partition or chunk is not None:
         columns = located(columns, recipe, {} if chunk is None else _directions(chunk), trusts_entry=False)
@@ -234,12 +256,18 @@ def _of_dataset(make: Maker, metadata: Mapping[str, Any], *parts: Any) -> Any:
 
 
 def sample_of_objects(
-    make: Maker, collections: Mapping[str, Any], met: Any, events: Any, weights: Any, recipe: Recipe
+    make: Maker,
+    collections: Mapping[str, Any],
+    met: Any,
+    events: Any,
+    weights: Any,
+    mask: Any,
+    recipe: Recipe,
 ) -> Any:
     """A sample, or in dask mode a delayed one. ``make`` wraps the columns in one."""
     weights = weights.weight() if callable(getattr(weights, "weight", None)) else weights
     if not is_lazy(met):
-        return _of_arrays(make, collections, met, events, weights, recipe)
+        return _of_arrays(make, collections, met, events, weights, mask, recipe)
     given = {name: records for name, records in {**collections, "met": met}.items() if records is not None}
     arrays = {name: records[list(_stored_fields(records).values())] for name, records in given.items()}
     arrays |= {
@@ -251,6 +279,5 @@ def sample_of_objects(
     if any(declared(metadata).values()):  # a partition does not know its file, so this stands for all of them
         whole = {**metadata, "fileuuid": metadata.get("dataset"), "entrystart": 0, "entrystop": 0}
         make = partial(_of_dataset, make, whole)
-    return over_partitions(
-        partial(_of_partition, make, recipe), arrays | ({} if weights is None else {"weights": weights})
-    )
+    arrays |= {name: own for name, own in {"weights": weights, "mask": mask}.items() if own is not None}
+    return over_partitions(partial(_of_partition, make, recipe), arrays)
