@@ -10,6 +10,7 @@ import calibrations
 import constants
 import in_an_analysis
 import on_signal
+import relative
 import search
 import significance
 import spins
@@ -20,6 +21,7 @@ import wrong_decays
 MODULES = (
     through_delphes,
     on_signal,
+    relative,
     in_an_analysis,
     wrong_decays,
     search,

@@ -1,14 +1,19 @@
-"""Whether the blind search reaches the minimum that a start at the truth finds. It prints one table."""
+"""Whether the blind search reaches the minimum that a start at the truth finds.
 
+And what each source of starts adds.
+"""
+
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from samples import SPECTRA
-from scoring import WORKERS
+from samples import SPECTRA, selected
+from scoring import WORKERS, parts
 from tables import heading, row
 
 import coffea_massfit as mf
 from coffea_massfit.inference.fit import locate
+from coffea_massfit.inference.search import starts
 from coffea_massfit.resources import parallel_map
 
 _SHARES = (0.15, 0.3, 0.5, 0.7, 0.85)
@@ -48,4 +53,36 @@ def search() -> None:
         row(f"`{hypothesis}`", len(own), (own < _MISSED).sum(), f"{own.max():.1f}")
 
 
-TABLES = (search,)
+def _reached(sample: mf.Sample, options: dict[str, Any]) -> list[float]:
+    """The least cost with every source of starts, and then without each of the further ones."""
+    every, (model, _) = starts.SOURCES, locate(sample, threads=1, **options)[:2]
+    found = []
+    for left_out in (None, *every[1:]):
+        starts.SOURCES = [source for source in every if source is not left_out]
+        found.append(locate(sample, threads=1, comparable_with=model, **options).minima[0].value)
+    starts.SOURCES = every
+    return found
+
+
+def sources() -> None:
+    names = [source.__name__.removeprefix("_from_") for source in starts.SOURCES[1:]]
+    heading("Samples whose cost ends higher by 1 without a source of starts", "Fit", "Samples", *names)
+    signal = [own for name in ("B", "C") for own in parts(selected(f"{name}.signal"), 25, 10)]
+    top_pairs = mf.select(Path(__file__).parents[1] / "tests" / "data" / "top_pairs.root")[:100]
+    z, y, x, n = SPECTRA["E"].masses
+    twins = {"smearing": mf.Detector(), "hypothesis": "two_intermediates", "parameters": {"X_share": 0.3}}
+    cases = {
+        "25 events": (signal, {}),
+        "25 events among 100 top pairs": ([own + top_pairs for own in signal], {}),
+        "25 events, `relative_xi2`": (signal, {"method": "relative_xi2"}),
+        "100 toys with two X": (
+            [mf.generate((z, y, 0.3 * x + 0.7 * y, x, n), 100, seed=k, **twins).sample() for k in range(6)],
+            {"hypothesis": "two_intermediates"},
+        ),
+    }
+    for label, (samples, options) in cases.items():
+        found = np.array([_reached(sample, options) for sample in samples])
+        row(label, len(found), *(found[:, 1:] > found[:, :1] + _MISSED).sum(axis=0))
+
+
+TABLES = (search, sources)

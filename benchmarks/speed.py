@@ -27,6 +27,9 @@ from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.linear import solve_candidates
 from coffea_massfit.model.parameters.nuisances import NUISANCES
 from coffea_massfit.sample.accumulator import columns_of
+from coffea_massfit.sample.records.columns import concatenate
+from coffea_massfit.webber.mixing import mixed_events
+from coffea_massfit.webber.relative import HEIGHT, WIDTH
 
 MASSES = (540, 177, 143, 96)
 # The peak is read in the child, after exec: ru_maxrss would carry over this process's.
@@ -89,7 +92,6 @@ def detected(masses, n_events, seed=0):
 
 
 def likelihood_row():
-    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
     import ring_twins
 
     cost, values = build_model(detected(MASSES, 25), Options(threads=1)).cost, np.array([MASSES], float)
@@ -99,6 +101,41 @@ def likelihood_row():
         numbers=(1, 200),
     )
     compare("The likelihood of 25 events", "its numpy twin", *times)
+
+
+def relative_rows():
+    import twins
+
+    sample, masses = detected(MASSES, 25), np.array(MASSES, float)
+    cost, trials = (
+        build_model(sample, Options("relative_xi2", threads=1)).cost,
+        masses + np.arange(100)[:, None],
+    )
+    mixed = mixed_events(cost.columns, cost.weights, sample.topology, cost.n_mixed)
+    plain = baselines.NumpyXi2(concatenate([cost.columns, mixed]), None, cost.setup)
+    shares = mixed.weight / mixed.weight.sum()
+
+    def on_numpy():
+        losses = twins.relative_losses(
+            np.array([plain.per_event(own) for own in trials]), shares, HEIGHT, WIDTH
+        )
+        return (losses + cost.dileptons.losses(cost.decay.edge_squared(cost.decay.chains(trials)))).sum(
+            axis=1
+        )
+
+    np.testing.assert_allclose(cost(trials), on_numpy(), atol=0.01)
+    times = best_times(on_numpy, lambda: cost(trials), numbers=(1, 50))
+    compare("The relative ξ² of 25 events, at 100 points", "its numpy twin, on a stored D and E", *times)
+    for size, count in ((25, 10), (400, 1), (4000, 1)):
+        samples = [detected(MASSES, size, seed) for seed in range(count)]
+        fits = [partial(fit_each, samples, method) for method in ("likelihood", "relative_xi2")]
+        compare(
+            f"A checked fit of {size:,} events by it", "the likelihood", *best_times(*fits, repeat=2) / count
+        )
+
+
+def fit_each(samples, method):
+    return [mf.fit(sample, method, threads=1) for sample in samples]
 
 
 def options_table():
@@ -228,9 +265,14 @@ def pseudo_experiments():
 
 
 def main():
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))  # the twins
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["ratios", "growth", "memory"])
+    parser.add_argument("--only", choices=["ratios", "growth", "memory", "relative"])
     arguments = parser.parse_args()
+    if arguments.only == "relative":
+        heading("Speed", "Work", "Baseline", "Its time", "Ours", "Speed-up")
+        relative_rows()
+        return
     if arguments.only in (None, "memory"):
         pseudo_experiments()
     if arguments.only == "memory":
@@ -242,6 +284,7 @@ def main():
             heading("Speed", "Work", "Baseline", "Its time", "Ours", "Speed-up")
             xi2_rows()
             likelihood_row()
+            relative_rows()
             processor_row(folder / "1e6.root")
             ensemble_row()
             options_table()

@@ -11,7 +11,7 @@ from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.parts import Estimate
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.descent import descended, polished
+from coffea_massfit.inference.search.descent import descend, descended
 from coffea_massfit.inference.search.evolution import islands
 from coffea_massfit.inference.search.minimisers import ROUGH, Minimum, migrad
 from coffea_massfit.inference.setup.methods import has_likelihood
@@ -25,7 +25,7 @@ from coffea_massfit.sample.weights import weight_per_event
 from coffea_massfit.settings.base import choose
 
 CONTOUR_LEVELS = {0.68: 2.30, 0.95: 6.18}
-_NEAR = 0.7  # in errors
+_NEAR, _SMOOTHING = 0.7, 0.5  # in errors
 
 
 @pickled_by_name
@@ -147,9 +147,8 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
     if len(point) == 0:
         return straight - least
     if result.covariance is None:
-        found = polished(model, [descended(model, [point], ROUGH, islands(model))[0].point])[
-            0
-        ]  # ξ² has many dips
+        dips = descended(model, [point], ROUGH, islands(model))
+        found = descend(model, dips[0].point)
     else:  # the covariance at fixed ``held`` gives the minimiser its first steps
         variances, turn = np.linalg.eigh(covariance - regression @ covariance[columns])
         steps = (turn * np.sqrt(np.maximum(variances, 1e-12))).T[-len(point) :]
@@ -161,6 +160,38 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
         )
         found = _refitted(model, point, axes + 1e-6 * np.eye(len(point)))
     return min(found.value, straight) - least
+
+
+def _of_draws(result: Result, names: list[str]) -> Callable[[Array], float]:
+    """−2 ln of the posterior's density in these quantities, over its peak.
+
+    A rugged cost's own profile would hop from one chance dip to the next.
+    """
+    from scipy.stats import gaussian_kde
+
+    assert result.posterior is not None
+    weights, drawn = (
+        result.posterior.weights,
+        result.live().model.cost.decay.quantities(result.posterior.draws),
+    )
+    draws = np.array([drawn[name] for name in names])
+    if not np.ptp(draws, axis=1).all():
+        raise SettingsError(f"{names[0]} is fixed in this fit")
+    mean = (draws @ weights)[:, None]
+    density = gaussian_kde(mean + (draws - mean) / math.hypot(1, _SMOOTHING), _SMOOTHING, weights)
+    peak = density.logpdf(np.hstack([mean, draws[:, np.argsort(weights)[-200:]]])).max()
+    return lambda values: max(2 * float(peak - density.logpdf(values)[0]), 0.0)
+
+
+def _rugged_scan(result: Result, name: str, statistical: bool) -> Callable[[float], float]:
+    """The rise of ``_of_draws`` in one quantity, narrowed to its ``statistical`` part or not."""
+    of_draws, parts, value = (
+        _of_draws(result, [name]),
+        source_errors(result, name),
+        result.estimates[name].value,
+    )
+    kept = parts["statistical"] / math.hypot(*parts.values()) if statistical else 1.0
+    return lambda at: of_draws(np.array([value + (at - value) / kept]))
 
 
 def _mass_scan(result: Result, name: str) -> tuple[Callable[[float], float], float]:
@@ -223,7 +254,7 @@ def profile(result: Result, name: str, points: int = 17, *, statistical: bool = 
 
     The scan is the likelihood itself. Its width can differ from the interval's, which follows the events' own
     scatter. The nuisances enter through their linear effect on the quantity. A
-    yield is scanned at the best masses.
+    yield is scanned at the best masses. For the relative ξ², it is −2 ln of the posterior's density instead.
 
     Args:
         result: From ``fit``.
@@ -234,7 +265,9 @@ def profile(result: Result, name: str, points: int = 17, *, statistical: bool = 
     estimates = {**result.yields, **result.estimates}
     name = choose("mass, difference, edge or yield", name, estimates)
     (value, low, high), error = estimates[name], 0.0
-    if name in result.names:
+    if name in result.estimates and result.live().model.cost.is_rugged:
+        rise = _rugged_scan(result, name, statistical)
+    elif name in result.names:
         rise, error = _mass_scan(result, name)
     elif name in result.derived:
         rise, error = _derived_scan(result, name)
@@ -262,7 +295,7 @@ def contour(result: Result, first: str, second: str, points: int = 16) -> Contou
     """Find the 68% and 95% lines in two masses, along rays from the minimum.
 
     Args:
-        result: From ``fit``, by the likelihood or χ².
+        result: From ``fit``, by any method but the plain ξ².
         first: The mass on the first axis.
         second: The mass on the second.
         points: The number of rays.
@@ -278,11 +311,16 @@ def contour(result: Result, first: str, second: str, points: int = 16) -> Contou
     variances, turn = np.linalg.eigh(result.covariance[np.ix_(held, held)])
     angles = np.linspace(0, 2 * np.pi, require_count(points, "points", 4), endpoint=False)
     rays = np.stack([np.cos(angles), np.sin(angles)], axis=1) @ (turn * np.sqrt(np.maximum(variances, 0))).T
+    rise_at = (
+        _of_draws(result, [result.names[k] for k in held])
+        if result.live().model.cost.is_rugged
+        else lambda masses: _rise(result, held, _narrowed(result, held, masses))
+    )
     radii, reached = np.array([0.0, 1.6, 3.0, 5.0]), []
     for ray in rays:
         depths = [0.0]
         for radius in radii[1:]:
-            rise = _rise(result, held, _narrowed(result, held, np.maximum(centre + radius * ray, 0)))
+            rise = rise_at(np.maximum(centre + radius * ray, 0))
             depths.append(max(float(np.sqrt(np.clip(rise, 0, 100))), depths[-1] + 1e-9))
             if rise > max(CONTOUR_LEVELS.values()):
                 break

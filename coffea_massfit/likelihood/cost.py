@@ -13,7 +13,7 @@ from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.likelihood.category import FEWEST_SIGNAL, Category
 from coffea_massfit.likelihood.diagnostics import best_combinations, fitted_yields, lost_jet_shares, misfit
 from coffea_massfit.likelihood.preparation.pairings import STEP_KINDS
-from coffea_massfit.model.cost_interface import EventFits, Setup, SmoothCost
+from coffea_massfit.model.cost_interface import EventFits, Misfit, Setup, SmoothCost
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.quadratures import Level
 from coffea_massfit.sample.records.columns import Columns
@@ -197,8 +197,8 @@ class Likelihood(SmoothCost):
         cascade = lost_jet_shares(self.setup.recipe.detector.lost_jet) @ ratios[CASCADE : CASCADE + 3]
         return np.asarray(np.log(0.1 + 0.9 * cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)))
 
-    def p_value(self, values: Array) -> float:
-        return misfit(self.category.signal, self.category.membership(values), values).p_value
+    def misfit(self, values: Array) -> Misfit:
+        return misfit(self.category.signal, self.category.membership(values), values)
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
         for category in self.categories:

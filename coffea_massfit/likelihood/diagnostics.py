@@ -1,7 +1,5 @@
 """What a fitted likelihood says about its events: yields, misfit, and each event's reconstruction."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
@@ -18,18 +16,9 @@ from coffea_massfit.kinematics.yields import LOST_JET, UNRELATED_MET
 from coffea_massfit.likelihood.membership import Membership
 from coffea_massfit.likelihood.mixture import Mixture
 from coffea_massfit.likelihood.signal import SignalDensity
-from coffea_massfit.model.cost_interface import EventFits
+from coffea_massfit.model.cost_interface import EventFits, Misfit
 from coffea_massfit.model.decays.pair_spectrum import pair_distance
 from coffea_massfit.sample.weights import weight_per_event
-
-
-class Misfit(NamedTuple):
-    """Kolmogorov's ``distance`` of the dilepton masses, and the shares of chains and events that misfit."""
-
-    distance: float
-    p_value: float
-    lost_jets: float
-    unrelated_met: float
 
 
 def misfit(signal: SignalDensity, members: Membership, values: Array) -> Misfit:

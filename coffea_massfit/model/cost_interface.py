@@ -44,6 +44,15 @@ def reordered(events: EventFits, rows: Array) -> EventFits:
     return EventFits(**{name: None if own is None else own[rows] for name, own in vars(events).items()})  # type: ignore[arg-type]
 
 
+class Misfit(NamedTuple):
+    """Kolmogorov's ``distance`` of the dilepton masses, and the shares of chains and events that misfit."""
+
+    distance: float
+    p_value: float
+    lost_jets: float = 0.0
+    unrelated_met: float = 0.0
+
+
 class Allowance(NamedTuple):
     """How far a method's masses can be biased, as fractions.
 
@@ -192,9 +201,18 @@ class Cost(ABC):
         """Per event, a figure that is higher the better its jets and its MET fit a cascade."""
         return -self.per_event(values)
 
+    @property
+    def known_failure(self) -> str | None:
+        """Why no masses from such events may be quoted, if that is known."""
+        return None
+
+    def misfit(self, values: Array) -> Misfit | None:
+        """How far the events depart from the cost's model of them, if it has one."""
+        return None
+
     def p_value(self, values: Array) -> float | None:
         """That of the goodness of fit, if the cost has a scale for one."""
-        return None
+        return None if (found := self.misfit(values)) is None else found.p_value
 
     def competing_cost(self, least: float, leeway: float = 1.0) -> float:
         """The cost below which another minimum competes with one at ``least``, or comes within

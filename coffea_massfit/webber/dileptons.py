@@ -11,7 +11,7 @@ from coffea_massfit.model.backgrounds.density import falling_density
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import weighted_median
 
-_BLUR = 0.03  # of ln m²: two leptons that are measured to 2%
+BLUR = 0.03  # of ln m²: two leptons that are measured to 2%
 _OUTLIERS = 0.1  # the share of pairs that follow a broad spectrum instead
 
 
@@ -41,7 +41,7 @@ class Dileptons(NamedTuple):
 
     def losses(self, edges2: Array) -> Array:
         """Each event's −2 ln of its density over the broad one, for rows of each chain's edge² in GeV²."""
-        flat = flat_below(np.log(edges2[:, None, self.chains]), self.log_m2, _BLUR)
+        flat = flat_below(np.log(edges2[:, None, self.chains]), self.log_m2, BLUR)
         ratios = (_OUTLIERS + (1 - _OUTLIERS) * flat / self.broad).prod(axis=-1)
         if len(self.starts) < len(self.log_m2):
             ratios = np.add.reduceat(ratios, self.starts, axis=1) / np.diff(

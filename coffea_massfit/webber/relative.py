@@ -9,19 +9,21 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.relative import relative_losses
+from coffea_massfit.kinematics.ring import Z_BOSON
 from coffea_massfit.kinematics.shells import LEAST_XI2
-from coffea_massfit.model.cost_interface import Allowance, Cost, EventFits, useful_threads
+from coffea_massfit.model.cost_interface import Allowance, Cost, EventFits, Misfit, useful_threads
 from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.decays.pair_spectrum import PairDistribution, pair_distance
 from coffea_massfit.resources import run_in_ranges
 from coffea_massfit.sample.building.resolutions import without_responses
 from coffea_massfit.sample.records.columns import Columns, concatenate
 from coffea_massfit.settings.topology import Topology
-from coffea_massfit.webber.dileptons import Dileptons
+from coffea_massfit.webber.dileptons import BLUR, Dileptons
 from coffea_massfit.webber.mixing import mixed_events
 from coffea_massfit.webber.solving import Solver, bare_candidates
 
-HEIGHT, WIDTH = 15.0, 0.006  # of the loss; the benchmark "loss" measures them
+HEIGHT, WIDTH = 15.0, 0.006  # of the loss; the benchmark relative_loss measures them
 _MIXED, _MIXED_TO_GUIDE = 12, 4  # per event
 _VALUES_AT_ONCE = 1 << 19
 
@@ -48,8 +50,8 @@ class RelativeXi2(Cost):
     is_rugged = True
     least_score = 4.0
     allowance = Allowance(
-        valley=0.035, scale=0.03, edge=0.005, split=0.01
-    )  # the benchmark "allowance" measures it
+        valley=0.045, scale=0.02, edge=0.004, split=0.01
+    )  # from the benchmark relative_bias
     n_mixed: int = _MIXED
 
     @classmethod
@@ -112,6 +114,24 @@ class RelativeXi2(Cost):
 
     def events(self, values: Array) -> EventFits:
         return replace(self._solver(self._corrected).events(values), cost=self.per_event(values))
+
+    @property
+    def known_failure(self) -> str | None:
+        if self.decay.topology.steps[1] > 2 or not self.setup.recipe.detector.met_follows_objects:
+            return None
+        return (
+            "On real jets the relative ξ² is known to fail with a two-step chain: each event gives one "
+            "constraint and has many combinations, so wrong masses fit well. Use the likelihood."
+        )
+
+    def misfit(self, values: Array) -> Misfit | None:
+        if not (found := self.dileptons).chains:
+            return None
+        m2, counts = np.ones((len(found.log_m2), 2)), np.diff(found.starts, append=len(found.log_m2))
+        m2[:, found.chains], width = np.exp(found.log_m2), self.setup.recipe.selection.z_veto or 0.0
+        veto = (max(Z_BOSON - width, 0.0) ** 2, (Z_BOSON + width) ** 2)
+        model = PairDistribution(self.decay, self.decay.chains(values[None])[0], veto, BLUR**2)
+        return Misfit(*pair_distance(model, m2, np.repeat(self.weights / counts, counts)))
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
         if relative_error is not None:

@@ -76,5 +76,5 @@ def test_a_background_from_its_cross_section(selected):
         {"luminosity": -1, "cross_section": 1},
         {"luminosity": 1},
     ):
-        with pytest.raises(mf.SettingsError, match="cross_section|luminosity"):
+        with pytest.raises(mf.SettingsError, match=r"cross_section|luminosity"):
             mf.Background(selected, **wrong)

@@ -15,7 +15,13 @@ def said(result):
 
 @pytest.mark.parametrize(
     ("method", "n_signal", "n_bosons"),
-    [("likelihood", 25, 0), ("likelihood", 130, 60), ("chi2", 20, 0), ("xi2", 120, 0)],
+    [
+        ("likelihood", 25, 0),
+        ("likelihood", 130, 60),
+        ("chi2", 20, 0),
+        ("xi2", 120, 0),
+        ("relative_xi2", 120, 0),
+    ],
 )
 def test_the_order_and_the_threads_change_nothing(method, n_signal, n_bosons):
     sample = detected(SPS1A, n_signal, n_signal)

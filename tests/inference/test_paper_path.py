@@ -1,5 +1,6 @@
 """The paper's own path: ξ², the relative ξ² and edges, inside a user's analysis."""
 
+import re
 import subprocess
 import sys
 
@@ -60,9 +61,10 @@ def test_the_relative_xi2_finds_the_masses_of_real_jets_where_the_plain_one_says
     assert np.ptp(result.intervals.Y) < 0.2 * masses[1]
     assert pytest.approx(0.04 * result.masses.Y, rel=0.3) == result.breakdown["method"].Y
     assert 0.7 * masses[1] > plain.masses.Y
-    assert not plain.valid and not plain.quotable
-    for text in (repr(plain), plain.statement(), mf.to_latex(plain).replace("\\_", "_")):
-        assert "biased" in text and "relative_xi2" in text
+    assert not plain.valid
+    assert not plain.quotable
+    for text in (repr(plain), plain.statement, mf.to_latex(plain).replace("\\_", "_")):
+        assert re.search("biased.*relative_xi2", text, re.DOTALL)
 
 
 def test_the_plain_xi2_is_valid_on_well_measured_events():
@@ -87,7 +89,7 @@ def test_a_fit_says_what_the_edges_give_alone(method):
         for text in mf.fit(sample, method, constraints=edges(C), checks=False).warnings
         if "alone give" in text
     )
-    assert "Z = 681.0 ± " in said and "N = 90.0 ± " in said and "The events move Z by" in said
+    assert re.search("Z = 681.0 ± .*N = 90.0 ± .*The events move Z by", said)
     assert not any(
         "alone give" in text
         for text in mf.fit(sample, method, constraints=edges(C)[:2], checks=False).warnings
@@ -120,7 +122,8 @@ def test_the_papers_path_loads_no_likelihood():
     script = (
         "import sys, coffea_massfit as mf\n"
         "sample = mf.generate((540, 177, 143, 96), 25, seed=1, smearing=0.02).sample()\n"
-        "[mf.fit(sample, method, constraints=[mf.Edge('mll', 77, 0.5)]) for method in ('xi2', 'relative_xi2')]\n"
+        "for method in ('xi2', 'relative_xi2'):\n"
+        "    mf.fit(sample, method, constraints=[mf.Edge('mll', 77, 0.5)])\n"
         "print([name for name in sys.modules if 'massfit.likelihood' in name])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

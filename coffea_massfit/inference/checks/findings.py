@@ -22,6 +22,7 @@ UNCALIBRATED = (
 )
 
 
+_MEAN_OF_PRIOR = 0.75  # an interval so wide, over its mass, has a mean that the bounds of the search set
 _NO_MISMATCH = 1e-3  # of ξ²
 
 
@@ -55,7 +56,8 @@ def _precision(result: Result, model: Objective) -> Iterator[Finding]:
         if high - low > 0.5 * value:
             yield Finding(
                 "The overall mass scale is only loosely determined: the events fix only the mass "
-                "differences, if anything. Add events or constraints."
+                "differences, if anything. Add events or constraints.",
+                is_fatal=model.cost.is_rugged and high - low > _MEAN_OF_PRIOR * value,
             )
         if not result.calibrated:
             relative_error = (high - low) / (2 * value)
@@ -112,6 +114,8 @@ def diagnose(result: Result, model: Objective, best: Minimum, options: Options) 
             "without one come close to this. Add events before you rely on the masses."
         )
     yield from uncleaned_jets(model.cost)
+    if failure := model.cost.known_failure:
+        yield Finding(failure, is_fatal=True)
     if not best.converged:
         yield Finding("The minimiser did not converge. Check the constraints, or add events.", is_fatal=True)
     if options.xi2_max is not None and result.cost > options.xi2_max:

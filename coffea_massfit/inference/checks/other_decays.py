@@ -11,7 +11,6 @@ from coffea_massfit.inference.results.parts import Check
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.likelihood.cost import Likelihood
-from coffea_massfit.likelihood.diagnostics import Misfit, misfit
 from coffea_massfit.model.decays.angles import ISOTROPIC, angle_parameters
 from coffea_massfit.model.decays.cascade import Cascade
 from coffea_massfit.model.decays.decay import Decay
@@ -20,7 +19,6 @@ from coffea_massfit.model.named_decays import other_decays
 from coffea_massfit.model.objective import Objective
 
 _RARE = 0.01  # the p-value below which another decay raises a doubt
-_WORST_DISTANCE, _WORST_P_VALUE, _WORST_SHARE, _EVENTS_FOR_OVERALL = 0.2, 1e-3, 0.5, 20
 
 
 def _verdict(rival: Rival) -> str:
@@ -93,19 +91,19 @@ def _other_spins(contest: Contest, decay: Decay) -> list[Rival]:
     return [max(rivals, key=lambda rival: rival.gain)]
 
 
-def _of_other_decays(
-    model: Objective[Likelihood], values: Array, result: Result, size: float, is_bent: bool
+def check_other_decays(
+    model: Objective[Likelihood], values: Array, result: Result, size: float, p_value: float
 ) -> Iterator[Check]:
     """The verdict on each assumption that another decay would break.
 
-    ``is_bent`` is said of the dilepton mass.
+    ``p_value`` is that of the dilepton masses' shape.
     """
     decay, yields = model.cost.decay, {name: estimate.value for name, estimate in result.yields.items()}
     rivals = list[Rival]()
     if others := other_decays(decay.topology, decay.angles):
         contest = Contest(model, values)
         rivals = [contest.rival(other) for other in others if other.is_worth_checking(yields)]
-        is_bent |= any(
+        is_bent = p_value < _RARE or any(
             rival.p_value < _RARE and "X" not in departure_of(rival.decay).survivors for rival in rivals
         )
         if is_bent and rivals and decay.angles is ISOTROPIC:
@@ -135,45 +133,3 @@ def _of_other_decays(
             yield check._replace(verdict="assumed", sentence=assumed(name, "another check objects"))
         else:
             yield check
-
-
-def _overall(found: Misfit, size: float) -> Check:
-    """The verdict on the goodness of fit, by Kolmogorov's test of the dilepton masses among others."""
-    shape = (
-        f"the dilepton masses are off by up to {found.distance:.0%} of the pairs (p = {found.p_value:.1g})"
-    )
-    faults = []
-    # Cuts bend this distribution too, so chance must not be what takes it over the limit.
-    if found.distance > _WORST_DISTANCE + (2 * size + 1) ** -0.5 and found.p_value < _WORST_P_VALUE:
-        faults.append(shape)
-    if found.lost_jets > _WORST_SHARE:
-        faults.append(f"no jet fits {found.lost_jets:.0%} of the chains")
-    if found.unrelated_met > _WORST_SHARE:
-        faults.append(f"the MET does not fit {found.unrelated_met:.0%} of the events")
-    advice = "Check the detector settings and any undeclared cut, and compare the hypotheses."
-    if faults:
-        verdict, sentence = (
-            "failed",
-            f"The model does not describe the events: {', and '.join(faults)}. {advice}",
-        )
-    elif found.p_value < _WORST_P_VALUE:
-        verdict = "doubtful"
-        sentence = (
-            f"It is doubtful that the model describes the events: {shape}. Cuts could cause that. {advice}"
-        )
-    elif size < _EVENTS_FOR_OVERALL:
-        verdict, sentence = "assumed", "It is assumed that the model describes the events (too few events)."
-    else:
-        verdict, sentence = "passed", f"No gross misfit shows in the jets or the MET, and {shape}."
-    return Check("overall", verdict, found.distance, sentence, p_value=found.p_value)
-
-
-def check_decay(
-    model: Objective[Likelihood], result: Result, values: Array, size: float
-) -> tuple[list[Check], Check]:
-    """The verdicts on the other decays, and that on the goodness of fit."""
-    category = model.cost.category
-    overall = _overall(misfit(category.signal, category.membership(values), values), size)
-    if model.cost.decay.departure is not None:
-        return [], overall
-    return list(_of_other_decays(model, values, result, size, (overall.p_value or 0.0) < _RARE)), overall

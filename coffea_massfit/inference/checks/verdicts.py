@@ -1,6 +1,7 @@
 """A fit's tests of its own assumptions."""
 
 from coffea_massfit.inference.checks.assumptions import ASSUMPTIONS, untested
+from coffea_massfit.inference.checks.goodness import overall_check
 from coffea_massfit.inference.checks.support import support
 from coffea_massfit.inference.results.parts import SUPPORT_CHECK, Check
 from coffea_massfit.inference.results.result import Result
@@ -45,14 +46,16 @@ def run_checks(model: Objective, result: Result, *, of_other_decays: bool) -> li
     assert result.goodness is not None  # only stored results lack it
     values = model.apparent(result.live().values)
     size, checks, overall = model.cost.signal_size(values), list[Check](), None
+    if of_other_decays and (found := model.cost.misfit(values)) is not None:
+        overall = overall_check(found, size)
     if not model.cost.is_probabilistic:
         checks = [support(model, values)] if model.parameters.n_mass_axes else []
     elif of_other_decays and not has_likelihood(model):
         checks = list(map(untested, ASSUMPTIONS))
-    elif of_other_decays and has_likelihood(model):
-        from coffea_massfit.inference.checks.other_decays import check_decay
+    elif overall is not None and has_likelihood(model) and model.cost.decay.departure is None:
+        from coffea_massfit.inference.checks.other_decays import check_other_decays
 
-        checks, overall = check_decay(model, result, values, size)
+        checks = list(check_other_decays(model, values, result, size, overall.p_value or 0.0))
     is_explained = not all(check.passed or check.name == SUPPORT_CHECK for check in checks)
     cascade = _cascade(model, values, result.goodness.significance, size, is_explained)
     if overall is not None:  # a fault that another check has named takes no more masses with it

@@ -23,6 +23,7 @@ Binned = Callable[[float], tuple[Array, Array]]
 _BINS, _FEWEST_BINS, _SLICES = 70, 10, 8
 _WINDOW = (0.3, 1.7)  # of the edge; below it the lepton cuts bend the triangle
 _LEAST_PAIRS = 30
+_FARTHEST = 0.15  # of the edge: the largest error
 _LEAST_GAIN = 25.0  # in −2 ln L over no edge: five standard deviations
 _Z_MASS, _Z_WIDTH = 91.19, 2.5
 
@@ -195,7 +196,7 @@ def _fit_near(rough: float, bin_edges: Array, counts: Array, resolution: float) 
 
     def side(sign: int) -> float:
         """How far the edge moves before the refitted cost rises by 1."""
-        low, high = 0.0, 0.15 * edge
+        low, high = 0.0, _FARTHEST * edge
         for _ in range(10):
             trial = Minuit(cost, np.array([edge + sign * (low + high) / 2, *best.values[1:]]))
             trial.limits[1:], trial.fixed[0], trial.strategy = best.limits[1:], True, 0
@@ -204,10 +205,13 @@ def _fit_near(rough: float, bin_edges: Array, counts: Array, resolution: float) 
             )
         return (low + high) / 2
 
+    errors = side(-1), side(1)
+    if max(errors) > 0.99 * _FARTHEST * edge:  # the Z peak can pose as an edge, but cannot place it
+        return None
     return MeasuredEdge(
         "mll",
         edge,
-        (side(-1), side(1)),
+        errors,
         0,
         bin_edges,
         counts[0],
