@@ -1,7 +1,5 @@
 """Pure signal: the three methods, and endpoint constraints."""
 
-from itertools import product
-
 import numpy as np
 from samples import SPECTRA, path, selected
 from scoring import SCORES, covered, fit_many, fits, parts, rmse, scores
@@ -19,13 +17,6 @@ def methods() -> None:
         inside.append(covered(results, truth))
     pooled = np.concatenate(inside)
     row("all four", len(pooled), "", "", slashed(100 * pooled.mean(axis=0), ".0f"), "")
-
-
-def other_methods() -> None:
-    heading("χ² and ξ², 25 events", "Spectrum", "Method", *SCORES)
-    for name, method in product(("A", "sps1a"), ("chi2", "xi2")):
-        results = fits(parts(selected(f"{name}.signal"), 25, 20), method=method)
-        row(name, f"`{method}`", *scores(results, SPECTRA[name].masses))
 
 
 def constraints() -> None:
@@ -56,4 +47,4 @@ def edge() -> None:
         )
 
 
-TABLES = (methods, other_methods, constraints, edge)
+TABLES = (methods, constraints, edge)

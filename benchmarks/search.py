@@ -69,16 +69,19 @@ def sources() -> None:
     heading("Samples whose cost ends higher by 1 without a source of starts", "Fit", "Samples", *names)
     signal = [own for name in ("B", "C") for own in parts(selected(f"{name}.signal"), 25, 10)]
     top_pairs = mf.select(Path(__file__).parents[1] / "tests" / "data" / "top_pairs.root")[:100]
-    z, y, x, n = SPECTRA["E"].masses
-    twins = {"smearing": mf.Detector(), "hypothesis": "two_intermediates", "parameters": {"X_share": 0.3}}
+    twins = [
+        mf.generate(
+            masses, 100, seed=seed, smearing=mf.Detector(), hypothesis=name, parameters=shares
+        ).sample()
+        for seed, (name, masses, shares) in enumerate(_cases("C") + _cases("F"))
+        if name == "two_intermediates"
+    ]
     cases = {
         "25 events": (signal, {}),
         "25 events among 100 top pairs": ([own + top_pairs for own in signal], {}),
         "25 events, `relative_xi2`": (signal, {"method": "relative_xi2"}),
-        "100 toys with two X": (
-            [mf.generate((z, y, 0.3 * x + 0.7 * y, x, n), 100, seed=k, **twins).sample() for k in range(6)],
-            {"hypothesis": "two_intermediates"},
-        ),
+        "The same with eight masses": (signal, {"method": "relative_xi2", "identical": False}),
+        "100 toys with two X": (twins, {"hypothesis": "two_intermediates"}),
     }
     for label, (samples, options) in cases.items():
         found = np.array([_reached(sample, options) for sample in samples])

@@ -12,4 +12,5 @@ if __name__ == "__main__":
     runner = processor.Runner(processor.IterativeExecutor(), schema=NanoAODSchema, metadata_cache={})
     output = runner({"signal": sys.argv[1:]}, mf.MassFitProcessor(), treename="Events")["signal"]
     print(output["cutflow"])
-    print(mf.fit(output["sample"]))
+    print(mf.fit(output["sample"], "relative_xi2"))  # quick, and needs no simulation
+    print(mf.fit(output["sample"]))  # the likelihood: precise, once it is calibrated
