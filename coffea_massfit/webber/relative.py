@@ -24,6 +24,7 @@ from coffea_massfit.webber.mixing import mixed_events
 from coffea_massfit.webber.solving import Solver, bare_candidates
 
 HEIGHT, WIDTH = 15.0, 0.006  # of the loss; the benchmark relative_loss measures them
+_PRIOR_POWER = 0.5  # of the likelihood's prior on the scale: without one, a long tail would set the mean
 _MIXED, _MIXED_TO_GUIDE = 12, 4  # per event
 _VALUES_AT_ONCE = 1 << 19
 
@@ -46,6 +47,7 @@ class RelativeXi2(Cost):
         "Solves each event for its unseen momenta, as B. Webber does, and judges their mismatch with the "
         "masses against that of events whose objects were mixed. It needs no model of the detector."
     )
+    ratio_prior = "artanh(X/Y) and artanh(N/X), but for a factor edge/Y"
     options = ()
     is_rugged = True
     least_score = 4.0
@@ -95,7 +97,8 @@ class RelativeXi2(Cost):
 
     def __call__(self, values: Array) -> Array:
         size = len(self.weights) * (1 + self.n_mixed)
-        return in_batches(lambda rows: (self._losses(rows) * self.weights).sum(axis=1), values, size)
+        losses = in_batches(lambda rows: (self._losses(rows) * self.weights).sum(axis=1), values, size)
+        return losses + _PRIOR_POWER * self.decay.scale_prior(self.decay.chains(values))
 
     def on(self, columns: Columns, weights: Array) -> Self:
         return replace(self, columns=columns, weights=weights)
