@@ -123,7 +123,7 @@ def relative_rows():
             axis=1
         )
 
-    np.testing.assert_allclose(cost(trials), on_numpy(), atol=0.01)
+    np.testing.assert_allclose([cost.per_event(own).sum() for own in trials], on_numpy(), atol=0.01)
     times = best_times(on_numpy, lambda: cost(trials), numbers=(1, 50))
     compare("The relative ξ² of 25 events, at 100 points", "its numpy twin, on a stored D and E", *times)
     for size, count in ((25, 10), (400, 1), (4000, 1)):
