@@ -110,10 +110,12 @@ class Likelihood(SmoothCost):
 
     @cached_property
     def _levels(self) -> dict[Level, Self]:
-        """Each is made once."""
-        return {self.categories[0].signal.level: self}
+        """The others, each made once. Holding itself, it would keep its arrays until a rare collection."""
+        return {}
 
     def at_level(self, level: Level) -> Self:
+        if level == self.categories[0].signal.level:
+            return self
         if level not in self._levels:
             self._levels[level] = self._each(lambda own: own.with_signal(level=level))
         return self._levels[level]

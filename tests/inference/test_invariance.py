@@ -1,4 +1,10 @@
-"""A result depends on the events, and not on their order, their chunks or the number of threads."""
+"""A result depends on the events, and not on their order, their chunks or the number of threads.
+
+Nor does a fit leave anything behind.
+"""
+
+import gc
+import weakref
 
 import numpy as np
 import pytest
@@ -36,3 +42,13 @@ def test_the_chunks_change_nothing(ntuple):
     cuts = mf.Selection(min_met=300)
     whole, pieces = (mf.fit(mf.select(ntuple, cuts, chunksize=size)) for size in (1000, 37))
     np.testing.assert_equal(said(pieces), said(whole))
+
+
+def test_a_fit_that_is_let_go_frees_its_arrays_at_once():
+    """Or a run of pseudo-experiments would pile them up between the collector's rare visits."""
+    gc.disable()
+    try:
+        cost = weakref.ref(mf.fit(detected(SPS1A, 20, 1)).live().model.cost)
+        assert cost() is None
+    finally:
+        gc.enable()
