@@ -78,7 +78,9 @@ def _in_squared_masses(model: Objective, minimum: Minimum) -> Minimum:
     """
     space, squares = model.parameters, model.values(minimum.point) ** 2
     is_free = np.array([name not in space.fixed for name in space.names])
-    axes = 1e-7 * np.median(squares) * np.eye(len(squares))[:, is_free]
+    step = 1e-7 * np.median(squares)
+    # Derivatives must not straddle the kink at a mass of zero.
+    squares, axes = np.maximum(squares, 100 * step * is_free), step * np.eye(len(squares))[:, is_free]
     squares = newton(lambda trials: model.at_spectra(np.sqrt(abs(trials))), squares, axes)
     point = space.point(np.sqrt(abs(squares)))
     return min(minimum, Minimum(model.value(point), point), key=lambda m: m.value)

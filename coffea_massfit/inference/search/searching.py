@@ -32,6 +32,8 @@ def search(
     starts = _points(basins(model)) if start is None else [space.point(start)]
     model = balanced(model, starts[0], scale)
     part = model.softened().on_at_most(_EVENTS_TO_CHOOSE)
+    # The dips of a cost without errors are too narrow to be judged before they are polished.
+    unjudged = [] if cost.is_probabilistic else starts[:2]
     if start is None:
         starts += further_dips(part, starts[0])
     elif not cost.is_probabilistic and space.n_mass_axes:
@@ -40,7 +42,7 @@ def search(
     model = model.changed(
         cost=model.cost.learned(model.values(starts[0]), None if like is None else like.cost)
     )
-    minima = polished(model, starts, ROUGH if cost.is_rugged else FINAL)
+    minima = polished(model, starts + unjudged, ROUGH if cost.is_rugged else FINAL)
     if not minima[0].value < FORBIDDEN:
         raise FitError("no masses in order give a finite cost; check the fixed masses and the constraints")
     return model, minima
