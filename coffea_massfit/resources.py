@@ -1,6 +1,7 @@
 """Running work in threads, in processes and on clusters."""
 
 import os
+import signal
 import sys
 import threading
 import time
@@ -122,6 +123,8 @@ def _naming_imports() -> Iterator[None]:
 
 def _follow_parent(parent: int) -> None:
     """In a worker: end it once its parent has gone, which a signal can do without any cleaning up."""
+    # Ctrl-C reaches every process, and an idle worker would print a traceback before its parent stops it.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
         with suppress(psutil.Error):

@@ -131,7 +131,10 @@ def test_a_killed_worker_or_ctrl_c_loses_no_finished_work(ntuple, selected, tmp_
             time.sleep(0.05)
         if fate == "hang":
             os.killpg(job.pid, signal.SIGINT)
-        (message,) = (line for line in job.communicate(timeout=50)[1].splitlines() if "compiling" not in line)
+        message, *more = (
+            own for own in job.communicate(timeout=50)[1].splitlines() if "compiling" not in own
+        )
+    assert not more, "\n".join([message, *more])
     assert job.returncode == {"die": 1, "hang": 130}[fate]
     assert {"die": "worker process died", "hang": "interrupted"}[fate] in message
     assert not (tmp_path / "out" / "sample.parquet").exists()
