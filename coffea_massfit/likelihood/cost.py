@@ -13,7 +13,7 @@ from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.likelihood.category import FEWEST_SIGNAL, Category
 from coffea_massfit.likelihood.diagnostics import best_combinations, fitted_yields, lost_jet_shares, misfit
 from coffea_massfit.likelihood.preparation.pairings import STEP_KINDS
-from coffea_massfit.model.cost_interface import EventFits, Misfit, Setup, SmoothCost
+from coffea_massfit.model.cost_interface import EventFits, Misfit, Setup, SmoothCost, in_batches
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.quadratures import Level
 from coffea_massfit.sample.records.columns import Columns
@@ -164,10 +164,8 @@ class Likelihood(SmoothCost):
         return np.concatenate([own.signal_chance for own in self.categories])
 
     def __call__(self, values: Array) -> Array:
-        step = max(_VALUES_AT_ONCE // (CASES * len(self.weights)), 1)
-        if len(values) > step:
-            return np.concatenate([self(values[at : at + step]) for at in range(0, len(values), step)])
-        return self.with_densities(values)[0]
+        per_row = CASES * len(self.weights)
+        return in_batches(lambda rows: self.with_densities(rows)[0], values, per_row, _VALUES_AT_ONCE)
 
     def with_densities(self, values: Array) -> tuple[Array, Array]:
         chains = self.decay.chains(values)

@@ -1,7 +1,7 @@
 """What every cost offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -237,6 +237,14 @@ def plausible(chance: Array, weights: Array) -> Array:
     """Per event, whether its ``chance`` of being signal is worth a search. At least ten events are."""
     chance = np.where(weights > 0, chance, -1)
     return np.asarray((weights > 0) & (chance >= min(0.1, np.sort(chance)[-10:][0])))
+
+
+def in_batches(function: Callable[[Array], Array], values: Array, per_row: int, most: int = 1 << 19) -> Array:
+    """``function`` of rows of ``values``, in batches of at ``most`` so many numbers, at ``per_row`` each."""
+    step = max(most // per_row, 1)
+    if len(values) <= step:
+        return function(values)
+    return np.concatenate([function(values[start : start + step]) for start in range(0, len(values), step)])
 
 
 def useful_threads(threads: int, seconds: float) -> int:

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import cached_property
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.cost_interface import Cost, EventFits
+from coffea_massfit.model.cost_interface import Cost, EventFits, in_batches
 from coffea_massfit.sample.building.resolutions import without_responses
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.settings.topology import Topology
-from coffea_massfit.webber.relative import RelativeXi2, in_batches
+from coffea_massfit.webber.relative import RelativeXi2
 from coffea_massfit.webber.solving import Solver
 
 

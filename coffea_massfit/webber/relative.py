@@ -1,6 +1,6 @@
 """ξ² relative to that of mixed events. docs/methods.md derives it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -9,12 +9,11 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.relative import relative_losses
-from coffea_massfit.kinematics.ring import Z_BOSON
 from coffea_massfit.kinematics.shells import LEAST_XI2
-from coffea_massfit.model.cost_interface import Allowance, Cost, EventFits, Misfit, useful_threads
+from coffea_massfit.model.cost_interface import Allowance, Cost, EventFits, Misfit, in_batches, useful_threads
 from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.pair_spectrum import PairDistribution, pair_distance
+from coffea_massfit.model.decays.pair_spectrum import PairDistribution, pair_distance, vetoed_range
 from coffea_massfit.resources import run_in_ranges
 from coffea_massfit.sample.building.resolutions import without_responses
 from coffea_massfit.sample.records.columns import Columns, concatenate
@@ -26,15 +25,6 @@ from coffea_massfit.webber.solving import Solver, bare_candidates
 HEIGHT, WIDTH = 15.0, 0.006  # of the loss; the benchmark relative_loss measures them
 _PRIOR_POWER = 0.5  # of the likelihood's prior on the scale: without one, a long tail would set the mean
 _MIXED, _MIXED_TO_GUIDE = 12, 4  # per event
-_VALUES_AT_ONCE = 1 << 19
-
-
-def in_batches(function: Callable[[Array], Array], values: Array, n_events: int) -> Array:
-    """``function`` of rows of ``values``, in batches that need little memory for so many events."""
-    step = max(_VALUES_AT_ONCE // n_events, 1)
-    if len(values) <= step:
-        return function(values)
-    return np.concatenate([function(values[start : start + step]) for start in range(0, len(values), step)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +121,8 @@ class RelativeXi2(Cost):
         if not (found := self.dileptons).chains:
             return None
         m2, counts = np.ones((len(found.log_m2), 2)), np.diff(found.starts, append=len(found.log_m2))
-        m2[:, found.chains], width = np.exp(found.log_m2), self.setup.recipe.selection.z_veto or 0.0
-        veto = (max(Z_BOSON - width, 0.0) ** 2, (Z_BOSON + width) ** 2)
+        m2[:, found.chains] = np.exp(found.log_m2)
+        veto = vetoed_range(self.setup.recipe.selection.z_veto or 0.0)
         model = PairDistribution(self.decay, self.decay.chains(values[None])[0], veto, BLUR**2)
         return Misfit(*pair_distance(model, m2, np.repeat(self.weights / counts, counts)))
 

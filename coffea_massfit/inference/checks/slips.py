@@ -6,7 +6,7 @@ import numpy as np
 
 from coffea_massfit.inference.results.parts import Finding
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.fourvectors import transverse
+from coffea_massfit.kinematics.fourvectors import azimuth, pseudorapidity
 from coffea_massfit.model.cost_interface import Cost
 from coffea_massfit.sample.building.candidates import jet_mask
 
@@ -16,10 +16,7 @@ _MOST_SHARE, _FEWEST = 0.2, 3  # events
 
 def _distances(first: Array, second: Array) -> Array:
     """ΔR between momenta along the last axis."""
-    (eta, phi), (other_eta, other_phi) = (
-        (np.arcsinh(p[..., 2] / (transverse(p) + 1e-9)), np.arctan2(p[..., 1], p[..., 0]))
-        for p in (first, second)
-    )
+    (eta, phi), (other_eta, other_phi) = ((pseudorapidity(p), azimuth(p)) for p in (first, second))
     return np.asarray(np.hypot(eta - other_eta, (phi - other_phi + np.pi) % (2 * np.pi) - np.pi))
 
 

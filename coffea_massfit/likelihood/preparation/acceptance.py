@@ -9,6 +9,7 @@ from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.kinematics.layout import ELECTRON_ENERGY, MUON_ENERGY
 from coffea_massfit.kinematics.ring import Z_BOSON
 from coffea_massfit.likelihood.preparation.pairings import Pairings
+from coffea_massfit.model.decays.pair_spectrum import vetoed_range
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.detector import met_gain
 from coffea_massfit.settings.selection import Selection
@@ -76,5 +77,5 @@ def acceptance(rows: Pairings, recipe: Recipe, is_used: Array) -> Acceptance:
             "The selection declares a Z boson veto, but events lie inside it, so the fit ignores that cut."
         )
         window = 0.0
-    veto = max(Z_BOSON - window, 0.0) ** 2, (Z_BOSON + window) ** 2
+    veto = vetoed_range(window)
     return Acceptance(least / response, veto, tuple(notes), _thresholds(rows, selection))

@@ -35,6 +35,11 @@ def draw_pair_masses(form: int, chain: Array, rng: np.random.Generator, size: in
     return np.asarray(np.sqrt(np.interp(rng.random(size), np.cumsum(shares), m2)))
 
 
+def vetoed_range(window: float) -> tuple[float, float]:
+    """That of m² in GeV², for a veto within ``window`` GeV of the Z boson's mass."""
+    return max(Z_BOSON - window, 0.0) ** 2, (Z_BOSON + window) ** 2
+
+
 class PairDistribution(NamedTuple):
     """That of the accepted pairs of a decay's ``chains``, for a ``variance`` of the measured ln m²."""
 
