@@ -6,14 +6,17 @@ search's table, which compares with a start at the truth.
 
 import sys
 
+import bias_sources
 import calibrations
 import constants
 import in_an_analysis
+import limits
 import on_signal
 import relative
 import search
 import significance
 import spins
+import systematics
 import through_delphes
 import topologies
 import wrong_decays
@@ -27,6 +30,9 @@ MODULES = (
     search,
     significance,
     calibrations,
+    bias_sources,
+    systematics,
+    limits,
     spins,
     topologies,
     constants,

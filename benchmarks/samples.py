@@ -24,12 +24,17 @@ SPECTRA = {
     "massless": Spectrum(13600, 1400, 1001, 500, 450, 1),
     "near_z": Spectrum(13600, 1000, 701, 250, 205, 158),
     "mid": Spectrum(13600, 1400, 950.5, 380, 290, 170, splitting=1.0),
+    "wide": Spectrum(13600, 2000, 1451, 760, 430, 90),
+    "close": Spectrum(13600, 1200, 801, 420, 375, 320),
     # Held out; docs/accuracy.md says how far.
     "A": Spectrum(13600, 1200, 851, 300, 235, 130),
     "B": Spectrum(13600, 1900, 1301, 520, 340, 265),
     "C": Spectrum(13600, 950, 681, 260, 190, 90),
     "E": Spectrum(13600, 1150, 761, 280, 215, 125),
     "F": Spectrum(13600, 1800, 1201, 500, 400, 270),
+    "G": Spectrum(13600, 1550, 1051, 420, 335, 215),
+    "H": Spectrum(13600, 1700, 1151, 640, 470, 130),
+    "I": Spectrum(13600, 1350, 951, 520, 455, 400),
 }
 INVERSE_RADIUS, UED = 900, (1040.3, 956.8, 927.4, 899.7)
 WRONG_DECAYS = dict.fromkeys(("three_body", "two_intermediates", "two_parents", "no_parent"), "C") | {
@@ -38,6 +43,7 @@ WRONG_DECAYS = dict.fromkeys(("three_body", "two_intermediates", "two_parents", 
 SIZES = {
     **{f"{name}.signal": 3000 for name in ("A", "B", "C", "sps1a", "heavy")},
     **{f"{name}.signal": 2000 for name in ("E", "F")},
+    **{f"{name}.signal": 1500 for name in ("wide", "close", "H", "I")},
     "massless.signal": 700,
     "near_z.signal": 700,
     "sps1a.partons": 2500,
@@ -53,7 +59,7 @@ SIZES = {
     **{f"{name}.3+2": 2000 for name in ("A", "C")},
     **{f"A.{steps}": 700 for steps in ("4+3", "mixed")},
     **{f"{name}.herwig": 2500 for name in ("E", "F", "ued")},
-    **{f"{name}.herwig": 5000 for name in ("mid", "sps1a")},
+    **{f"{name}.herwig": 5000 for name in ("mid", "sps1a", "G")},
 }
 
 

@@ -23,6 +23,7 @@ from tables import heading, row
 import coffea_massfit as mf
 from coffea_massfit.inference.search.searching import search
 from coffea_massfit.inference.setup.building import build_model
+from coffea_massfit.inference.setup.categories import read_categories
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.linear import solve_candidates
 from coffea_massfit.model.parameters.nuisances import NUISANCES
@@ -66,9 +67,9 @@ def xi2_rows():
     columns, chains, model = (
         columns_of(sample),
         np.array(MASSES, float),
-        build_model(sample[:25], Options("xi2")),
+        build_model(read_categories(sample[:25]), Options("xi2")),
     )
-    plain = baselines.NumpyXi2(columns, np.ones(len(sample)), model.cost.setup)
+    plain = baselines.NumpyXi2(columns, np.ones(len(sample)), model.cost.parts[0].setup)
     np.testing.assert_allclose(mf.xi2(sample, MASSES), plain.per_event(chains), rtol=1e-5)
     times = best_times(
         lambda: plain.per_event(chains), lambda: mf.xi2(sample, MASSES), numbers=(20, 1000), repeat=15
@@ -82,7 +83,9 @@ def xi2_rows():
     )
     compare("D and E, 5,000 candidates", "batched `numpy.linalg.solve`", *times)
 
-    on_numpy = model.changed(cost=baselines.NumpyXi2(model.cost.columns, np.ones(25), model.cost.setup))
+    on_numpy = model.changed(
+        cost=model.cost.each(lambda own: baselines.NumpyXi2(own.columns, np.ones(25), own.setup))
+    )
     times = best_times(lambda: search(on_numpy), lambda: mf.fit(sample[:25], "xi2"))
     compare("ξ² fit, 25 events", "the same search on numpy", *times)
 
@@ -94,7 +97,10 @@ def detected(masses, n_events, seed=0):
 def likelihood_row():
     import ring_twins
 
-    cost, values = build_model(detected(MASSES, 25), Options(threads=1)).cost, np.array([MASSES], float)
+    cost, values = (
+        build_model(read_categories(detected(MASSES, 25)), Options(threads=1)).cost.parts[0],
+        np.array([MASSES], float),
+    )
     times = best_times(
         lambda: [ring_twins.case_ratios(cost.category.signal, values[0], n) for n in range(25)],
         lambda: cost(values),
@@ -108,7 +114,7 @@ def relative_rows():
 
     sample, masses = detected(MASSES, 25), np.array(MASSES, float)
     cost, trials = (
-        build_model(sample, Options("relative_xi2", threads=1)).cost,
+        build_model(read_categories(sample), Options("relative_xi2", threads=1)).cost.parts[0],
         masses + np.arange(100)[:, None],
     )
     mixed = mixed_events(cost.columns, cost.weights, sample.topology, cost.n_mixed)

@@ -1,96 +1,158 @@
 """Herwig's events in Delphes' stock detectors, of which the fit's defaults know nothing."""
 
+from collections.abc import Sequence
+from functools import cache
 from itertools import product
 
 import numpy as np
 from figures import drawing
-from samples import SPECTRA, UED, selected, through_delphes
-from scoring import WORKERS, changed, covered, errors, fits, misses, parts, rmse, share
+from samples import SPECTRA, UED, path, selected, through_delphes
+from scoring import WORKERS, changed, covered, errors, fit_many, fits, misses, parts, share
 from simulation.delphes import CARDS
 from tables import heading, row, slashed
 
 import coffea_massfit as mf
+from coffea_massfit.inference.uncertainty.allowance import allowed_steps
+from coffea_massfit.model.cost_interface import Allowance
+from coffea_massfit.model.parameters.distortion import coordinates_around
 from coffea_massfit.report.plots.style import BLUE, GREY, category_rows
 
-SIMULATED, TRIED = "mid", ("E", "F", "sps1a")
+SIMULATED, TRIED = "mid", ("E", "F", "G", "sps1a")
 Ways = dict[str, dict[str, mf.Calibration | None]]
 
 
-def _calibration(card: str) -> mf.Calibration:
-    truth = SPECTRA[SIMULATED].masses
-    return mf.calibrate(through_delphes(SIMULATED, card), truth, n_samples=40, workers=WORKERS)
+@cache
+def calibration_of(card: str) -> mf.Calibration:
+    return mf.calibrate(through_delphes(SIMULATED, card), SPECTRA[SIMULATED].masses, workers=WORKERS)
+
+
+def _files(spectra: Sequence[str]) -> list[tuple[str, str]]:
+    return [(name, card) for name, card in product(spectra, CARDS) if path(f"{name}.herwig.{card}").exists()]
 
 
 def _whole_files(ways: Ways) -> dict[str, dict[str, tuple[float, float]]]:
     """Print them. Return Y's relative miss and error, by way and by file."""
     heading(
-        "Whole files",
+        "Y − truth in whole files, in %",
         "Spectrum",
         "Card",
         "Events",
-        "Uncalibrated − truth",
-        "Calibrated − truth",
-        "Error",
-        "Y's, statistical",
-        "Valid",
+        "Uncalibrated",
+        "Calibrated",
+        "Its error",
     )
     found: dict[str, dict[str, tuple[float, float]]] = {label: {} for label in ways}
-    for name, card in product(TRIED, CARDS):
-        sample, truth = through_delphes(name, card), SPECTRA[name].masses
-        results = [
-            mf.fit(sample, calibration=way[card], checks=way[card] is not None) for way in ways.values()
-        ]
-        for label, result, miss in zip(ways, results, misses(results, truth)):
-            found[label][f"{name}, {card}"] = miss[1] / truth[1], errors(result)[1] / truth[1]
-        shown = (slashed(miss, "+.1f") for miss in misses(results, truth))
-        row(
-            name,
-            card,
-            len(sample),
-            *shown,
-            slashed(errors(results[1])),
-            f"{results[1].breakdown['statistical'].Y:.1f}",
-            "yes" if results[1].valid else "no",
-        )
+    for name, card in _files(TRIED):
+        sample, y = through_delphes(name, card), SPECTRA[name].chi2
+        for label, result in zip(
+            ways, fit_many([(sample, {"calibration": way[card], "checks": False}) for way in ways.values()])
+        ):
+            found[label][f"{name}, {card}"] = result.masses[1] / y - 1, errors(result)[1] / y
+        (plain, _), (miss, error) = (own[f"{name}, {card}"] for own in found.values())
+        row(name, card, len(sample), f"{100 * plain:+.1f}", f"{100 * miss:+.1f}", f"{100 * error:.1f}")
+    row(
+        "mean",
+        "",
+        "",
+        *(f"{100 * np.mean(list(own.values()), axis=0)[0]:+.2f}" for own in found.values()),
+        "",
+    )
     return found
 
 
 def _small_samples(ways: Ways) -> dict[str, dict[int, float]]:
     """Print them. Return the coverage of all four masses, by way and by size."""
-    columns = "Events", "Fit", "Fits", *(f"RMSE of {name}" for name in TRIED), "Coverage (%)", "Valid"
-    heading("Small samples of all cards", *columns)
+    heading(
+        "Small samples of all those files",
+        "Events",
+        "Fit",
+        "Fits",
+        "Bias of Y (%)",
+        "RMSE (%)",
+        "Coverage (%)",
+        "Valid",
+    )
     found: dict[str, dict[int, float]] = {label: {} for label in ways}
-    for size, label in product((25, 100), ways):
-        results = {name: list[mf.Result]() for name in TRIED}
-        for card in CARDS:
-            samples = [
-                (name, part) for name in TRIED for part in parts(through_delphes(name, card), size, 24)
-            ]
-            fitted = fits([part for _, part in samples], calibration=ways[label][card])
-            for (name, _), result in zip(samples, fitted):
-                results[name].append(result)
-        inside = np.concatenate([covered(own, SPECTRA[name].masses) for name, own in results.items()])
-        misfits = (slashed(rmse(own, SPECTRA[name].masses), ".0f") for name, own in results.items())
-        valid = share(result.valid for own in results.values() for result in own)
-        row(size, label, len(inside), *misfits, slashed(100 * inside.mean(axis=0), ".0f"), valid)
-        found[label][size] = inside.mean()
+    for (size, most), label in product(((25, 22), (100, 5)), ways):
+        results, inside, relative = [], [], []
+        for name, card in _files(TRIED):
+            own, truth = (
+                fits(parts(through_delphes(name, card), size, most), calibration=ways[label][card]),
+                SPECTRA[name].masses,
+            )
+            results, inside, relative = (
+                results + own,
+                [*inside, *covered(own, truth)],
+                [*relative, *100 * misses(own, truth) / truth],
+            )
+        figures = (
+            f"{np.mean(relative, axis=0)[1]:+.1f}",
+            slashed(np.sqrt(np.mean(np.square(relative), axis=0))),
+        )
+        row(
+            size,
+            label,
+            len(results),
+            *figures,
+            slashed(100 * np.mean(inside, axis=0), ".0f"),
+            share(own.valid for own in results),
+        )
+        found[label][size] = float(np.mean(inside))
     return found
+
+
+def closure() -> None:
+    heading(
+        f"Y − truth on the calibration's own events of {SIMULATED}, in statistical errors",
+        "Card",
+        "MET response",
+        "With the true MET",
+        "Without",
+    )
+    for card in CARDS:
+        sample, truth = through_delphes(SIMULATED, card), SPECTRA[SIMULATED].masses
+        blind = mf.calibrate(
+            changed(sample, true_met=np.nan * sample.column("met")), truth, n_samples=10, workers=WORKERS
+        )
+        results = fit_many(
+            [(sample, {"calibration": own, "checks": False}) for own in (calibration_of(card), blind)]
+        )
+        pulls = (
+            f"{(own.masses[1] - truth[1]) / own.breakdown['statistical'][1]:+.2f}"
+            + ", flawed" * (not own.calibrated)
+            for own in results
+        )
+        row(card, f"{calibration_of(card).detector.met_response:.3f}", *pulls)
+
+
+def delphes_bias() -> None:
+    """Measures the allowance of an uncalibrated fit, on the spectra that may choose constants."""
+    heading(
+        "The RMS over the files of the median miss of 25 events",
+        "Files",
+        "Valley",
+        "Jet scale",
+        "Edge",
+        "Split",
+    )
+    found = []
+    for name, card in _files((SIMULATED, "sps1a")):
+        truth, results = np.array(SPECTRA[name].masses), fits(parts(through_delphes(name, card), 25, 36))
+        space, unit = coordinates_around(results[0].topology, truth), Allowance(1, 1, 1, 1)
+        miss = (
+            np.median(space.points(np.array([own.masses for own in results])), axis=0)
+            - space.points(truth[None])[0]
+        )
+        found.append(np.linalg.solve(allowed_steps(results[0].topology, truth, unit).T, miss))
+    row(len(found), *(f"{own:.3f}" for own in np.sqrt(np.mean(np.square(found), axis=0))))
 
 
 def delphes() -> None:
     """Draws docs/accuracy.png too."""
-    calibrations = {card: _calibration(card) for card in CARDS}
-    heading(f"Learned from {SIMULATED}", "Card", "Events", "MET response", "Jet scale", "Closes")
-    for card, own in calibrations.items():
-        learned, size = own.detector, len(through_delphes(SIMULATED, card))
-        row(
-            card,
-            size,
-            f"{learned.met_response:.3f}",
-            f"{learned.jet_scale:.3f}",
-            "no" if own.flaws else "yes",
-        )
-    ways: Ways = {"uncalibrated": dict.fromkeys(CARDS), "calibrated": dict(calibrations)}
+    ways: Ways = {
+        "uncalibrated": dict.fromkeys(CARDS),
+        "calibrated": {card: calibration_of(card) for card in CARDS},
+    }
     _draw(_whole_files(ways), _small_samples(ways))
 
 
@@ -152,4 +214,4 @@ def compressed() -> None:
         )
 
 
-TABLES = (delphes, declared_noise, compressed)
+TABLES = (closure, delphes_bias, delphes, declared_noise, compressed)

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from coffea_massfit.inference.profiles import Profile as Profile
     from coffea_massfit.inference.profiles import contour as contour
     from coffea_massfit.inference.profiles import profile as profile
+    from coffea_massfit.inference.results.categories import CategoryResult as CategoryResult
     from coffea_massfit.inference.results.parts import Check as Check
     from coffea_massfit.inference.results.parts import Estimate as Estimate
     from coffea_massfit.inference.results.parts import Goodness as Goodness
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from coffea_massfit.inference.results.reconstruction import export_events as export_events
     from coffea_massfit.inference.results.reconstruction import reconstruct as reconstruct
     from coffea_massfit.inference.results.result import Result as Result
+    from coffea_massfit.inference.setup.categories import Category as Category
     from coffea_massfit.inference.spin_ranking import SpinRanking as SpinRanking
     from coffea_massfit.inference.spin_ranking import measure_spin as measure_spin
     from coffea_massfit.inference.uncertainty.posterior import Posterior as Posterior
@@ -64,16 +66,19 @@ if TYPE_CHECKING:
     from coffea_massfit.sample.accumulator import Sample as Sample
     from coffea_massfit.sample.merging import merge as merge
     from coffea_massfit.sample.records.cutflow import Cutflow as Cutflow
+    from coffea_massfit.sample.variations import Variation as Variation
     from coffea_massfit.settings.detector import Detector as Detector
-    from coffea_massfit.settings.file import Label as Label
     from coffea_massfit.settings.jet_response import JetResponse as JetResponse
     from coffea_massfit.settings.met_model import MetModel as MetModel
     from coffea_massfit.settings.ntuple import Ntuple as Ntuple
     from coffea_massfit.settings.selection import Selection as Selection
+    from coffea_massfit.settings.tables import Label as Label
     from coffea_massfit.settings.topology import Topology as Topology
     from coffea_massfit.studies.calibrating import calibrate as calibrate
     from coffea_massfit.studies.ensembles import Ensemble as Ensemble
     from coffea_massfit.studies.ensembles import ensemble as ensemble
+    from coffea_massfit.studies.exclusion.outcome import Limit as Limit
+    from coffea_massfit.studies.exclusion.upper_limit import limit as limit
     from coffea_massfit.studies.expectation import expect as expect
     from coffea_massfit.studies.significance import Significance as Significance
     from coffea_massfit.studies.significance import significance as significance

@@ -11,6 +11,9 @@ _EXPORTS = {
     "inference.spin_ranking": ("SpinRanking", "measure_spin"),
     "studies.significance": ("Significance", "significance"),
     "inference.fit": ("fit",),
+    "inference.setup.categories": ("Category",),
+    "inference.results.categories": ("CategoryResult",),
+    "sample.variations": ("Variation",),
     "inference.minuit_cost": ("cost_function",),
     "inference.uncertainty.posterior": ("Posterior",),
     "inference.prediction": ("predict",),
@@ -41,8 +44,10 @@ _EXPORTS = {
     "studies.calibrating": ("calibrate",),
     "studies.ensembles": ("Ensemble", "ensemble"),
     "studies.expectation": ("expect",),
+    "studies.exclusion.outcome": ("Limit",),
+    "studies.exclusion.upper_limit": ("limit",),
     "report.hepdata": ("export_hepdata",),
-    "settings.file": ("Label",),
+    "settings.tables": ("Label",),
     "studies.smearing": ("smear",),
 }
 HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

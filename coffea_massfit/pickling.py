@@ -14,7 +14,7 @@ Class = TypeVar("Class", bound=type)
 
 # The plain records that public objects hold.
 _RECORDS = {
-    **dict.fromkeys(("Closure", "Curve"), "inference.calibration.record"),
+    **dict.fromkeys(("Closure", "Curve", "VariationShift"), "inference.calibration.record"),
     "Assignment": "model.decays.spins",
     "Columns": "sample.records.columns",
     "FunctionConstraint": "model.constraints",

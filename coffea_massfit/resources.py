@@ -18,12 +18,11 @@ import psutil
 
 from coffea_massfit.errors import InputError, MassFitError, SettingsError, first_line
 from coffea_massfit.limits import available_memory
+from coffea_massfit.progress import Progress, reporter
 from coffea_massfit.text import printable
 
 Item = TypeVar("Item")
 Out = TypeVar("Out")
-Progress = Callable[[int, int], None]
-
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _CANNOT_IMPORT = "a Dask worker cannot import what it needs"
 _QUEUED = 3  # jobs for each worker: enough that none runs dry
@@ -215,22 +214,6 @@ def parallel_map(
             yield from _share_with(pool, function, items, workers - 1)
     else:
         yield from map(function, items)
-
-
-@contextmanager
-def reporter(progress: Progress | bool | None, title: str) -> Iterator[Progress]:
-    """What to call as ``update(done, total)``: the user's own function, a bar for True, or nothing."""
-    if callable(progress):
-        yield progress
-    elif progress:
-        import rich.console
-        import rich.progress
-
-        with rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(title, total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
-    else:
-        yield lambda done, total: None
 
 
 class Running(NamedTuple):

@@ -9,6 +9,7 @@ import vector
 
 import coffea_massfit as mf
 from coffea_massfit.inference.setup.building import build_model
+from coffea_massfit.inference.setup.categories import OWN_OPTIONS, read_categories
 from coffea_massfit.inference.setup.options import Options
 
 SPS1A = (540.0, 176.8, 143.0, 96.1)
@@ -46,8 +47,13 @@ def assert_same_events(a, b):
     assert a.cutflow.dropped == b.cutflow.dropped
 
 
+def model_of(sample, method=None, constraints=(), fixed=None, **options):
+    own = {name: options.pop(name) for name in OWN_OPTIONS if name in options}
+    return build_model(read_categories(sample, **own), Options(method, **options), constraints, fixed)
+
+
 def cost_of(sample, method="likelihood", **options):
-    return build_model(sample, Options(method, **options)).cost
+    return model_of(sample, method, **options).cost.parts[0]
 
 
 def redeclared(sample, **recipe):

@@ -27,6 +27,7 @@ LAYERS = [
     "text",
     "errors",
     "limits",
+    "progress",
     "resources",
     "files",
     "kinematics",

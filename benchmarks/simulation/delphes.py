@@ -18,7 +18,7 @@ from simulation.card import CHI1
 from simulation.hepmc import true_chains
 from simulation.herwig import KK_PHOTON, Process, hepmc_records
 
-CARDS = ("CMS", "ATLAS", "CMS_PileUp")
+CARDS = ("CMS", "ATLAS", "CMS_PileUp", "HLLHC")
 _COLLISIONS = 35
 _LEPTON = ("PT", "Eta", "Phi", "Charge")
 _LEAVES = {
@@ -55,6 +55,7 @@ def _card(name: str, seed: int) -> str:
     """The stock card, writing only what we read. ``Particle`` keeps the invisible particles."""
     text = _stock(f"delphes_card_{name}").read_text()
     text = re.sub(r"add Branch \S+ (\S+) \S+", lambda line: line[0] * (line[1] in _LEAVES), text)
+    text = re.sub(r"(?m)^  (?!CaloJetFinder04)\w+JetFinder\d\d\n", "", text)  # HLLHC's jets of other radii
     for old, new in {
         "MeanPileUp 50": f"MeanPileUp {_COLLISIONS}",
         "Delphes/allParticles Particle": "Invisible/particles Particle",

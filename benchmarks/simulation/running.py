@@ -71,8 +71,10 @@ def _started(scenario: Scenario, spectrum: Spectrum, seed: int, hook: Any) -> An
     return pythia
 
 
-def _events(scenario: Scenario, spectrum: Spectrum, seed: int) -> Iterator[tuple[Event, bool]]:
-    """Those with the leptons and two further jets, each with whether it is signal."""
+def events_with_chains(
+    scenario: Scenario, spectrum: Spectrum, seed: int
+) -> Iterator[tuple[Event, list[Chain]]]:
+    """Those with the leptons and two further jets, each with its true chains."""
     hook, rng = _HardProcess(scenario), np.random.default_rng(seed)
     pythia, clusterer = _started(scenario, spectrum, seed, hook), pythia8mc.SlowJet(-1, 0.4, 10.0, 4.7, 2, 2)
     while True:
@@ -85,7 +87,7 @@ def _events(scenario: Scenario, spectrum: Spectrum, seed: int) -> Iterator[tuple
         if len(chains) < scenario.signal_chains:
             continue
         if not scenario.has_detector:
-            yield partons(chains), True
+            yield partons(chains), chains
             continue
         hard = [
             polar(momentum(p)) for p in final if p.idAbs() in LEPTONS and p.pT() > 8 and abs(p.eta()) < 2.6
@@ -104,7 +106,7 @@ def _events(scenario: Scenario, spectrum: Spectrum, seed: int) -> Iterator[tuple
         jets = found.jets(clustered, leptons, [] if scenario.is_reducible else b_quarks)
         is_vetoed = any(jet["btagDeepFlavB"] > 0.4 and jet["pt"] > 35 for jet in jets)
         if scenario.edit is not None or not is_vetoed:  # nine in ten ttZ events would only fail the b veto
-            yield Event(jets, leptons, found.met, found.covariance), len(chains) == scenario.dileptons
+            yield Event(jets, leptons, found.met, found.covariance), chains
 
 
 def quarks_and_jets(spectrum: Spectrum, n_events: int, seed: int) -> Iterator[tuple[Chain, list[Array]]]:
@@ -148,7 +150,7 @@ def write(path: Path, branches: dict[str, Any]) -> None:
 
 def simulate(scenario: str, spectrum: Spectrum, n_events: int, seed: int) -> dict[str, Any]:
     """The branches. ``*_truthRole`` and ``Truth_isSignal`` are for scoring only."""
-    events, is_signal = zip(*islice(_events(SCENARIOS[scenario], spectrum, seed), n_events))
+    events, chains = zip(*islice(events_with_chains(SCENARIOS[scenario], spectrum, seed), n_events))
     met, covariance = (
         np.array([getattr(e, name) for e in events], np.float32) for name in ("met", "covariance")
     )
@@ -169,5 +171,5 @@ def simulate(scenario: str, spectrum: Spectrum, n_events: int, seed: int) -> dic
         "MET_covXX": covariance[:, 0, 0].copy(),
         "MET_covXY": covariance[:, 0, 1].copy(),
         "MET_covYY": covariance[:, 1, 1].copy(),
-        "Truth_isSignal": np.array(is_signal),
+        "Truth_isSignal": np.array([len(own) == SCENARIOS[scenario].dileptons for own in chains]),
     }

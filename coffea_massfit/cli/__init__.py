@@ -10,8 +10,9 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from coffea_massfit.cli.parser import build_parser
+from coffea_massfit.cli.parser import as_meant, build_parser
 from coffea_massfit.errors import MassFitError, MassFitWarning
+from coffea_massfit.progress import silenced
 from coffea_massfit.text import one_line, printable
 
 
@@ -48,9 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for what libraries print
-    arguments = build_parser().parse_args(argv)
+    arguments = build_parser().parse_args(as_meant(sys.argv[1:] if argv is None else argv))
     try:
-        with warnings.catch_warnings(), _unwinding_on_sigterm():
+        with warnings.catch_warnings(), _unwinding_on_sigterm(), silenced(getattr(arguments, "quiet", False)):
             warnings.simplefilter("always", MassFitWarning)
             warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
             module, function = arguments.handler.split(":")

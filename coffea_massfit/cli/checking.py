@@ -1,15 +1,19 @@
 """What a command can say of its settings before any work starts."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import fields
 
 import numpy as np
 
+from coffea_massfit.cli.grids import mass_points
 from coffea_massfit.cli.options import Fits, display_names, fit_arguments
 from coffea_massfit.cli.simulation import why_not_calibrating
 from coffea_massfit.errors import MassFitWarning, SettingsError
 from coffea_massfit.inference.calibration.record import read_calibration
+from coffea_massfit.inference.calibration.suitability import require_counted_once, varied_effects
 from coffea_massfit.inference.jet_scale import require_jet_scale
+from coffea_massfit.inference.setup.categories import naming
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.model.constraints import all_pulls
@@ -35,8 +39,9 @@ _UNUSED = {
     "run --expected": ("fit.measure_edge",),
     "fit": (),
     "expect": (*_STUDIES, "fit.measure_edge"),
-    "ensemble": (*_STUDIES, "fit.measure_edge", "simulation"),
-    "calibrate": (*(f"fit.{name}" for name in _OF_ONE_FIT), "simulation"),
+    "ensemble": (*_STUDIES, "fit.measure_edge", "simulation", "categories"),
+    "limit": ("fit.constraints", "fit.correlated_edges", "fit.fixed", "fit.measure_edge"),
+    "calibrate": (*(f"fit.{name}" for name in _OF_ONE_FIT), "simulation", "categories"),
 }
 
 
@@ -48,9 +53,11 @@ def check_fits(settings: SettingsFile) -> Fits:
     Labels(display_names(settings))
     for given in fits.values():
         options = Options(**{own.name: given[own.name] for own in fields(Options) if own.name in given})
-        cost, decay = options.cost_type(recipe), options.decay(recipe)
-        read_nuisances(options.uncertainties)
-        read_calibration(given.get("calibration"), cost.name, decay.topology)
+        further = {name: given.get(name) for name in ("backgrounds", "uncertainties")}
+        cost, decay = options.cost_type(recipe, **further), options.decay(recipe)
+        nuisances = read_nuisances(further["uncertainties"])
+        if calibration := read_calibration(given.get("calibration"), cost.name, decay.topology):
+            require_counted_once(nuisances, varied_effects(calibration))
         falling = decay.completed(100.0 * np.arange(len(decay.masses), 0, -1))
         with np.errstate(all="ignore"):
             all_pulls(given["constraints"], falling[None], decay)
@@ -61,7 +68,7 @@ def check_fits(settings: SettingsFile) -> Fits:
 
 def check_studies(settings: SettingsFile, fits: Fits) -> None:
     """Raises unless the fit to quote supports every step that is to follow it."""
-    fit, (method, options) = settings.fit, next(iter(fits.items()))
+    fit, method = settings.fit, next(iter(fits))
     for name in ("measure_spin", "significance"):
         if getattr(fit, name) and "spin" not in METHODS[method].options:
             raise SettingsError(f"{name} needs the likelihood, and the method is {method}")
@@ -71,11 +78,18 @@ def check_studies(settings: SettingsFile, fits: Fits) -> None:
         raise SettingsError(f"{method} has no uncertainties for a HEPData record; use another method")
     for hypothesis in DECAYS if fit.compare else ():
         decay_named(hypothesis, settings.topology)
-    if settings.simulation and (reason := why_not_calibrating(options)):
+    if settings.simulation and (reason := why_not_calibrating(settings, method)):
         _warn(f"[[simulation]] is not used to calibrate: {reason}.")
     decay = Options(identical=fit.identical, tie=fit.tie).decay(Recipe(topology=settings.topology))
-    for point in settings.simulation if not why_not_calibrating(options) else ():
+    for point in mass_points(settings) if not why_not_calibrating(settings, method) else ():
         decay.read(point.masses, "the masses of [[simulation]]")
+
+
+def check_analysis(categories: Mapping[str, SettingsFile]) -> None:
+    """Both of the above, for each category."""
+    for name, own in categories.items():
+        with naming(name):
+            check_studies(own, check_fits(own))
 
 
 def _warn(message: str) -> None:

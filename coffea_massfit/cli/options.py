@@ -1,27 +1,33 @@
 """From flags and the settings file to the arguments of the library."""
 
 import math
-import sys
+import re
+import zlib
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.calibration.record import Calibration
+from coffea_massfit.inference.setup.categories import OWN_OPTIONS, PLAIN, Category
 from coffea_massfit.inference.setup.methods import METHODS, choose_method
 from coffea_massfit.inference.setup.options import Options, read_fixed
 from coffea_massfit.kinematics.endpoints import ENDPOINTS
 from coffea_massfit.model.constraints import Constraint, Edge, Edges, Mass, MassDifference
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.named_decays import decay_named
+from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.settings.base import choose
-from coffea_massfit.settings.file import FitSettings, SettingsFile, read_measurement
+from coffea_massfit.settings.file import SettingsFile
+from coffea_massfit.settings.tables import FitSettings, read_measurement
 from coffea_massfit.settings.topology import Topology
 from coffea_massfit.webber.xi2 import Xi2
 
 Fits = dict[str, dict[str, Any]]
 """The arguments of ``fit`` by method, the one to quote first."""
 
+Jobs = dict[str, tuple[dict[str, Category], dict[str, Any]]]
+"""The same as categories by name, and the options that they share."""
 _METHODS_OWN = ("cap", "combinations", "xi2_max", "constraint_scale", "hypothesis", "uncertainties", "spin")
 _FIT_FLAGS = ("calibration", "cap", "xi2_max", "measure_edge", "hypothesis", "spin", "checks")
 _STUDY_FLAGS = ("compare", "measure_spin", "significance")
@@ -82,7 +88,16 @@ def load_settings(arguments: Namespace) -> SettingsFile:
         from coffea_massfit.report.hepdata import require_hepdata
 
         require_hepdata()  # before any time is spent
-    return settings.replace(run=settings.run.replace(**run), fit=settings.fit.replace(**fit), report=report)
+    if settings.categories and arguments.handler.startswith(("analysis", "scanning")) and "files" in run:
+        raise SettingsError("the settings have [[categories]], so name each one's files there")
+    settings = settings.replace(
+        run=settings.run.replace(**run), fit=settings.fit.replace(**fit), report=report
+    )
+    if "category" in flags:
+        return settings.by_category()[
+            choose("category", flags["category"], [own.name for own in settings.categories])
+        ]
+    return settings
 
 
 def selection_arguments(settings: SettingsFile) -> dict[str, Any]:
@@ -93,7 +108,12 @@ def selection_arguments(settings: SettingsFile) -> dict[str, Any]:
             "no input files: name them on the command line, or as files under [run] in the settings"
         )
     groups = {name: getattr(settings, name) for name in ("selection", "detector", "topology", "ntuple")}
-    return {**dict(run), **groups, "progress": sys.stdout.isatty()}
+    arguments = dict(run)
+    if datasets := arguments.pop("datasets"):
+        from coffea_massfit.events.io.inputs import of_datasets
+
+        arguments["files"] = of_datasets(run.files, datasets)
+    return arguments | groups
 
 
 def _constraint(name: str, text: str, decay: Decay, follows_scales: bool) -> Constraint:
@@ -153,6 +173,31 @@ def fit_arguments(settings: FitSettings, topology: Topology, backgrounds: Sequen
     if calibration is not None:
         arguments[calibration.method]["calibration"] = calibration
     return arguments
+
+
+def fit_jobs(samples: Mapping[str, Sample], fits: Mapping[str, Fits]) -> Jobs:
+    """From each category's sample and its own ``fit_arguments``."""
+    jobs, first = Jobs(), next(iter(fits.values()))
+    if len({tuple(own) for own in fits.values()}) > 1:
+        raise SettingsError("the categories' calibrations are for different methods")
+    for method, options in first.items():
+        categories = {
+            name: Category(
+                sample, **{key: own for key, own in fits[name][method].items() if key in OWN_OPTIONS}
+            )
+            for name, sample in samples.items()
+        }
+        jobs[method] = categories, {key: own for key, own in options.items() if key not in OWN_OPTIONS}
+    return jobs
+
+
+def file_of(category: str, name: str) -> str:
+    """The ``name`` of a file, with a category's before its suffix. Any text gives a name of its own."""
+    if category == PLAIN:
+        return name
+    plain = re.sub(r"[^a-z0-9_]", "_", category.lower())[:40]
+    mark = "" if plain == category else f"-{zlib.crc32(category.encode(errors='replace')):08x}"
+    return name.replace(".", f"-{plain}{mark}.", 1)
 
 
 def display_names(settings: SettingsFile) -> dict[str, str]:

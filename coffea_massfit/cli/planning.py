@@ -4,21 +4,30 @@ import math
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import coffea_massfit as mf
 from coffea_massfit.cli import simulation
 from coffea_massfit.cli.checking import check_fits, say_unused
+from coffea_massfit.cli.grids import mass_points
 from coffea_massfit.cli.keeping import Steps
-from coffea_massfit.cli.options import Fits, display_names, fit_arguments, load_settings, numbers
+from coffea_massfit.cli.options import (
+    Jobs,
+    display_names,
+    fit_jobs,
+    load_settings,
+    numbers,
+)
 from coffea_massfit.files.addresses import local_folder
 from coffea_massfit.files.writing import remove, require_writable, write_json
+from coffea_massfit.inference.setup.categories import naming
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.model.backgrounds.simulated import expected_events
 from coffea_massfit.report import terminal
 from coffea_massfit.report.saving import figure_series, save_figure
 from coffea_massfit.resources import require_count
-from coffea_massfit.settings.file import SettingsFile, SimulationSettings
+from coffea_massfit.settings.file import SettingsFile
+from coffea_massfit.settings.tables import SimulationSettings
 from coffea_massfit.studies.expectation import pseudo_experiments
 
 _FACTORS = (0.5, 1.0, 2.0)  # of the planned luminosity
@@ -28,31 +37,37 @@ class Signal(NamedTuple):
     """``n_expected`` of its events are expected after the cuts, at this ``luminosity`` in 1/fb."""
 
     sample: mf.Sample
-    masses: tuple[float, ...]
+    masses: tuple[Any, ...]
     n_expected: float
     luminosity: float
 
 
-def _luminosity(settings: SettingsFile, point: SimulationSettings) -> float:
-    """That of the whole plan, in 1/fb."""
+def luminosity_of(settings: SettingsFile, point: SimulationSettings) -> float | None:
+    """That of one category in 1/fb, wherever its settings give it."""
     given = {"the signal": point.luminosity, "[report]": settings.report.luminosity}
     given |= {f"the background {own.name!r}": own.luminosity for own in settings.backgrounds}
     stated = {what: luminosity for what, luminosity in given.items() if luminosity}
-    if not stated:
-        raise mf.SettingsError(
-            "pseudo-experiments need a luminosity in 1/fb; give it in that [[simulation]] entry"
-        )
     if len(set(stated.values())) > 1:
         listed = ", ".join(f"{luminosity:g}/fb for {what}" for what, luminosity in stated.items())
         raise mf.SettingsError(f"a plan has one luminosity, but the settings give {listed}")
-    return next(iter(stated.values()))
+    return next(iter(stated.values()), None)
 
 
 def _signal(settings: SettingsFile) -> Signal:
-    point = next((own for own in settings.simulation if own.cross_section or own.luminosity), None)
+    point = next(
+        (
+            own
+            for own in sorted(mass_points(settings), key=lambda own: not own.cross_section)
+            if own.cross_section or own.luminosity
+        ),
+        None,
+    )
     if point is None:
         raise mf.SettingsError("pseudo-experiments need a [[simulation]] entry with a cross_section in pb")
-    luminosity = _luminosity(settings, point)
+    if (luminosity := luminosity_of(settings, point)) is None:
+        raise mf.SettingsError(
+            "pseudo-experiments need a luminosity in 1/fb; give it in that [[simulation]] entry"
+        )
     sample = simulation.read_simulation(point.files, settings, point.model)
     if len(sample) == 0:
         raise mf.InputError("no event of the simulated signal passes the selection")
@@ -63,23 +78,54 @@ def _signal(settings: SettingsFile) -> Signal:
     return Signal(sample, point.masses, count, luminosity)
 
 
-def one_experiment(settings: SettingsFile, seed: int) -> tuple[mf.Sample, Fits]:
-    """A pseudo-experiment, and the settings' fits with its own backgrounds and constraints."""
-    require_count(seed, "--seed", 0)
-    signal = _signal(settings)
-    fits = fit_arguments(settings.fit, settings.topology, simulation.backgrounds_of(settings))
-    sample, drawn = next(
-        pseudo_experiments(signal.sample, signal.masses, signal.n_expected, seed, next(iter(fits.values())))
+def _planned(settings: SettingsFile) -> tuple[dict[str, Signal], Jobs]:
+    """Each category's signal, and the settings' fits with that signal in the place of the data."""
+    categories, signals = settings.by_category(), {}
+    for name, own in categories.items():
+        with naming(name):
+            terminal.say_category(name)
+            signals[name] = _signal(own)
+    if len({own.masses for own in signals.values()}) > 1:
+        raise mf.SettingsError("the categories' signals must have the same masses")
+    return signals, fit_jobs(
+        {name: own.sample for name, own in signals.items()}, simulation.prepared_fits(categories)
     )
-    return sample, {
-        method: options | {name: drawn[name] for name in ("backgrounds", "constraints") if options.get(name)}
-        for method, options in fits.items()
+
+
+def one_experiment(settings: SettingsFile, seed: int) -> Jobs:
+    """The settings' fits of one pseudo-experiment, with its own backgrounds and constraints."""
+    require_count(seed, "--seed", 0)
+    signals, jobs = _planned(settings)
+    (planned, quoted), masses = next(iter(jobs.values())), next(iter(signals.values())).masses
+    counts = {name: own.n_expected for name, own in signals.items()}
+    drawn, measured = next(pseudo_experiments(planned, masses, counts, seed, quoted))
+
+    def redrawn(name: str, own: mf.Category) -> mf.Category:
+        return replace(
+            own, sample=drawn[name].sample, backgrounds=own.backgrounds and drawn[name].backgrounds
+        )
+
+    return {
+        method: (
+            {name: redrawn(name, own) for name, own in events.items()},
+            options | {"constraints": measured["constraints"]},
+        )
+        for method, (events, options) in jobs.items()
     }
+
+
+def _scaled(category: mf.Category, factor: float) -> mf.Category:
+    """At so many times the luminosity."""
+    backgrounds = [
+        replace(own, expected=own.expected and own.expected * factor) for own in category.backgrounds
+    ]
+    return replace(category, backgrounds=backgrounds)
 
 
 def expect(arguments: Namespace) -> None:
     settings, folder = load_settings(arguments), local_folder(arguments.output)
-    method, options = next(iter(check_fits(settings).items()))
+    for own in settings.by_category().values():
+        check_fits(own)
     wanted = numbers(arguments.luminosities, "--luminosities") if arguments.luminosities else ()
     if not all(0 < luminosity < math.inf for luminosity in wanted):
         raise mf.SettingsError(f"--luminosities must be positive, not {arguments.luminosities}")
@@ -89,25 +135,24 @@ def expect(arguments: Namespace) -> None:
     target, figure = folder / "expected.json", figure_series(folder, "precision")
     require_writable(target, "expectation", simulation.named_inputs(settings))
     figure.require_writable()
-    if simulation.calibrates(settings, options):
-        simulation.require_room_for_calibration(folder)
-    signal, backgrounds = _signal(settings), simulation.backgrounds_of(settings)
+    simulation.require_room_for_calibrations(folder, settings)
+
+    signals, jobs = _planned(settings)
+    method, (events, options) = next(iter(jobs.items()))
+    planned, counts = (
+        sum(own.luminosity for own in signals.values()),
+        {name: own.n_expected for name, own in signals.items()},
+    )
     plans, run = {}, settings.run
     with Steps() as steps:
-        if simulation.calibrates(settings, options):
-            size = max(round(signal.n_expected), 1)
-            options["calibration"] = simulation.calibration_for(settings, method, size, folder, backgrounds)
-            steps.keep("the calibration", folder / simulation.CALIBRATION_FILE)
-        for luminosity in wanted or [factor * signal.luminosity for factor in _FACTORS]:
-            factor = luminosity / signal.luminosity
-            options["backgrounds"] = [
-                replace(own, expected=own.expected and own.expected * factor) for own in backgrounds
-            ]
+        events = simulation.calibrated(events, counts, settings.by_category(), method, folder, steps)
+        for luminosity in wanted or [factor * planned for factor in _FACTORS]:
+            factor = luminosity / planned
             with terminal.progress_bar(f"Fitting for {luminosity:g}/fb") as update:
                 plans[luminosity] = mf.expect(
-                    signal.sample,
-                    signal.masses,
-                    signal=factor * signal.n_expected,
+                    {name: _scaled(own, factor) for name, own in events.items()},
+                    next(iter(signals.values())).masses,
+                    signal={name: factor * count for name, count in counts.items()},
                     n_samples=arguments.samples,
                     seed=arguments.seed,
                     workers=run.workers,
@@ -125,5 +170,10 @@ def expect(arguments: Namespace) -> None:
         if METHODS[method].is_probabilistic:
             draw = partial(mf.plot.precision, plans, names=display_names(settings))
             label = settings.report.label
-            save_figure(draw, folder / "precision.pdf", label=label and label.replace(luminosity=None))
+            save_figure(
+                draw,
+                folder / "precision.pdf",
+                label=label and label.replace(luminosity=None),
+                is_simulated=True,
+            )
     terminal.say(f"Wrote {target}")

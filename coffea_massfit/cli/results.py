@@ -1,17 +1,20 @@
 """The folder of results that ``massfit run`` and ``massfit fit`` fill, step by step."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import coffea_massfit as mf
 from coffea_massfit.cli import simulation
 from coffea_massfit.cli.keeping import Steps
-from coffea_massfit.cli.options import Fits, display_names
+from coffea_massfit.cli.options import Jobs, display_names
 from coffea_massfit.files.addresses import PathLike, local_folder
 from coffea_massfit.files.ownership import kind_of
 from coffea_massfit.files.writing import remove, require_writable, write_json, write_text
+from coffea_massfit.inference.results.no_cascade import lacks_cascade
+from coffea_massfit.inference.setup.categories import PLAIN
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.report import terminal
 from coffea_massfit.report.hepdata import record_files
@@ -27,7 +30,9 @@ _FILES = {
     "events.parquet": "export of events",
     "events.root": "export of events",
 }
-_TO_COMPARE = ("backgrounds", "uncertainties", "constraints", "fixed", "use_weights", "spin")
+_TO_COMPARE = ("constraints", "fixed", "spin")
+_TOYS_WITHOUT_CASCADE = 50  # enough for a p-value that is not small
+Categories = dict[str, mf.Category]
 
 
 class Results:
@@ -49,8 +54,7 @@ class Results:
             self._figures.require_writable()
         if settings.report.hepdata:
             self._record.require_writable()
-        if settings.simulation and not settings.fit.calibration:
-            simulation.require_room_for_calibration(self.folder)
+        simulation.require_room_for_calibrations(self.folder, settings)
 
     def clear(self) -> None:
         """An earlier run's masses must not stand beside this run's sample."""
@@ -66,50 +70,63 @@ class Results:
         write_json(self.folder / _RESULT, self._content, "result")
         self._steps.keep(what, self.folder / _RESULT)
 
-    def _calibrated(self, sample: mf.Sample, options: dict[str, Any]) -> dict[str, Any]:
-        """With a calibration for as many signal events as a first fit finds."""
-        if not simulation.calibrates(self._settings, options):
-            return options
+    def _calibrated(
+        self, events: Categories, options: dict[str, Any], settings: Mapping[str, SettingsFile]
+    ) -> Categories:
+        """With calibrations for as many signal events as a first fit finds."""
+        if not simulation.to_calibrate(settings, options["method"]):
+            return events
         with terminal.progress_bar("Counting the signal"):
-            first = mf.fit(sample, **dict[str, Any](options, checks=False, uncertainties=None))
+            plain = {name: replace(own, uncertainties=None) for name, own in events.items()}
+            first = mf.fit(plain, **dict[str, Any](options, checks=False))
         self.clear()
         self._add("the masses", first.to_dict())
         if not first.valid:
             terminal.say(
                 "Warning: a first fit is not valid, so [[simulation]] was not used to calibrate.", "yellow"
             )
-            return options
+            return events
         model, values, _ = first.live()
-        size, backgrounds = round(model.cost.signal_size(values)), options.get("backgrounds", ())
+        sizes = {
+            own.name: part.signal_size(at)
+            for own, (part, at) in zip(model.cost.placings, model.cost.at(values))
+        }
         with self._steps.optional("the calibration"):
-            calibration = simulation.calibration_for(
-                self._settings, first.method, size, self.folder, backgrounds
-            )
-            self._steps.keep("the calibration", self.folder / simulation.CALIBRATION_FILE)
-            return options | {"calibration": calibration}
-        return options
+            return simulation.calibrated(events, sizes, settings, first.method, self.folder, self._steps)
+        return events
 
-    def _fit(
-        self, sample: mf.Sample, quoted: dict[str, Any], others: Sequence[dict[str, Any]]
-    ) -> list[mf.Result]:
-        fit = self._settings.fit
-        # A fitted jet scale is in the intervals, so its shift is given only on request.
-        is_wanted = "jet_scale_uncertainty" in fit.model_fields_set or not fit.uncertainties
+    def _fit(self, jobs: Jobs) -> list[mf.Result]:
+        fit, ((events, quoted), *others) = self._settings.fit, jobs.values()
+        # A declared jet scale is in the intervals, so its shift is given only on request.
+        is_wanted = "jet_scale_uncertainty" in fit.model_fields_set or not any(
+            own.uncertainties for own in events.values()
+        )
         jet_scale = (
             fit.jet_scale_uncertainty if is_wanted and METHODS[quoted["method"]].is_probabilistic else None
         )
         with terminal.progress_bar("Fitting") as update:
-            results = [mf.fit(sample, **quoted, jet_scale_uncertainty=jet_scale)]
+            results = [mf.fit(events, **quoted, jet_scale_uncertainty=jet_scale)]
             self.clear()
             self._add(
                 "the masses", {**results[0].to_dict(), "methods": {results[0].method: results[0].to_dict()}}
             )
-            for options in others:
-                update(len(results), 1 + len(others))
+            for own_events, options in others:
+                update(len(results), len(jobs))
                 with self._steps.optional(f"the fit by {options['method']}"):
-                    results.append(mf.fit(sample, **options))
+                    results.append(mf.fit(own_events, **options))
                     self._add("the masses", {"methods": {own.method: own.to_dict() for own in results}})
         return results
+
+    def _significance(self, result: mf.Result, n_toys: int) -> mf.Significance | None:
+        run = self._settings.run
+        with self._steps.optional("the significance"):
+            with terminal.progress_bar("Fitting the backgrounds alone") as update:
+                found = mf.significance(
+                    result, n_toys, workers=run.workers, scheduler=run.scheduler, progress=update
+                )
+            self._add("the significance", {"significance": found.to_dict()})
+            return found
+        return None
 
     def _export(self, results: Sequence[mf.Result]) -> None:
         with self._steps.optional("the LaTeX table"):
@@ -133,7 +150,11 @@ class Results:
         return None
 
     def _report(
-        self, results: Sequence[mf.Result], spins: mf.SpinRanking | None, calibration: Any
+        self,
+        results: Sequence[mf.Result],
+        spins: mf.SpinRanking | None,
+        calibration: Any,
+        significance: mf.Significance | None,
     ) -> Report | None:
         if self._has_report:
             with self._steps.optional("the report"), terminal.progress_bar("Drawing"):
@@ -141,48 +162,52 @@ class Results:
                 report = Report.drawn(
                     results, self.folder, self._names, own.title, spins, calibration, own.label
                 )
-                self._steps.keep("the report", report.write())
+                self._steps.keep("the report", report.write((), significance))
                 return report
         return None
 
-    def _long_studies(
-        self, sample: mf.Sample, result: mf.Result, options: dict[str, Any], report: Report | None
-    ) -> None:
-        """They come last, and each adds its finding to a report that is already whole."""
-        fit, run, ranking = self._settings.fit, self._settings.run, list[mf.Result]()
-        if fit.compare:
-            with self._steps.optional("the comparison of the hypotheses"):
-                with terminal.progress_bar("Comparing the hypotheses"):
-                    ranking = mf.compare(
-                        sample, **{name: options[name] for name in _TO_COMPARE if name in options}
-                    )
-                self._add("the hypotheses", {"hypotheses": [own.to_dict() for own in ranking]})
-                terminal.show_ranking(ranking, Labels(self._names))
-                if report is not None:
-                    report.write(ranking)
-        if fit.significance:
-            with self._steps.optional("the significance"):
-                with terminal.progress_bar("Fitting the backgrounds alone") as update:
-                    significance = mf.significance(
-                        result,
-                        fit.significance,
-                        workers=run.workers,
-                        scheduler=run.scheduler,
-                        progress=update,
-                    )
-                self._add("the significance", {"significance": significance.to_dict()})
-                terminal.say(significance)
-                if report is not None:
-                    report.write(ranking, significance)
+    def _ranking(self, events: Categories, options: dict[str, Any]) -> list[mf.Result]:
+        with self._steps.optional("the comparison of the hypotheses"):
+            with terminal.progress_bar("Comparing the hypotheses"):
+                plain = {name: replace(own, calibration=None) for name, own in events.items()}
+                ranking = mf.compare(
+                    plain, **{name: options[name] for name in _TO_COMPARE if name in options}
+                )
+            self._add("the hypotheses", {"hypotheses": [own.to_dict() for own in ranking]})
+            terminal.show_ranking(ranking, Labels(self._names))
+            return ranking
+        return []
 
-    def fill(self, sample: mf.Sample, fits: Fits, already_said: Sequence[str] = ()) -> None:
-        """Fit the sample, and write each finding as soon as it is known."""
-        quoted, *others = fits.values()
-        quoted = self._calibrated(sample, quoted)
-        results = self._fit(sample, quoted, others)
-        terminal.show_results(results, Labels(self._names), already_said)
+    def fill(
+        self,
+        jobs: Jobs,
+        already_said: Sequence[str] = (),
+        categories: Mapping[str, SettingsFile] | None = None,
+    ) -> None:
+        """Fit, and write each finding as soon as it is known. The long studies add to a report that is whole.
+
+        ``categories`` are their settings, if the samples have changed those.
+        """
+        fit, (method, (events, options)) = self._settings.fit, next(iter(jobs.items()))
+        events = self._calibrated(events, options, categories or self._settings.by_category())
+        best, *_ = results = self._fit(jobs | {method: (events, options)})
+        significance = None
+        if lacks_cascade(best) and best.yields:  # the p-value is then the finding
+            significance = self._significance(best, fit.significance or _TOYS_WITHOUT_CASCADE)
+        terminal.show_results(results, Labels(self._names), already_said, significance)
         self._export(results)
-        report = self._report(results, self._spins(results[0]), quoted.get("calibration"))
-        self._long_studies(sample, results[0], quoted, report)
+        calibration = events[PLAIN].calibration if PLAIN in events else None
+        report = self._report(results, self._spins(best), calibration, significance)
+        ranking = self._ranking(events, options) if fit.compare else []
+        if ranking and report is not None:
+            report.write(ranking, significance)
+        if (
+            fit.significance
+            and not lacks_cascade(best)
+            and (significance := self._significance(best, fit.significance))
+        ):
+            terminal.say(significance)
+            if report is not None:
+                report.write(ranking, significance)
         written: list[Path] = [self.folder / _RESULT, *[self.folder / PAGE] * (report is not None)]
         terminal.say(f"Wrote {' and '.join(map(str, written))}")

@@ -2,25 +2,29 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import coffea_massfit as mf
-from coffea_massfit.cli.options import selection_arguments
+from coffea_massfit.cli.grids import mass_points
+from coffea_massfit.cli.keeping import Steps
+from coffea_massfit.cli.options import Fits, file_of, fit_arguments, selection_arguments
 from coffea_massfit.files.addresses import inside, matching
 from coffea_massfit.files.ownership import kind_of
 from coffea_massfit.files.reading import read_json
 from coffea_massfit.files.writing import require_writable, write_json
+from coffea_massfit.inference.setup.categories import naming
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.report import terminal
 from coffea_massfit.sample.accumulator import history_of, recipe_of
-from coffea_massfit.settings.file import BackgroundSettings, SettingsFile
+from coffea_massfit.settings.file import SettingsFile
 from coffea_massfit.settings.selection import DATA_ONLY
+from coffea_massfit.settings.tables import BackgroundSettings, Simulated
 
 SAMPLE_FILE, CALIBRATION_FILE = "sample.parquet", "calibration.json"
-_STAMP = f".{CALIBRATION_FILE}.inputs"
 
 
 def _saved_samples(files: Sequence[str]) -> list[str]:
@@ -39,11 +43,15 @@ def _saved_samples(files: Sequence[str]) -> list[str]:
 
 def named_inputs(settings: SettingsFile) -> list[str]:
     """The files that the settings name, with the saved samples that their folders and patterns stand for."""
-    groups = [own.files for own in settings.backgrounds] + [own.files for own in settings.simulation]
-    groups += [
-        (file,) for point in settings.simulation for pair in point.variations.values() for file in pair
-    ]
-    return [*settings.run.files, *(path for files in groups for path in (*files, *_saved_samples(files)))]
+    found = []
+    for own in settings.by_category().values():
+        simulated = [*own.backgrounds, *own.simulation]
+        groups = [entry.files for entry in simulated]
+        groups += [
+            (file,) for entry in simulated for varied in entry.varied.values() for file in varied.files
+        ]
+        found += [*own.run.files, *(path for files in groups for path in (*files, *_saved_samples(files)))]
+    return found
 
 
 def _differences(sample: mf.Sample, settings: SettingsFile, ignored: Collection[str]) -> Iterator[str]:
@@ -83,15 +91,50 @@ def read_simulation(files: Sequence[str], settings: SettingsFile, model: str | N
             )
         return sample
     selection = settings.selection.replace(lumi_mask=None, is_data=False)
-    run = settings.run.replace(files=files, model=model)
+    run = settings.run.replace(files=files, datasets=(), model=model)
     return mf.select(**selection_arguments(settings.replace(selection=selection, run=run)))
+
+
+def with_variations(entry: Simulated, settings: SettingsFile) -> tuple[mf.Sample, dict[str, mf.Variation]]:
+    """An entry's sample, which keeps the weights that its variations name; and those variations."""
+    wanted = [
+        *settings.ntuple.varied_weights,
+        *(name for own in entry.varied.values() for name in own.weights),
+    ]
+    keeping = settings.replace(ntuple=settings.ntuple.replace(varied_weights=list(dict.fromkeys(wanted))))
+    return read_simulation(entry.files, keeping, entry.model), {
+        name: mf.Variation(
+            [*(read_simulation([file], settings, entry.model) for file in own.files), *own.weights],
+            own.combine,
+        )
+        for name, own in entry.varied.items()
+    }
+
+
+def digest_of(samples: Iterable[mf.Sample], *others: Any) -> str:
+    """It changes with the events and the settings of any of the ``samples``, and with these plain values."""
+    digest = hashlib.sha256(json.dumps([mf.__version__, *others]).encode())
+    for sample in samples:
+        digest.update(recipe_of(sample).model_dump_json().encode())
+        digest.update(
+            b"".join(
+                sample.column(name).tobytes()
+                for name in ("p4", "met", "true_met", "weight", "varied_weights")
+            )
+        )
+    return digest.hexdigest()
+
+
+def samples_in(variations: Iterable[mf.Variation]) -> list[mf.Sample]:
+    return [member for own in variations for member in own.members if isinstance(member, mf.Sample)]
 
 
 def _background(given: BackgroundSettings, settings: SettingsFile) -> mf.Background:
     stated = given.model_dump(
         include={"expected", "uncertainty", "cross_section", "luminosity", "sum_of_weights"}
     )
-    return mf.Background(read_simulation(given.files, settings, given.model), given.name, **stated)
+    sample, variations = with_variations(given, settings)
+    return mf.Background(sample, given.name, **stated, variations=variations)
 
 
 def backgrounds_of(settings: SettingsFile) -> list[mf.Background]:
@@ -124,69 +167,103 @@ def calibrate(
         )
 
 
-def why_not_calibrating(options: Mapping[str, Any]) -> str | None:
-    """The reason why a fit with these options has no use for the settings' simulation."""
-    if "calibration" in options:
+def why_not_calibrating(settings: SettingsFile, method: str) -> str | None:
+    """The reason why a fit by this method has no use for the settings' simulation."""
+    if settings.fit.calibration:
         return "a calibration is given"
-    return None if METHODS[options["method"]].is_probabilistic else f"{options['method']} has no intervals"
+    return None if METHODS[method].is_probabilistic else f"{method} has no intervals"
 
 
-def calibrates(settings: SettingsFile, options: Mapping[str, Any]) -> bool:
-    return bool(settings.simulation) and not why_not_calibrating(options)
+def to_calibrate(settings: Mapping[str, SettingsFile], method: str) -> dict[str, SettingsFile]:
+    """The settings of the categories that take their calibration from ``[[simulation]]``."""
+    return {
+        name: own for name, own in settings.items() if own.simulation and not why_not_calibrating(own, method)
+    }
 
 
-def require_room_for_calibration(folder: Path) -> None:
-    require_writable(folder / CALIBRATION_FILE, "calibration")
-    require_writable(folder / _STAMP, "calibration stamp")
+def _calibration_files(folder: Path, category: str) -> tuple[Path, Path]:
+    """The calibration, and the stamp of its inputs."""
+    name = file_of(category, CALIBRATION_FILE)
+    return folder / name, folder / f".{name}.inputs"
 
 
-def calibration_for(
-    settings: SettingsFile, method: str, size: int, folder: Path, backgrounds: Sequence[mf.Background]
+def require_room_for_calibrations(folder: Path, settings: SettingsFile) -> None:
+    for name, own in settings.by_category().items():
+        if own.simulation and not own.fit.calibration:
+            for path, kind in zip(_calibration_files(folder, name), ("calibration", "calibration stamp")):
+                require_writable(path, kind)
+
+
+def _calibration_for(
+    settings: SettingsFile,
+    method: str,
+    size: int,
+    backgrounds: Sequence[mf.Background],
+    files: tuple[Path, Path],
 ) -> mf.Calibration:
-    """From the settings' simulation. It is saved in the ``folder``, and used again while nothing changes."""
-    points, fit = settings.simulation, settings.fit
+    """From the settings' simulation. It is saved in the ``files``, and used again while nothing changes."""
+    points, fit, (target, stamp) = mass_points(settings), settings.fit, files
     if len({frozenset(point.variations) for point in points}) > 1:
         raise mf.SettingsError("every simulated point needs the same variations")
-    samples = [read_simulation(point.files, settings, point.model) for point in points]
-    variations = {
-        name: [
-            tuple(read_simulation([file], settings, point.model) for file in point.variations[name])
-            for point in points
-        ]
-        for name in points[0].variations
-    }
+    samples, varied = zip(*(with_variations(point, settings) for point in points))
     options: dict[str, Any] = {"method": method, "size": size, "n_samples": fit.calibration_fits}
-    counted = [own for own in backgrounds if own.expected]
-    inputs = [
-        mf.__version__,
-        [own.describe() for own in counted],
-        options,
-        [p.masses for p in points],
-        list(variations),
-        fit.identical,
-        fit.tie,
-        fit.spin,
-        fit.use_weights,
-    ]
-    digest = hashlib.sha256(json.dumps(inputs).encode())
-    for sample in (*samples, *(s for pairs in variations.values() for pair in pairs for s in pair)):
-        digest.update(recipe_of(sample).model_dump_json().encode())
-        digest.update(b"".join(sample.column(name).tobytes() for name in ("p4", "met", "true_met", "weight")))
-    target, stamp = folder / CALIBRATION_FILE, folder / _STAMP
+    digest = digest_of(
+        [*samples, *(sample for own in varied for sample in samples_in(own.values()))],
+        [own.describe() for own in backgrounds],
+        [
+            [point.masses, {name: [own.combine, own.weights] for name, own in point.varied.items()}]
+            for point in points
+        ],
+        [options, fit.identical, fit.tie, fit.spin, fit.use_weights],
+    )
     with suppress(mf.InputError):
-        if read_json(stamp) == [
-            digest.hexdigest(),
-            (stored := mf.Calibration.load(target)).describe()["sha256"],
-        ]:
+        if read_json(stamp) == [digest, (stored := mf.Calibration.load(target)).describe()["sha256"]]:
             return stored
+    variations = {name: [own[name] for own in varied] for name in varied[0]}
+    truths = [point.masses for point in points]
     calibration = calibrate(
-        samples,
-        [point.masses for point in points],
-        settings,
-        variations=variations,
-        backgrounds=counted,
-        **options,
+        samples, truths, settings, variations=variations, backgrounds=backgrounds, **options
     )
     calibration.save(target)
-    write_json(stamp, [digest.hexdigest(), calibration.describe()["sha256"]], "calibration stamp")
+    write_json(stamp, [digest, calibration.describe()["sha256"]], "calibration stamp")
     return calibration
+
+
+def calibrated(
+    categories: Mapping[str, mf.Category],
+    sizes: Mapping[str, float],
+    settings: Mapping[str, SettingsFile],
+    method: str,
+    folder: Path,
+    steps: Steps,
+) -> dict[str, mf.Category]:
+    """With a calibration for each that has a simulation. They have these ``sizes`` of signal.
+
+    Each is calibrated as if it had the signal of all, and backgrounds in its own proportion.
+    """
+    found, total = dict(categories), sum(sizes.values())
+    for name, own in to_calibrate(settings, method).items():
+        factor, files = (
+            total / max(sizes.get(name, 0.0), 1.0) if name else 1.0,
+            _calibration_files(folder, name),
+        )
+        counted = [
+            replace(b, expected=factor * b.expected, variations=None)
+            for b in found[name].backgrounds
+            if b.expected
+        ]
+        with naming(name):
+            calibration = _calibration_for(own, method, max(round(total), 1), counted, files)
+        steps.keep("the calibration" + f" of {name}" * bool(name), files[0])
+        found[name] = replace(found[name], calibration=calibration)
+    return found
+
+
+def prepared_fits(settings: Mapping[str, SettingsFile]) -> dict[str, Fits]:
+    """Each category's ``fit_arguments``, with its backgrounds."""
+    found = {}
+    for name, own in settings.items():
+        with naming(name):
+            terminal.say_category(name if own.backgrounds else "")
+            found[name] = fit_arguments(own.fit, own.topology, backgrounds_of(own))
+    return found

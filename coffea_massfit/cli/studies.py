@@ -73,7 +73,7 @@ def calibrate(arguments: Namespace) -> None:
         remove(figures.earlier())
         for name in figure_names(calibration):
             draw = partial(mf.plot.calibration, calibration, name, names=display_names(settings))
-            save_figure(draw, figures.folder / f"{name}.pdf", label=settings.report.label)
+            save_figure(draw, figures.folder / f"{name}.pdf", label=settings.report.label, is_simulated=True)
     terminal.say(f"Wrote {arguments.output}, and its figures to {figures.folder}")
 
 
@@ -141,5 +141,7 @@ def ensemble(arguments: Namespace) -> None:
                 [name for name in found.results[0].topology.masses[0] if name in found.names], 2
             ):
                 draw = partial(mf.plot.scatter, found, x, y, names=display_names(settings))
-                save_figure(draw, folder / f"{method}_{y}_{x}.pdf", label=settings.report.label)
+                save_figure(
+                    draw, folder / f"{method}_{y}_{x}.pdf", label=settings.report.label, is_simulated=True
+                )
     terminal.say(f"Wrote {target} and the scatter plots beside it")

@@ -3,16 +3,19 @@
 import json
 import os
 from argparse import Namespace
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from coffea_massfit.cli.options import file_of
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.inspecting import Layout, inspect_file
-from coffea_massfit.events.io.inputs import expand
+from coffea_massfit.events.io.inputs import Input, expand
 from coffea_massfit.files.addresses import is_remote, local_path
 from coffea_massfit.files.writing import require_writable, write_text
 from coffea_massfit.report.terminal import say
+from coffea_massfit.settings.btag import ERAS
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.text import one_line, without_secrets
 
@@ -31,7 +34,7 @@ _REST = """
 [fit]
 # methods = ["likelihood", "xi2"]
 # constraints = { mll = "77.0 +- 0.5" }  # an endpoint measured on other events
-# uncertainties = { jet_scale = 0.02 }  # fitted, and included in the intervals
+# uncertainties = { jet_scale = 0.02 }  # included in the intervals
 # calibration = "calibration.json"  # from massfit calibrate
 # significance = 200  # pseudo-experiments, for the p-value of the backgrounds alone
 # measure_spin = true
@@ -93,6 +96,24 @@ def _tagging(layout: Layout) -> Iterator[str]:
         yield "# btag_threshold = ..."
 
 
+def _categories(inputs: Sequence[Input], has_eras: bool) -> Iterator[str]:
+    """One for each year or era that the fileset's metadata name, if they name several.
+
+    If the file ``has_eras``, those that are known set their b tag.
+    """
+    metadata = [{str(key).lower(): value for key, value in own.metadata.items()} for own in inputs]
+    key = next((key for key in ("year", "era") if all(own.get(key) for own in metadata)), None)
+    datasets = defaultdict[str, dict[str, None]](dict)
+    for item, own in zip(inputs, metadata if key else ()):
+        datasets[str(own[str(key)])][item.dataset] = None
+    for name in sorted(datasets) if len(datasets) > 1 else ():
+        yield "[[categories]]  # it inherits whatever it does not set"
+        yield from (_line("name", name), _line("datasets", list(datasets[name])))
+        yield from [f"selection = {{ {_line('era', name)} }}"] * (has_eras and name in ERAS)
+        yield "# " + _line("calibration", file_of(name, "calibration.json"))
+        yield f"# uncertainties = {{ {json.dumps(f'jet_scale:{name}')} = 0.01 }}  # this category's alone\n"
+
+
 def init(arguments: Namespace) -> None:
     target = local_path(arguments.output)
     if target.is_file() and target.stat().st_size and not arguments.force:
@@ -128,7 +149,10 @@ def init(arguments: Namespace) -> None:
         '# lumi_mask = "golden.json"  # for collision data',
         "# min_met = 150  # GeV; the fit allows for this cut",
     ]
-    write_text(target, "\n".join(lines) + "\n" + _REST, kind)
+    categories = _categories(
+        [first, *others], has_eras=any(line.startswith(("era =", "btag_threshold =")) for line in lines)
+    )
+    write_text(target, "\n".join([*lines, _REST, *categories]).rstrip() + "\n", kind)
     if points:
         say(f"This grid has {len(points)} mass points; choose one as model: {', '.join(sorted(points))}")
     say(f"Wrote {target}. Check it, and then: massfit run --settings {target}")

@@ -78,8 +78,26 @@ def _of_version_3(described: dict[str, Any]) -> dict[str, Any]:
     return described | {"learned": {"at": at, "recoil": recoil, "jet_energy": jet_energy or 0.0}}
 
 
+def _with_categories(described: dict[str, Any]) -> dict[str, Any]:
+    """They had one category, and the variations of a calibration were part of its distortion."""
+    category = {name: described.pop(name, None) for name in ("events", "options", "learned", "distortion")}
+    nuisances = [(name, sigma) for name, sigma, _ in described["nuisances"]]
+    if distortion := category["distortion"]:
+        variations = distortion.pop("variations")
+        held = [described["held"][name] for name, _ in nuisances[len(nuisances) - len(variations) :]]
+        distortion["shift"] = distortion["shift"] + np.array(held) @ variations
+    return described | {"categories": [category | {"name": ""}], "nuisances": nuisances}
+
+
 def migrated_state(state: dict[str, Any]) -> dict[str, Any]:
     """A pickled result's fields as they are today, with a description in the place of its model."""
+    state = _described(state)
+    is_current = not state["model"] or "categories" in state["model"]
+    return state if is_current else state | {"model": _with_categories(state["model"])}
+
+
+def _described(state: dict[str, Any]) -> dict[str, Any]:
+    """With a description of one category in the place of its model."""
     if "hypothesis" not in state:
         old = state.pop("_objective", None)
         added = {"checks": {}, "yields": {}, "parameters": {}, "breakdown": {}, "stored_version": 1}

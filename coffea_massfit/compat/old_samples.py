@@ -1,4 +1,4 @@
-"""Samples of formats 1 and 2."""
+"""Samples of formats 1 to 3."""
 
 from typing import Any
 
@@ -6,9 +6,10 @@ import numpy as np
 
 
 def with_later_columns(arrays: dict[str, Any]) -> dict[str, Any]:
-    """They lack the true MET and the dataset."""
+    """They lack the varied weights, and the first two the true MET and the dataset."""
     met = arrays["met"]
-    return {"true_met": np.full(met.shape, np.nan), "dataset": np.zeros(len(met), np.uint32), **arrays}
+    added = {"true_met": np.full(met.shape, np.nan), "dataset": np.zeros(len(met), np.uint32)}
+    return added | {"varied_weights": np.zeros(len(met), [])} | arrays
 
 
 def pickled_sample(state: dict[str, Any]) -> dict[str, Any]:

@@ -14,6 +14,8 @@ _HEAD, _TAIL = 1 << 12, 1 << 22  # bytes; a page ends with its provenance, and a
 _BEGINNINGS = {
     "result": r'\{\s*"format": "coffea-massfit result"',
     "calibration": r'\{\s*"format": "coffea-massfit calibration"',
+    "limit": r'\{\s*"format": "coffea-massfit limits?"',
+    "workspace": r'\{\s*"measurements": \[\s*\{\s*"name": "coffea-massfit"',
     "calibration stamp": r'\[\s*"[0-9a-f]{64}",\s*"[0-9a-f]{64}"\s*\]\s*$',
     "ensemble": r'\{\s*"(\w+)": \{\s*"method": "\1",\s*"size": ',
     "expectation": r'\[\s*\{\s*"luminosity": [^,]+,\s*"method": "\w+",\s*"size": ',
@@ -81,7 +83,13 @@ def _kind(path: PathLike, stream: Any) -> str | None:
     if head.startswith(b"%PDF"):
         return "figure" if _is_figure(path, _tail(stream)) else None
     if head.lstrip().startswith(b"<!doctype html>"):
-        return "report" if re.search(rb"<h2>Provenance</h2>\s*<p>coffea-massfit ", _tail(stream)) else None
+        return (
+            "report"
+            if re.search(
+                rb"<h2>Provenance</h2>\s*(</summary>\s*<div [^>]*>\s*)?<p>coffea-massfit ", _tail(stream)
+            )
+            else None
+        )
     text = head.decode(errors="replace").lstrip("\ufeff")
     found = next((kind for kind, start in _BEGINNINGS.items() if re.match(start, text)), None)
     return found or ("HEPData record" if str(path).endswith(".yaml") and _is_unsigned_table(path) else None)

@@ -9,6 +9,7 @@ import numpy as np
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.fit import Located, finish, locate
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.categories import Events, read_categories
 from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import all_pulls, read_constraints
@@ -16,7 +17,7 @@ from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.spins import read_spin
 from coffea_massfit.model.named_decays import DECAYS, angles_for, decay_named
 from coffea_massfit.model.objective import Objective
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.progress import reporter
 
 _EXCLUDED = 10.0
 
@@ -33,16 +34,18 @@ def _applies(constraint: Any, decay: Decay) -> bool:
 
 def _scores(fits: Sequence[tuple[Objective, Array]]) -> Array:
     """Those of objectives at their best values. The constraints differ between them, so they do not count."""
-    n_signal = max(model.cost.signal_size(model.apparent(values)) for model, values in fits)
+    n_signal = max(model.cost.signal_size(values) for model, values in fits)
     scores = []
     for model, values in fits:
-        cost = model.cost.with_few_lost_jets() if has_likelihood(model) else model.cost
+        cost = model.cost.each(lambda own: own.with_few_lost_jets()) if has_likelihood(model) else model.cost
         alone = model.changed(cost=cost, constraints=()).at(values[None])[0]
         scores.append(alone + cost.decay.penalty(values, n_signal))
     return np.array(scores)
 
 
-def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: Any) -> list[Result]:
+def compare(
+    sample: Events, hypotheses: Iterable[str] | None = None, *, progress: bool | None = None, **options: Any
+) -> list[Result]:
     """Fit each hypothesis about the decay without starting values, and rank them.
 
     The ranking is by −2 ln L plus a penalty for a hypothesis with k parameters more than the plain
@@ -52,8 +55,9 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
     only rough intervals, from the curvature.
 
     Args:
-        sample: The events.
+        sample: The events, or their categories, as for ``fit``.
         hypotheses: Their names, as for ``fit``. The default is all six.
+        progress: As for ``fit``.
         **options: For ``fit``. Each hypothesis takes those constraints and fixed masses that apply to it.
 
     Returns:
@@ -67,12 +71,9 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
     """
     if refused := {"hypothesis", "start"} & options.keys():
         raise SettingsError(f"compare searches anew for every hypothesis, so it takes no {min(refused)}")
-    if not isinstance(sample, Sample):
-        raise SettingsError(
-            f"compare needs a Sample, not a {type(sample).__name__}; select or load one first"
-        )
+    topology = next(iter(read_categories(sample).values())).sample.topology
     names = DECAYS if hypotheses is None else [hypotheses] if isinstance(hypotheses, str) else hypotheses
-    decays = {decay.name: decay for decay in (decay_named(name, sample.topology) for name in names)}
+    decays = {decay.name: decay for decay in (decay_named(name, topology) for name in names)}
     if not decays:
         raise SettingsError("compare needs at least one hypothesis")
     constraints, fixed = read_constraints(options.pop("constraints", None)), options.pop("fixed", None) or {}
@@ -81,24 +82,28 @@ def compare(sample: Sample, hypotheses: Iterable[str] | None = None, **options: 
     angles = read_spin(options.pop("spin", None))
     known = {name for decay in decays.values() for name in decay.reported}
     unusable = [c for c in constraints if not any(_applies(c, decay) for decay in decays.values())]
-    located = list[Located]()
-    for name, decay in sorted(decays.items(), key=lambda item: item[0] != Result.hypothesis):
-        own = locate(
-            sample,
-            **{"method": "likelihood", "checks": False, **options},
-            hypothesis=name,
-            comparable_with=located[0].model if located else None,
-            spin=angles_for(name, angles),
-            constraints=[c for c in constraints if _applies(c, decay) or c in unusable],
-            fixed={
-                mass: value for mass, value in fixed.items() if mass in decay.reported or mass not in known
-            },
-        )
-        located.append(own)
-    first = _scores([(own.model, own.model.values(own.minima[0].point)) for own in located])
-    results = [
-        finish(own, is_rough=score > first.min() + 2 * _EXCLUDED) for own, score in zip(located, first)
-    ]
+    with reporter(progress, "Comparing the hypotheses") as update:
+        located = list[Located]()
+        for name, decay in sorted(decays.items(), key=lambda item: item[0] != Result.hypothesis):
+            own = locate(
+                sample,
+                **{"method": "likelihood", "checks": False, **options},
+                hypothesis=name,
+                comparable_with=located[0].model if located else None,
+                spin=angles_for(name, angles),
+                constraints=[c for c in constraints if _applies(c, decay) or c in unusable],
+                fixed={
+                    mass: value
+                    for mass, value in fixed.items()
+                    if mass in decay.reported or mass not in known
+                },
+            )
+            located.append(own)
+            update(len(located), len(decays) + 1)
+        first = _scores([(own.model, own.model.values(own.minima[0].point)) for own in located])
+        results = [
+            finish(own, is_rough=score > first.min() + 2 * _EXCLUDED) for own, score in zip(located, first)
+        ]
     scores = _scores([result.live()[:2] for result in results])
     best = results[scores.argmin()]
     return [

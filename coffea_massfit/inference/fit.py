@@ -1,29 +1,55 @@
 """The fit, from top to bottom."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from coffea_massfit.files.addresses import PathLike
-from coffea_massfit.inference.calibration.correction import Applied, calibrated, calibrated_detector
-from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration, read_calibration
+from coffea_massfit.inference.calibration.correction import Applied, calibrated
+from coffea_massfit.inference.calibration.record import Calibration, VariationShift, read_calibration
+from coffea_massfit.inference.calibration.suitability import (
+    calibrated_detector,
+    require_counted_once,
+    varied_effects,
+)
+from coffea_massfit.inference.checks.agreement import agreement
 from coffea_massfit.inference.checks.findings import diagnose, judged
 from coffea_massfit.inference.checks.verdicts import run_checks
 from coffea_massfit.inference.jet_scale import require_jet_scale, with_jet_scale_shift
+from coffea_massfit.inference.provenance import provenance
+from coffea_massfit.inference.results.categories import CategoryResults, FitsAlone
 from coffea_massfit.inference.results.parts import Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.searching import search
-from coffea_massfit.inference.setup.building import build_model, distinct_events
+from coffea_massfit.inference.setup.building import (
+    build_model,
+    cost_type_of,
+    with_distinct_events,
+)
+from coffea_massfit.inference.setup.categories import (
+    OWN_OPTIONS,
+    PLAIN,
+    Category,
+    Events,
+    about,
+    naming,
+    read_categories,
+)
 from coffea_massfit.inference.setup.options import Options
-from coffea_massfit.inference.summary import provenance, summarise
+from coffea_massfit.inference.summary import summarise
 from coffea_massfit.inference.uncertainty.posterior import explore_posterior
+from coffea_massfit.inference.uncertainty.shifts import noise_note
+from coffea_massfit.inference.uncertainty.sources import gathered
+from coffea_massfit.inference.uncertainty.systematics import Leverage, with_systematics
+from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.backgrounds.density import BackgroundDensity
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.objective import Objective
-from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
+from coffea_massfit.progress import reporter
+from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.settings.detector import Detector
 
 _STARTED = (
@@ -32,7 +58,7 @@ _STARTED = (
 
 
 def fit(
-    sample: Sample,
+    sample: Sample | Category | Mapping[str, Sample | Category],
     method: str | None = None,
     *,
     hypothesis: str = "cascade",
@@ -54,14 +80,17 @@ def fit(
     jet_scale_uncertainty: float | None = None,
     use_weights: bool = True,
     threads: int | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """Find the masses, with no starting values.
 
-    The fit minimises the events' cost, plus a χ² for each constraint and each nuisance. The intervals
-    are the central 68% of exp(−cost/2). Read ``valid`` and ``warnings`` before you quote them.
+    The fit minimises the events' cost, plus a χ² for each constraint. The intervals are the central 68% of
+    exp(−cost/2), widened by the systematic uncertainties. Read ``valid`` and ``warnings`` before you quote
+    them.
 
     Args:
-        sample: The events. One that is repeated counts once.
+        sample: The events, of which one that is repeated counts once. Or several years or channels that share
+            the masses, each as a ``Category`` or a ``Sample`` under its name.
         method: ``"likelihood"``, ``"chi2"``, the paper's ``"xi2"``, or ``"relative_xi2"``, which makes
             the paper's method work on real jets. The default is the likelihood, or χ² for a topology that
             the likelihood does not cover.
@@ -77,11 +106,13 @@ def fit(
         detector: In the place of the one that the sample was selected with.
         uncertainties: Relative Gaussian uncertainties, such as 0.02, by nuisance: ``"jet_scale"``,
             ``"electron_scale"``, ``"muon_scale"``, ``"jet_resolution"``, ``"met_soft"`` and
-            ``"met_response"``. The MET follows them, and the intervals include them. All but the jet scale
-            are also fitted.
+            ``"met_response"``. The MET follows them, and the intervals include them. A label may follow a
+            colon: ``"jet_scale:2017"`` is a parameter of its own, and only for a category of that name if
+                there
+            is one.
         calibration: A ``Calibration``, or the path of one.
-        checks: Whether to test the events against the other hypotheses. The test for a cascade is
-            always made.
+        checks: Whether to test the events against the other hypotheses, and the categories against
+            each other. The test for a cascade is always made.
         fixed: Masses to hold, in GeV by name.
         identical: Whether both chains have the same masses. If not, the second has Z2, Y2 and so on.
         tie: With ``identical=False``, the masses that stay shared.
@@ -92,11 +123,11 @@ def fit(
         xi2_max: The paper's cut: a larger total ξ², in (100 GeV)⁴, makes the result invalid.
         constraint_scale: The ξ² that counts as one unit of a constraint's χ², in (100 GeV)⁴. The
             default is the capped ξ² per degree of freedom, and at least (1% of Y²)².
-        jet_scale_uncertainty: A fraction. It fills ``jet_scale_shift`` from two refits, and leaves the
-            intervals alone.
+        jet_scale_uncertainty: A fraction. It fills ``jet_scale_shift`` from two refits, for
+            information only. To put the jet energy scale into the intervals, use ``uncertainties``.
         use_weights: Whether to honour the events' weights, which must not be negative.
         threads: For a large sample. The default is every core.
-
+        progress: By default a long fit shows a bar in a terminal or a notebook, and False silences it.
     Returns:
         The masses in GeV, with their intervals, checks and warnings.
 
@@ -106,87 +137,99 @@ def fit(
         >>> [round(mass) for mass in mf.fit(sample, method="xi2").masses]
         [540, 177, 143, 96]
     """
-    located = locate(
-        sample,
-        method=method,
-        hypothesis=hypothesis,
-        spin=spin,
-        constraints=constraints,
-        backgrounds=backgrounds,
-        detector=detector,
-        uncertainties=uncertainties,
-        calibration=calibration,
-        checks=checks,
-        fixed=fixed,
-        identical=identical,
-        tie=tie,
-        start=start,
-        combinations=combinations,
-        cap=cap,
-        xi2_max=xi2_max,
-        constraint_scale=constraint_scale,
-        jet_scale_uncertainty=jet_scale_uncertainty,
-        use_weights=use_weights,
-        threads=threads,
-    )
-    return finish(located)
+    with reporter(progress, "Fitting"):
+        located = locate(
+            sample,
+            method=method,
+            hypothesis=hypothesis,
+            spin=spin,
+            constraints=constraints,
+            backgrounds=backgrounds,
+            detector=detector,
+            uncertainties=uncertainties,
+            calibration=calibration,
+            checks=checks,
+            fixed=fixed,
+            identical=identical,
+            tie=tie,
+            start=start,
+            combinations=combinations,
+            cap=cap,
+            xi2_max=xi2_max,
+            constraint_scale=constraint_scale,
+            jet_scale_uncertainty=jet_scale_uncertainty,
+            use_weights=use_weights,
+            threads=threads,
+        )
+        return finish(located)
 
 
 class Located(NamedTuple):
-    """A fit that has found its ``minima``, with what it needs to finish."""
+    """A fit that has found its ``minima``, with what it needs to finish.
+
+    The ``categories`` are those with events, and each has one of the ``applied``.
+    """
 
     model: Objective
     minima: list[Minimum]
-    applied: Applied
+    categories: dict[str, Category]
+    names: tuple[str, ...]
+    applied: list[Applied]
     options: Options
-    is_searched: bool
+    start: Array | None
     checks: bool
     jet_scale_uncertainty: float | None
     notes: list[str]
-    describe: Callable[[Objective], dict[str, Any]]
+
+
+def with_calibrations(categories: Mapping[str, Category], options: Options) -> dict[str, Category]:
+    """Each with its calibration read and checked, and with the detector that this gives."""
+    method, found = cost_type_of(categories, options).name, dict(categories)
+    for name, own in categories.items():
+        with naming(name):
+            topology = options.decay(recipe_of(own.sample)).topology
+            if (calibration := read_calibration(own.calibration, method, topology)) is not None:
+                require_counted_once(own.uncertainties or {}, varied_effects(calibration))
+                detector = calibrated_detector(calibration, own.detector, own.sample.detector)
+                found[name] = replace(own, calibration=calibration, detector=detector)
+    return found
 
 
 def locate(
-    sample: Sample,
+    sample: Events,
     *,
     constraints: Iterable[Any] = (),
-    backgrounds: Any = (),
-    calibration: Calibration | PathLike | None = None,
     checks: bool = True,
     fixed: Mapping[str, float] | None = None,
     tie: Iterable[str] = (),
     start: Any = None,
     jet_scale_uncertainty: float | None = None,
     comparable_with: Objective | None = None,
-    **of_model: Any,
+    **others: Any,
 ) -> Located:
     """The first half of ``fit``, with the same arguments: from the events to the calibrated minima.
 
     Its cost shares the reference of the one that it is ``comparable_with``.
     """
-    tie = (tie,) if isinstance(tie, str) else tuple(tie)
-    backgrounds = tuple(backgrounds) if isinstance(backgrounds, Iterable) else backgrounds
-    options = Options(tie=tie, backgrounds=backgrounds, **of_model)
+    given = read_categories(sample, **{name: others.pop(name) for name in OWN_OPTIONS if name in others})
+    options = Options(tie=(tie,) if isinstance(tie, str) else tuple(tie), **others)
     require_jet_scale(jet_scale_uncertainty)
-    sample, notes = distinct_events(sample)
-    calibration = read_calibration(
-        calibration,
-        options.cost_type(recipe_of(sample), columns_of(sample)).name,
-        options.decay(recipe_of(sample)).topology,
-    )
-    if calibration is not None:
-        detector = calibrated_detector(calibration, options.detector, sample.detector)
-        options = replace(options, detector=detector)
-    model = build_model(sample, options, constraints, fixed)
+    categories, notes = with_distinct_events(given)
+    categories = with_calibrations(categories, options)
+    model = build_model(categories, options, constraints, fixed)
     if start is not None:
         start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
-
     model, minima = search(model, start, comparable_with, options.constraint_scale)
-    model, minima, applied = calibrated(model, minima, calibration, recipe_of(sample))
-    describe = partial(provenance, sample, options=options, start=start, calibration=calibration)
+    model, minima, applied = calibrated(model, minima, categories)
     return Located(
-        model, minima, applied, options, start is None, checks, jet_scale_uncertainty, notes, describe
+        model, minima, categories, tuple(given), applied, options, start, checks, jet_scale_uncertainty, notes
     )
+
+
+def _alone(located: Located, name: str) -> Result:
+    """The fit of one category by itself, without the constraints, which belong to no category."""
+    options: dict[str, Any] = vars(located.options) | {"method": located.model.cost.kind.name}
+    return fit(located.categories[name], fixed=located.model.parameters.fixed, checks=False, **options)
 
 
 def finish(located: Located, *, is_rough: bool = False) -> Result:
@@ -194,18 +237,35 @@ def finish(located: Located, *, is_rough: bool = False) -> Result:
 
     If it ``is_rough``, the intervals come from the curvature alone.
     """
-    applied = located.applied
-    model, minima, posterior = explore_posterior(
-        located.model,
-        located.minima,
-        searches=located.is_searched,
-        propagated={CALIBRATION: applied.shifts},
-        allows_bias=not (applied.is_calibrated and located.model.distortion is not None),
-        is_rough=is_rough,
-    )
+    model, minima, categories, applied = located.model, located.minima, located.categories, located.applied
+    posterior, spread, varied = None, None, [dict[str, VariationShift]() for _ in categories]
+    if model.cost.kind.is_probabilistic:
+        leverage = Leverage(model, minima[0].point)
+        systematics, varied = gathered(leverage, list(categories.values()), applied)
+        if systematics:
+            model, minima, spread = with_systematics(model, minima, leverage, systematics)
+        minima, posterior = explore_posterior(
+            model, minima, spread, searches=located.start is None, is_rough=is_rough
+        )
     result = summarise(model, minima, posterior, applied)
     verdicts = run_checks(model, result, of_other_decays=located.checks)
-    findings = [*diagnose(result, model, minima[0], located.options), *applied.findings]
+    if located.names != (PLAIN,):
+        alone = FitsAlone(partial(_alone, located))
+        result = replace(result, categories=CategoryResults(located.names, result.live(), alone))
+        if located.checks and len(categories) > 1:
+            verdicts.append(agreement(result.live(), alone, spread.tension if spread else 0.0))
+    findings = [
+        *diagnose(result, model, minima[0], located.options),
+        *(f for own in applied for f in own.findings),
+    ]
+    for name, shifts in zip(categories, varied):
+        noisy = (
+            noise_note(label, own, model.cost.decay.masses) for label, own in shifts.items() if own.is_noise
+        )
+        findings += [Finding(about(name, note)) for note in noisy]
+    recorded = provenance(categories, model, located.options, located.start, varied) | {
+        "notes": located.notes
+    }
     result = judged(result, verdicts, [*findings, *map(Finding, located.notes)])
-    result = replace(result, provenance=located.describe(model))
+    result = replace(result, provenance=recorded)
     return with_jet_scale_shift(result, model, minima[0], located.jet_scale_uncertainty)

@@ -9,6 +9,7 @@ from coffea_massfit.inference.search.descent import descend
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.summary import reported_masses
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.cost_interface import Cost
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import named
 from coffea_massfit.model.parameters.nuisances import Shift
@@ -28,13 +29,16 @@ def with_jet_scale_shift(
     """Half the change of each mass between jets scaled down and up, with the MET following if it does."""
     if uncertainty is None:
         return result
-    model, recipe = model.on_at_most(_EVENTS), model.cost.setup.recipe
-    # The weight column carries the fit's weights through, in case an event turns singular.
-    columns = replace(model.cost.columns, weight=model.cost.weights)
+    model = model.on_at_most(_EVENTS)
+
+    def shifted(cost: Cost, change: float) -> Cost:
+        # The weight column carries the fit's weights through, in case an event turns singular.
+        columns = replace(cost.columns, weight=cost.weights)
+        columns = Shift(jet_scale=math.log1p(change)).of_events(columns, cost.setup.recipe)
+        return cost.on(columns, columns.weight)
 
     def refit(change: float) -> Array:
-        shifted = Shift(jet_scale=math.log1p(change)).of_events(columns, recipe)
-        changed = model.changed(cost=model.cost.on(shifted, shifted.weight))
+        changed = model.changed(cost=model.cost.each(lambda cost: shifted(cost, change)))
         return reported_masses(model, model.values(descend(changed, best.point).point))
 
     shift = named(result.names, (refit(uncertainty) - refit(-uncertainty)) / 2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,17 @@ from iminuit.util import describe
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.search.minimisers import hessian
 from coffea_massfit.inference.search.searching import search
-from coffea_massfit.inference.setup.building import build_model, distinct_events
+from coffea_massfit.inference.setup.building import build_model, with_distinct_events
+from coffea_massfit.inference.setup.categories import Category, read_categories
+from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.setup.options import Options
-from coffea_massfit.inference.uncertainty.posterior import curvature_axes
+from coffea_massfit.inference.uncertainty.propagation import curvature_axes
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.objective import FORBIDDEN, Objective, Term, is_smooth
-from coffea_massfit.model.parameters.space import Parameter
+from coffea_massfit.model.parameters.nuisances import read_nuisances
+from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.settings.detector import Detector
 
@@ -188,32 +192,31 @@ def cost_function(
         use_weights: As for ``fit``.
         hypothesis: As for ``fit``.
         backgrounds: As for ``fit``.
-        uncertainties: As for ``fit``.
+        uncertainties: As for ``fit``, but here they are free parameters on which the events pull. Fix them
+            unless you trust the model to measure them.
         spin: As for ``fit``.
         detector: As for ``fit``.
     """
     tie = (tie,) if isinstance(tie, str) else tuple(tie)
-    options = Options(
-        method,
-        hypothesis,
-        identical,
-        tie,
-        combinations,
-        cap,
-        None,
-        None,
-        tuple(backgrounds),
-        uncertainties,
-        use_weights,
-        spin=spin,
-        detector=detector,
-    )
-    model = build_model(distinct_events(sample)[0], options, constraints).changed(
-        constraint_scale=constraint_scale
-    )
+    options = Options(method, hypothesis, identical, tie, combinations, cap, spin=spin)
+    own = {
+        "backgrounds": backgrounds,
+        "uncertainties": uncertainties,
+        "use_weights": use_weights,
+        "detector": detector,
+    }
+    categories = with_distinct_events(read_categories(Category(sample), **own))[0]
+    model = build_model(categories, options, constraints).changed(constraint_scale=constraint_scale)
     if not is_smooth(model):
         return _Sum(*_terms(model, None))
     # A search changes the likelihood in the light of the masses that it finds.
     found, minima = search(model, scale=constraint_scale)
-    free = found.changed(parameters=found.parameters.holding({}))
+    assert has_likelihood(found)
+    sizes, space = read_nuisances(uncertainties), found.parameters
+    free = found.changed(
+        cost=found.cost.each(lambda cost: cost.with_nuisances(tuple(sizes))),
+        parameters=Parameters(
+            space.coordinates, (*space.others, *starmap(Parameter.nuisance, sizes.items()))
+        ),
+    )
     return _Sum(*_terms(free, curvature_axes(free, free.parameters.point(found.values(minima[0].point)))))

@@ -243,10 +243,22 @@ def _yield_scan(result: Result, name: str) -> Callable[[float], float]:
     """The rise of −2 ln L with one yield held at a number of events, and the others refitted."""
     model, best, _ = result.live()
     assert has_likelihood(model)  # no other has yields
-    members, unit = model.cost.category.membership(model.apparent(best)), weight_per_event(model.cost.weights)
-    components, place = members.components(), list(members.terms).index(name)
-    least = components.fit().cost
-    return lambda value: components.fit({place: value * unit}).cost - least
+    scans = []
+    for part, own in model.cost.at(best):
+        members, unit = part.category.membership(own), weight_per_event(part.weights)
+        if name in members.terms:
+            scans.append((members.components(), list(members.terms).index(name), unit))
+    fitted = [components.fit() for components, _, _ in scans]
+    sizes = np.array([own.sizes[place] / unit for own, (_, place, unit) in zip(fitted, scans)]) + 1e-9
+
+    def rise(value: float) -> float:
+        """The categories keep their shares of the yield."""
+        held = zip(scans, value * sizes / sizes.sum())
+        return sum(own.fit({place: size * unit}).cost for (own, place, unit), size in held) - sum(
+            own.cost for own in fitted
+        )
+
+    return rise
 
 
 def profile(result: Result, name: str, points: int = 17, *, statistical: bool = False) -> Profile:
@@ -265,7 +277,7 @@ def profile(result: Result, name: str, points: int = 17, *, statistical: bool = 
     estimates = {**result.yields, **result.estimates}
     name = choose("mass, difference, edge or yield", name, estimates)
     (value, low, high), error = estimates[name], 0.0
-    if name in result.estimates and result.live().model.cost.is_rugged:
+    if name in result.estimates and result.live().model.cost.kind.is_rugged:
         rise = _rugged_scan(result, name, statistical)
     elif name in result.names:
         rise, error = _mass_scan(result, name)
@@ -313,7 +325,7 @@ def contour(result: Result, first: str, second: str, points: int = 16) -> Contou
     rays = np.stack([np.cos(angles), np.sin(angles)], axis=1) @ (turn * np.sqrt(np.maximum(variances, 0))).T
     rise_at = (
         _of_draws(result, [result.names[k] for k in held])
-        if result.live().model.cost.is_rugged
+        if result.live().model.cost.kind.is_rugged
         else lambda masses: _rise(result, held, _narrowed(result, held, masses))
     )
     radii, reached = np.array([0.0, 1.6, 3.0, 5.0]), []

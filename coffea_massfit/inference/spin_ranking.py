@@ -24,6 +24,7 @@ from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import named
 from coffea_massfit.model.parameters.space import Parameters
 from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.progress import reporter
 
 INDISTINCT, _DISTINCT = 6.0, 9.0  # in −2 ln L: a distance that chance often gives, and one worth planning for
 _NOT_VALID = "The fit is not valid, and every assignment assumes its chain. Do not quote this ranking."
@@ -158,12 +159,10 @@ def _events_needed(best: Result, other: Result) -> float:
     (model, values, events), others = best.live(), other.live().events
     log_ratio, weights = (others.cost - events.cost) / 2, model.cost.weights
     expected = weights @ (log_ratio - np.average(log_ratio, weights=weights)) ** 2
-    return (
-        float(_DISTINCT * model.cost.signal_size(model.apparent(values)) / expected) if expected else math.inf
-    )
+    return float(_DISTINCT * model.cost.signal_size(values) / expected) if expected else math.inf
 
 
-def measure_spin(result: Result) -> SpinRanking:
+def measure_spin(result: Result, *, progress: bool | None = None) -> SpinRanking:
     """Rank the six assignments of spins and the isotropic case, and measure the charge asymmetry.
 
     Each is fitted to the result's events, with its cuts, backgrounds, constraints and detector. The masses
@@ -172,7 +171,7 @@ def measure_spin(result: Result) -> SpinRanking:
 
     Args:
         result: From ``fit``, by the likelihood.
-
+        progress: As for ``fit``.
     Examples:
         >>> import coffea_massfit as mf
         >>> toy = mf.generate((540, 177, 143, 96), 60, smearing=0.03, spin="SFSF")
@@ -187,7 +186,10 @@ def measure_spin(result: Result) -> SpinRanking:
     count = model.parameters.n_mass_axes
     axes = cost_axes(model, result.posterior.cost_covariance, model.parameters.point(values))
     axes = np.linalg.cholesky((axes @ axes.T)[:count, :count])
-    results = {name: _refitted(result, _with_angles(model, angles), axes) for name, angles in SPINS.items()}
+    with reporter(progress, "Measuring the spins"):
+        results = {
+            name: _refitted(result, _with_angles(model, angles), axes) for name, angles in SPINS.items()
+        }
     order = sorted(results, key=lambda name: results[name].cost)
     best = results[order[0]]
     ranking = {name: results[name].cost - best.cost for name in order}

@@ -1,29 +1,21 @@
 """From a model's minima and draws to a result."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from coffea_massfit.inference.calibration.correction import Applied
-from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration
 from coffea_massfit.inference.checks.evidence import cascade_score
 from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Estimate, Goodness, Solution
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.methods import has_likelihood
-from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.uncertainty.posterior import Posterior
-from coffea_massfit.inference.uncertainty.propagation import cost_axes, in_values, moves
+from coffea_massfit.inference.uncertainty.propagation import cost_axes, detector_pull, in_values, probes
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import Masses, named
-from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
-from coffea_massfit.sample.normalisation import summary
-from coffea_massfit.settings.detector import own_classes
-from coffea_massfit.version import __version__
 
 _DISTINCT = 0.03  # of a mass
 
@@ -58,19 +50,18 @@ def _alternatives(model: Objective, minima: list[Minimum], spread: Array) -> Ite
             yield Solution(named(model.cost.decay.reported, masses), minimum.value)
 
 
-def _breakdown(model: Objective, posterior: Posterior, errors: Array, share: float) -> dict[str, Masses]:
-    """The sources add in quadrature to the whole error.
-
-    ``share`` of the cost's variance is the calibration's.
-    """
+def _breakdown(model: Objective, posterior: Posterior, errors: Array) -> dict[str, Masses]:
+    """The sources add in quadrature to the whole error."""
     parts = {name: abs(reported_masses(model, impact)) for name, impact in posterior.impacts.items()}
     assert posterior.statistical_variances is not None  # only stored results lack them
     least = reported_masses(model, posterior.statistical_variances)
-    statistical = np.sqrt(
-        np.maximum(errors**2 - sum(part**2 for part in parts.values()), np.minimum(least, errors**2))
-    )
-    if share:
-        parts[CALIBRATION], statistical = statistical * share**0.5, statistical * (1 - share) ** 0.5
+    systematic = sum(part**2 for part in parts.values())
+    statistical = np.sqrt(np.maximum(errors**2 - systematic, np.minimum(least, errors**2)))
+    # The impacts are slopes at the best fit, and the draws feel the valley bend.
+    parts = {
+        name: part * np.sqrt((errors**2 - statistical**2).clip(0) / (systematic + 1e-300))
+        for name, part in parts.items()
+    }
     return {
         name: named(model.cost.decay.reported, part)
         for name, part in {"statistical": statistical, **parts}.items()
@@ -85,12 +76,13 @@ def source_errors(result: Result, name: str) -> dict[str, float]:
         return {}
     (model, values, _), place = result.live(), list(result.derived).index(name)
     quantities, parts = model.cost.decay.quantities, {}
-    for source, impact in result.posterior.impacts.items():
-        parts[source] = abs(float(quantities(values + 0.01 * impact)[name] - quantities(values)[name])) / 0.01
+    for source, impact in (result.posterior.components or result.posterior.impacts).items():
+        moved = quantities(values + 0.01 * np.atleast_2d(impact))[name] - quantities(values)[name]
+        parts[source] = float(np.linalg.norm(moved)) / 0.01
     rest = math.sqrt(
         max(result.derived_covariance[place, place] - sum(part**2 for part in parts.values()), 0)
     )
-    # Near a calibration's point, its error is a fixed share of the rest.
+    # In an older result, a calibration's error can be a fixed share of the rest.
     own = {source: max(errors) for source, errors in result.breakdown.items() if source not in parts}
     whole = math.hypot(*own.values()) or 1.0
     return {
@@ -124,14 +116,12 @@ def _met_response_shift(model: Objective, point: Array, posterior: Posterior | N
     """In GeV, how far the masses would move if the MET read higher; None if the cost cannot tell."""
     if posterior is None or len(point) == 0 or not has_likelihood(model):
         return None
-    # A higher MET does what a lower assumed response would.
-    shift = {"met_response": -math.log1p(MET_RESPONSE_ERROR)}
-    steps = moves(
-        model.near(point),
-        point,
+    shift, axes = (
+        {"met_response": math.log1p(MET_RESPONSE_ERROR)},
         cost_axes(model, posterior.cost_covariance, point),
-        [shift],
     )
+    around = model.near(point).cost.at(probes(model, point, axes))
+    steps = (axes @ np.sum([detector_pull(part, values, shift) for part, values in around], axis=0))[None]
     masses: Masses = named(
         model.cost.decay.reported, reported_masses(model, in_values(model, point, steps)[0])
     )
@@ -146,21 +136,21 @@ def _pulls(model: Objective, values: Array) -> dict[str, float]:
 
 
 def summarise(
-    model: Objective, minima: list[Minimum], posterior: Posterior | None, applied: Applied
+    model: Objective, minima: list[Minimum], posterior: Posterior | None, applied: Sequence[Applied]
 ) -> Result:
     """The result before its checks and warnings."""
     cost, values, names = model.cost, model.values(minima[0].point), model.cost.decay.reported
     estimates, covariance = _estimates(model, values, posterior)
-    count, apparent = len(names), model.apparent(values)
+    count = len(names)
     errors = np.zeros(count) if covariance is None else np.sqrt(np.diag(covariance)[:count])
     events = model.event_fits(values)
     others = list(enumerate(model.parameters.names))[model.parameters.n_masses :]
-    fractions, yields = cost.composition(apparent)
+    fractions, yields, _ = cost.composition(values)
     return Result(
-        method=cost.name,
+        method=cost.kind.name,
         hypothesis=cost.decay.name,
         topology=cost.decay.topology,
-        n_events=len(cost.columns),
+        n_events=len(cost.weights),
         masses=named(names, reported_masses(model, values)),
         intervals=named(names, (estimates[name][1:] for name in names), "Intervals") if posterior else None,
         cost=minima[0].value,
@@ -174,51 +164,19 @@ def summarise(
             for k, name in others
             if posterior
         },
-        breakdown=_breakdown(model, posterior, errors, applied.share) if posterior else {},
+        breakdown=_breakdown(model, posterior, errors) if posterior else {},
         alternatives=tuple(_alternatives(model, minima, errors)),
-        goodness=Goodness(cascade_score(cost, apparent), cost.p_value(apparent)),
+        goodness=Goodness(cascade_score(cost, values), cost.p_value(values)),
         fractions=fractions,
         yields={name: Estimate(*numbers) for name, numbers in yields.items()},
         pulls=_pulls(model, values),
-        calibrated=applied.is_calibrated,
+        calibrated=all(own.is_calibrated for own in applied),
         fixed=tuple(model.parameters.fixed),
         events=events,
         posterior=posterior,
         model=model,
         best_values=values,
         met_response_shift=None
-        if applied.knows_met
+        if all(own.knows_met for own in applied)
         else _met_response_shift(model, minima[0].point, posterior),
     )
-
-
-def provenance(
-    sample: Sample, model: Objective, options: Options, start: Array | None, calibration: Calibration | None
-) -> dict[str, Any]:
-    """The settings as they were really used."""
-    history, setup = history_of(sample), model.cost.setup
-    recipe = recipe_of(sample).model_copy(update={"detector": setup.recipe.detector})
-    return {
-        "version": __version__,
-        "settings": recipe.model_dump(mode="json"),
-        "options": {
-            "combinations": options.combinations,
-            "cap": None if setup.cap == math.inf else setup.cap,
-            "xi2_max": options.xi2_max,
-            "constraint_scale": model.constraint_scale
-            if model.constraints and not model.cost.is_probabilistic
-            else options.constraint_scale,
-            "use_weights": options.use_weights,
-            "start": None if start is None else reported_masses(model, start).tolist(),
-            "uncertainties": dict(options.uncertainties or {}),
-            "backgrounds": [background.describe() for background in setup.backgrounds],
-            "spin": setup.decay.angles.name,
-            "own_models": [*own_classes(recipe.detector), *(own.name for own in setup.densities)],
-        },
-        "calibration": calibration and calibration.describe(),
-        "cutflow": dict(history.cutflow),
-        "dropped": history.cutflow.dropped,
-        "inputs": [asdict(source) | {"mass_points": list(source.mass_points)} for source in history.sources],
-        "datasets": summary(columns_of(sample), history.sources),
-        "skipped": list(history.skipped),
-    }

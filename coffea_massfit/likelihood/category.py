@@ -1,5 +1,6 @@
 """One category of events: those that share a selection, a detector, their backgrounds and their yields."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,14 +14,14 @@ from coffea_massfit.likelihood.component import Analytic, Component
 from coffea_massfit.likelihood.membership import Membership
 from coffea_massfit.likelihood.mixture import Mixture
 from coffea_massfit.likelihood.preparation.background_factors import signal_chances
+from coffea_massfit.likelihood.preparation.pairings import Pairings
 from coffea_massfit.likelihood.preparation.prepared import PreparedEvents
 from coffea_massfit.likelihood.signal import SignalDensity
 from coffea_massfit.likelihood.simulated_shape import Simulated
 from coffea_massfit.likelihood.soft_events import SoftEvents
 from coffea_massfit.model.backgrounds.built_in import BUILT_IN
-from coffea_massfit.model.cost_interface import Setup
+from coffea_massfit.model.cost_interface import Inputs
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.sample.records.columns import Columns
 
 FEWEST_SIGNAL = 10  # events that tell where a signal is, and how hard its jets are
 
@@ -36,17 +37,20 @@ class Category:
     mixture: Mixture
 
     @classmethod
-    def build(cls, columns: Columns, weights: Array, setup: Setup) -> Self:
-        """Before any mass is known."""
-        events = PreparedEvents.with_own_reference(columns, weights, setup.recipe)
-        signal = SignalDensity(events, setup.decay, "exact", setup.nuisances, setup.threads)
-        backgrounds: tuple[Component, ...] = (
-            *(Simulated.beside(own, signal) for own in setup.backgrounds),
-            *(Analytic(own, is_declared=True) for own in setup.densities),
-            *map(Analytic, BUILT_IN),
-            SoftEvents.fitted(events),
+    def together(cls, inputs: Sequence[Inputs]) -> Iterator[Self]:
+        """Those of one fit, before any mass is known."""
+        prepared = PreparedEvents.together(
+            [(columns, weights, setup.recipe) for columns, weights, setup in inputs]
         )
-        return cls(signal, Mixture(events, weights, backgrounds))
+        for (_, weights, setup), (events, pool, shaping) in zip(inputs, prepared):
+            signal = SignalDensity(events, setup.decay, "exact", setup.nuisances, setup.threads)
+            backgrounds: tuple[Component, ...] = (
+                *(Simulated.beside(own, signal) for own in setup.backgrounds),
+                *(Analytic(own, is_declared=True) for own in setup.densities),
+                *map(Analytic, BUILT_IN),
+                SoftEvents.fitted(pool, shaping, events.reference.accepted.least_met),
+            )
+            yield cls(signal, Mixture(events, weights, backgrounds))
 
     @property
     def events(self) -> PreparedEvents:
@@ -80,21 +84,28 @@ class Category:
         )
         return changed if backgrounds == before else changed.with_mixture(backgrounds=backgrounds)
 
-    def learned(self, values: Array, like: Self | None = None) -> Self:
+    def members(self, values: Array, share: float) -> tuple[Pairings, Array]:
+        """Its rows, and each event's weight as signal at one row of ``values``.
+
+        It is this ``share`` of a fit.
+        """
+        shaping = self.events.shaping
+        # One event's worth of all that may be signal keeps the recoil defined where none is.
+        doubt = shaping / shaping.sum() * share
+        return self.events.rows, self.membership(values).chance("signal") * self.weights + doubt
+
+    def learned(self, values: Array, source: "Self | tuple[Pairings, Array]") -> Self:
         """With the signal's own recoil, and the backgrounds' shapes beside it, at one row of ``values``.
 
-        To be comparable with another that it is ``like``, it takes that one's recoil and jets' energy.
+        The recoil's ``source`` is some ``members``, or another category that this one must be comparable
+        with.
         """
         events = self.events
-        if like is None:
-            members = self.membership(values).chance("signal") * self.weights
-            # One event's worth of all that may be signal keeps the recoil defined where none is.
-            reference = events.reference.with_recoil_of(
-                events.rows, members + events.shaping / events.shaping.sum()
-            )
-            jet_energy = self.signal.jet_energy(values) * float(members.sum() >= FEWEST_SIGNAL)
+        if isinstance(source, Category):
+            reference, jet_energy = source.events.reference, source.mixture.jet_energy
         else:
-            reference, jet_energy = like.events.reference, like.mixture.jet_energy
+            reference = events.reference.with_recoil_of(*source)
+            jet_energy = self.signal.jet_energy(values) * float(source[1].sum() >= FEWEST_SIGNAL + 1)
         changed = self.with_events(events.against(reference), self.weights)
         return changed.with_mixture(
             backgrounds=tuple(own.learned(changed.signal, values) for own in self.mixture.backgrounds),

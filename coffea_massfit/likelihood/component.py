@@ -16,6 +16,7 @@ class Component(ABC):
     name: str
     is_declared = False  # by the user
     relative_error = 0.0  # of its yield, beyond what the fit finds
+    common_error = 0.0  # the relative error of its yield that other categories share
 
     @abstractmethod
     def ratios(self, events: PreparedEvents) -> Array:

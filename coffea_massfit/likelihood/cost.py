@@ -1,6 +1,6 @@
-"""The likelihood as a cost: −2 ln L relative to the reference, summed over the categories of events."""
+"""The likelihood as a cost: −2 ln L relative to the reference, for one category of events."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,27 +10,41 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET, CASES
 from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.kinematics.yields import SIGNAL_LIKE
 from coffea_massfit.likelihood.category import FEWEST_SIGNAL, Category
 from coffea_massfit.likelihood.diagnostics import best_combinations, fitted_yields, lost_jet_shares, misfit
-from coffea_massfit.likelihood.preparation.pairings import STEP_KINDS
-from coffea_massfit.model.cost_interface import EventFits, Misfit, Setup, SmoothCost, in_batches
+from coffea_massfit.likelihood.preparation.pairings import STEP_KINDS, topped_up
+from coffea_massfit.likelihood.shared_yields import with_shared_yields
+from coffea_massfit.likelihood.simulated_shape import Simulated, learn_shape
+from coffea_massfit.model.cost_interface import (
+    Allowance,
+    Composition,
+    EventFits,
+    Inputs,
+    Misfit,
+    Setup,
+    SmoothCost,
+    in_batches,
+)
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.quadratures import Level
+from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.topology import Topology
 
 _FEW_LOST = 0.2  # of the chains' jets; squark pairs lose about half as many
 _VALUES_AT_ONCE = 1 << 21
+# Delphes does not correct its jets and its MET as an experiment does. The benchmark delphes_bias measures
+# this.
+DELPHES_ALLOWANCE = Allowance(valley=0.055, scale=0.023, edge=0.004, split=0.008)
 _MODEL_ERROR = 0.02  # of Y: how far uncalibrated fits of large samples can miss
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(SmoothCost):
-    """The ``categories`` share the masses, and each fits its own yields. Their events follow each other in
-    ``columns``.
-
-    What depends on the signal was learned at the values ``learned_at``.
+    """The ``category`` fits its own yields. What depends on the signal was learned at the values
+    ``learned_at``.
     """
 
     name = symbol = latex = "likelihood"
@@ -39,10 +53,10 @@ class Likelihood(SmoothCost):
         "Sums over every way to assign the jets and leptons and over the unseen momenta, allowing for the "
         "resolution, extra and lost jets, the cuts, and backgrounds."
     )
-    ratio_prior = "X/Y and N/X; four pseudo-counts steady the shares of lost jets and incomplete events"
+    ratio_prior = "X/Y and N/X"
     options = ("backgrounds", "uncertainties", "hypothesis", "spin")
 
-    categories: tuple[Category, ...]
+    category: Category
     learned_at: Array | None = None
 
     @classmethod
@@ -61,28 +75,31 @@ class Likelihood(SmoothCost):
 
     @classmethod
     def build(cls, columns: Columns, weights: Array, setup: Setup) -> Self:
-        return cls(columns, weights, setup, (Category.build(columns, weights, setup),))
+        return cls.together([(columns, weights, setup)])[0]
+
+    @classmethod
+    def together(cls, categories: Sequence[Inputs]) -> Sequence[Self]:
+        return [cls(*own, category) for own, category in zip(categories, Category.together(categories))]
 
     @property
-    def category(self) -> Category:
-        """The only one, for what knows no more than one."""
-        (only,) = self.categories
-        return only
+    def allowance(self) -> Allowance | None:
+        recipe, usual = self.setup.recipe, Detector()
+        is_declared = any(
+            getattr(recipe.detector, name) != getattr(usual, name)
+            for name in ("met_response", "jet_scale", "jet_response")
+        )
+        return DELPHES_ALLOWANCE if recipe.ntuple.is_delphes and not is_declared else None
 
     def of_category(self, category: Category) -> Self:
-        """The likelihood of this category alone."""
+        """The same likelihood, of another category."""
         setup = replace(self.setup, recipe=category.events.recipe)
         return replace(
             self,
             columns=category.events.columns,
             weights=category.weights,
             setup=setup,
-            categories=(category,),
+            category=category,
         )
-
-    def _each(self, change: Callable[[Category], Category], **fields: Any) -> Self:
-        """With that change of every category, and these fields of its own."""
-        return replace(self, categories=tuple(map(change, self.categories)), **fields)
 
     def on(self, columns: Columns, weights: Array) -> Self:
         return self.of_category(self.category.with_events(self.category.events.of(columns), weights))
@@ -94,19 +111,30 @@ class Likelihood(SmoothCost):
         )
 
     def with_decay(self, decay: Decay) -> Self:
-        return self._each(lambda own: own.with_decay(decay), setup=replace(self.setup, decay=decay))
+        return replace(self, category=self.category.with_decay(decay), setup=replace(self.setup, decay=decay))
 
     def with_nuisances(self, names: tuple[str, ...]) -> Self:
         """With values that end in these nuisances."""
-        return self._each(
-            lambda own: own.with_signal(nuisances=names), setup=replace(self.setup, nuisances=names)
+        setup = replace(self.setup, nuisances=names)
+        return replace(self, category=self.category.with_signal(nuisances=names), setup=setup)
+
+    def with_background(self, name: str, sample: Sample, factor: float, values: Array) -> Self:
+        """With one background's shape from another ``sample`` at these ``values``, and a ``factor`` on
+        its yield.
+        """
+        shape = learn_shape(sample, self.category.signal, values)
+        backgrounds = tuple(
+            replace(own, shape=shape, factor=factor * own.factor)
+            if isinstance(own, Simulated) and own.name == name
+            else own
+            for own in self.category.mixture.backgrounds
         )
+        return self.of_category(self.category.with_mixture(backgrounds=backgrounds))
 
     def with_few_lost_jets(self) -> Self:
         """For comparing decays. A narrow Z that may give up most jets would fit those of any decay."""
-        return self._each(
-            lambda own: own.with_mixture(most_lost=max(_FEW_LOST, own.events.recipe.detector.lost_jet))
-        )
+        most_lost = max(_FEW_LOST, self.setup.recipe.detector.lost_jet)
+        return self.of_category(self.category.with_mixture(most_lost=most_lost))
 
     @cached_property
     def _levels(self) -> dict[Level, Self]:
@@ -114,10 +142,10 @@ class Likelihood(SmoothCost):
         return {}
 
     def at_level(self, level: Level) -> Self:
-        if level == self.categories[0].signal.level:
+        if level == self.category.signal.level:
             return self
         if level not in self._levels:
-            self._levels[level] = self._each(lambda own: own.with_signal(level=level))
+            self._levels[level] = replace(self, category=self.category.with_signal(level=level))
         return self._levels[level]
 
     def guide(self) -> Self:
@@ -126,14 +154,27 @@ class Likelihood(SmoothCost):
     def near(self, values: Array) -> Self:
         return self.at_level("quick")
 
-    def learned(self, values: Array, like: Self | None = None) -> Self:
-        others = like.categories if like else (None,) * len(self.categories)
-        categories = tuple(
-            own.learned(values, other) for own, other in zip(self.near(values).categories, others)
-        )
-        return replace(self, categories=categories, learned_at=values).at_level(
-            self.categories[0].signal.level
-        )
+    @classmethod
+    def learned(
+        cls, categories: Sequence[tuple[Self, Array]], like: Sequence[Self] | None = None
+    ) -> Sequence[Self]:
+        quick = [(cost.near(values).category, values) for cost, values in categories]
+        members = [] if like else [own.members(values, 1 / len(quick)) for own, values in quick]
+        learned = [
+            (own.learned(values, like[k].category if like else topped_up(members, k)), values)
+            for k, (own, values) in enumerate(quick)
+        ]
+        if len(quick) > 1:  # a small category cannot tell its own shares of lost jets and chains
+            states = np.array([own.membership(values).state for own, values in quick])
+            common = tuple(
+                np.average(states[:, :SIGNAL_LIKE], axis=0, weights=states[:, SIGNAL_LIKE]).tolist()
+            )
+            shares = like[0].category.mixture.shares if like else common
+            learned = [(own.with_mixture(shares=shares), values) for own, values in learned]
+        return [
+            replace(cost, category=own, learned_at=values).at_level(cost.category.signal.level)
+            for (cost, values), own in zip(categories, with_shared_yields(learned))
+        ]
 
     def stored(self) -> dict[str, Any]:
         reference = self.category.events.reference
@@ -141,27 +182,39 @@ class Likelihood(SmoothCost):
             "at": self.learned_at,
             "recoil": (reference.recoil, reference.unseen_jet),
             "jet_energy": self.category.mixture.jet_energy,
+            "shares": self.category.mixture.shares,
         }
 
-    def restored(self, stored: Mapping[str, Any]) -> Self:
+    def _as_stored(self, stored: Mapping[str, Any]) -> Self:
+        """With the recoil, the jets' energy and the shares that were ``stored``."""
         category, events = self.category, self.category.events
         if recoil := stored.get("recoil"):
             reference = events.reference._replace(recoil=recoil[0], unseen_jet=recoil[1])
             category = category.with_events(events.against(reference), self.weights)
-        like = self.of_category(category.with_mixture(jet_energy=stored.get("jet_energy", 0.0)))
-        return like if stored["at"] is None else self.learned(stored["at"], like)
+        return self.of_category(
+            category.with_mixture(jet_energy=stored.get("jet_energy", 0.0), shares=stored.get("shares", ()))
+        )
+
+    @classmethod
+    def restored(cls, categories: Sequence[Self], stored: Sequence[Mapping[str, Any]]) -> Sequence[Self]:
+        like = [cost._as_stored(own) for cost, own in zip(categories, stored)]
+        places = [own.get("at") for own in stored]
+        return (
+            like
+            if places[0] is None
+            else cls.learned([(cost, np.asarray(at)) for cost, at in zip(categories, places)], like)
+        )
 
     def clearings(self, values: Array) -> Iterator[Self]:
-        for category in self.categories:
-            counts, events = category.membership(values).counts(), category.events
-            size = max(counts["signal"] / category.weights.mean(), FEWEST_SIGNAL)
-            for own in (own for own in category.mixture.backgrounds if counts[own.name] > counts["signal"]):
-                if (rows := own.clearing(events, size)) is not None:
-                    yield self.of_category(category).on(events.columns.take(rows), category.weights[rows])
+        counts = self.category.membership(values).counts()
+        size = max(counts["signal"] / self.weights.mean(), FEWEST_SIGNAL)
+        for own in (own for own in self.category.mixture.backgrounds if counts[own.name] > counts["signal"]):
+            if (rows := own.clearing(self.category.events, size)) is not None:
+                yield self.take(rows)
 
     @cached_property
     def signal_chance(self) -> Array:
-        return np.concatenate([own.signal_chance for own in self.categories])
+        return self.category.signal_chance
 
     def __call__(self, values: Array) -> Array:
         per_row = CASES * len(self.weights)
@@ -169,24 +222,25 @@ class Likelihood(SmoothCost):
 
     def with_densities(self, values: Array) -> tuple[Array, Array]:
         chains = self.decay.chains(values)
-        costs, densities = zip(
-            *(own.mixture.costs(own.signal.ratios(values, chains)) for own in self.categories)
-        )
-        return sum(costs, self.decay.scale_prior(chains)), np.hstack(densities)
+        costs, densities = self.category.mixture.costs(self.category.signal.ratios(values, chains))
+        return costs + self.setup.prior_share * self.decay.scale_prior(chains), densities
 
     def per_event(self, values: Array) -> Array:
-        return np.concatenate([own.membership(values).costs for own in self.categories])
+        return self.category.membership(values).costs
 
     def events(self, values: Array) -> EventFits:
-        fits = [vars(best_combinations(own.signal, own.mixture, values)) for own in self.categories]
-        return EventFits(**{name: np.concatenate([own[name] for own in fits]) for name in fits[0]})
+        return best_combinations(self.category.signal, self.category.mixture, values)
 
     def signal_size(self, values: Array) -> float:
-        return sum(float(own.membership(values).chance("signal") @ own.weights) for own in self.categories)
+        return float(self.category.membership(values).chance("signal") @ self.weights)
 
-    def composition(self, values: Array) -> tuple[dict[str, float], dict[str, tuple[float, float, float]]]:
-        members = self.category.membership(values)
-        return members.fractions(), fitted_yields(self.category.mixture, members)
+    def composition(self, values: Array) -> Composition:
+        members, mixture = self.category.membership(values), self.category.mixture
+        yields = fitted_yields(mixture, members)
+        common = {
+            own.name: own.common_error * yields[own.name][0] for own in mixture.backgrounds if own.is_declared
+        }
+        return Composition(members.fractions(), yields, common)
 
     def for_ranking(self, values: Array) -> Self:
         return self.of_category(self.category.for_ranking(values)).near(values)
@@ -201,11 +255,16 @@ class Likelihood(SmoothCost):
         return misfit(self.category.signal, self.category.membership(values), values)
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
-        for category in self.categories:
-            yield from category.events.reference.accepted.notes
+        yield from self.category.events.reference.accepted.notes
         if relative_error is None or not self.setup.recipe.detector.met_follows_objects:
             return
-        if relative_error < _MODEL_ERROR:
+        if self.allowance is not None:
+            yield (
+                "Delphes does not correct the response of its jets and its MET, so the intervals allow "
+                f"{self.allowance.valley:.1%} of Y for that. A calibration, or a declared met_response, "
+                "removes this allowance."
+            )
+        elif relative_error < _MODEL_ERROR:
             yield (
                 "The statistical error is so small that the uncalibrated model's own "
                 "(docs/accuracy.md) can exceed it."

@@ -17,7 +17,6 @@ from coffea_massfit.likelihood.membership import Membership
 from coffea_massfit.likelihood.mixture import Mixture
 from coffea_massfit.likelihood.signal import SignalDensity
 from coffea_massfit.model.cost_interface import EventFits, Misfit
-from coffea_massfit.model.decays.pair_spectrum import pair_distance
 from coffea_massfit.sample.weights import weight_per_event
 
 
@@ -25,8 +24,8 @@ def misfit(signal: SignalDensity, members: Membership, values: Array) -> Misfit:
     """How far the signal's events depart from the model at one row of ``values``."""
     rows = signal.events.rows
     weights = (members.chance("signal") * members.mixture.weights)[rows.owner] * rows.row_share
-    distance, p_value = pair_distance(signal.pair_distribution(values), rows.m2, weights)
-    return Misfit(distance, p_value, float(members.state[LOST_JET]), float(members.state[UNRELATED_MET]))
+    dileptons = signal.pair_distribution(values), rows.m2, weights
+    return Misfit((dileptons,), float(members.state[LOST_JET]), float(members.state[UNRELATED_MET]))
 
 
 def fitted_yields(mixture: Mixture, members: Membership) -> dict[str, tuple[float, float, float]]:

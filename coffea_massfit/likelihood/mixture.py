@@ -22,6 +22,7 @@ class Mixture:
     """The signal with its ``backgrounds``, of which those that hold parts of a cascade come first.
 
     ``jet_energy`` is that of the signal's jets in the frame of Z, in GeV. It is zero until it is learned.
+    The signal's shares have their prior around the usual ones, unless other ``shares`` are given.
     """
 
     events: PreparedEvents
@@ -29,6 +30,7 @@ class Mixture:
     backgrounds: tuple[Component, ...]
     most_lost: float = 1.0
     jet_energy: float = 0.0
+    shares: tuple[float, ...] = ()
 
     @cached_property
     def arrays(self) -> MixtureArrays:
@@ -43,9 +45,8 @@ class Mixture:
         yields[: 1 + len(factors)] += 0.05 * weights.sum()
         yields[1:] = np.where(priors[:, 0] > 0, priors[:, 0] / np.maximum(priors[:, 1], 1e-300), yields[1:])
         one_chain, no_chain, unrelated_met = FIRST_SHARES.values()
-        start = np.array(
-            [one_chain, no_chain, events.recipe.detector.lost_jet, unrelated_met, *yields + 0.01]
-        )
+        shares = self.shares or (one_chain, no_chain, events.recipe.detector.lost_jet, unrelated_met)
+        start = np.array([*shares, *yields + 0.01])
         steps, is_held = 120 if factors else 30, np.zeros(len(start), bool)
         return MixtureArrays(
             events.rows.owner, weights, fixed, like_signal, priors, start, is_held, steps, self.most_lost

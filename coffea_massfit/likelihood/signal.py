@@ -26,7 +26,7 @@ from coffea_massfit.model.cost_interface import useful_threads
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.model.decays.pair_spectrum import PairDistribution
 from coffea_massfit.model.decays.quadratures import Level, Quadrature
-from coffea_massfit.model.parameters.nuisances import NUISANCES
+from coffea_massfit.model.parameters.nuisances import NUISANCES, effect_of
 from coffea_massfit.resources import run_in_ranges
 
 _NO_RECONSTRUCTIONS = np.zeros((0, 2, RECONSTRUCTION_COLUMNS))
@@ -103,7 +103,7 @@ class SignalDensity:
         detectors = np.zeros((len(values), DETECTOR_COLUMNS))
         detectors[:, JET_ENERGY] = np.log(self.events.recipe.detector.jet_scale)
         for column, name in enumerate(self.nuisances, len(self.decay.masses) + len(self.decay.shapes)):
-            detectors[:, NUISANCES.index(name)] += values[:, column]
+            detectors[:, NUISANCES.index(effect_of(name))] += values[:, column]
         at = chains, detectors, self.decay.angle_tables(chains)
         fourth_step = self.events.rows.has_fourth_step or None
         out = np.zeros((len(values), count, CASES))

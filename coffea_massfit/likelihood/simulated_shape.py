@@ -19,7 +19,7 @@ from coffea_massfit.model.backgrounds.built_in import BUILT_IN, NOTHING_SPECIAL
 from coffea_massfit.model.backgrounds.density import background_ratios
 from coffea_massfit.model.backgrounds.simulated import Background, yield_prior
 from coffea_massfit.model.decays.pair_spectrum import PairDistribution
-from coffea_massfit.sample.accumulator import columns_of, recipe_of
+from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.weights import some_rows, weight_per_event
 
@@ -107,9 +107,11 @@ def fit_shape(events: PreparedEvents, cases: Array, pairs: PairDistribution | No
     return shape
 
 
-def _learn_shape(background: Background, signal: SignalDensity, values: Array | None) -> Shape:
-    """The background's, against the ``signal`` at one row of ``values``; with no chain for None."""
-    columns, recipe = columns_of(background.sample), recipe_of(background.sample)
+def learn_shape(sample: Sample, signal: SignalDensity, values: Array | None) -> Shape:
+    """That of a simulated ``sample``, against the ``signal`` at one row of ``values``; with no chain
+    for None.
+    """
+    columns, recipe = columns_of(sample), recipe_of(sample)
     columns = columns.take(some_rows(columns, columns.weight != 0, _SIMULATED_EVENTS))
     simulated = signal.events.of(with_errors_of(signal.events.recipe.detector, columns, recipe))
     if values is None:
@@ -122,18 +124,22 @@ def _learn_shape(background: Background, signal: SignalDensity, values: Array | 
 class Simulated(Component):
     """A user's ``background`` with its ``shape``.
 
-    Its expected yield holds only for a fit of all ``n_events``.
+    Its expected yield holds only for a fit of all ``n_events``. Other categories that share its normalisation
+    can have changed that by a ``factor``, and its relative ``uncertainty``.
     """
 
     background: Background
     shape: Shape
     n_events: int
+    factor: float = 1.0
+    uncertainty: float | None = None
+    common_error: float = 0.0
     is_declared = True
 
     @classmethod
     def beside(cls, background: Background, signal: SignalDensity) -> Self:
         """Before any mass is known."""
-        return cls(background, _learn_shape(background, signal, None), len(signal.events.columns))
+        return cls(background, learn_shape(background.sample, signal, None), len(signal.events.columns))
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -154,14 +160,12 @@ class Simulated(Component):
         return np.hstack([both, shape.parts(events, shape.other(events))[1]])
 
     def prior(self, weights: Array) -> tuple[float, float]:
-        return (
-            yield_prior(self.background, weight_per_event(weights))
-            if len(weights) == self.n_events
-            else (0.0, 0.0)
-        )
+        if len(weights) != self.n_events:
+            return 0.0, 0.0
+        return yield_prior(self.background, self.factor * weight_per_event(weights), self.uncertainty)
 
     def learned(self, signal: SignalDensity, values: Array) -> Self:
-        return replace(self, shape=_learn_shape(self.background, signal, values))
+        return replace(self, shape=learn_shape(self.background.sample, signal, values))
 
     def for_other_decay(self) -> Self:
         return replace(self, shape=self.shape._replace(signal=None))

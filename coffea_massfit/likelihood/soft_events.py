@@ -68,11 +68,10 @@ class SoftEvents(Component):
     name = SOFT_EVENTS
 
     @classmethod
-    def fitted(cls, events: PreparedEvents) -> Self:
-        """To the events that may be signal."""
-        rows, least_met = events.rows, events.reference.accepted.least_met
-        median = weighted_median(_beyond(rows, least_met), events.shaping[rows.owner] * rows.row_share)
-        return cls(SmoothDileptons(*rows.dileptons(events.shaping)), median)
+    def fitted(cls, rows: Pairings, weights: Array, least_met: float) -> Self:
+        """To events that may be signal, which have these ``weights``."""
+        median = weighted_median(_beyond(rows, least_met), weights[rows.owner] * rows.row_share)
+        return cls(SmoothDileptons(*rows.dileptons(weights)), median)
 
     def met_density(self, rows: Pairings, least_met: float) -> Array:
         """By row, per GeV²."""

@@ -1,20 +1,23 @@
 """What every cost offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy.special import kolmogorov
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.decays.pair_spectrum import PairDistribution
 from coffea_massfit.model.decays.quadratures import Level
 from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.sample.binning import WorstBin, round_edges, worst_bin
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
-from coffea_massfit.sample.weights import some_rows
+from coffea_massfit.sample.weights import effective_size, some_rows
 from coffea_massfit.settings.topology import Topology
 
 _SECONDS_WORTH_THREADS = 1e-3
@@ -45,12 +48,65 @@ def reordered(events: EventFits, rows: Array) -> EventFits:
 
 
 class Misfit(NamedTuple):
-    """Kolmogorov's ``distance`` of the dilepton masses, and the shares of chains and events that misfit."""
+    """How far the events depart from the model.
 
-    distance: float
-    p_value: float
+    For each category, ``dileptons`` holds the model's distribution, the sample's m² by (row, chain), and each
+    row's weight as signal. The others are the shares of chains and of events that misfit.
+    """
+
+    dileptons: tuple[tuple[PairDistribution, Array, Array], ...]
     lost_jets: float = 0.0
     unrelated_met: float = 0.0
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Misfit"]) -> "Misfit":
+        """That of several categories together."""
+        dileptons = tuple(own for part in parts for own in part.dileptons)
+        sizes = [weights.sum() + 1e-100 for _, _, weights in dileptons]
+        return cls(dileptons, *np.average([part[1:] for part in parts], axis=0, weights=sizes).tolist())
+
+    def kolmogorov(self) -> tuple[float, float]:
+        """Kolmogorov's distance of the dilepton masses from the model's, and its p-value."""
+        ranks, weights = map(
+            np.concatenate, zip(*(model.ranks(m2, own) for model, m2, own in self.dileptons))
+        )
+        order = np.argsort(ranks)
+        weights = weights[order] + 1e-100
+        gap = float(abs((np.cumsum(weights) - weights / 2) / weights.sum() - ranks[order]).max())
+        return gap, float(kolmogorov(gap * min(effective_size(weights), weights.sum()) ** 0.5))
+
+    def worst_bin(self) -> WorstBin:
+        """Among the bins in which the dilepton masses are plotted.
+
+        Kolmogorov's test hardly feels a narrow bump.
+        """
+        masses = [np.sqrt(m2[:, model.leptonic].T) for model, m2, _ in self.dileptons]
+        edges = round_edges(np.concatenate([own.ravel() for own in masses]))
+        seen, expected = np.zeros((2, len(edges) - 1))
+        for (model, _, weights), own in zip(self.dileptons, masses):
+            below = model.shares_below(np.tile(edges[1:-1, None] ** 2, 2))
+            expected += weights.sum() * np.diff(below, prepend=0, append=1).sum(axis=0)
+            seen += np.histogram(own.clip(0, edges[-1]), edges, weights=np.broadcast_to(weights, own.shape))[
+                0
+            ]
+        return worst_bin(edges, seen, expected)
+
+    def p_value(self) -> float:
+        """That of the worse of both tests, allowing for there being two."""
+        least = min(self.kolmogorov()[1], self.worst_bin().p_value)
+        return least * (2 - least)
+
+
+class Composition(NamedTuple):
+    """The shares of the kinds of events, and each component's number with the ends of its interval.
+
+    ``common`` is the part of a yield's error, in events, that it shares with the same one in other
+    categories.
+    """
+
+    fractions: dict[str, float]
+    yields: dict[str, tuple[float, float, float]]
+    common: dict[str, float]
 
 
 class Allowance(NamedTuple):
@@ -68,7 +124,7 @@ class Allowance(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What defines a cost, besides its events."""
+    """What defines a cost, besides its events. It bears the ``prior_share`` of the prior on the masses."""
 
     recipe: Recipe
     decay: Decay
@@ -78,11 +134,16 @@ class Setup:
     backgrounds: tuple[Any, ...] = ()
     densities: tuple[Any, ...] = ()
     nuisances: tuple[str, ...] = ()
+    prior_share: float = 1.0
+
+
+Inputs = tuple[Columns, Array, Setup]
+"""The arguments of ``Cost.build``."""
 
 
 @dataclass(frozen=True, eq=False)
 class Cost(ABC):
-    """The events' term of the objective: a function of rows of parameter values. Weights are part of it."""
+    """The term of one category of events: a function of rows of parameter values. Weights are part of it."""
 
     name: ClassVar[str]
     symbol: ClassVar[str]
@@ -93,7 +154,6 @@ class Cost(ABC):
     ratio_prior: ClassVar[str] = "artanh(X/Y) and artanh(N/X)"  # in what its prior is flat
     is_probabilistic: ClassVar[bool] = True  # a rise of 1 is one standard deviation
     is_rugged: ClassVar[bool] = False  # its deepest dip is mostly luck, so a result is the posterior's mean
-    allowance: ClassVar[Allowance | None] = None
     least_score: ClassVar[float] = 4.5  # of a cascade against mixed events; docs/accuracy.md has its rates
     columns: Columns
     weights: Array
@@ -103,6 +163,11 @@ class Cost(ABC):
     def build(cls, columns: Columns, weights: Array, setup: Setup) -> Self:
         """The cost of these events."""
         return cls(columns, weights, setup)
+
+    @classmethod
+    def together(cls, categories: Sequence[Inputs]) -> Sequence[Self]:
+        """The costs of one fit's ``categories``."""
+        return [cls.build(*own) for own in categories]
 
     @classmethod
     @abstractmethod
@@ -134,6 +199,11 @@ class Cost(ABC):
         """The hypothesis that is fitted."""
         return self.setup.decay
 
+    @property
+    def allowance(self) -> Allowance | None:
+        """How far its masses can be biased until they are calibrated, if its intervals allow for that."""
+        return None
+
     def on(self, columns: Columns, weights: Array) -> Self:
         """The same cost for other events."""
         return self.build(columns, weights, self.setup)
@@ -142,20 +212,25 @@ class Cost(ABC):
         """The same events under another hypothesis."""
         return self.build(self.columns, self.weights, replace(self.setup, decay=decay))
 
-    def learned(self, values: Array, like: Self | None = None) -> Self:
-        """With whatever it can learn only once the masses are roughly known, at one row of ``values``.
+    @classmethod
+    def learned(
+        cls, categories: Sequence[tuple[Self, Array]], like: Sequence[Self] | None = None
+    ) -> Sequence[Self]:
+        """The costs of one fit, with whatever they can learn only once the masses are roughly known.
 
-        It stays comparable with a cost of the same events that it is ``like``.
+        Each comes with one row of values. They stay comparable with costs of the same events that they are
+        ``like``.
         """
-        return self
+        return [cost for cost, _ in categories]
 
     def stored(self) -> dict[str, Any]:
         """What it has learned, as plain values for a pickle."""
         return {}
 
-    def restored(self, stored: Mapping[str, Any]) -> Self:
-        """With what another has ``stored``."""
-        return self
+    @classmethod
+    def restored(cls, categories: Sequence[Self], stored: Sequence[Mapping[str, Any]]) -> Sequence[Self]:
+        """The costs of one fit, with what others have ``stored``."""
+        return categories
 
     def clearings(self, values: Array) -> Iterator[Self]:
         """The cost on parts of the events, in which a background that dominates at ``values`` hides less."""
@@ -180,18 +255,21 @@ class Cost(ABC):
         usable = self.is_plausible
         if len(self.columns) <= n_events and usable.all():
             return self
-        rows = some_rows(self.columns, usable, n_events)
+        return self.take(some_rows(self.columns, usable, n_events))
+
+    def take(self, rows: Array) -> Self:
+        """The same cost on these of its events."""
         return self.on(self.columns.take(rows), self.weights[rows])
 
     def signal_size(self, values: Array) -> float:
         """The effective number of events that are signal at one row of ``values``."""
         return float(self.weights.sum())
 
-    def composition(self, values: Array) -> tuple[dict[str, float], dict[str, tuple[float, float, float]]]:
+    def composition(self, values: Array) -> Composition:
         """The ``fractions`` and the ``yields`` of a result; none for a cost that takes every event as
         signal.
         """
-        return {}, {}
+        return Composition({}, {}, {})
 
     def for_ranking(self, values: Array) -> Self:
         """The cost whose ``scores`` are set against those of mixed events."""
@@ -211,8 +289,8 @@ class Cost(ABC):
         return None
 
     def p_value(self, values: Array) -> float | None:
-        """That of the goodness of fit, if the cost has a scale for one."""
-        return None if (found := self.misfit(values)) is None else found.p_value
+        """That of the goodness of fit, for a cost that has a scale for one but no ``misfit``."""
+        return None
 
     def competing_cost(self, least: float, leeway: float = 1.0) -> float:
         """The cost below which another minimum competes with one at ``least``, or comes within

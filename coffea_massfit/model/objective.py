@@ -5,19 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeGuard
 
 import numpy as np
-from typing_extensions import TypeVar
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import Constraint, all_pulls
-from coffea_massfit.model.cost_interface import Cost, EventFits, SmoothCost, reordered
+from coffea_massfit.model.cost_interface import EventFits, SmoothCost, reordered
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.parameters.distortion import Distortion
 from coffea_massfit.model.parameters.space import Parameters
+from coffea_massfit.model.summed import OfEvents, Summed
 
 FORBIDDEN = 1e30
 SOFTNESS_STEPS = (3e-2, 3e-3, 3e-4)
 
-OfEvents = TypeVar("OfEvents", bound=Cost, default=Cost, covariant=True)
 Term = Callable[[Array], Array]
 """From rows of parameter values to a −2 ln L, χ² or ξ² for each."""
 
@@ -26,23 +24,21 @@ Term = Callable[[Array], Array]
 class Objective(Generic[OfEvents]):
     """The events' ``cost``, the constraints and the nuisances' priors.
 
-    The parameters are true values. A calibration's ``distortion`` turns them into those that the
-    events seem to have, so whatever is computed from a model is calibrated alike. ``order`` gives, for each
-    of the cost's events, its place in the user's sample.
+    The parameters are true values, so whatever is computed from a model is calibrated alike. ``order`` gives,
+    for each of the cost's events, its place in the user's samples.
     """
 
-    cost: OfEvents
+    cost: Summed[OfEvents]
     parameters: Parameters
     constraints: tuple[Constraint, ...] = ()
     constraint_scale: float = 1.0
     softness: float = 0.0
-    distortion: Distortion | None = None
     order: Array | None = None
 
     @property
     def terms(self) -> list[Term]:
         """The events' cost, and then the ``penalties``."""
-        return [self.cost if self.distortion is None else self._distorted_cost, *self.penalties]
+        return [self.cost, *self.penalties]
 
     @property
     def penalties(self) -> list[Term]:
@@ -81,19 +77,10 @@ class Objective(Generic[OfEvents]):
         """The parameters at one point of the search's coordinates, with the masses in GeV."""
         return np.asarray(self.parameters.values(point[None])[0])
 
-    def apparent(self, values: Array) -> Array:
-        """One row of values, as the events' cost sees it."""
-        return values if self.distortion is None else np.asarray(self.distortion(values[None])[0])
-
     def pulls(self, values: Array) -> Array:
         """The constraints' pulls, shaped (rows of values, terms)."""
         scales = dict(zip(self.parameters.names, values.T))
         return all_pulls(self.constraints, values, self.cost.decay, self.softness, scales)
-
-    def _distorted_cost(self, values: Array) -> Array:
-        """The events' cost at rows of true values, shaped (rows,)."""
-        assert self.distortion is not None
-        return self.cost(self.distortion(values))
 
     def _penalty(self, values: Array) -> Array:
         """The constraints' χ² in the cost's units, shaped (rows,)."""
@@ -121,16 +108,16 @@ class Objective(Generic[OfEvents]):
 
     def event_fits(self, values: Array) -> EventFits:
         """Each event at one row of true ``values``, in the order of the user's sample."""
-        return reordered(self.cost.events(self.apparent(values)), self.in_sample_order())
+        return reordered(self.cost.events(values), self.in_sample_order())
 
     def signal_size(self, point: Array) -> float:
         """The effective number of events that are signal at ``point``, and at least 1."""
-        return max(self.cost.signal_size(self.apparent(self.values(point))), 1.0)
+        return max(self.cost.signal_size(self.values(point)), 1.0)
 
     def with_decay(self, decay: Decay) -> Self:
-        """The same events under another decay, with no constraint and no mass fixed."""
-        cost, old = self.cost.with_decay(decay), self.parameters
-        nuisances = [other for other in old.others if other.name in cost.setup.nuisances]
+        """The same events under another decay, with no constraint, no mass fixed and no correction."""
+        cost, old = self.cost.with_decay(decay).distorted([None] * len(self.cost.parts)), self.parameters
+        nuisances = [other for other in old.others if other.name in cost.parts[0].setup.nuisances]
         held = {nuisance.name: old.held.get(nuisance.name, 0.0) for nuisance in nuisances}
         parameters = Parameters(
             decay.coordinates({}, old.coordinates.guess), (*decay.shapes, *nuisances), held
@@ -139,9 +126,9 @@ class Objective(Generic[OfEvents]):
 
     def near(self, point: Array) -> Self:
         """A faster objective that is about the same around ``point``."""
-        return self.changed(cost=self.cost.near(self.apparent(self.values(point))))
+        return self.changed(cost=self.cost.near(self.values(point)))
 
 
 def is_smooth(objective: Objective) -> TypeGuard[Objective[SmoothCost]]:
     """Whether its cost has derivatives."""
-    return isinstance(objective.cost, SmoothCost)
+    return issubclass(objective.cost.kind, SmoothCost)

@@ -8,19 +8,24 @@ from coffea_massfit.inference.calibration.record import Calibration
 from coffea_massfit.inference.endpoints.dilepton_edge import MeasuredEdge
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import contour, profile
+from coffea_massfit.inference.results.no_cascade import lacks_cascade
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.report.plots import events, masses, observables, overlay
 from coffea_massfit.report.plots.calibration import CAPTIONS, calibration, figure_names
+from coffea_massfit.report.plots.categories import categories
 from coffea_massfit.report.plots.observables import SIGNED_ANGLE
 from coffea_massfit.report.plots.spins import draw_spins, spin_overlays
 from coffea_massfit.report.plots.style import RATIO_SIZE, SIZE
 from coffea_massfit.report.text.names import Labels, Names
+from coffea_massfit.sample.binning import RARE_BIN
 
+# The titles of the sections that have tables too.
+CATEGORIES, UNCERTAINTIES, CALIBRATION, SPINS = "Categories", "Uncertainties", "The calibration", "Spins"
 CALIBRATION_FIGURES = "|".join(CAPTIONS)
 FIGURE_NAMES = (
     "spectrum|methods|met|mll|mjll|mjl_low|mjl_high|pulls|edge|event_weights|cutflow|cos_theta_[XY]|phi|"
-    rf"(profile|contour|breakdown)_[A-Z]\w*|spin_(mll|{SIGNED_ANGLE})|calibration_({CALIBRATION_FIGURES})"
+    rf"(profile|contour|breakdown|categories)_[A-Z]\w*|spin_(mll|{SIGNED_ANGLE})|calibration_({CALIBRATION_FIGURES})"
 )
 _CAPTIONS = {
     "profile": "Look for one smooth valley that crosses 1 near the ends of the band.",
@@ -48,6 +53,7 @@ class Section(NamedTuple):
     title: str
     explanation: str
     panels: list[Panel]
+    is_simulated: bool = False
 
 
 def _scans(result: Result, names: Names) -> Section:
@@ -83,13 +89,18 @@ def _scans(result: Result, names: Names) -> Section:
 
 def _overlays(result: Result) -> Section:
     found = observables.overlay(result)
+
+    def caption(kind: str) -> str:
+        worst = found.worst_bin(kind)
+        return _CAPTIONS[kind] + (f" Here {worst}." if worst.p_value < RARE_BIN else " No bin stands out.")
+
     return Section(
         "The data beside the fit",
         "Events drawn from the fitted model under the same cuts, and reconstructed like the data, each in "
         "its best combination. The last bin holds the overflow. The built-in backgrounds are drawn from "
         "the data's own events, so they agree by construction.",
         [
-            Panel(kind, partial(overlay.draw_overlay, found, kind), _CAPTIONS[kind], RATIO_SIZE)
+            Panel(kind, partial(overlay.draw_overlay, found, kind), caption(kind), RATIO_SIZE)
             for kind in observables.LABELS
         ],
     )
@@ -112,7 +123,7 @@ def calibration_section(found: Calibration, names: Names) -> Section:
         Panel(f"calibration_{name}", partial(calibration, found, name, names=names), CAPTIONS[name])
         for name in figure_names(found)
     ]
-    return Section("The calibration beside its simulation", "", panels)
+    return Section(CALIBRATION, "", panels, is_simulated=True)
 
 
 def spin_section(spins: SpinRanking) -> Section:
@@ -123,7 +134,7 @@ def spin_section(spins: SpinRanking) -> Section:
         "mll": "An intermediate particle with spin bends the triangle of the dilepton mass.",
     }
     return Section(
-        "The data beside the spins",
+        SPINS,
         "The points should follow the solid line if the best assignment is right, and the dashed one if the "
         "decays are isotropic.",
         [Panel(f"spin_{kind}", partial(draw_spins, overlays, kind), text) for kind, text in captions.items()],
@@ -133,7 +144,16 @@ def spin_section(spins: SpinRanking) -> Section:
 def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
     """The first result is the one that the figures describe."""
     result, label = results[0], Labels(names).text
-    yield _masses(results, names)
+    if not lacks_cascade(result):
+        yield _masses(results, names)
+    if result.categories and not lacks_cascade(result):
+        caption = "Each point is a fit of that category alone. They should agree with the band."
+        panels = [
+            Panel(f"categories_{n}", partial(categories, result, n, names=names), caption)
+            for n in result.names
+            if n not in result.fixed
+        ]
+        yield Section(CATEGORIES, "", panels)
     if observables.leptonic_chains(result) and can_predict(result):
         yield _overlays(result)
     elif observables.leptonic_chains(result):
@@ -147,13 +167,13 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
                 for kind in events.MASS_LABELS
             ],
         )
-    if len(result.breakdown) > 1:
+    if len(result.breakdown) > 1 and not lacks_cascade(result):
         ends = dict.fromkeys((result.names[0], result.names[-1]))
         panels = [
             Panel(f"breakdown_{n}", partial(masses.breakdown, result, n, names=names), _CAPTIONS["breakdown"])
             for n in ends
         ]
-        yield Section("Uncertainties", "The sources add in quadrature to the quoted error.", panels)
+        yield Section(UNCERTAINTIES, "The sources add in quadrature to the quoted error.", panels)
     if result.quotable:  # a fit that found nothing has no minimum to scan
         yield _scans(result, names)
     if result.pulls:

@@ -1,9 +1,9 @@
-"""A result as a HEPData record."""
+"""A result or a scan of limits as a HEPData record."""
 
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, chdir
 from pathlib import Path
 from typing import Any
@@ -16,17 +16,23 @@ from coffea_massfit.files.ownership import SIGNATURE
 from coffea_massfit.files.writing import Series, remove, writing
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import profile
+from coffea_massfit.inference.results.parts import Estimate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.summary import correlations, quoted_errors
+from coffea_massfit.model.parameters.masses import as_dict
 from coffea_massfit.report.plots import observables
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels, Names, in_words
+from coffea_massfit.sample.binning import round_edges
+from coffea_massfit.studies.exclusion.outcome import Limit
+from coffea_massfit.version import __version__
 
 
 def record_files(folder: Path) -> Series:
     """Every file that a record in this folder can have."""
-    names = r"(submission|masses|differences|correlations|(scan|distribution)_of_\w+)\.yaml"
+    tables = "masses|differences|correlations|categories|variations|efficiencies"
+    names = rf"(submission|{tables}|(scan|distribution|limits)_of_\w+)\.yaml"
     return Series(folder, re.compile(names), "HEPData record")
 
 
@@ -53,12 +59,64 @@ def _column(
     """Values that are pairs are bins, and errors that are pairs are (down, up)."""
     library = require_hepdata()
     column = library.Variable(name, is_independent=is_axis, is_binned=np.ndim(values) > 1, units=units)
+    column.zero_uncertainties_warning = False  # an empty bin has no error
     column.values = list(map(tuple, values)) if np.ndim(values) > 1 else np.asarray(values).tolist()
     for source, sizes in (uncertainties or {}).items():
         uncertainty = library.Uncertainty(source, is_symmetric=np.ndim(sizes) == 1)
         uncertainty.values = np.asarray(sizes).tolist()
         column.add_uncertainty(uncertainty)
     return column
+
+
+def _of_categories(result: Result, labels: Labels) -> list[Any]:
+    fitted = {name: own for name, own in result.categories.items() if own.masses is not None}
+
+    def column(title: str, estimates: list[Estimate], units: str = "") -> Any:
+        value, low, high = np.array(estimates, float).reshape(-1, 3).T
+        return _column(title, value, units, uncertainties={"total": np.c_[low - value, high - value]})
+
+    return [
+        _column("category", list(fitted), is_axis=True),
+        _column("events", [own.n_events for own in fitted.values()]),
+        *([column("signal", [own.yields["signal"] for own in fitted.values()])] if result.yields else []),
+        *(
+            column(labels.text(name), [own.estimates[name] for own in fitted.values()], "GeV")
+            for name in result.names
+        ),
+    ]
+
+
+def _limit_tables(found: Sequence[Limit], labels: Labels) -> Iterator[tuple[str, str, list[Any]]]:
+    """Each one's name, description and columns."""
+
+    def masses() -> list[Any]:
+        names = as_dict(found[0].masses)
+        return [
+            _column(labels.text(name), [own.masses[k] for own in found], "GeV", is_axis=True)
+            for k, name in enumerate(names)
+        ]
+
+    for quantity in (
+        name for name in found[0].by_quantity() if all(name in own.by_quantity() for own in found)
+    ):
+        observed, expected = zip(*(own.by_quantity()[quantity] for own in found))
+        name, _, units = quantity.removesuffix("]").partition(" [")
+        bands, median = np.array(expected), np.array(expected)[:, 2:3]
+        errors = {"1 sigma": bands[:, [1, 3]] - median, "2 sigma": bands[:, [0, 4]] - median}
+        columns = [_column("observed", observed, units)] if None not in observed else []
+        columns.append(_column("expected", bands[:, 2], units, uncertainties=errors))
+        yield (
+            f"Limits of {name.replace('-', ' ')}",
+            f"Upper limits on the {name} at 95% CL, by the CLs method.",
+            masses() + columns,
+        )
+    if all(own.efficiency for own in found):
+        column = _column("acceptance times efficiency", [own.efficiency for own in found])
+        yield (
+            "Efficiencies",
+            "The share of the generated signal events that is selected.",
+            [*masses(), column],
+        )
 
 
 def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any]]]:
@@ -95,6 +153,28 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
                 _column("correlation", matrix.ravel()),
             ],
         )
+    if result.categories:
+        yield (
+            "Categories",
+            "Each category's signal, and its masses when it is fitted alone.",
+            _of_categories(result, labels),
+        )
+    if varied := result.provenance.get("variations"):
+        shifts = [
+            _column(
+                labels.text(name),
+                [own["size"][k] for own in varied.values()],
+                "GeV",
+                uncertainties={"statistical": [own["error"][k] for own in varied.values()]},
+            )
+            for k, name in enumerate(result.names)
+        ]
+        rows = [name + " (may be only noise)" * own["is_noise"] for name, own in varied.items()]
+        yield (
+            "Variations",
+            "How far each variation moves the masses of its simulation.",
+            [_column("variation", rows, is_axis=True), *shifts],
+        )
     if result.model is None:
         return
     for name in free if result.quotable else ():
@@ -112,7 +192,7 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
         return
     found = observables.overlay(result)
     for kind, symbol in observables.LABELS.items():
-        edges = observables.round_edges(found.data.values[kind])
+        edges = round_edges(found.data.values[kind])
         parts = {name: part.counts(kind, edges) for name, part in found.parts.items()}
         yield (
             f"Distribution of {kind}",
@@ -126,7 +206,9 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
         )
 
 
-def export_hepdata(result: Result, folder: PathLike, *, names: Names = "plain") -> Path:
+def export_hepdata(
+    result: Result | Limit | Sequence[Limit], folder: PathLike, *, names: Names = "plain"
+) -> Path:
     """Write a HEPData record, which needs the ``hepdata`` extra.
 
     It holds the masses and their differences with each uncertainty, the masses' correlations and scans, and
@@ -134,7 +216,8 @@ def export_hepdata(result: Result, folder: PathLike, *, names: Names = "plain") 
     loaded from JSON has no events, so its record has only the masses, the differences and the correlations.
 
     Args:
-        result: From ``fit``, by the likelihood or χ².
+        result: From ``fit``, by any method but the plain ξ². Or limits from ``limit``, whose record holds
+            them with their bands, and the efficiencies.
         folder: It is made if need be. An earlier record in it is replaced, and no other file.
         names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
 
@@ -142,24 +225,42 @@ def export_hepdata(result: Result, folder: PathLike, *, names: Names = "plain") 
         The path of ``submission.yaml``.
     """
     library, labels, target = require_hepdata(), Labels(names), local_folder(folder).absolute()
-    if result.intervals is None:
+    if isinstance(result, Result) and result.intervals is None:
         raise FitError("ξ² has no uncertainties to publish; use relative_xi2 or the likelihood")
     series = record_files(target)
     series.require_writable()
-    caveat = "Pseudo-experiment. " * wording.is_pseudo_experiment(result) + "This fit is not valid. " * (
-        not result.valid
-    )
     record = library.Submission()
-    record.comment = caveat + wording.in_names(result, labels)(result.statement)
-    for name, description, columns in _tables(result, labels):
+    if isinstance(result, Result):
+        caveat = "Pseudo-experiment. " * wording.is_pseudo_experiment(
+            result
+        ) or "Simulation. " * wording.is_simulation(result)
+        caveat += "This fit is not valid. " * (not result.valid)
+        record.comment, tables = (
+            caveat + wording.in_names(result, labels)(result.statement),
+            _tables(result, labels),
+        )
+    else:
+        if not (found := [result] if isinstance(result, Limit) else list(result)):
+            raise SettingsError("a record needs at least one limit")
+        caveat = "Expected limits only. " * (found[0].observed is None)
+        record.comment, tables = (
+            f"{caveat}Upper limits from coffea-massfit {__version__}.",
+            _limit_tables(found, labels),
+        )
+    for name, description, columns in tables:
         table = library.Table(name)
         table.description, table.location = caveat + description, "coffea-massfit"
         for column in columns:
             table.add_variable(column)
         record.add_table(table)
     try:
-        # The library puts its archive into the working folder, and validates it there.
-        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        # The library puts its archive into the working folder, and validates it there without closing its
+        # files.
+        with (
+            tempfile.TemporaryDirectory() as scratch,
+            chdir(scratch),
+            warnings.catch_warnings(action="ignore", category=ResourceWarning),
+        ):
             record.create_files("record")
             texts = {target / path.name: path.read_bytes() for path in Path("record").iterdir()}
     except OSError as error:

@@ -16,13 +16,18 @@ from coffea_massfit.files.addresses import PathLike, local_folder
 from coffea_massfit.files.ownership import SIGNATURE
 from coffea_massfit.files.writing import Series, remove, require_writable, write_text
 from coffea_massfit.inference.calibration.record import Calibration, Closure, closure_table
+from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.display import Table, rounded, with_errors
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.report.figures import (
+    CALIBRATION,
+    CATEGORIES,
     FIGURE_NAMES,
+    SPINS,
+    UNCERTAINTIES,
     Panel,
     Section,
     calibration_section,
@@ -32,7 +37,7 @@ from coffea_massfit.report.figures import (
 from coffea_massfit.report.saving import figure_series, save_figure
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels, Names
-from coffea_massfit.settings.file import Label
+from coffea_massfit.settings.tables import Label
 from coffea_massfit.studies.significance import Significance
 
 PAGE = "report.html"
@@ -56,15 +61,17 @@ def _chains(result: Result, labels: Labels) -> list[str]:
 
 
 def _calibration_tables(result: Result, calibration: Calibration | None, labels: Labels) -> list[Table]:
-    """From the calibration itself, or else from what the result recorded of it."""
-    if calibration is not None:
-        tables = calibration.tables()
-    elif recorded := result.provenance.get("calibration"):
-        points = [[" / ".join(f"{mass:g}" for mass in point)] for point in recorded["points"]]
-        closure = {name: Closure(**own) for name, own in recorded.get("closure", {}).items()}
-        tables = [(["simulated masses in GeV"], points), closure_table(closure)]
-    else:
-        tables = []
+    """From the calibration itself, or else from what the result recorded of each category's."""
+    tables = calibration.tables()[:3] if calibration else []
+    records = {} if calibration else result.provenance.get("categories", {"": result.provenance})
+    for name, own in records.items():
+        if recorded := own.get("calibration"):
+            points = [[" / ".join(f"{mass:g}" for mass in point)] for point in recorded["points"]]
+            headings, rows = closure_table(
+                {mass: Closure(**one) for mass, one in recorded.get("closure", {}).items()}
+            )
+            of = f" of {name}" * bool(name)
+            tables += [([f"simulated masses{of} in GeV"], points), ([headings[0] + of, *headings[1:]], rows)]
     return [
         (headings, [[labels.sentence(first), *rest] for first, *rest in rows])
         for headings, rows in tables
@@ -113,16 +120,13 @@ class Report(NamedTuple):
         shown += [calibration_section(calibration, names)] if calibration else []
         save = partial(save_figure, label=label, is_expected=wording.is_pseudo_experiment(ranked[0]))
         remove(series.earlier())
-        figures = [
-            (
-                section,
-                [
-                    (panel, save(panel.draw, series.folder / f"{panel.name}.pdf", panel.size))
-                    for panel in section.panels
-                ],
-            )
-            for section in shown
-        ]
+        figures = []
+        for section in shown:
+            own = partial(save, is_simulated=section.is_simulated or wording.is_simulation(ranked[0]))
+            pictures = [
+                own(panel.draw, series.folder / f"{panel.name}.pdf", panel.size) for panel in section.panels
+            ]
+            figures.append((section, list(zip(section.panels, pictures))))
         return cls(ranked, folder, labels, title, spins, calibration, figures)
 
     def write(self, ranking: Sequence[Result] = (), significance: Significance | None = None) -> Path:
@@ -133,6 +137,7 @@ class Report(NamedTuple):
             wording.in_names(best, labels),
             wording.mass_table(leading, labels, _marked_up),
         )
+        is_empty = no_cascade.lacks_cascade(best)
         versions = {"coffea-massfit": best.provenance["version"], "Python": platform.python_version()}
         environment = jinja2.Environment(
             loader=jinja2.PackageLoader(__package__, "."), autoescape=True, undefined=jinja2.StrictUndefined
@@ -147,7 +152,9 @@ class Report(NamedTuple):
             verdict=wording.verdict(best, labels),
             headings=headings,
             rows=rows,
-            warnings=wording.all_warnings(leading),
+            warnings=[("", own) for own in wording.without_masses(best)]
+            if is_empty
+            else wording.all_warnings(leading),
             named=named,
             is_expected=wording.is_pseudo_experiment(best),
             apart=[(METHODS[own.method], wording.mass_table([own], labels), own.warnings) for own in apart],
@@ -170,10 +177,30 @@ class Report(NamedTuple):
             ),
             spins=spins,
             significance=significance,
-            sections=drawn,
+            sections={section.title: (section, panels) for section, panels in drawn if panels},
+            titles={
+                "categories": CATEGORIES,
+                "uncertainties": UNCERTAINTIES,
+                "calibration": CALIBRATION,
+                "spins": SPINS,
+            },
+            first_picture=next(
+                (pair for _, panels in drawn for pair in panels if pair[0].name == "mll"), drawn[0][1][0]
+            ),
+            lacks_cascade=is_empty,
+            counts=no_cascade.count_table(best) if is_empty else None,
+            how_to_limit=no_cascade.HOW_TO_LIMIT,
+            is_simulation=wording.is_simulation(best),
+            categories=wording.category_table(best, labels, _marked_up),
+            variations=wording.variations_table(best, labels),
             versions=versions | {name: version(name) for name in _LIBRARIES},
             settings=json.dumps(
-                {**best.provenance["settings"], "fit": best.provenance["options"]},
+                {
+                    name: {**own["settings"], "fit": own["options"]}
+                    for name, own in best.provenance["categories"].items()
+                }
+                if "categories" in best.provenance
+                else {**best.provenance["settings"], "fit": best.provenance["options"]},
                 indent=1,
                 ensure_ascii=False,
             ),

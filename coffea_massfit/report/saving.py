@@ -17,7 +17,7 @@ from coffea_massfit.files.reading import format_header
 from coffea_massfit.files.writing import Series, write_json, writing
 from coffea_massfit.report.plots import labels
 from coffea_massfit.report.plots.style import SIZE, styled
-from coffea_massfit.settings.file import Label
+from coffea_massfit.settings.tables import Label
 
 
 def _listed(values: Any) -> Any:
@@ -83,9 +83,15 @@ def save_figure(
     size: tuple[float, float] = SIZE,
     label: Label | None = None,
     is_expected: bool = False,
+    is_simulated: bool = False,
 ) -> str:
     """Write the PDF and its numbers, and return the figure as a data URL for the page."""
     figure, picture = Figure(figsize=size), io.BytesIO()
+    if is_simulated or is_expected:
+        label = label or Label()
+        label = label.replace(
+            status="Simulation " * ("simulation" not in label.status.lower()) + label.status
+        )
     draw(ax=(ax := figure.subplots()))
     numbers = {"pseudo_experiment": is_expected, "axes": [_numbers(own) for own in figure.axes]}
     _fit_margins(figure, ax, label is not None)

@@ -8,11 +8,13 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.methods import METHODS
+from coffea_massfit.model.parameters.masses import as_dict
+from coffea_massfit.progress import is_quiet, reporter
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels
-from coffea_massfit.resources import reporter
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
 from coffea_massfit.sample.normalisation import summary
 from coffea_massfit.text import one_line, printable
@@ -22,6 +24,11 @@ def say(text: object, style: str | None = None) -> None:
     Console(markup=False, emoji=False, highlight=False).print(
         printable(one_line(text) if isinstance(text, str) else str(text)), style=style, soft_wrap=True
     )
+
+
+def say_category(name: str) -> None:
+    if name:
+        say(f"Category {name}:", "bold")
 
 
 def _show_table(headings: Sequence[str], rows: Sequence[Sequence[str]], rule_after: int = 0) -> None:
@@ -50,8 +57,29 @@ def show_cutflow(sample: Sample) -> None:
         say(" ".join(f"{what}: {branches}." for what, branches in used.items()))
 
 
-def show_results(results: Sequence[Result], labels: Labels, already_said: Sequence[str] = ()) -> None:
+def _show_no_cascade(
+    result: Result, labels: Labels, already_said: Sequence[str], significance: object
+) -> None:
+    say(no_cascade.headline(result), "bold")
+    _show_table(*no_cascade.count_table(result))
+    if significance is not None:
+        say(significance)
+    named = wording.in_names(result, labels)
+    for warning in (own for own in wording.without_masses(result) if own not in already_said):
+        say(f"Warning: {named(warning)}", "yellow")
+    say(
+        f"The {METHODS[result.method].symbol} fit is not valid, so its masses are not shown. "
+        f"{no_cascade.HOW_TO_LIMIT}"
+    )
+
+
+def show_results(
+    results: Sequence[Result], labels: Labels, already_said: Sequence[str] = (), significance: object = None
+) -> None:
     best = results[0]
+    if no_cascade.lacks_cascade(best):
+        _show_no_cascade(best, labels, already_said, significance)
+        return
     named, (leading, apart) = wording.in_names(best, labels), wording.headline(results)
     _show_table(*wording.mass_table(leading, labels), rule_after=len(best.masses))
     for result in apart:
@@ -61,6 +89,7 @@ def show_results(results: Sequence[Result], labels: Labels, already_said: Sequen
         say(f"For comparison, {METHODS[result.method].symbol} gives {masses} GeV, with no intervals.")
     headings, checks = wording.check_table(best, labels)
     for table in (
+        wording.category_table(best, labels),
         wording.breakdown_table(best, labels),
         wording.yield_table(best),
         (headings[:3], [c[:3] for c in checks]),
@@ -78,13 +107,38 @@ def show_ranking(ranked: Sequence[Result], labels: Labels) -> None:
     _show_table(*wording.ranking_table(ranked, labels))
 
 
+def show_limits(found: Sequence[Any], labels: Labels) -> None:
+    """A row for each ``Limit``, and what there is to say of them."""
+    rows, notes = [], dict[str, None]()
+    quantities = [name for name in found[0].by_quantity() if all(name in own.by_quantity() for own in found)]
+    for own in found:
+        pairs = (own.by_quantity()[name] for name in quantities)
+        cells = [
+            f"{'blind' if seen is None else f'{seen:.3g}'} ({expected[2]:.3g})" for seen, expected in pairs
+        ]
+        strength = own.signal_strength
+        rows.append(
+            [
+                " / ".join(f"{mass:g}" for mass in own.masses),
+                *cells,
+                own.calculator,
+                "excluded" * bool(strength and strength < 1),
+            ]
+        )
+        notes |= dict.fromkeys(own.notes)
+    say("Upper limits at 95% CL, observed and (expected):", "bold")
+    _show_table(
+        [" / ".join(map(labels.text, as_dict(found[0].masses))) + " in GeV", *quantities, "from", ""], rows
+    )
+    for note in notes:
+        say(f"Warning: {note}", "yellow")
+
+
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """Yields ``update(done, total)``. Anything but a terminal gets one line instead of a bar."""
     console = Console(stderr=True)
-    if not console.is_terminal:
+    if not console.is_terminal and not is_quiet():
         console.print(f"{title} ...", markup=False, highlight=False)
-        yield lambda done, total: None
-        return
-    with reporter(True, title) as update:
+    with reporter(console.is_terminal and not is_quiet(), title) as update:
         yield update

@@ -80,7 +80,8 @@ class Sample:
                 Only ``calibrate`` reads it.
             others: Further collections, under the names that the topology gives them.
             events: Supplies the event numbers and ``genWeight``.
-            weights: One number per event, or coffea's ``Weights``, in the place of ``genWeight``.
+            weights: One number per event, or coffea's ``Weights``, in the place of ``genWeight``. The sample
+                keeps the variations of ``Weights``, and a ``Variation`` can name them.
             mask: True for each event that passes your cuts, such as ``PackedSelection.all(...)``. All other
                 arguments then have the whole chunk's length too.
             selection: Declare here the ``min_met`` and ``z_veto`` that you have applied, so that the fit

@@ -111,3 +111,12 @@ def merge(samples: Iterable[Sample]) -> Sample:
             if shared := _shared_input(first, second):
                 raise InputError(f"the same input is there twice: {shared}")
     return without_duplicates(sum(parts[1:], parts[0]))
+
+
+def is_simulated_sample(sample: Sample) -> bool:
+    """Whether anything shows that it is simulation. Bare momenta could be either."""
+    columns = columns_of(sample)
+    signs = columns.run > 0, columns.weight != 1, np.isfinite(columns.true_met)
+    return not columns.is_data.any() and (
+        sample.selection.is_data is False or any(own.any() for own in signs)
+    )

@@ -15,6 +15,7 @@ _THRESHOLDS = {
     "2024": (0.0246, 0.1272, 0.4648),
     "2025": (0.0246, 0.1272, 0.4648),  # those of 2024, until it has its own
 }
+ERAS = tuple(_THRESHOLDS)
 
 
 def working_point(era: str, level: str) -> tuple[str, str, float]:

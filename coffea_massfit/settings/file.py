@@ -1,151 +1,30 @@
 """The TOML settings file of the ``massfit`` command."""
 
-import re
-from typing import Any, Literal, Self
+from typing import Any, Self
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, model_validator
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files import addresses
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import read_toml
-from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import Settings, choose
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.ntuple import Ntuple
 from coffea_massfit.settings.selection import Selection
+from coffea_massfit.settings.tables import (
+    BackgroundSettings,
+    CategorySettings,
+    FitSettings,
+    LimitSettings,
+    ReportSettings,
+    RunSettings,
+    SimulationSettings,
+    paths_beside,
+)
 from coffea_massfit.settings.topology import Topology
 
-_NUMBER = r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)"
-_MEASUREMENT = re.compile(rf"{_NUMBER}(?:(?:\+-|\+/-|±){_NUMBER}|\+{_NUMBER}-{_NUMBER})", re.IGNORECASE)
-
-
-def read_measurement(text: Any) -> tuple[float, float | tuple[float, float]]:
-    """A value and its error, or its errors (down, up).
-
-    >>> read_measurement("77.0 +- 0.5"), read_measurement("77 +0.6 -0.4")
-    ((77.0, 0.5), (77.0, (0.4, 0.6)))
-    """
-    match = _MEASUREMENT.fullmatch("".join(str(text).replace("−", "-").split()))
-    if match is None:
-        raise SettingsError(f'a measurement is written "77.0+-0.5" or "77.0+0.6-0.4", not {text!r}')
-    value, both, up, down = match.groups()
-    return float(value), float(both) if both else (float(down), float(up))
-
-
-class CorrelatedEdges(Settings):
-    values: dict[str, float]
-    covariance: tuple[tuple[float, ...], ...]
-
-
-class FitSettings(Settings):
-    """The options of ``fit``. ``constraints`` maps an endpoint, a mass or a difference to its measurement."""
-
-    methods: tuple[str, ...] = ()
-    hypothesis: str = "cascade"
-    spin: str | None = None
-    compare: bool = False
-    measure_spin: bool = False
-    significance: NonNegativeInt = 0  # the number of pseudo-experiments
-    checks: bool = True
-    uncertainties: dict[str, float] = Field(default_factory=dict)
-    constraints: dict[str, str] = Field(default_factory=dict)
-    correlated_edges: CorrelatedEdges | None = None
-    measure_edge: bool = False
-    edges_follow_scales: bool = False
-    fixed: dict[str, float] = Field(default_factory=dict)
-    identical: bool = True
-    tie: tuple[str, ...] = ()
-    start: tuple[float, ...] | None = None
-    combinations: Literal["best", "sum"] = "best"
-    cap: PositiveFloat | None = None
-    xi2_max: PositiveFloat | None = None
-    constraint_scale: PositiveFloat | None = None
-    jet_scale_uncertainty: PositiveFloat | None = 0.01
-    use_weights: bool = True
-    calibration: str | None = None
-    calibration_fits: int = Field(default=200, ge=10)
-
-
-class BackgroundSettings(Settings):
-    """A simulated background.
-
-    Its yield is ``expected``, or ``luminosity`` in 1/fb times a cross-section in pb. That is
-    ``cross_section``, or each dataset's own from the fileset.
-    """
-
-    name: str
-    files: tuple[str, ...] = Field(min_length=1)
-    model: str | None = None
-    expected: PositiveFloat | None = None
-    cross_section: PositiveFloat | None = None
-    luminosity: PositiveFloat | None = None
-    sum_of_weights: PositiveFloat | None = None
-    uncertainty: NonNegativeFloat = 0.0
-
-    @model_validator(mode="after")
-    def _one_yield(self) -> Self:
-        if (self.cross_section and not self.luminosity) or (self.expected and self.luminosity):
-            raise SettingsError(
-                f"the background {self.name!r} takes either expected, or both cross_section and luminosity"
-            )
-        return self
-
-
-class SimulationSettings(Settings):
-    """Signal with known ``masses``, to calibrate on. Each of the ``variations`` is an up and a down input.
-
-    The one with a ``cross_section`` in pb, and a ``luminosity`` in 1/fb, is the signal of pseudo-experiments.
-    """
-
-    files: tuple[str, ...] = Field(min_length=1)
-    masses: tuple[float, ...]
-    model: str | None = None
-    cross_section: PositiveFloat | None = None
-    luminosity: PositiveFloat | None = None
-    sum_of_weights: PositiveFloat | None = None
-    variations: dict[str, tuple[str, str]] = Field(default_factory=dict)
-
-
-class RunSettings(Settings):
-    files: tuple[str, ...] = ()
-    hook: str | None = None
-    model: str | None = None
-    workers: PositiveInt = 1
-    scheduler: str | None = None
-    chunksize: PositiveInt = 100_000
-    skip_bad_files: bool = False
-
-
-@pickled_by_name
-class Label(Settings):
-    """What an experiment writes above its figures.
-
-    Attributes:
-        experiment: Such as ``"CMS"``.
-        status: Such as ``"Preliminary"``.
-        luminosity: In 1/fb.
-        energy: In TeV.
-    """
-
-    experiment: str = ""
-    status: str = ""
-    luminosity: PositiveFloat | None = None
-    energy: PositiveFloat | None = None
-
-
-class ReportSettings(Label):
-    """``names`` is a preset of display names, and ``labels`` replaces single ones."""
-
-    names: Literal["plain", "SUSY", "UED"] = "plain"
-    labels: dict[str, str] = Field(default_factory=dict)
-    title: str = "Mass fit"
-    hepdata: bool = False
-
-    @property
-    def label(self) -> Label | None:
-        own = Label(**{name: getattr(self, name) for name in Label.model_fields})
-        return own if any(dict(own).values()) else None
+_OF_TAGGING = ("era", "btag", "btag_threshold")
 
 
 def _take(table: dict[str, Any], wanted: str) -> Any:
@@ -171,6 +50,19 @@ def _with_preset(name: str, table: Any) -> Any:
     return table
 
 
+def _merged(name: str, common: Settings, table: dict[str, Any]) -> Any:
+    """A category's ``table`` over the ``common`` one. A preset starts anew, and so does the b tag."""
+    if isinstance(own := _with_preset(name, table), Settings):
+        return own
+    is_retagged = any(key.lower() in _OF_TAGGING for key in own)
+    kept = {
+        key: getattr(common, key)
+        for key in common.model_fields_set
+        if not (is_retagged and key in _OF_TAGGING)
+    }
+    return type(common)(**kept).replace(**own)
+
+
 class SettingsFile(Settings):
     selection: Selection = Field(default_factory=Selection)
     detector: Detector = Field(default_factory=Detector)
@@ -181,6 +73,8 @@ class SettingsFile(Settings):
     report: ReportSettings = Field(default_factory=ReportSettings)
     backgrounds: tuple[BackgroundSettings, ...] = ()
     simulation: tuple[SimulationSettings, ...] = ()
+    categories: tuple[CategorySettings, ...] = ()
+    limit: LimitSettings = Field(default_factory=LimitSettings)
 
     @model_validator(mode="before")
     @classmethod
@@ -191,6 +85,63 @@ class SettingsFile(Settings):
                     raise SettingsError(f"the setting {key!r} belongs under [{name}]")
         return {name: _with_preset(name.strip().lower(), table) for name, table in tables.items()}
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(self.by_category()) < len(self.categories):
+            raise SettingsError("each of the [[categories]] needs a name of its own")
+        for own in self.backgrounds if not self.categories else ():
+            if own.cross_section and not own.luminosity:
+                raise SettingsError(
+                    f"the background {own.name!r} takes either expected, or both cross_section and luminosity"
+                )
+        return self
+
+    def _of(self, category: CategorySettings) -> "SettingsFile":
+        """The settings of one category, with all that it inherits."""
+        own, others = category.model_fields_set, {other.name for other in self.categories} - {category.name}
+        backgrounds = category.backgrounds if "backgrounds" in own else self.backgrounds
+        is_shared = others and "backgrounds" not in own
+        if is_shared and any(b.expected or (b.luminosity and not category.luminosity) for b in backgrounds):
+            raise SettingsError(
+                "a common background's yield would count once in every category. Give it a cross_section "
+                "and each category a luminosity, or give each category its own backgrounds"
+            )
+        simulation = category.simulation if "simulation" in own else self.simulation
+        if luminosity := category.luminosity:
+            backgrounds = tuple(
+                b.replace(luminosity=luminosity) if b.cross_section or b.luminosity else b
+                for b in backgrounds
+            )
+            simulation = tuple(point.replace(luminosity=luminosity) for point in simulation)
+        common = {
+            key: size for key, size in self.fit.uncertainties.items() if key.partition(":")[2] not in others
+        }
+        fit = {key: getattr(category, key) for key in own & {"calibration", "use_weights"}}
+        return self.replace(
+            **{
+                name: _merged(name, getattr(self, name), getattr(category, name))
+                for name in ("selection", "detector", "ntuple")
+            },
+            run=self.run.replace(
+                **{key: getattr(category, key) for key in own & {"files", "datasets", "hook"}}
+            ),
+            fit=self.fit.replace(**fit, uncertainties=common | category.uncertainties),
+            report=self.report.replace(luminosity=category.luminosity),
+            backgrounds=backgrounds,
+            simulation=simulation,
+            categories=(),
+        )
+
+    def by_category(self) -> dict[str, "SettingsFile"]:
+        """Each category's own settings. Without any, these are those of one category with an empty name."""
+        found = {}
+        for category in self.categories:
+            try:
+                found[category.name] = self._of(category)
+            except SettingsError as error:
+                raise SettingsError(f"the category {category.name!r}: {error}") from error
+        return found or {"": self}
+
     @classmethod
     def load(cls, path: PathLike) -> "SettingsFile":
         """Relative paths in the file count from its folder."""
@@ -200,23 +151,37 @@ class SettingsFile(Settings):
         except SettingsError as error:
             raise SettingsError(f"{path}: {error}") from error
 
-        def beside(name: str | None) -> str | None:
-            return name and addresses.beside(path, name)
+        def beside(name: Any) -> Any:
+            return (
+                addresses.beside(path, name)
+                if isinstance(name, str) and name.lower() not in ("", "none")
+                else name
+            )
 
-        run, mask = settings.run, settings.selection.lumi_mask
+        def moved(own: Settings) -> dict[str, Any]:
+            """Those of its settings that hold paths."""
+            changes: dict[str, Any] = {
+                "files": lambda files: paths_beside(path, files),
+                "hook": lambda hook: beside(hook) if ".py:" in str(hook) else hook,
+                "calibration": beside,
+                "lumi_mask": beside,
+                **dict.fromkeys(
+                    ("backgrounds", "simulation"), lambda entries: [one.beside(path) for one in entries]
+                ),
+            }
+            return {key: changes[key](getattr(own, key)) for key in own.model_fields_set & changes.keys()}
+
+        def of_category(own: CategorySettings) -> CategorySettings:
+            cuts = {
+                key: beside(value) if key.lower() == "lumi_mask" else value
+                for key, value in own.selection.items()
+            }
+            return own.replace(**moved(own), selection=cuts)
+
+        groups = {
+            name: getattr(settings, name).replace(**moved(getattr(settings, name)))
+            for name in ("run", "fit", "selection")
+        }
         return settings.replace(
-            run=run.replace(
-                files=tuple(map(beside, run.files)),
-                hook=beside(run.hook) if ".py:" in str(run.hook) else run.hook,
-            ),
-            fit=settings.fit.replace(calibration=beside(settings.fit.calibration)),
-            selection=settings.selection.replace(lumi_mask=beside(mask)),
-            backgrounds=[own.replace(files=tuple(map(beside, own.files))) for own in settings.backgrounds],
-            simulation=[
-                own.replace(
-                    files=tuple(map(beside, own.files)),
-                    variations={name: tuple(map(beside, pair)) for name, pair in own.variations.items()},
-                )
-                for own in settings.simulation
-            ],
+            **groups, **moved(settings), categories=list(map(of_category, settings.categories))
         )

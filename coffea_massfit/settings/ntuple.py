@@ -79,6 +79,8 @@ class Ntuple(Settings):
         invisible: The PDG codes of further invisible particles, for the MET of a Les Houches file and the
             true MET of Delphes. Neutrinos, and codes that belong to no Standard Model particle, need not be
             named.
+        varied_weights: Branches of simulation with factors on each event's weight, or a list of them, such as
+            ``"LHEScaleWeight"``. The sample keeps them, and a ``Variation`` can then name them.
     """
 
     tree: str | None = None
@@ -96,11 +98,16 @@ class Ntuple(Settings):
     weight: str | None = None
     btag_bit: int | None = Field(default=None, ge=0, le=31)
     invisible: tuple[int, ...] = ()
+    varied_weights: tuple[str, ...] = ()
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: Any) -> Any:
         """So that the checksums of stored calibrations stay what they were."""
-        return {key: value for key, value in dump(self).items() if key != "invisible" or value}
+        return {
+            key: value
+            for key, value in dump(self).items()
+            if value or key not in ("invisible", "varied_weights")
+        }
 
     @model_validator(mode="after")
     def _leptons_have_charge(self) -> Self:
@@ -108,6 +115,11 @@ class Ntuple(Settings):
             if branches is not None and branches.charge is None:
                 raise SettingsError(f"the {name} branch map needs a charge")
         return self
+
+    @property
+    def is_delphes(self) -> bool:
+        """Whether the MET is that of a Delphes file."""
+        return self.met is not None and "MissingET" in (self.met.pt or "")
 
     @classmethod
     def delphes(cls, **changes: Any) -> Self:

@@ -1,76 +1,88 @@
 """Making a calibration from simulation with known masses."""
 
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from coffea_massfit.errors import FitError, SettingsError
-from coffea_massfit.inference.calibration.record import CALIBRATION, Calibration, CalibrationPoint
-from coffea_massfit.inference.setup.building import distinct_events
+from coffea_massfit.inference.calibration.record import Calibration, CalibrationPoint
+from coffea_massfit.inference.calibration.suitability import contradictions
+from coffea_massfit.inference.setup.building import distinct_events, first_copies
 from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.inference.uncertainty.shifts import noise_note
+from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.likelihood.cost import Likelihood
 from coffea_massfit.limits import available_cores
 from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.parameters.distortion import coordinates_around
-from coffea_massfit.resources import Progress, Running, require_count
+from coffea_massfit.progress import Progress, reporter
+from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.merging import pooling_notes
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
-from coffea_massfit.sample.weights import effective_size, fit_weights
+from coffea_massfit.sample.variations import Member, Variation, as_variation, members_of, read_variations
+from coffea_massfit.sample.weights import effective_size, fit_weights, some_rows
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.topology import Topology
 from coffea_massfit.studies.ensembles import Job, fit_one
 from coffea_massfit.studies.learning.bias import DISJOINT_FOR_SCALE, Half, measure_closure, measure_point
 from coffea_massfit.studies.learning.curves import learned_curves
 from coffea_massfit.studies.learning.detector import learn_detector
 from coffea_massfit.studies.learning.simulation import LEAST_EVENTS, Simulation
+from coffea_massfit.studies.learning.stated_masses import unborne
 from coffea_massfit.studies.learning.true_met import why_not_credible, with_true_met
-from coffea_massfit.toys.pseudo_data import PseudoData
+from coffea_massfit.studies.learning.whole_fits import Nominal, fit_whole
+from coffea_massfit.toys.pseudo_data import Experiment, PseudoData
 from coffea_massfit.toys.sources import as_expected, drawable, in_turn, usable_backgrounds
 
 _LEAST_DISJOINT = 4
-_VARIATION_EVENTS = 20_000
-Variation = tuple[Sample, Sample]
+_SIDES = "first half", "second half"
+_EVENTS_FOR_MASSES = 2000  # to test the stated masses; more would not narrow what a detector can excuse
+Members = dict[str, tuple[str, list[Member]]]
+"""By variation, how it combines and its members."""
 
 
-def _read_variations(variations: Any, nominal: Sequence[Sample]) -> dict[str, list[Variation]]:
-    """By name, an (up, down) pair for each point."""
-    if not isinstance(variations or {}, Mapping):
-        raise SettingsError(f'variations look like {{"JER": (up, down)}}, not {variations!r}')
-    found = {}
-    for name, given in (variations or {}).items():
-        pairs = list(given) if isinstance(given, list | tuple) else []
-        pairs = [pairs] if pairs and isinstance(pairs[0], Sample) else pairs
-        if len(pairs) != len(nominal) or not all(
-            isinstance(pair, list | tuple)
-            and len(pair) == 2
-            and all(isinstance(s, Sample) and len(s) for s in pair)
-            for pair in pairs
+def _variations(given: Any, samples: Sequence[Sample]) -> list[Members]:
+    """Those of each simulated point."""
+    found = [Members() for _ in samples]
+    for name, value in read_variations(given).items():
+        is_list = isinstance(value, list | tuple)
+        if isinstance(value, str) or (
+            isinstance(value, Variation) and all(isinstance(m, str) for m in value.members)
+        ):
+            value = [value] * len(samples)  # every point keeps its own weights under these names
+        elif len(samples) == 1 and not (is_list and len(value) == 1):
+            value = [value]
+        elif (
+            not is_list
+            or len(value) != len(samples)
+            or (isinstance(value, tuple) and isinstance(value[0], Sample))
         ):
             raise SettingsError(
-                f"the variation {name!r} needs an (up, down) pair of samples with events for each of the "
-                f"{len(nominal)} simulated points"
+                f"the variation {name!r} needs a list with one entry for each of the {len(samples)} "
+                "simulated points"
             )
-        if name in ("statistical", CALIBRATION) or any(
-            s.topology != nominal[0].topology for pair in pairs for s in pair
-        ):
-            raise SettingsError(
-                f"the variation {name!r} needs another name, or has another topology than the nominal"
-            )
-        found[str(name)] = pairs
+        for own, variation, sample in zip(found, map(as_variation, value), samples):
+            own[name] = variation.combine, members_of(name, variation, sample)
     return found
 
 
-def _notes(sizes: list[float], size: int, points: list[CalibrationPoint]) -> Iterator[str]:
-    for n_events, point in zip(sizes, points):
-        if n_events < DISJOINT_FOR_SCALE * size:
-            left = "the intervals' scale" + " and the bias" * (not any(point.shift or ()))
+def _notes(points: Sequence[CalibrationPoint], size: int, topology: Topology) -> Iterator[str]:
+    for point in points:
+        if point.n_events < DISJOINT_FOR_SCALE * size:
             yield (
-                f"The calibration's {n_events:.0f} simulated events are too few to measure {left} for "
-                f"samples of {size}, so it left the default. Simulate at least {DISJOINT_FOR_SCALE * size}."
+                f"The calibration's {point.n_events} simulated events are too few to measure the intervals' "
+                f"scale for samples of {size}, so it left the default. Simulate at least "
+                f"{DISJOINT_FOR_SCALE * size}."
             )
+        yield from (
+            noise_note(name, own, topology.names) for name, own in point.varied.items() if own.is_noise
+        )
 
 
 def _with_credible_truth(sample: Sample) -> tuple[Columns, str | None]:
@@ -92,15 +104,48 @@ def _halves(point: Simulation) -> tuple[Simulation, Simulation]:
     return point.rows(np.flatnonzero(is_first)), point.rows(np.flatnonzero(~is_first))
 
 
-def _small_samples(half: Simulation, size: int, recipe: Recipe, backgrounds: tuple[Any, ...]) -> PseudoData:
+def _per_sample(half: Simulation, size: int) -> int:
+    """How many of its events are worth ``size`` of equal weight."""
+    usable = int(np.count_nonzero(half.weights))
+    return min(round(size * usable / effective_size(half.weights)), usable)
+
+
+def _used(half: Simulation, size: int, n_samples: int) -> Simulation:
+    """The events that so many small samples need."""
+    return half.rows(np.flatnonzero(half.weights)[: n_samples * _per_sample(half, size)])
+
+
+def _small_samples(
+    half: Simulation, size: int, recipe: Recipe, backgrounds: tuple[Any, ...], seed: int
+) -> Iterator[Experiment]:
     """Each is worth ``size`` signal events."""
-    usable = half.weights > 0
-    wanted = min(round(size * usable.sum() / effective_size(half.weights)), usable.sum())
     sources = (
-        in_turn(half.columns, usable, wanted),
-        as_expected(backgrounds, recipe, half.columns.weight[usable].mean()),
+        in_turn(half.columns, half.weights > 0, _per_sample(half, size)),
+        as_expected(backgrounds, recipe, seed, half.columns.weight.mean()),
     )
-    return PseudoData(recipe, sources, backgrounds)
+    return PseudoData(recipe, sources, backgrounds).experiments(seed)
+
+
+def _mark(sample: Sample) -> str:
+    """The least checksum of any event's leptons, so two samples have the same one as often as they
+    share an event.
+    """
+    columns = columns_of(sample)
+    ends = np.sort(columns.p4[columns.last_two([0])][:, 0, :, 3])
+    return f"{min(zlib.crc32(own.tobytes()) for own in ends):08x}"
+
+
+def _fit(job: tuple[bool, Job]) -> Any:
+    is_whole, own = job
+    return fit_whole(*own) if is_whole else fit_one(own)
+
+
+def _fittable(sample: Sample, use_weights: bool) -> tuple[Sample, Array, Array]:
+    """Its distinct events without negative weights; their places in it, and their weights there."""
+    rows = first_copies(columns_of(sample))
+    distinct = distinct_events(sample)[0]
+    weights = distinct.column("weight") if use_weights else np.ones(len(distinct))
+    return drawable(distinct, use_weights)[0], rows, weights
 
 
 def calibrate(
@@ -123,41 +168,46 @@ def calibrate(
 ) -> Calibration:
     """Learn the detector from simulation with known masses, and test what was learned.
 
-    The detector is measured once from all points, with the true MET if the simulation has it. Then each half
-    of the simulation is fitted in small samples, with the detector that the other half gives. Those fits are
-    the ``closure``. They also measure the bias that remains and the factor that makes the intervals cover
-    68%, both of which apply only near the simulated masses.
+    The detector is measured once from all points, with the true MET if the simulation has it. A fit of each
+    whole point then gives the bias that remains, which is corrected at any masses as a ratio. Last, each half
+    of the simulation is fitted in small samples, with the calibration that the other half gives. Those fits
+    are the ``closure``. They also measure the further bias of such samples and the factor that makes the
+    intervals cover 68%, both of which apply only near the simulated masses.
 
     Args:
         simulated: Signal events under the cuts of your data, or a list with one sample per spectrum.
             Negative weights are cancelled against similar events.
-        true_masses: In GeV; a list for a list of samples.
+        true_masses: In GeV; a list for a list of samples. Masses that the events contradict are a flaw.
         size: The effective number of signal events in the sample that you will fit. Each simulated
             sample needs at least four times as many.
         method: ``"likelihood"``, ``"chi2"`` or ``"relative_xi2"``; by default as for ``fit``.
         n_samples: The number of fits at each point, at least 10.
         spin: As for ``fit``.
         backgrounds: As for ``expect``: each small sample gets a Poisson number of their events.
-        variations: By name, an (up, down) pair of varied copies of the simulation, or a list with a
-            pair for each point. Half their difference becomes an uncertainty of every calibrated fit.
+        variations: By name: another simulation, an (up, down) pair, the name of weights that the sample has
+            kept, or a ``Variation``. For several points, give a list with one for each. How far it moves the
+            masses becomes an uncertainty of every calibrated fit.
         identical: As for ``fit``.
         tie: As for ``fit``.
         use_weights: As for ``fit``.
         seed: For the shuffles that draw the samples.
         workers: The number of local processes.
         scheduler: A Dask address, cluster or client, instead.
-        progress: True for a bar, or a function that is called as ``progress(done, total)`` after each fit.
+        progress: By default a bar shows in a terminal or a notebook, and False silences it. A function is
+            called as ``progress(done, total)`` after each fit.
     """
-    is_one = isinstance(simulated, Sample)
     given, masses = (
-        ([simulated], [true_masses]) if is_one else (list(cast(Any, simulated)), list(true_masses))
+        ([simulated], [true_masses])
+        if isinstance(simulated, Sample)
+        else (list(simulated), list(true_masses))
     )
     if not given or len(given) != len(masses):
         raise SettingsError(
             f"each simulated sample needs its true masses; got {len(given)} and {len(masses)}"
         )
-    samples, weights = zip(*(drawable(distinct_events(sample)[0], use_weights) for sample in given))
-    options = Options(method, identical=identical, tie=tie, use_weights=use_weights, spin=spin)
+    fittable = [_fittable(sample, use_weights) for sample in given]
+    samples = [sample for sample, _, _ in fittable]
+    options = Options(method, identical=identical, tie=tie, spin=spin)
     recipe = recipe_of(samples[0])
     cost, decay = options.cost_type(recipe, columns_of(samples[0])), options.decay(recipe)
     if not cost.is_probabilistic:
@@ -167,8 +217,8 @@ def calibrate(
     require_count(n_samples, "n_samples", 10)
     require_count(seed, "seed", 0)
     truths = [decay.read(values, "true masses") for values in masses]
-    sizes = [effective_size(w) for w in weights]
-    varied = _read_variations(variations, samples)
+    sizes = [effective_size(drawable(sample, use_weights)[1]) for sample in samples]
+    varied = _variations(variations, given)
     for sample, n_events in zip(samples, sizes):
         recipe.require_same(recipe_of(sample))
         if round(n_events) < _LEAST_DISJOINT * require_count(size, "size"):
@@ -196,42 +246,78 @@ def calibrate(
             f"left the default. Simulate at least {LEAST_EVENTS}."
         )
     elif cost is Likelihood:
-        learned = learn_detector(points, setup)
-        of_halves = [learn_detector(part, setup, near=learned).detector for part in zip(*halves)]
-        curves = learned_curves(points[0], setup, learned.detector)
+        with reporter(False if callable(progress) else progress, "Learning the detector"):
+            learned = learn_detector(points, setup)
+            of_halves = [learn_detector(part, setup, near=learned).detector for part in zip(*halves)]
+            curves = learned_curves(points[0], setup, learned.detector)
     detector = recipe.detector if learned is None else learned.detector
 
-    fitting = {
-        "method": cost.name,
-        "identical": identical,
-        "tie": tie,
-        "use_weights": use_weights,
-        "spin": spin,
+    notes += [
+        f"The calibration has replaced a declared value: {clause}."
+        for clause in contradictions(recipe.detector, Detector(), detector)
+    ]
+
+    others, counts = usable_backgrounds(backgrounds, recipe), ((n_samples + 1) // 2, n_samples // 2)
+    used = [[_used(half, size, count) for half, count in zip(pair, counts)] for pair in halves]
+    copies = {
+        id(member): _fittable(member, use_weights)
+        for own in varied
+        for _, members in own.values()
+        for member in members
+        if isinstance(member, Sample)
     }
-    others, fitting = usable_backgrounds(backgrounds, recipe), fitting | {"checks": False}
 
-    def jobs() -> Iterator[Job]:
-        for side, half in (own for pair in halves for own in enumerate(pair)):
-            experiments = _small_samples(half, size, recipe, others).experiments(2 * seed + side)
-            for own in islice(experiments, (n_samples + 1 - side) // 2):
-                yield own.sample, fitting | {"detector": of_halves[1 - side], "backgrounds": own.backgrounds}
-        for sample in (sample for pairs in varied.values() for pair in pairs for sample in pair):
-            yield drawable(sample[:_VARIATION_EVENTS], use_weights)[0], fitting | {"detector": detector}
+    def job(sample: Sample, detector: Detector, **more: Any) -> Job:
+        shared = {"identical": identical, "tie": tie, "use_weights": use_weights, "spin": spin}
+        return sample, {"method": cost.name, "detector": detector, "checks": False, **shared, **more}
 
-    total = len(points) * (n_samples + 2 * len(varied))
-    results = Running(workers, scheduler, progress).map(fit_one, jobs(), total)
-    ends = [result.masses for result in results[len(points) * n_samples :]]
-    by_variation = np.reshape(ends, (len(varied), len(samples), 2, len(decay.masses)))
-    measured, fitted = [], []
-    for k, (truth, n_events) in enumerate(zip(truths, sizes)):
-        own, middle = results[k * n_samples : (k + 1) * n_samples], (n_samples + 1) // 2
-        coordinates = coordinates_around(decay.topology, truth)
-        moves = [(np.subtract(*coordinates.points(pair)) / 2).tolist() for pair in by_variation[:, k]]
-        measured.append(
-            measure_point(own, truth, n_events, size).replace(variations=dict(zip(varied, moves)))
+    wholes = {("all", k): job(sample, detector) for k, sample in enumerate(samples)}
+    wholes |= {("varied", key): job(own[0], detector) for key, own in copies.items()}
+    for k, (sample, pair) in enumerate(zip(samples, used)):
+        wholes |= {
+            (side, k): job(Sample(half.columns, recipe), own)
+            for side, half, own in zip(_SIDES, pair, of_halves)
+        }
+        if learned is not None:
+            wholes["blind", k] = job(
+                sample[some_rows(columns_of(sample), points[k].weights > 0, _EVENTS_FOR_MASSES)],
+                learned.without_masses,
+            )
+
+    def jobs() -> Iterator[tuple[bool, Job]]:
+        yield from ((True, own) for own in wholes.values())
+        for side, half in (own for pair in used for own in enumerate(pair)):
+            for own in islice(_small_samples(half, size, recipe, others, 2 * seed + side), counts[side]):
+                yield False, job(own.sample, of_halves[1 - side], backgrounds=own.backgrounds)
+
+    outcomes = iter(
+        Running(workers, scheduler, progress).map(_fit, jobs(), len(wholes) + len(points) * n_samples)
+    )
+    whole, measured, fitted, flaws = dict(zip(wholes, outcomes)), [], [], list[str]()
+    for k, (truth, (sample, rows, weights)) in enumerate(zip(truths, fittable)):
+        first, second = (
+            Half(list(islice(outcomes, count)), whole[side, k], truth, effective_size(half.weights))
+            for side, half, count in zip(_SIDES, used[k], counts)
         )
-        fitted.append((Half(own[:middle], truth, n_events / 2), Half(own[middle:], truth, n_events / 2)))
-    closure, flaws = measure_closure(fitted, size)
+        nominal = Nominal(sample, weights, whole["all", k], coordinates_around(decay.topology, truth))
+        shifts = {}
+        for name, (combine, members) in varied[k].items():
+            others_fitted = [
+                Nominal(copies[id(own)][0], copies[id(own)][2], whole["varied", id(own)], nominal.coordinates)
+                if isinstance(own, Sample)
+                else own[rows]
+                for own in members
+            ]
+            shifts[name] = nominal.shift(others_fitted, combine)
+        point = measure_point((first, second), nominal.whole, sizes[k], size)
+        measured.append(
+            point.replace(varied=shifts, variations={name: own.steps[0] for name, own in shifts.items()})
+        )
+        fitted.append((first, second))
+        knows_met = learned is not None and learned.without_masses != recipe.detector
+        blind = whole.get(("blind", k), nominal.whole)
+        flaws += unborne(blind, truth, decay.topology, knows_met=knows_met, is_unbiased=cost is Likelihood)
+    closure, open_ends = measure_closure(fitted, measured, size)
     return Calibration(
         method=cost.name,
         size=size,
@@ -239,11 +325,13 @@ def calibrate(
         recipe=recipe,
         jet_response=detector.jet_response,
         points=tuple(measured),
-        notes=tuple(dict.fromkeys([*notes, *_notes([round(n) for n in sizes], size, measured)])),
+        notes=tuple(dict.fromkeys([*notes, *_notes(measured, size, decay.topology)])),
         learned=learned and detector,
         errors=learned.errors if learned else (),
         spin=decay.angles.name,
         closure=closure,
-        flaws=tuple(flaws),
+        flaws=(*flaws, *open_ends),
         curves=curves,
+        simulation=_mark(samples[0]),
+        trend_errors=learned.trend_errors if learned else (),
     )

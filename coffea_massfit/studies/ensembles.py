@@ -16,7 +16,8 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import read_constraints
 from coffea_massfit.model.decays.decay import Decay
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.resources import Progress, Running, require_count
+from coffea_massfit.progress import Progress
+from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.studies.smearing import smear
 from coffea_massfit.studies.truth import file_roles, is_correct, toy_roles
@@ -164,7 +165,7 @@ class Ensemble:
         return display.as_html(*self._summary())
 
 
-Job = tuple[Sample, Mapping[str, Any]]
+Job = tuple[Any, Mapping[str, Any]]
 
 
 def decay_of(sample: Sample, fit_options: Mapping[str, Any]) -> Decay:
@@ -186,11 +187,13 @@ def jobs_around(
     *,
     weight: float = 1.0,
     uncertainties: Mapping[str, float] | None = None,
+    stream: int = 0,
 ) -> Iterator[Job]:
     """Pseudo-experiments of this ``signal``, with the backgrounds and the constraints of the fit's
     ``options``.
 
-    A background's events get this ``weight``. The detector is off within the ``uncertainties``.
+    A background's events get this ``weight``. The detector is off within the ``uncertainties``. Each category
+    of one experiment has a ``stream`` of its own.
     """
     options = {name: tuple(own) if isinstance(own, Iterator) else own for name, own in options.items()}
     recipe, decay = recipe_of(simulated), decay_of(simulated, options)
@@ -201,10 +204,12 @@ def jobs_around(
     constraints = [
         partial(own.fluctuated, truth, decay) for own in read_constraints(options.get("constraints"))
     ]
-    sources = signal, as_expected(backgrounds, recipe, weight)
+    sources = signal, as_expected(backgrounds, recipe, seed, weight)
     return (
         (own.sample, {**options, "backgrounds": own.backgrounds, "constraints": own.constraints})
-        for own in PseudoData(recipe, sources, backgrounds, uncertainties, constraints).experiments(seed)
+        for own in PseudoData(recipe, sources, backgrounds, uncertainties, constraints, stream).experiments(
+            seed
+        )
     )
 
 
@@ -236,7 +241,8 @@ def ensemble(
         seed: For the smearing, the shuffles and the constraints.
         workers: The number of local processes.
         scheduler: A Dask address, cluster or client, instead.
-        progress: True for a bar, or a function that is called as ``progress(done, total)`` after each fit.
+        progress: By default a bar shows in a terminal or a notebook, and False silences it. A function is
+            called as ``progress(done, total)`` after each fit.
         **fit_options: For ``fit``.
 
     Examples:

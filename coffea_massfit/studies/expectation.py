@@ -1,27 +1,81 @@
 """What an analysis can expect, before there are data."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from coffea_massfit.errors import FitError
+from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.setup.building import distinct_events
-from coffea_massfit.resources import Progress, Running, require_count
+from coffea_massfit.inference.setup.categories import OWN_OPTIONS, Category, Events, read_categories
+from coffea_massfit.progress import Progress
+from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.sample.records.provenance import PSEUDO_EXPERIMENT, History
 from coffea_massfit.studies.ensembles import Ensemble, Job, decay_of, fit_one, jobs_around
 from coffea_massfit.toys.sources import by_poisson, drawable
 
 
-def pseudo_experiments(
-    simulated: Sample, true_masses: Any, signal: float, seed: int, options: Mapping[str, Any]
-) -> Iterator[Job]:
-    """Endless samples, each with the options of its fit."""
-    pool, weights = drawable(distinct_events(simulated)[0], options.get("use_weights", True))
+def _of_category(
+    own: Category, true_masses: Any, signal: float, seed: int, stream: int, options: Mapping[str, Any]
+) -> Iterator[tuple[Category, Any]]:
+    """Endless draws of it, each with a measurement of the constraints."""
+    pool, weights = drawable(distinct_events(own.sample)[0], bool(own.use_weights))
     source, marked = by_poisson(columns_of(pool), weights, signal), History(warnings=(PSEUDO_EXPERIMENT,))
-    jobs = jobs_around(source, pool, true_masses, seed, options, uncertainties=options.get("uncertainties"))
-    return ((Sample(columns_of(sample), recipe_of(sample), marked), own) for sample, own in jobs)
+    options = {**options, "backgrounds": own.backgrounds}
+    jobs = jobs_around(
+        source, pool, true_masses, seed, options, uncertainties=own.uncertainties, stream=stream
+    )
+    return (
+        (
+            replace(
+                own,
+                sample=Sample(columns_of(sample), recipe_of(sample), marked),
+                backgrounds=drawn["backgrounds"],
+            ),
+            drawn["constraints"],
+        )
+        for sample, drawn in jobs
+    )
+
+
+def pseudo_experiments(
+    simulated: Events,
+    true_masses: Any,
+    signal: float | Mapping[str, float],
+    seed: int,
+    options: Mapping[str, Any],
+) -> Iterator[Job]:
+    """Endless categories by name, each time with the other options
+    of its fit.
+    """
+    categories = read_categories(
+        simulated, **{name: options[name] for name in OWN_OPTIONS if name in options}
+    )
+    shared = {
+        name: tuple(own) if isinstance(own, Iterator) else own
+        for name, own in options.items()
+        if name not in OWN_OPTIONS
+    }
+    means = (
+        {str(name): own for name, own in signal.items()}
+        if isinstance(signal, Mapping)
+        else dict.fromkeys(list(categories)[:1], signal)
+    )
+    if means.keys() != categories.keys():
+        raise SettingsError(
+            f"signal needs the number of events that you expect in each of {', '.join(categories)}, by name"
+        )
+    streams = [
+        _of_category(own, true_masses, means[name], seed, k, shared)
+        for k, (name, own) in enumerate(categories.items())
+    ]
+
+    def job(drawn: Sequence[tuple[Category, Any]]) -> Job:
+        return {name: own for name, (own, _) in zip(categories, drawn)}, shared | {"constraints": drawn[0][1]}
+
+    return map(job, zip(*streams))
 
 
 def _fit_or_reason(job: Job) -> Any:
@@ -33,10 +87,10 @@ def _fit_or_reason(job: Job) -> Any:
 
 
 def expect(
-    simulated: Sample,
+    simulated: Events,
     true_masses: Any,
     *,
-    signal: float,
+    signal: float | Mapping[str, float],
     backgrounds: Iterable[Any] = (),
     n_samples: int = 100,
     seed: int = 0,
@@ -53,15 +107,16 @@ def expect(
     than one of them holds.
 
     Args:
-        simulated: Signal events under the cuts of your data.
+        simulated: Signal events under the cuts of your data; or categories of them, as for ``fit``.
         true_masses: Theirs, in GeV. They reach no fit, except through the redrawn constraints.
-        signal: The mean number of selected signal events.
+        signal: The mean number of selected signal events; for categories, one for each by name.
         backgrounds: As for ``fit``. Events are drawn from each ``Background`` that has an ``expected`` yield.
         n_samples: The number of pseudo-experiments.
         seed: The same one gives the same pseudo-experiments.
         workers: The number of local processes.
         scheduler: A Dask address, cluster or client, instead.
-        progress: True for a bar, or a function that is called as ``progress(done, total)`` after each fit.
+        progress: By default a bar shows in a terminal or a notebook, and False silences it. A function is
+            called as ``progress(done, total)`` after each fit.
         **fit_options: For ``fit``.
     """
     drawn = pseudo_experiments(
@@ -72,6 +127,6 @@ def expect(
     )
     if not (results := tuple(own for own in outcomes if not isinstance(own, str))):
         raise FitError(f"no pseudo-experiment could be fitted: {outcomes[0]}")
-    decay = decay_of(simulated, fit_options)
+    decay = decay_of(next(iter(read_categories(simulated).values())).sample, fit_options)
     truth = decay.read(true_masses, "true masses")[[decay.masses.index(name) for name in decay.reported]]
     return Ensemble(results, truth, np.ones(len(results), bool), None, len(outcomes) - len(results))

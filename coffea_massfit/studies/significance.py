@@ -1,7 +1,7 @@
 """The p-value of the backgrounds alone, from pseudo-experiments."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,8 +23,10 @@ from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
 from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.cost_interface import Setup
+from coffea_massfit.model.summed import Placing, Summed
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.resources import Progress, Running, require_count
+from coffea_massfit.progress import Progress
+from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import own_order
@@ -64,62 +66,69 @@ class Significance:
 
     def __repr__(self) -> str:
         above = int((self.toys >= self.statistic).sum())
-        return printable(
-            f"The backgrounds alone have a p-value of {self.p_value:.2g}, which is {self.sigma:.1f}σ and "
-            f"allows for the search over masses. {above} of {len(self.toys)} pseudo-experiments reach "
-            f"q₀ = {self.statistic:.1f}"
-            + (
-                ", so this is extrapolated along a χ² tail with their mean and variance."
-                if self.is_extrapolated
-                else "."
+        counted = f"of {len(self.toys)} pseudo-experiments reach q₀ = {self.statistic:.1f}"
+        if not self.is_extrapolated:
+            return printable(
+                f"The backgrounds alone have a p-value of {self.p_value:.2g}, which is {self.sigma:.1f}σ "
+                f"and allows for the search over masses. {above} {counted}."
             )
+        bound = 1 / (len(self.toys) + 1)
+        return printable(
+            f"The backgrounds alone have a p-value below {bound:.2g}, which is more than "
+            f"{-ndtri_exp(math.log(bound)):.1f}σ and allows for the search over masses. 0 {counted}, and "
+            f"the highest has {self.toys.max():.1f}. Only more of them can show a smaller one; p_value and "
+            "sigma are extrapolated."
         )
 
 
 class _Search(NamedTuple):
-    """What a fit was told."""
+    """What a fit was told, with a setup for each category."""
 
-    setup: Setup
+    setups: Sequence[Setup]
     fixed: Mapping[str, float]
     constraints: tuple[Constraint, ...]
 
 
-def _statistic(search: _Search, columns: Columns, weights: Array) -> tuple[float, NoCascade]:
-    """q₀ after a quick search over the masses, which is the same for all events; and the null fit."""
-    order = own_order(columns, weights > 0)
-    columns, weights = columns.take(order), weights[order]
-    model = objective_of(Likelihood.build(columns, weights, search.setup), search.fixed, search.constraints)
-    values = model.values(basins(model)[0].point)
-    category = model.cost.at_level("comparable").category.learned(values, model.cost.category)
-    members, events = category.membership(values), category.events
+def _of_category(cost: Likelihood, values: Array) -> tuple[float, NoCascade]:
+    """Its q₀ at these ``values``, and its fit without a signal."""
+    members, events, columns = cost.category.membership(values), cost.category.events, cost.columns
     rows, veto, components = events.rows, events.reference.accepted.veto, members.without_signal()
     alone = components.fit()
     chances = alone.sizes[:, None] * components.ratios / alone.total
-    chances[-1] += chances[
-        soft := members.names.index(SOFT_EVENTS)
-    ]  # they have no sharp feature to keep either
+    soft = members.names.index(SOFT_EVENTS)
+    chances[-1] += chances[soft]  # they have no sharp feature to keep either
     chances[soft] = 0
+
     crossed, pairs = crossed_pairs(columns, rows.is_leptonic, veto), columns.last_two(rows.is_leptonic)
     masses = np.hstack([invariant_mass(p4[pairs].sum(axis=-2)) for p4 in (columns.p4, crossed)])
-    smooth = SmoothDileptons(masses.ravel(), np.repeat(chances[-1] * weights, masses.shape[1]))
+    smooth = SmoothDileptons(masses.ravel(), np.repeat(chances[-1] * cost.weights, masses.shape[1]))
     statistic = members.gain_over_backgrounds(rows.by_event(smooth.pairs(events.factors)))
+    weighted, setup = replace(columns, weight=cost.weights), cost.setup
     return statistic, NoCascade(
-        replace(columns, weight=weights),
-        search.setup.recipe,
-        search.setup.backgrounds,
-        chances,
-        crossed,
-        smooth,
-        rows.is_leptonic,
-        veto,
+        weighted, setup.recipe, setup.backgrounds, chances, crossed, smooth, rows.is_leptonic, veto
     )
 
 
-def _of_experiment(search: _Search, experiment: tuple[Columns, list[Background]]) -> float:
+def _statistic(search: _Search, samples: Sequence[Columns]) -> tuple[float, Sequence[NoCascade]]:
+    """q₀ after a quick search over the masses, which is the same for all events; and the null fits.
+
+    The ``samples`` have the weights of a fit.
+    """
+    ordered = (columns.take(own_order(columns, columns.weight > 0)) for columns in samples)
+    parts = tuple(
+        Likelihood.together([(own, own.weight, setup) for own, setup in zip(ordered, search.setups)])
+    )
+    model = objective_of(Summed(parts, (Placing(),) * len(parts)), search.fixed, search.constraints)
+    values = model.values(basins(model)[0].point)
+    learned = model.cost.at_level("comparable").learned(values, model.cost)
+    gains, nulls = zip(*(_of_category(part, values) for part in learned.parts))
+    return sum(gain for gain in gains if gain > 0) or max(gains), nulls
+
+
+def _of_experiment(search: _Search, experiment: Sequence[tuple[Columns, list[Background]]]) -> float:
     """q₀ of a pseudo-experiment's events, beside what they have left of the simulated backgrounds."""
-    columns, backgrounds = experiment
-    setup = replace(search.setup, backgrounds=tuple(backgrounds))
-    return _statistic(search._replace(setup=setup), columns, columns.weight)[0]
+    setups = [replace(setup, backgrounds=tuple(left)) for setup, (_, left) in zip(search.setups, experiment)]
+    return _statistic(search._replace(setups=setups), [columns for columns, _ in experiment])[0]
 
 
 def log_tail(statistic: float, toys: Array) -> float:
@@ -162,7 +171,8 @@ def significance(
         seed: The same one gives the same p-value.
         workers: The number of local processes.
         scheduler: A Dask address, cluster or client, instead.
-        progress: True for a bar, or a function that is called as ``progress(done, total)`` after each fit.
+        progress: By default a bar shows in a terminal or a notebook, and False silences it. A function is
+            called as ``progress(done, total)`` after each fit.
     """
     if not isinstance(result, Result):
         raise SettingsError(f"significance needs the Result of a fit, not a {type(result).__name__}")
@@ -170,11 +180,16 @@ def significance(
     if not has_likelihood(model):
         raise FitError("only the likelihood knows the backgrounds; fit with that method")
     require_count(n_toys, "n_toys", LEAST_TOYS)
-    cost = model.cost
-    search = _Search(replace(cost.setup, nuisances=(), threads=1), model.parameters.fixed, model.constraints)
-    statistic, null = _statistic(search, cost.columns, cost.weights)
-    experiments = PseudoData(null.recipe, [null.draw], null.backgrounds).experiments(seed)
-    jobs = ((columns_of(own.sample), own.backgrounds) for own in experiments)
+    setups = [replace(part.setup, nuisances=(), threads=1) for part in model.cost.parts]
+    search = _Search(setups, model.parameters.fixed, model.constraints)
+    statistic, nulls = _statistic(
+        search, [replace(part.columns, weight=part.weights) for part in model.cost.parts]
+    )
+    drawn = [
+        PseudoData(own.recipe, [own.draw], own.backgrounds, stream=k).experiments(seed)
+        for k, own in enumerate(nulls)
+    ]
+    jobs = ([(columns_of(own.sample), own.backgrounds) for own in experiment] for experiment in zip(*drawn))
     toys = np.array(Running(workers, scheduler, progress).map(partial(_of_experiment, search), jobs, n_toys))
     log_p, is_extrapolated = _log_p_value(statistic, toys)
     sigma = max(-float(ndtri_exp(log_p)), 0.0)

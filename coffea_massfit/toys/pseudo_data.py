@@ -1,6 +1,7 @@
 """Stand-ins for the data. Every study draws its experiments here, and only chooses their sources."""
 
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from coffea_massfit.errors import MassFitWarning
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.constraints import Constraint
-from coffea_massfit.model.parameters.nuisances import Shift, read_nuisances
+from coffea_massfit.model.parameters.nuisances import read_nuisances, shift_of
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.sample.records.columns import Columns, concatenate
@@ -28,6 +29,11 @@ class Part(NamedTuple):
 
 Source = Callable[[np.random.Generator], Iterator[Sequence[Part]]]
 """It yields its parts of one experiment after another."""
+
+
+def named_stream(seed: int, name: str) -> np.random.Generator:
+    """That of an uncertainty, which is the same in every category that has this name."""
+    return np.random.default_rng([seed, 0, zlib.crc32(name.encode(errors="replace"))])
 
 
 class Experiment(NamedTuple):
@@ -47,6 +53,7 @@ class PseudoData:
     """Experiments with events from the ``sources``, as selected with the ``recipe``.
 
     Each is measured by a detector that is off within the ``uncertainties``, and measures its own constraints.
+    The categories of one experiment each have a ``stream`` of their own.
     """
 
     recipe: Recipe
@@ -54,13 +61,13 @@ class PseudoData:
     backgrounds: Sequence[Any] = ()
     uncertainties: Mapping[str, float] | None = None
     constraints: Sequence[Callable[[np.random.Generator], Constraint]] = field(default=())
+    stream: int = 0
 
-    def _measured(self, parts: list[Part], rng: np.random.Generator) -> Columns:
+    def _measured(self, parts: list[Part], sizes: Mapping[str, float]) -> Columns:
         columns = concatenate([part.columns for part in parts]).without_truth()
-        if not (nuisances := read_nuisances(self.uncertainties)):
+        if not sizes:
             return columns
-        shift = Shift(**{own.name: rng.normal(0, own.sigma) for own in nuisances})
-        columns = shift.of_events(columns, self.recipe)
+        columns = shift_of(sizes).of_events(columns, self.recipe)
         return columns.take(np.flatnonzero(transverse(columns.met) > (self.recipe.selection.min_met or 0)))
 
     def _without_drawn(self, parts: list[Part]) -> list[Any]:
@@ -77,14 +84,20 @@ class PseudoData:
     def experiments(self, seed: int) -> Iterator[Experiment]:
         """One at a time, for as long as the sources last. The same ``seed`` gives the same ones."""
         # With a stream each, one more source or uncertainty leaves the others' draws as they were.
-        of_detector, of_constraints, *streams = np.random.default_rng(require_count(seed, "seed", 0)).spawn(
-            2 + len(self.sources)
-        )
+        root = np.random.default_rng([require_count(seed, "seed", 0), self.stream])
+        _, of_constraints, *streams = root.spawn(2 + len(self.sources))
+        nuisances = [
+            (name, size, named_stream(seed, name))
+            for name, size in read_nuisances(self.uncertainties).items()
+        ]
         for drawn in zip(*(source(rng) for source, rng in zip(self.sources, streams))):
             parts = [part for own in drawn for part in own]
             yield Experiment(
                 parts,
-                Sample(self._measured(parts, of_detector), self.recipe),
+                Sample(
+                    self._measured(parts, {name: rng.normal(0, size) for name, size, rng in nuisances}),
+                    self.recipe,
+                ),
                 self._without_drawn(parts),
                 [measure(of_constraints) for measure in self.constraints],
             )

@@ -12,7 +12,6 @@ from coffea_massfit.kinematics.fourvectors import invariant_mass, pseudorapidity
 from coffea_massfit.likelihood.cost import Likelihood
 from coffea_massfit.likelihood.preparation.acceptance import Acceptance
 from coffea_massfit.model.cost_interface import Cost, EventFits
-from coffea_massfit.model.parameters.nuisances import Shift
 from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.building.assembly import Survivors, build_columns
 from coffea_massfit.sample.building.candidates import slot_kinds
@@ -97,19 +96,11 @@ def _redecayed(
         visible, last = make.chain(decay, values, c, parents[:, c], masses, flavour, VISIBLE_MASSES)
         objects, invisible = objects + visible, invisible + last
 
-    shift = Shift(**dict(zip(cost.setup.nuisances, values[len(decay.masses) + len(decay.shapes) :])))
-    objects, met = make.detect(objects, invisible, shift.of_detector(recipe.detector))
-    measured, flavours = (
-        np.stack([getattr(own, name) for own in objects], axis=1) for name in ("p4", "flavour")
-    )
-    of_leptons = Shift(electron_scale=shift.electron_scale, muon_scale=shift.muon_scale)
-    measured, met = of_leptons.of_momenta(
-        measured, flavours, np.array(False), met, recipe.detector.met_follows_objects
-    )
+    objects, met = make.detect(objects, invisible, recipe.detector)
     for k, own in enumerate(objects):
         is_out = ~_is_accepted(own.kind, own.p4, own.flavour, cost) & (own.p4[:, 3] > 0)
         is_kept = make.rng.random(size) >= (own.kind in JET_KINDS) * (lost_jet - is_out.mean())
-        objects[k] = own._replace(p4=measured[:, k] * is_kept[:, None])
+        objects[k] = own._replace(p4=own.p4 * is_kept[:, None])
     for slot, kind in enumerate(slot_kinds(recipe)):
         if kind != "lepton":
             is_free = (used != slot).all(axis=(1, 2))

@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from coffea_massfit.errors import FitError, MassFitWarning, SettingsError
 from coffea_massfit.kinematics.compiling import Array
@@ -21,7 +22,7 @@ from coffea_massfit.sample.positive_weights import with_positive_weights
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.sample.weights import effective_size
-from coffea_massfit.toys.pseudo_data import Part, Source
+from coffea_massfit.toys.pseudo_data import Part, Source, named_stream
 
 SIGNAL = "signal"
 _MOST_DRAWN = 0.75  # of a background's simulation; the rest describes it to the fit
@@ -111,12 +112,16 @@ def usable_backgrounds(given: Any, recipe: Recipe) -> tuple[Any, ...]:
     return (*simulated, *densities)
 
 
-def as_expected(backgrounds: tuple[Any, ...], recipe: Recipe, weight: float = 1.0) -> Source:
+def as_expected(backgrounds: tuple[Any, ...], recipe: Recipe, seed: int, weight: float = 1.0) -> Source:
     """A Poisson number of each background's events, around a yield that is drawn within its uncertainty."""
     counted = [own for own in backgrounds if isinstance(own, Background) and own.expected]
 
-    def part(own: Background, rng: np.random.Generator) -> Part:
-        factor = rng.gamma(own.uncertainty**-2) * own.uncertainty**2 if own.uncertainty else 1.0
+    def part(own: Background, quantile: float, rng: np.random.Generator) -> Part:
+        factor = gammaincinv(own.uncertainty**-2, quantile) * own.uncertainty**2 if own.uncertainty else 1.0
         return part_of(own, np.full(rng.poisson(factor * (own.expected or 0.0)), weight), recipe, rng)
 
-    return lambda rng: ([part(own, rng) for own in counted] for _ in count())
+    def draw(rng: np.random.Generator) -> Iterator[list[Part]]:
+        streams = [named_stream(seed, own.name) for own in counted]
+        return ([part(own, stream.random(), rng) for own, stream in zip(counted, streams)] for _ in count())
+
+    return draw

@@ -13,7 +13,7 @@ from coffea_massfit.kinematics.shells import LEAST_XI2
 from coffea_massfit.model.cost_interface import Allowance, Cost, EventFits, Misfit, in_batches, useful_threads
 from coffea_massfit.model.decays.cascade import LowerSteps
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.pair_spectrum import PairDistribution, pair_distance, vetoed_range
+from coffea_massfit.model.decays.pair_spectrum import PairDistribution, vetoed_range
 from coffea_massfit.resources import run_in_ranges
 from coffea_massfit.sample.building.resolutions import without_responses
 from coffea_massfit.sample.records.columns import Columns, concatenate
@@ -24,6 +24,7 @@ from coffea_massfit.webber.solving import Solver, bare_candidates
 
 HEIGHT, WIDTH = 15.0, 0.006  # of the loss; the benchmark relative_loss measures them
 _PRIOR_POWER = 0.5  # of the likelihood's prior on the scale: without one, a long tail would set the mean
+ALLOWANCE = Allowance(valley=0.045, scale=0.02, edge=0.004, split=0.01)  # from the benchmark relative_bias
 _MIXED, _MIXED_TO_GUIDE = 12, 4  # per event
 
 
@@ -41,14 +42,15 @@ class RelativeXi2(Cost):
     options = ()
     is_rugged = True
     least_score = 4.0
-    allowance = Allowance(
-        valley=0.045, scale=0.02, edge=0.004, split=0.01
-    )  # from the benchmark relative_bias
     n_mixed: int = _MIXED
 
     @classmethod
     def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
         return "it needs to know each chain's length" if topology.optional_step else None
+
+    @property
+    def allowance(self) -> Allowance:
+        return ALLOWANCE
 
     def _solver(self, columns: Columns) -> Solver:
         """That of ξ², for these events."""
@@ -88,7 +90,9 @@ class RelativeXi2(Cost):
     def __call__(self, values: Array) -> Array:
         size = len(self.weights) * (1 + self.n_mixed)
         losses = in_batches(lambda rows: (self._losses(rows) * self.weights).sum(axis=1), values, size)
-        return losses + _PRIOR_POWER * self.decay.scale_prior(self.decay.chains(values))
+        return losses + _PRIOR_POWER * self.setup.prior_share * self.decay.scale_prior(
+            self.decay.chains(values)
+        )
 
     def on(self, columns: Columns, weights: Array) -> Self:
         return replace(self, columns=columns, weights=weights)
@@ -124,7 +128,7 @@ class RelativeXi2(Cost):
         m2[:, found.chains] = np.exp(found.log_m2)
         veto = vetoed_range(self.setup.recipe.selection.z_veto or 0.0)
         model = PairDistribution(self.decay, self.decay.chains(values[None])[0], veto, BLUR**2)
-        return Misfit(*pair_distance(model, m2, np.repeat(self.weights / counts, counts)))
+        return Misfit(((model, m2, np.repeat(self.weights / counts, counts)),))
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
         if relative_error is not None:

@@ -200,11 +200,11 @@ def test_each_kind_of_processor_has_cache_files_of_its_own():
 @pytest.mark.slow
 def test_the_kernels_give_the_same_as_plain_python():
     code = (
-        f"import coffea_massfit as mf; masses = {SPS1A}\n"
-        "sample = mf.generate(masses, 3, smearing=mf.Detector()).sample()\n"
-        "from coffea_massfit.inference.setup.building import build_model, Options\n"
-        "models = [build_model(sample, Options(name)) for name in ('xi2', 'chi2', 'likelihood')]\n"
-        "print(*(model.at_masses(masses) for model in models))"
+        f"import coffea_massfit as mf; masses = {SPS1A}\nsample = mf.generate(masses, 3, "
+        "smearing=mf.Detector()).sample()\nfrom coffea_massfit.inference.setup.building import "
+        "build_model, Options\nfrom coffea_massfit.inference.setup.categories import "
+        "read_categories\nmodels = [build_model(read_categories(sample), Options(name)) for name in "
+        "('xi2', 'chi2', 'likelihood')]\nprint(*(model.at_masses(masses) for model in models))"
     )
     plain, compiled = (np.array(printed_by(code, NUMBA_DISABLE_JIT=flag).split(), float) for flag in "10")
     np.testing.assert_allclose(plain, compiled, rtol=1e-4)

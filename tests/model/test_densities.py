@@ -5,12 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ring_twins
-from helpers import SPS1A, cost_of, detected
+from helpers import SPS1A, cost_of, detected, model_of
 from scipy import integrate, optimize, stats
 
 import coffea_massfit as mf
-from coffea_massfit.inference.setup.building import build_model
-from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics import elementary, met_integral, ring
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET, FIRST_ALONE
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, massless
@@ -251,7 +249,7 @@ def test_no_masses_within_the_bounds_fit_far_better_than_the_true_ones(steps):
     """A density that loses its normalisation in some corner would draw the search there."""
     masses = (600, 500, 450, 100, 800, 300)[: 4 if steps == "3+3" else 6]
     toy = mf.generate(masses, 30, seed=4, topology=mf.Topology.preset(steps), smearing=0.05)
-    model = build_model(toy.sample(), Options())
+    model = model_of(toy.sample())
     low, high = model.parameters.bounds.T
     points = low + (high - low) * np.random.default_rng(0).beta(0.3, 0.3, (1500, len(low)))
     points[:, 0] = model.parameters.centre[0]  # elsewhere the dilepton edge alone rules them out

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import SPS1A, assert_near, detected, redeclared, with_columns
+from helpers import SPS1A, assert_near, detected, model_of, redeclared, with_columns
 
 import coffea_massfit as mf
 from coffea_massfit.inference.search.descent import descend
-from coffea_massfit.inference.setup.building import build_model
-from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.model.parameters.nuisances import Shift
+from coffea_massfit.model.parameters.space import Parameter, Parameters
 
 
 def near_truth(sample, masses=SPS1A, **options):
@@ -99,8 +98,9 @@ def test_the_fit_undoes_the_shift_that_pseudo_data_get(name, follows):
     shifted = mf.Sample(Shift(**{name: 0.04}).of_events(sample._columns, sample._recipe), sample._recipe)
 
     def masses(events, held):
-        model = build_model(events, Options(uncertainties={name: 0.2}))
-        model = model.changed(parameters=model.parameters.holding({name: held}))
+        model = model_of(events)
+        space = Parameters(model.parameters.coordinates, [Parameter.nuisance(name, 0.2)], {name: held})
+        model = model.changed(cost=model.cost.each(lambda own: own.with_nuisances((name,))), parameters=space)
         return model.values(descend(model, model.parameters.point(np.array(SPS1A))).point)[:4]
 
     nominal = masses(sample, 0.0)

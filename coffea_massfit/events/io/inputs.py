@@ -25,6 +25,7 @@ from coffea_massfit.files.addresses import (
     split_query,
 )
 from coffea_massfit.files.reading import read_json, read_text
+from coffea_massfit.settings.base import choose
 from coffea_massfit.text import without_secrets
 
 Files = PathLike | Iterable[PathLike | Mapping[str, Any]] | Mapping[str, Any]
@@ -196,7 +197,20 @@ def expand(files: Files) -> list[Input]:
         return isinstance(entry, Mapping) or hasattr(entry, "model_dump")
 
     entries: Any = [files] if isinstance(files, str | os.PathLike) or is_fileset(files) else files
-    found = [item for entry in entries for item in (_fileset(entry) if is_fileset(entry) else _paths(entry))]
+    found = [
+        item
+        for entry in entries
+        for item in (
+            [entry] if isinstance(entry, Input) else _fileset(entry) if is_fileset(entry) else _paths(entry)
+        )
+    ]
     if not found:
         raise InputError("no input files were given")
     return found
+
+
+def of_datasets(files: Files, datasets: Iterable[str]) -> list[Input]:
+    """The inputs of these ``datasets`` alone."""
+    found = expand(files)
+    wanted = {choose("dataset", name, dict.fromkeys(own.dataset for own in found)) for name in datasets}
+    return [own for own in found if own.dataset in wanted]

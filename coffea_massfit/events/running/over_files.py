@@ -17,6 +17,7 @@ from coffea_massfit.events.selection.bookkeeping import MODEL_PREFIX
 from coffea_massfit.events.selection.hooks import Hook
 from coffea_massfit.events.selection.selector import Selector
 from coffea_massfit.files.addresses import PathLike, is_remote
+from coffea_massfit.progress import is_shown
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, history_of, settled
 from coffea_massfit.sample.building.sums import sum_in_runs
@@ -29,6 +30,8 @@ from coffea_massfit.settings.ntuple import Ntuple
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
 from coffea_massfit.text import one_line
+
+_FEW = 3  # files or chunks are done too soon to need a bar
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ def run_over_files(
     executor: Any = None,
     chunksize: int = 100_000,
     skip_bad_files: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> tuple[list[Any], History]:
     """Each chunk's result in file order, and a record of what was skipped."""
     require_count(chunksize, "chunksize")
@@ -127,13 +130,28 @@ def run_over_files(
     if skip_bad_files:
         check = partial(_tolerant, check, lambda item: item.path)
         work = partial(_tolerant, work, lambda chunk: chunk.file.input.path)
+    shown = is_shown(progress)
     with choose_executor(workers, scheduler, executor) as chosen:
-        probed = execute(chosen, check, inputs, title="Checking", unit="file", progress=progress)
+        probed = execute(
+            chosen,
+            check,
+            inputs,
+            title="Checking",
+            unit="file",
+            progress=shown and (bool(progress) or len(inputs) > _FEW),
+        )
         readable = [file for file in probed if not isinstance(file, _Failure)]
         _require_model(readable, selector.model)
         good, repeats = _each_entry_once(readable)
         chunks = [chunk for file in good for chunk in split(file, chunksize)]
-        results = execute(chosen, work, chunks, title="Selecting", unit="chunk", progress=progress)
+        results = execute(
+            chosen,
+            work,
+            chunks,
+            title="Selecting",
+            unit="chunk",
+            progress=shown and (bool(progress) or len(chunks) > _FEW),
+        )
 
     # A file that breaks half-way is left out whole, so that the outcome does not depend on the chunks.
     broken = {c.file.input.path: r for c, r in zip(chunks[::-1], results[::-1]) if isinstance(r, _Failure)}
@@ -166,7 +184,7 @@ def select(
     chunksize: int = 100_000,
     skip_bad_files: bool = False,
     checkpoints: PathLike | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Sample:
     """Run ``MassFitProcessor``'s selection over files, and return their events in the order given.
 
@@ -187,7 +205,7 @@ def select(
         chunksize: The number of events that are read at a time.
         skip_bad_files: Whether to go on without unreadable files, which ``Sample.skipped`` then lists.
         checkpoints: A folder for finished chunks. A rerun reuses those whose file and settings are unchanged.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar. By default one shows in a terminal or a notebook.
     """
     selector = Selector(hook, model, selection=selection, detector=detector, topology=topology, ntuple=ntuple)
     samples, history = run_over_files(

@@ -40,13 +40,13 @@ class BranchMap:
     triggers: tuple[str, ...]
     filters: tuple[str, ...]
     warnings: tuple[str, ...]
+    varied_weights: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
         groups = [*self.collections.values(), self.met, self.true_met, self.ids]
-        return list(
-            dict.fromkeys([*(b for group in groups for b in group.values()), *self.triggers, *self.filters])
-        )
+        further = *self.triggers, *self.filters, *self.varied_weights
+        return list(dict.fromkeys([*(b for group in groups for b in group.values()), *further]))
 
     @property
     def used(self) -> dict[str, str]:
@@ -222,4 +222,5 @@ def map_branches(branches: Branches, recipe: Recipe) -> BranchMap:
         triggers,
         filters,
         tuple(warnings),
+        tuple(name for name in recipe.ntuple.varied_weights if name in branches),
     )

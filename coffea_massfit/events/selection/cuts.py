@@ -122,3 +122,4 @@ def cut_on_jets_and_met(events: Survivors, reader: ObjectReader) -> None:
         events.cut("MET", transverse(events.values["met"]) > selection.min_met)
     if names.true_met:
         events.values["true_met"] = reader.true_met(events.rows)
+    events.values["varied_weights"] = reader.varied_weights(events.rows)

@@ -16,6 +16,7 @@ from coffea_massfit.kinematics.ring import Z_BOSON
 from coffea_massfit.sample.building.jagged import flatten, padded
 from coffea_massfit.sample.building.particles import ELECTRON, MUON, Particles
 from coffea_massfit.sample.building.user_objects import met_values
+from coffea_massfit.sample.records.columns import named_factors
 from coffea_massfit.sample.records.provenance import Recipe
 
 _FLAVOURS = {"electron": ELECTRON, "muon": MUON}
@@ -61,6 +62,15 @@ class ObjectReader:
         if not counts.all():
             raise InputError(f"the branch {branch} has no value in some events")
         return np.asarray(content[starts])
+
+    def varied_weights(self, rows: Array) -> Array:
+        """A field for each branch, or for each place in its lists; NaN where a list is shorter."""
+        found = dict[str, Array]()
+        for name in self.branch_map.varied_weights if len(rows) else ():
+            factors, present = padded(self.branches[name], rows)
+            columns = np.where(present, factors, np.nan).T
+            found |= {f"{name}[{k}]" if len(columns) > 1 else name: own for k, own in enumerate(columns)}
+        return named_factors(found, len(rows))
 
     def met(self, rows: Array) -> dict[str, Array]:
         found = met_values(*self._padded(self.branch_map.met, rows))

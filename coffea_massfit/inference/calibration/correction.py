@@ -1,41 +1,45 @@
-"""Applying a calibration: one map from true masses to those that the events seem to have."""
+"""What a calibration says of one category at the fitted masses: its bias, its error and its variations."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.calibration.record import Calibration, CalibrationPoint
+from coffea_massfit.inference.calibration.suitability import mismatches
 from coffea_massfit.inference.results.parts import Finding
-from coffea_massfit.inference.search.descent import polished
+from coffea_massfit.inference.search.descent import polished, precision_for
 from coffea_massfit.inference.search.minimisers import Minimum, error_axes, first_axes
+from coffea_massfit.inference.setup.categories import Category, about
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
-from coffea_massfit.model.parameters.distortion import Distortion, coordinates_around
-from coffea_massfit.model.parameters.space import Parameter, Parameters
-from coffea_massfit.sample.records.provenance import Recipe, differences
-from coffea_massfit.settings.detector import Detector
-from coffea_massfit.settings.selection import DATA_ONLY
+from coffea_massfit.model.parameters.distortion import Distortion, carried, coordinates_around
 from coffea_massfit.settings.topology import Topology
 
 _NEARBY = 0.25
 _SIZE_FACTOR = 2.0
 _LARGEST_CORRECTION = 3.0  # in errors of the fit
+_LEAST_ERROR = (
+    0.02  # of the median mass: the model's own bias, which even the largest sample must have corrected
+)
 
 
 class Applied(NamedTuple):
-    """What a calibration did.
+    """What a calibration does to a category.
 
-    Its own error is ``shifts`` of nuisances, or a ``share`` of the cost's variance.
+    Its own error has three parts: ``steps`` of the coordinates, ``shifts`` of nuisances, and a ``share`` of
+    the variance of the fit. The ``variations`` are steps too.
     """
 
     is_calibrated: bool = False
     findings: tuple[Finding, ...] = ()
+    knows_met: bool = False
+    distortion: Distortion | None = None
+    steps: tuple[Array, ...] = ()
     shifts: tuple[Mapping[str, float], ...] = ()
     share: float = 0.0
-    knows_met: bool = False
+    variations: Mapping[str, Array] = {}
 
 
 def _distances(calibration: Calibration, masses: Array) -> Array:
@@ -50,7 +54,7 @@ def _distances(calibration: Calibration, masses: Array) -> Array:
 
 
 def _shift(point: CalibrationPoint, topology: Topology) -> Array:
-    """A point's bias, with one number for each of the search's coordinates."""
+    """The bias of a point's small samples, with one number for each of the search's coordinates."""
     if point.shift is not None:
         return np.array(point.shift)
     true = np.array(point.masses)
@@ -58,28 +62,32 @@ def _shift(point: CalibrationPoint, topology: Topology) -> Array:
     return np.asarray(np.nan_to_num(raw - nominal))
 
 
-def _mismatches(calibration: Calibration, recipe: Recipe) -> Iterator[str]:
-    """A warning for each way in which the calibration does not suit this sample."""
-    for flaw in calibration.flaws:
-        yield f"The calibration does not close, so this result is not calibrated: {flaw}."
-    yield from calibration.notes
-    # A learned detector replaces the sample's.
-    compared = {"selection"} if calibration.learned else {"selection", "detector"}
-    mine, theirs = (
-        own.model_dump(include=compared, exclude={"selection": DATA_ONLY})
-        for own in (calibration.recipe, recipe)
-    )
-    if changes := list(differences(mine, theirs)):
-        yield f"The calibration and the sample have different settings ({changes[0]}). Use the same for both."
+def _carried(steps: Any, point: CalibrationPoint, topology: Topology, masses: Array) -> Array:
+    """Rows of steps that were measured at a point, for a fit that gave these ``masses``."""
+    true = np.array(point.masses)
+    space = coordinates_around(topology, true)
+    seen = space.masses(space.points(true[None]) + (point.residual or 0.0))[0]
+    return carried(np.reshape(steps, (-1, len(space))), topology, seen, masses)
 
 
-def calibrated_detector(calibration: Calibration, given: Detector | None, own: Detector) -> Detector:
-    """The one to fit with, if the user has ``given`` one or not, and the sample has its ``own``."""
-    if calibration.learned is None:
-        return (given or own).replace(jet_response=calibration.jet_response)
-    if given is not None and given != calibration.detector:
-        raise SettingsError("the calibration has learned a detector of its own; give either it or detector")
-    return calibration.detector
+def _variations(calibration: Calibration, weights: Array, masses: Array) -> dict[str, Array]:
+    """By name, its steps at these ``masses``. The points are averaged component by component."""
+    found = {}
+    for name in calibration.points[0].variations:
+        by_point = [
+            _carried(
+                own.varied[name].steps if name in own.varied else own.variations[name],
+                own,
+                calibration.topology,
+                masses,
+            )
+            for own in calibration.points
+        ]
+        count = max(map(len, by_point))
+        found[name] = np.tensordot(
+            weights, [np.pad(own, [(0, count - len(own)), (0, 0)]) for own in by_point], 1
+        )
+    return found
 
 
 def _is_alike(calibration: Calibration, size: float) -> bool:
@@ -87,105 +95,118 @@ def _is_alike(calibration: Calibration, size: float) -> bool:
     return 1 / _SIZE_FACTOR <= size / calibration.size <= _SIZE_FACTOR
 
 
-def _stretch(calibration: Calibration, weights: Array, model: Objective, size: float) -> tuple[float, float]:
-    """The measured scale with the bias's statistical error added, and that error's share of the variance."""
-    scales = [
-        np.mean([point.scale[name] for name in calibration.topology.names]) for point in calibration.points
-    ]
-    scale = float(weights @ scales)
-    if model.constraints or model.parameters.fixed or not _is_alike(calibration, size):  # unlike its fits
-        scale = max(scale, 1.0)
-    events = np.array([min(point.n_events, point.n_fits * calibration.size) for point in calibration.points])
-    added = float(size * (weights**2 / events).sum())
-    return (scale**2 + added) ** 0.5, added / (scale**2 + added)
-
-
 def _too_large(model: Objective, raw: Minimum, distortion: Distortion) -> bool:
     """Whether a mass moves by more than a few errors, which only a wrong model could need."""
     size, count = model.signal_size(raw.point), model.parameters.n_masses
     if model.parameters.n_mass_axes == 0:
         return False
-    axes = error_axes(model, raw.point, error_axes(model, raw.point, first_axes(model, size)))
+    quick = model.near(raw.point)
+    axes = error_axes(quick, raw.point, error_axes(quick, raw.point, first_axes(model, size)))
     masses = model.values(raw.point)[:count]
     errors = np.sqrt(
         np.nansum((model.parameters.values(raw.point + axes.T)[:, :count] - masses) ** 2, axis=0)
     )
     moved = abs(distortion.coordinates.masses((distortion.pivot - distortion.shift)[None])[0] - masses)
-    least = 0.01 * np.median(masses)
+    least = _LEAST_ERROR * np.median(masses)
     return bool(
         (moved > _LARGEST_CORRECTION * np.maximum(distortion.stretch * errors, least))[errors > 0].any()
     )
 
 
-def calibrated(
-    model: Objective, minima: list[Minimum], calibration: Calibration | None, recipe: Recipe
-) -> tuple[Objective, list[Minimum], Applied]:
-    """The model in true masses, with the calibration's variations among its nuisances."""
-    if calibration is None:
-        return model, minima, Applied()
-    size, topology = model.signal_size(minima[0].point), calibration.topology
-    findings = list(map(Finding, _mismatches(calibration, recipe)))
-    parameters, count = model.parameters, model.parameters.n_masses
-    raw = model.values(minima[0].point)[:count]
-    is_learned = calibration.learned is not None
-    holds_anywhere = is_learned and not calibration.flaws
-    if model.cost.decay.name != Options.hypothesis:
-        message = "This calibration has only a jet response for other hypotheses. Calibrate again."
-        findings += [Finding(message)] * (not is_learned)
-        return model, minima, Applied(holds_anywhere, tuple(findings), calibration.errors, 0.0, is_learned)
+def _findings(
+    calibration: Calibration, is_near: bool, is_carried: bool, sizes: tuple[float, float]
+) -> Iterator[Finding]:
+    """``sizes`` are the numbers of signal events in the whole fit and in this category."""
+    if is_near and not any(_is_alike(calibration, size) for size in sizes):
+        wanted = max(round(sizes[0]), 1)
+        message = f"The calibration is for samples of {calibration.size} events and this one has {wanted}."
+        yield Finding(f"{message} Calibrate again with size={wanted}.")
+    if not is_near and calibration.learned is None:
+        used = "bias" if is_carried else "jet response"
+        yield Finding(
+            f"The fitted masses are far from every point of the calibration, so only its {used} and "
+            "variations were used. Simulate a point near them and calibrate again."
+        )
 
-    distances = _distances(calibration, raw)
+
+def _applied(calibration: Calibration, model: Objective, raw: Minimum, own_size: float) -> Applied:
+    """For a category with ``own_size`` signal events at the ``raw`` minimum of the whole model."""
+    topology, points, decay = calibration.topology, calibration.points, model.cost.decay
+    is_learned, closes = calibration.learned is not None, not calibration.flaws
+    if decay.name != Options.hypothesis:
+        message = "This calibration has only a jet response for other hypotheses. Calibrate again."
+        return Applied(
+            is_learned and closes,
+            (Finding(message),) * (not is_learned),
+            is_learned,
+            shifts=calibration.errors,
+        )
+
+    size, masses = model.signal_size(raw.point), model.values(raw.point)[: model.parameters.n_masses]
+    distances = _distances(calibration, masses)
     weights = 1 / (distances**2 + 0.03**2)
     weights /= weights.sum()
-    coordinates = coordinates_around(topology, raw)
-    is_near = bool(distances.min() <= _NEARBY) and calibration.spin == model.cost.decay.angles.name
-    stretch, share = _stretch(calibration, weights, model, size) if is_near else (1.0, 0.0)
-    names = list(calibration.points[0].variations)
-    if clash := set(names) & set(parameters.names):
-        raise SettingsError(
-            f"{min(clash)!r} is both a parameter of the fit and a variation of the calibration"
-        )
-    variations = np.array(
-        [weights @ [point.variations[name] for point in calibration.points] for name in names]
-    )
-    distortion = Distortion(
-        coordinates,
-        is_near * weights @ [_shift(point, topology) for point in calibration.points],
-        variations.reshape(len(names), len(coordinates)),
-        coordinates.points(raw[None])[0],
-        stretch,
-    )
-    if is_near and not _is_alike(calibration, size):
-        wanted = max(round(size), 1)
-        message = f"The calibration is for samples of {calibration.size} events and this one has {wanted}."
-        findings.append(Finding(f"{message} Calibrate again with size={wanted}."))
-    if not is_near and not is_learned:
-        findings.append(
-            Finding(
-                "The fitted masses are far from every point of the calibration, so only its jet response and "
-                "variations were used. Simulate a point near them and calibrate again."
+    is_near = bool(distances.min() <= _NEARBY) and calibration.spin == decay.angles.name
+    is_carried = all(own.residual is not None and own.shift is not None for own in points)
+    of_small = is_near and (_is_alike(calibration, size) or not is_carried)
+
+    shift, steps, share, stretch = np.zeros(len(masses)), list[Array](), 0.0, 1.0
+    for weight, point in zip(weights, points):
+        if is_carried:
+            shift += (
+                weight * _carried(point.shift if of_small else point.residual, point, topology, masses)[0]
             )
-        )
-    elif is_near and _too_large(model, minima[0], distortion):
+            steps += [*weight * _carried(point.residual_errors, point, topology, masses)]
+        else:
+            shift += weight * is_near * _shift(point, topology)
+        fitted = point.n_fits * calibration.size
+        share += of_small * weight**2 * size / (fitted if is_carried else min(point.n_events, fitted))
+    if is_near:
+        stretch = float(weights @ [np.mean([own.scale[name] for name in topology.names]) for own in points])
+    if model.constraints or model.parameters.fixed or not _is_alike(calibration, size):  # unlike its fits
+        stretch = max(stretch, 1.0)
+
+    coordinates = coordinates_around(topology, masses)
+    distortion = Distortion(coordinates, shift, coordinates.points(masses[None])[0], stretch)
+    findings = [*_findings(calibration, is_near, is_carried, (size, own_size))]
+    if shift.any() and (is_learned or is_near) and _too_large(model, raw, distortion):
         message = (
             f"The calibration moves a mass by more than {_LARGEST_CORRECTION:g} of its errors, so the result "
             "rests on the simulation more than on the events. Find the cause, such as an undeclared cut."
         )
         findings.append(Finding(message, is_fatal=True))
+    return Applied(
+        closes and (is_learned or is_near),
+        tuple(findings),
+        is_learned,
+        distortion if is_near or is_carried else None,
+        tuple(steps),
+        () if is_near else calibration.trend_errors if is_carried else calibration.errors,
+        share,
+        _variations(calibration, weights, masses),
+    )
 
-    # Near a point, the error of the bias that is corrected holds the detector's too.
-    is_calibrated = holds_anywhere or (is_near and not calibration.flaws)
-    applied = Applied(
-        is_calibrated, tuple(findings), () if is_near else calibration.errors, share, is_learned
-    )
-    if not is_near and not names:
+
+def calibrated(
+    model: Objective, minima: list[Minimum], categories: Mapping[str, Category]
+) -> tuple[Objective, list[Minimum], list[Applied]]:
+    """The model in true masses, its minima, and what was applied to each category."""
+    applied, raw = list[Applied](), minima[0]
+    for (name, category), (part, values) in zip(categories.items(), model.cost.at(model.values(raw.point))):
+        if not isinstance(calibration := category.calibration, Calibration):
+            applied.append(Applied())
+            continue
+        own = _applied(calibration, model, raw, part.signal_size(values))
+        findings = [*mismatches(calibration, category.sample), *own.findings]
+        applied.append(
+            own._replace(findings=tuple(f._replace(message=about(name, f.message)) for f in findings))
+        )
+    if not (distortions := [own.distortion for own in applied if own.distortion]):
         return model, minima, applied
-    others = (*parameters.others, *(Parameter.nuisance(name, 1.0) for name in names))
-    held = parameters.held | dict.fromkeys(names, 0.0)
-    true = model.changed(parameters=Parameters(parameters.coordinates, others, held), distortion=distortion)
-    starts = parameters.values(np.array([minimum.point for minimum in minima[:3]]))
-    undone = distortion.pivot + distortion.stretch * (
-        coordinates.points(starts[:, :count]) - distortion.pivot
-    )
-    starts[:, :count] = coordinates.masses(np.clip(undone - distortion.shift, *coordinates.bounds.T))
-    return true, polished(true, list(true.parameters.points(starts))), applied
+
+    true = model.changed(cost=model.cost.distorted([own.distortion for own in applied]))
+    coordinates, count = distortions[0].coordinates, model.parameters.n_masses
+    starts = model.parameters.values(np.array([minimum.point for minimum in minima[:3]]))
+    undone = [own.undone(coordinates.points(starts[:, :count])) for own in distortions]
+    starts[:, :count] = coordinates.masses(np.clip(np.mean(undone, axis=0), *coordinates.bounds.T))
+    return true, polished(true, list(true.parameters.points(starts)), precision_for(true)), applied

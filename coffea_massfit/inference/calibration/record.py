@@ -2,11 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
-from typing import Annotated, Any
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_serializer
 
 from coffea_massfit.errors import InputError, SettingsError
 from coffea_massfit.files.addresses import PathLike
@@ -21,12 +21,42 @@ from coffea_massfit.settings.detector import Detector, require_storable
 from coffea_massfit.settings.jet_response import JetResponse, response_core
 from coffea_massfit.settings.topology import Topology
 
-FORMAT_VERSION = 3
-CALIBRATION = "calibration"  # its own error, in a result's breakdown
+FORMAT_VERSION = 4
+Steps = tuple[tuple[float, ...], ...]
+"""Independent shifts in the search's coordinates."""
+
+
+class _Growing(Settings):
+    """A record whose checksum stays what it was when it gains fields."""
+
+    later: ClassVar[tuple[str, ...]]
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: Any) -> Any:
+        return {key: value for key, value in dump(self).items() if value or key not in self.later}
 
 
 @pickled_by_name
-class CalibrationPoint(Settings):
+class VariationShift(Settings):
+    """What one variation does to the masses of a simulation.
+
+    Attributes:
+        steps: They add in quadrature to its uncertainty.
+        size: That uncertainty of each mass, in GeV.
+        error: The statistical error of ``size``.
+        is_noise: Whether those errors could explain every shift of its members.
+        effects: The nuisances that its samples are seen to vary.
+    """
+
+    steps: Steps
+    size: tuple[float, ...]
+    error: tuple[float, ...]
+    is_noise: bool
+    effects: tuple[str, ...] = ()
+
+
+@pickled_by_name
+class CalibrationPoint(_Growing):
     """What was measured at one simulated spectrum.
 
     Attributes:
@@ -36,11 +66,16 @@ class CalibrationPoint(Settings):
         bias: Per mass, relative to it; 0 for a mass of zero.
         error: Per quantity, the relative error of that bias.
         scale: Per quantity, the factor on its interval.
-        shift: The bias as it is applied: in the search's coordinates, which stay regular at N = 0 and
-            keep the masses in order. Files of format 1 have None, and it follows from ``bias``.
-        variations: By name, half the difference of the up and down samples, in those coordinates.
+        shift: The bias of fits of the calibration's size: in the search's coordinates, which stay regular at
+            N = 0 and keep the masses in order. Files of format 1 have None, and it follows from ``bias``.
+        variations: By name, the first of its ``steps``, which for a pair is half their difference.
+        residual: The bias of one fit to all the events, in those coordinates. It is applied at any masses.
+            Files before format 4 have None.
+        residual_errors: Its statistical error.
+        varied: By name, all that was measured of each variation. Files before format 4 have none.
     """
 
+    later: ClassVar = ("residual", "residual_errors", "varied")
     masses: tuple[NonNegativeFloat, ...]
     n_events: PositiveInt
     n_fits: PositiveInt = 200
@@ -49,6 +84,9 @@ class CalibrationPoint(Settings):
     scale: dict[str, PositiveFloat]
     shift: tuple[float, ...] | None = None
     variations: dict[str, tuple[float, ...]] = Field(default_factory=dict)
+    residual: tuple[float, ...] | None = None
+    residual_errors: Steps = ()
+    varied: dict[str, VariationShift] = Field(default_factory=dict)
 
 
 @pickled_by_name
@@ -84,8 +122,8 @@ class Curve(Settings):
 
 
 @pickled_by_name
-class Calibration(Settings):
-    """What ``calibrate`` measured. Its detector holds at any masses, and the rest near its points.
+class Calibration(_Growing):
+    """What ``calibrate`` measured. Its detector, its residual bias and its variations hold at any masses.
 
     Attributes:
         method: The one that was calibrated.
@@ -102,8 +140,11 @@ class Calibration(Settings):
             ``coverage``, in events that the calibration did not learn from.
         flaws: Each reason why it does not close. With any, no result is called calibrated.
         curves: The numbers behind ``plot.calibration``, by the figure's name.
+        trend_errors: The part of ``errors`` that is for jets and a MET unlike the simulation's.
+        simulation: A mark of its events. Calibrations with the same one share their statistical error.
     """
 
+    later: ClassVar = ("trend_errors", "simulation")
     method: str
     size: PositiveInt
     topology: Topology
@@ -117,6 +158,8 @@ class Calibration(Settings):
     closure: dict[str, Closure] = Field(default_factory=dict)
     flaws: tuple[str, ...] = ()
     curves: dict[str, Curve] = Field(default_factory=dict)
+    trend_errors: tuple[dict[str, float], ...] = ()
+    simulation: str = ""
 
     @property
     def detector(self) -> Detector:
@@ -124,11 +167,12 @@ class Calibration(Settings):
         return (self.learned or self.recipe.detector).replace(jet_response=self.jet_response)
 
     def tables(self) -> list[display.Table]:
-        """The detector, the points and the closure, each as headings and rows of text."""
+        """The detector, the points, the closure and the variations, each as headings and rows of text."""
         return [
             _detector_table(self.recipe.detector, self.detector),
             _point_table(self),
             closure_table(self.closure),
+            variation_table(self.topology.names, self.points[0].varied),
         ]
 
     def _summary(self) -> tuple[str, list[display.Table], list[str]]:
@@ -160,7 +204,7 @@ class Calibration(Settings):
             "sha256": _digest(content),
             **outline,
             "points": [list(point.masses) for point in self.points],
-        }
+        } | ({"variations": varied} if (varied := content["points"][0].get("varied")) else {})
 
     def save(self, path: PathLike) -> None:
         """Write the JSON file ``path``."""
@@ -235,6 +279,19 @@ def closure_table(closure: Mapping[str, Closure]) -> display.Table:
         for name, own in closure.items()
     ]
     return ["closure", "bias in GeV", "pull width", "coverage"], rows
+
+
+def variation_table(names: Sequence[str], varied: Mapping[str, VariationShift]) -> display.Table:
+    """A row for each variation, with its shift of the masses of these ``names`` in its simulation."""
+    rows = [
+        [
+            name,
+            *(f"{size:.1f} ± {error:.1f}" for size, error in zip(own.size, own.error)),
+            "yes" * own.is_noise,
+        ]
+        for name, own in varied.items()
+    ]
+    return ["variation, in GeV", *names, "may be only noise"], rows
 
 
 def read_calibration(

@@ -6,14 +6,16 @@ from dataclasses import replace
 from coffea_massfit.inference.checks.evidence import CLEAR_MARGIN
 from coffea_massfit.inference.checks.slips import uncleaned_jets
 from coffea_massfit.inference.endpoints.endpoint_fit import beside_constraints_alone
-from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Check, Finding
+from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, METHOD_BIAS, Check, Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.building import dominating_weight, needed_events
+from coffea_massfit.inference.setup.categories import about
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.model.backgrounds.simulated import yield_prior
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import as_dict
+from coffea_massfit.model.parameters.nuisances import effect_of
 from coffea_massfit.sample.weights import effective_size
 
 UNCALIBRATED = (
@@ -30,7 +32,7 @@ def _at_bounds(model: Objective, best: Minimum) -> Iterator[Finding]:
     """A finding for each coordinate that ran to a bound of the search."""
     coordinates = model.parameters.coordinates
     # Mismeasured events draw ξ² to N = 0, whatever N is. Exact ones reach it only if it is true.
-    is_drawn_there = not model.cost.is_probabilistic and best.value > _NO_MISMATCH
+    is_drawn_there = not model.cost.kind.is_probabilistic and best.value > _NO_MISMATCH
     for axis, (value, (low, high)) in enumerate(zip(best.point, coordinates.bounds)):
         names = coordinates.moved_by(axis)
         if coordinates.reaches_zero[axis] and value < 0.03:
@@ -57,12 +59,15 @@ def _precision(result: Result, model: Objective) -> Iterator[Finding]:
             yield Finding(
                 "The overall mass scale is only loosely determined: the events fix only the mass "
                 "differences, if anything. Add events or constraints.",
-                is_fatal=model.cost.is_rugged and high - low > _MEAN_OF_PRIOR * value,
+                is_fatal=model.cost.kind.is_rugged and high - low > _MEAN_OF_PRIOR * value,
             )
         if not result.calibrated:
             relative_error = (high - low) / (2 * value)
-            yield from [Finding(UNCALIBRATED)] * (model.cost.allowance is None)
-    if (shifts := result.met_response_shift) is not None and "met_response" not in result.parameters:
+            yield from [Finding(UNCALIBRATED)] * (
+                not model.cost.kind.is_rugged or METHOD_BIAS not in result.breakdown
+            )
+    is_included = METHOD_BIAS in result.breakdown or "met_response" in map(effect_of, result.parameters)
+    if (shifts := result.met_response_shift) is not None and not is_included:
         moved = ", ".join(f"{name} by {abs(shift):.1f}" for name, shift in as_dict(shifts).items())
         yield Finding(
             f"If the MET's response is {MET_RESPONSE_ERROR:.0%} off, as it can be until a calibration "
@@ -73,15 +78,20 @@ def _precision(result: Result, model: Objective) -> Iterator[Finding]:
             "The likelihood could not be integrated, so the intervals fall back to a Gaussian from its "
             "curvature, and may be too narrow. Look at the profiles."
         )
-    yield from map(Finding, model.cost.caveats(model.apparent(result.live().values), relative_error))
+    said = [list(part.caveats(own, relative_error)) for part, own in model.cost.at(result.live().values)]
+    for placing, own in zip(model.cost.placings, said):
+        yield from (
+            Finding(note if all(note in other for other in said) else about(placing.name, note))
+            for note in own
+        )
 
 
 def _choices(model: Objective, options: Options) -> Iterator[Finding]:
     """What the fit decided by itself."""
-    cost = model.cost
-    if model.constraints and not cost.is_probabilistic and options.cap is None:
+    cost, cap = model.cost, model.cost.parts[0].setup.cap
+    if model.constraints and not cost.kind.is_probabilistic and options.cap is None:
         yield Finding(
-            f"With constraints, each event adds at most {cost.setup.cap:.3g} (100 GeV)⁴ to {cost.symbol}, a "
+            f"With constraints, each event adds at most {cap:.3g} (100 GeV)⁴ to {cost.kind.symbol}, a "
             'cap chosen from the data. For the plain sum, set cap to math.inf (in settings, "none").'
         )
     if message := dominating_weight(cost):
@@ -91,31 +101,36 @@ def _choices(model: Objective, options: Options) -> Iterator[Finding]:
 
 def _pulled_yields(result: Result, model: Objective) -> Iterator[Finding]:
     """A finding for each background whose fitted yield is far from the expected one."""
-    for background in model.cost.setup.backgrounds:
-        if background.expected is not None:
-            fitted = result.yields[background.name].value
+    fitted = model.cost.at(result.live().values)
+    for (part, values), placing in zip(fitted, model.cost.placings):
+        counted = [own for own in part.setup.backgrounds if own.expected is not None]
+        yields = result.yields if len(fitted) == 1 or not counted else part.composition(values).yields
+        for background in counted:
+            count, expected = yields[background.name][0], background.expected
             # The count also scatters around what is expected, by Poisson's law.
-            variance = background.expected**2 / yield_prior(background, 1.0)[0] + background.expected
-            if abs(pull := (fitted - background.expected) / variance**0.5) > 3:
-                yield Finding(
-                    f"The fit finds {fitted:.3g} events of {background.name}, {pull:+.1f} errors from "
-                    f"the expected {background.expected:.3g}. Check that yield and its uncertainty."
+            variance = expected**2 / yield_prior(background, 1.0)[0] + expected
+            if abs(pull := (count - expected) / variance**0.5) > 3:
+                message = (
+                    f"The fit finds {count:.3g} events of {background.name}, {pull:+.1f} errors from "
+                    f"the expected {expected:.3g}. Check that yield and its uncertainty."
                 )
+                yield Finding(about(placing.name, message))
 
 
 def diagnose(result: Result, model: Objective, best: Minimum, options: Options) -> Iterator[Finding]:
     """Every finding about the fit but those of the checks, the gravest first."""
     if (
         result.goodness is not None
-        and 0 <= result.goodness.significance - model.cost.least_score < CLEAR_MARGIN
+        and 0 <= result.goodness.significance - model.cost.kind.least_score < CLEAR_MARGIN
     ):
         yield Finding(
             f"The evidence for a cascade is weak (a score of {result.goodness.significance:.1f}): events "
             "without one come close to this. Add events before you rely on the masses."
         )
-    yield from uncleaned_jets(model.cost)
-    if failure := model.cost.known_failure:
-        yield Finding(failure, is_fatal=True)
+    for part, placing in zip(model.cost.parts, model.cost.placings):
+        yield from (own._replace(message=about(placing.name, own.message)) for own in uncleaned_jets(part))
+        if failure := part.known_failure:
+            yield Finding(failure, is_fatal=True)
     if not best.converged:
         yield Finding("The minimiser did not converge. Check the constraints, or add events.", is_fatal=True)
     if options.xi2_max is not None and result.cost > options.xi2_max:

@@ -7,21 +7,26 @@ from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, Check
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.likelihood.cost import Likelihood
+from coffea_massfit.model.summed import Summed
 
 _HARD = 0.2  # of the energy of the chains' jets in the frame of Z
 _FROM_RADIATION = 0.5  # more than the share of events to which radiation gives two such jets
 _MOVE = 0.02  # of Z
 
 
-def share_with_further_jets(cost: Likelihood, values: Array) -> tuple[float, float]:
+def share_with_further_jets(cost: Summed[Likelihood], values: Array) -> tuple[float, float]:
     """The share of the signal with two hard jets beside the chains' own, and the signal's size."""
-    category = cost.category
-    rows, signal = category.events.rows, category.membership(values).chance("signal") * category.weights
-    is_hard = transverse(rows.jets) > _HARD * category.signal.jet_energy(values)
-    return float(np.average(rows.by_event(is_hard.sum(axis=1) >= 4), weights=signal + 1e-300)), signal.sum()
+    has_them, signal = [], []
+    for part, own in cost.at(values):
+        category, rows = part.category, part.category.events.rows
+        is_hard = transverse(rows.jets) > _HARD * category.signal.jet_energy(own)
+        has_them.append(rows.by_event(is_hard.sum(axis=1) >= 4))
+        signal.append(category.membership(own).chance("signal") * category.weights)
+    weights = np.concatenate(signal)
+    return float(np.average(np.concatenate(has_them), weights=weights + 1e-300)), weights.sum()
 
 
-def doubt_about_first_step(cost: Likelihood, values: Array, rare: float) -> Check | None:
+def doubt_about_first_step(cost: Summed[Likelihood], values: Array, rare: float) -> Check | None:
     """A doubt if radiation would give that share with a p-value below ``rare``."""
     share, size = share_with_further_jets(cost, values)
     p_value = float(betainc(share * size + 1e-9, (1 - share) * size + 1, _FROM_RADIATION))  # a binomial tail

@@ -29,7 +29,7 @@ def _verdict(rival: Rival) -> str:
     is_real = is_beyond_flaws and rival.decay.matters(rival.values)
     return (
         "failed"
-        if is_real and cascade_score(rival.model.cost, rival.values) >= rival.model.cost.least_score
+        if is_real and cascade_score(rival.model.cost, rival.values) >= rival.model.cost.kind.least_score
         else "doubtful"
     )
 

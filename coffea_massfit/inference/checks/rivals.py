@@ -93,11 +93,11 @@ class _Plain(NamedTuple):
 class Contest:
     """Fits of other decays beside that of ``model``, without the constraints and at the nuisances' values.
 
-    ``values`` are the apparent ones of its fit. Each decay is first tried on a part of the events.
+    ``values`` are those of its fit. Each decay is first tried on a part of the events.
     """
 
     def __init__(self, model: Objective[Likelihood], values: Array) -> None:
-        self._model = model.changed(cost=model.cost.with_few_lost_jets())
+        self._model = model.changed(cost=model.cost.each(Likelihood.with_few_lost_jets))
         self._plain: dict[int, _Plain] = {}
         self._fitted = dict(zip(model.parameters.names, values))
 

@@ -24,10 +24,9 @@ _LEAST_SHARE = 0.15  # of the signal: any true cascade has a few such events
 
 def _moves_without(model: Objective[Likelihood], values: Array, is_aside: Array) -> Array:
     """How far the masses at ``values`` move in GeV, if those events are left out."""
-    cost, rows = model.cost, np.flatnonzero(~is_aside)
     fitted = dict(zip(model.parameters.names, values))
     found = []
-    for part in (cost, cost.on(cost.columns.take(rows), cost.weights[rows])):
+    for part in (model.cost, model.cost.where(~is_aside)):
         own, best = refitted(model.changed(cost=part), fitted)
         found.append(own.values(best.point))
     return np.asarray(found[1] - found[0])
@@ -37,16 +36,18 @@ def doubt_about_second_cascade(model: Objective[Likelihood], values: Array) -> C
     """A doubt if the events that neither the signal nor a background of its own shape explains are
     clearly a cascade.
     """
-    cost, members = model.cost, model.cost.category.membership(values)
-    is_aside = (members.chance("other") + members.chance(SOFT_EVENTS) > 0.5) & (cost.weights > 0)
+    cost, members = model.cost, [part.category.membership(own) for part, own in model.cost.at(values)]
+    chance = np.concatenate([own.chance("other") + own.chance(SOFT_EVENTS) for own in members])
+    is_aside = (chance > 0.5) & (cost.weights > 0)
     is_slight = cost.weights[is_aside].sum() < _LEAST_SHARE * cost.signal_size(values)
     if is_slight or not _FEWEST <= is_aside.sum() < len(is_aside):
         return None
-    rows = some_rows(cost.columns, is_aside, _MOST)
-    setup = replace(cost.setup, backgrounds=(), nuisances=())
-    second = objective_of(Likelihood.build(cost.columns.take(rows), cost.weights[rows], setup))
+    aside = cost.where(np.isin(np.arange(len(is_aside)), some_rows(cost.columns, is_aside, _MOST)))
+    second = objective_of(
+        aside.each(lambda own: own.build(own.columns, own.weights, replace(own.setup, backgrounds=())))
+    )
     at = second.values(basins(second)[0].point)
-    if (score := cascade_score(second.cost, at)) < second.cost.least_score + CLEAR_MARGIN:
+    if (score := cascade_score(second.cost, at)) < second.cost.kind.least_score + CLEAR_MARGIN:
         return None
     names = cost.decay.masses
     masses = ", ".join(f"{name} = {mass:.0f}" for name, mass in zip(names, at))

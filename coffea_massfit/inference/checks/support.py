@@ -18,8 +18,8 @@ def support(model: Objective, values: Array) -> Check:
     guide, best = guide_of(model), basins(model)[0]
     rise = max(guide.at_masses(values) - best.value, 0.0)
     p_value = float(chdtrc(model.parameters.n_mass_axes, rise))
-    found = f"{guide.cost.symbol} lies {rise:.1f} above its minimum there"
+    found = f"{guide.cost.kind.symbol} lies {rise:.1f} above its minimum there"
     if p_value > _RARE:
         return Check(SUPPORT_CHECK, "passed", rise, f"The events support these masses: {found}.", (), p_value)
-    sentence = f'The events do not support these masses: {found}. Use the method "{guide.cost.name}".'
+    sentence = f'The events do not support these masses: {found}. Use the method "{guide.cost.kind.name}".'
     return Check(SUPPORT_CHECK, "failed", rise, sentence, (), p_value)

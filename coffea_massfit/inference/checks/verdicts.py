@@ -3,7 +3,7 @@
 from coffea_massfit.inference.checks.assumptions import ASSUMPTIONS, untested
 from coffea_massfit.inference.checks.goodness import overall_check
 from coffea_massfit.inference.checks.support import support
-from coffea_massfit.inference.results.parts import SUPPORT_CHECK, Check
+from coffea_massfit.inference.results.parts import NO_CASCADE, SUPPORT_CHECK, Check
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
@@ -16,14 +16,17 @@ _LEAST_OVER_BACKGROUNDS = 30.0  # in −2 ln L: more than a search over four mas
 def _cascade(model: Objective, values: Array, score: float, size: float, is_explained: bool) -> Check:
     """The verdict on whether there is a cascade."""
     found, faults = f"Against the same objects mixed between events, the score is {score:.1f}", []
-    if score < model.cost.least_score:
+    if score < model.cost.kind.least_score:
         faults.append(
-            f"the score against mixed events is {score:.1f}, and {model.cost.least_score:g} is required"
+            f"the score against mixed events is {score:.1f}, and {model.cost.kind.least_score:g} is required"
         )
     if size < _LEAST_SIGNAL:
         faults.append(f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required")
-    if has_likelihood(model) and (model.cost.setup.backgrounds or model.cost.setup.densities):
-        gain = max(model.cost.category.membership(values).gain_over_backgrounds(), 0.0)
+    if has_likelihood(model) and any(
+        own.setup.backgrounds or own.setup.densities for own in model.cost.parts
+    ):
+        members = (part.category.membership(own) for part, own in model.cost.at(values))
+        gain = sum(max(own.gain_over_backgrounds(), 0.0) for own in members)
         found += f", and a signal improves on your backgrounds by {gain:.0f} in −2 ln L"
         if gain < _LEAST_OVER_BACKGROUNDS:
             faults.append(
@@ -35,7 +38,7 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
     sentence = (
         f"The assumed chain is not evident: {faults[0]}."
         if is_explained
-        else f"No cascade is evident: {faults[0]}. Do not quote the masses. Check the selection and the "
+        else f"{NO_CASCADE}: {faults[0]}. Do not quote the masses. Check the selection and the "
         "detector settings, or add events."
     )
     return Check("cascade", "failed", score, sentence)
@@ -44,11 +47,11 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
 def run_checks(model: Objective, result: Result, *, of_other_decays: bool) -> list[Check]:
     """Those that say what the events look like instead come before the test for a cascade."""
     assert result.goodness is not None  # only stored results lack it
-    values = model.apparent(result.live().values)
+    values = result.live().values
     size, checks, overall = model.cost.signal_size(values), list[Check](), None
     if of_other_decays and (found := model.cost.misfit(values)) is not None:
         overall = overall_check(found, size)
-    if not model.cost.is_probabilistic:
+    if not model.cost.kind.is_probabilistic:
         checks = [support(model, values)] if model.parameters.n_mass_axes else []
     elif of_other_decays and not has_likelihood(model):
         checks = list(map(untested, ASSUMPTIONS))

@@ -5,7 +5,10 @@ from typing import NamedTuple
 from coffea_massfit.model.parameters.masses import Masses
 from coffea_massfit.pickling import pickled_by_name
 
-SUPPORT_CHECK = "supported"
+SUPPORT_CHECK, AGREEMENT_CHECK = "supported", "categories_agree"
+NO_CASCADE = "No cascade is evident"
+CALIBRATION = "calibration"  # its own error, in a breakdown
+METHOD_BIAS = "method"  # the allowance of an uncalibrated fit, in a breakdown
 MET_RESPONSE_ERROR = 0.05  # that of ``Result.met_response_shift``
 # The checks that are listed only if they object.
 ANGLES_CHECK, FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK = "decay_angles", "first_step", "one_cascade"
@@ -62,7 +65,8 @@ class Check(NamedTuple):
         name: ``"cascade"``, ``"x_exists"``, ``"one_edge"``, ``"one_parent"`` or ``"overall"``;
             ``"decay_angles"`` if other spins explain the dilepton masses better; ``"first_step"`` if most
             events have two further hard jets; and ``"one_cascade"`` if those that the fit sets aside hold a
-            cascade of their own. ξ² has ``"cascade"`` and ``"supported"``.
+            cascade of their own. ξ² has ``"cascade"`` and ``"supported"``. A fit of several categories has
+            ``"categories_agree"``.
         verdict: ``"passed"``, ``"failed"``, ``"assumed"`` if the sample is too small to tell, or
             ``"doubtful"`` for evidence that is significant but that the model's own flaws could cause. Only
             a failure makes the result invalid.

@@ -52,6 +52,9 @@ def reconstruct(result: Result) -> Any:
         name: getattr(columns, name) for name in ("run", "luminosity_block", "event", "entry", "weight")
     }
     record["cost"] = events.cost
+    if result.categories:
+        places = [list(result.categories).index(own.name) for own in model.cost.placings]
+        record["category"] = np.repeat(places, [len(part.weights) for part in model.cost.parts])
     if events.signal_probability is not None:
         record["signal_probability"] = events.signal_probability
     for c, steps in enumerate(result.topology.steps):

@@ -1,7 +1,7 @@
 """What a fit returns, and its JSON form."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,7 +12,8 @@ from coffea_massfit.errors import FitError, InputError, SettingsError, first_lin
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import check_format, format_header, read_json
 from coffea_massfit.files.writing import write_json
-from coffea_massfit.inference.results import display
+from coffea_massfit.inference.results import display, no_cascade
+from coffea_massfit.inference.results.categories import CategoryResult
 from coffea_massfit.inference.results.parts import Check, Estimate, Goodness, Solution
 from coffea_massfit.inference.results.statement import statement
 from coffea_massfit.inference.results.stored_model import describe_objective, rebuild_objective
@@ -26,7 +27,8 @@ from coffea_massfit.model.parameters.masses import Intervals, Masses, as_dict, n
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.topology import Topology
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_NEW_IN_VERSION_4 = ("categories",)
 _NEW_IN_VERSION_3 = ("met_response_shift",)
 _NEW_IN_VERSION_2 = ("hypothesis", "checks", "quotable", "yields", "parameters", "breakdown", "distance")
 _UNSTORED = ("events", "posterior", "model", "best_values", "stored_version")
@@ -84,6 +86,7 @@ class Result:
         stored_version: The format version that ``save`` writes: that of the file, once loaded.
         met_response_shift: How far each mass moves if the MET reads 5% higher than the detector says. None
             once a calibration has measured that response, and for χ² and ξ².
+        categories: By name, each category's yields and its own masses. It is empty for a plain sample.
     """
 
     method: str
@@ -119,13 +122,16 @@ class Result:
     best_values: Array | None = None
     stored_version: int = FORMAT_VERSION
     met_response_shift: Masses | None = None
+    categories: Mapping[str, CategoryResult] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"model": self.model and describe_objective(self.model)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = migrated_state(state)
-        vars(self).update(state, model=state["model"] and rebuild_objective(**state["model"]))
+        vars(self).update(
+            {"categories": {}} | state, model=state["model"] and rebuild_objective(**state["model"])
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -141,18 +147,8 @@ class Result:
 
     @property
     def statement(self) -> str:
-        """A paragraph for a paper: the method, the priors, the kind of interval, and the checks that were
-        made.
-        """
-        return statement(
-            self.method,
-            self.n_events,
-            self.calibrated,
-            self.parameters,
-            self.pulls,
-            self.checks,
-            self.provenance,
-        )
+        """A paragraph for a paper: the method, the masses, what their intervals hold, and the checks."""
+        return statement(self)
 
     def live(self) -> Live:
         """The model, the best values and the events; an error for a result that was loaded from JSON."""
@@ -198,10 +194,18 @@ class Result:
         def estimates(values: Mapping[str, Any]) -> dict[str, Estimate]:
             return {name: Estimate(**estimate) for name, estimate in values.items()}
 
+        def intervals(values: Mapping[str, Any]) -> Any:
+            return named(names, (tuple(values[name]) for name in names), "Intervals")
+
+        def category(own: Mapping[str, Any]) -> CategoryResult:
+            fitted = own["masses"] and masses(own["masses"]), own["intervals"] and intervals(own["intervals"])
+            return CategoryResult(own["n_events"], estimates(own["yields"]), *fitted, own["valid"])
+
         readers: dict[str, Any] = {
+            "categories": lambda v: {name: category(own) for name, own in v.items()},
             "topology": lambda _: topology,
             "masses": masses,
-            "intervals": lambda v: named(names, (tuple(v[name]) for name in names), "Intervals"),
+            "intervals": intervals,
             "warnings": tuple,
             "covariance": np.array,
             "derived": estimates,
@@ -225,20 +229,25 @@ class Result:
         return cls(**{k: readers[k](v) if k in readers and v is not None else v for k, v in stored.items()})
 
     def __repr__(self) -> str:
-        return display.as_text(self._caption(), self._tables(), self.warnings)
+        return display.as_text(*self._summary())
 
     def _repr_html_(self) -> str:
         """The tables that a notebook shows."""
-        return display.as_html(self._caption(), self._tables(), self.warnings)
+        return display.as_html(*self._summary())
 
-    def _caption(self) -> str:
-        """One line on the method, the events and the validity."""
+    def _summary(self) -> tuple[str, list[display.Table], Sequence[str]]:
+        """The caption, the tables and the warnings. Masses that mean nothing are left out."""
         state = "valid" if self.valid else "NOT VALID"
         other = f" of {self.hypothesis}" * (self.hypothesis != Result.hypothesis)
-        return (
+        caption = (
             f"{METHODS[self.method].symbol} fit{other} to {self.n_events:,} events: {state}, cost "
             f"{self.cost:.5g}"
         )
+        if not no_cascade.lacks_cascade(self):
+            return caption, self._tables(), self.warnings
+        advice = ["mf.significance gives the p-value of the backgrounds alone."] * bool(self.yields)
+        notes = [self.checks["cascade"].sentence, " ".join([*advice, no_cascade.HOW_TO_LIMIT])]
+        return f"{no_cascade.headline(self)}\n{caption}", [no_cascade.count_table(self)], notes
 
     def _tables(self) -> list[display.Table]:
         """The masses and the derived quantities, then the yields, and then the checks."""
@@ -248,12 +257,35 @@ class Result:
         ]
         yields = [[name, display.with_errors(*estimate)] for name, estimate in self.yields.items()]
         checks = [[name, check.verdict, display.figure_of(check)] for name, check in self.checks.items()]
-        return [([], rows), (["component", "events"], yields), (["check", "verdict", "figure"], checks)]
+        return [
+            ([], rows),
+            table_of_categories(self),
+            (["component", "events"], yields),
+            (["check", "verdict", "figure"], checks),
+        ]
+
+
+def table_of_categories(result: Result, show: Callable[..., str] = display.with_errors) -> display.Table:
+    """Each category's events, its signal and its own masses, above those of the combination."""
+    rows, everything = [], list[tuple[str, Result | CategoryResult]](result.categories.items())
+    for name, own in everything + [("combined", result)] * bool(everything):
+        signal = [show(*own.yields["signal"]) if own.yields else ""] * bool(result.yields)
+        masses = [show(*own.estimates[mass]) if own.masses else "" for mass in result.names]
+        rows.append(
+            [
+                name + " (not valid alone)" * (own is not result and not own.valid),
+                f"{own.n_events:,}",
+                *signal,
+                *masses,
+            ]
+        )
+    return ["category", "events", *["signal"] * bool(result.yields), *result.names], rows
 
 
 def _stored_fields(version: int) -> list[str]:
     """The names of the fields that a file of this format version holds."""
     left_out = _UNSTORED + _NEW_IN_VERSION_2 * (version < 2) + _NEW_IN_VERSION_3 * (version < 3)
+    left_out += _NEW_IN_VERSION_4 * (version < 4)
     return [name for name in Result.__dataclass_fields__ if name not in left_out]
 
 

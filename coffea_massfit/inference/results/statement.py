@@ -3,7 +3,16 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK, Check, Estimate
+from coffea_massfit.inference.results.display import with_errors
+from coffea_massfit.inference.results.no_cascade import lacks_cascade
+from coffea_massfit.inference.results.parts import (
+    AGREEMENT_CHECK,
+    CALIBRATION,
+    FURTHER_JETS_CHECK,
+    METHOD_BIAS,
+    SECOND_CASCADE_CHECK,
+    Check,
+)
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.webber.xi2 import BIASED
@@ -17,79 +26,104 @@ _DECAYS = {
 }
 
 
-def _listed(items: Iterable[str]) -> str:
+def _listed(items: Iterable[str], word: str = "and") -> str:
     """As "a, b and c"."""
     *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
+    return f"{', '.join(first)} {word} {last}" if first else last
 
 
 def _of_checks(checks: Mapping[str, Check]) -> Iterator[str]:
     """A sentence for each verdict that any other decay got."""
     endings = {
-        "passed": "No evidence was found for {}, each of which was fitted.",
-        "doubtful": "A test against {} left a doubt.",
-        "failed": "The events fail a test against {}.",
-        "assumed": "A test against {} could not be decided.",
+        "passed": "Fits of alternative decays show no evidence for {}.",
+        "doubtful": "The data leave room for {}.",
+        "failed": "The data prefer {} to the assumed decay.",
+        "assumed": "The sample is too small to test for {}.",
     }
     for verdict, ending in endings.items():
         fitted = [name for check in checks.values() if check.verdict == verdict for name in check.fitted]
         if fitted:
-            yield ending.format(_listed(_DECAYS.get(name, f"the spins {name}") for name in fitted))
+            yield ending.format(_listed((_DECAYS.get(name, f"the spins {name}") for name in fitted), "or"))
     if not any(check.fitted for check in checks.values()):
-        yield "No other decay was fitted."
-    if (cascade := checks.get("cascade")) and not cascade.passed:
-        yield "The events fail the test for a cascade."
+        yield "The decay was assumed, and no alternative was fitted."
     if further := checks.get(FURTHER_JETS_CHECK):
-        yield f"{further.figure:.0%} of the events have two further hard jets, which left a doubt about Z."
+        yield (
+            f"Since {further.figure:.0%} of the events have two further hard jets, Z may itself come from a "
+            "decay."
+        )
     if SECOND_CASCADE_CHECK in checks:
-        yield "The events that the fit set aside hold a second cascade, which left a doubt."
+        yield "The events that the fit sets aside show a second cascade."
+    if (agreement := checks.get(AGREEMENT_CHECK)) and agreement.p_value is not None:
+        yield (
+            "The hypothesis that the categories share the masses has a p-value of "
+            f"{max(agreement.p_value, 1e-99):.2g}."
+        )
     if (overall := checks.get("overall")) and overall.p_value is not None:
-        yield f"Kolmogorov's test of the dilepton masses gives p = {overall.p_value:.2g}."
+        yield (
+            "The goodness of fit of the dilepton mass spectrum has a p-value of "
+            f"{max(overall.p_value, 1e-99):.2g}."
+        )
 
 
-def statement(
-    method: str,
-    n_events: int,
-    is_calibrated: bool,
-    parameters: Mapping[str, Estimate],
-    constraints: Iterable[str],
-    checks: Mapping[str, Check],
-    provenance: Mapping[str, Any],
-) -> str:
-    """The paragraph for a result with these fields."""
-    cost, options = METHODS[method], provenance.get("options", {})
-    said = [
-        f"The masses were fitted to {n_events:,} events with the {cost.symbol} method of coffea-massfit "
-        f"{provenance.get('version', '')}, which builds on B. Webber, arXiv:0907.5307."
-    ]
-    if not cost.is_probabilistic:
-        return f"{said[0]} That method gives no intervals. {BIASED}"
-    said.append(
-        "The intervals are central 68% credible intervals, which in large samples are scaled to the events' "
-        "own scatter. The prior is flat in the logarithms of the dilepton edge and of the jet-lepton mass "
-        f"scale, and in {cost.ratio_prior}."
+def _of_model(result: Any) -> str:
+    """What was fitted to which events."""
+    options, spin = (
+        result.provenance.get("options", {}),
+        result.provenance.get("options", {}).get("spin", ISOTROPIC.name),
     )
-    if cost.is_rugged:
-        said.append("The masses are the means of that posterior.")
-    if cost.allowance is not None and not is_calibrated:
-        said.append(f"The intervals include {cost.allowance.valley:.1%} of Y for the method's own bias.")
-    if nuisances := [
-        name.replace("_", " ") for name in options.get("uncertainties", ()) if name in parameters
-    ]:
-        said.append(f"They include Gaussian priors on the {_listed(nuisances)}.")
-    if outside := list(constraints):
-        said.append(f"The fit is constrained by {_listed(outside)}.")
-    if names := [own["name"] for own in options.get("backgrounds", ())]:
-        said.append(f"It allows for the simulated {_listed(names)}.")
-    spin = options.get("spin", ISOTROPIC.name)
-    said.append(
-        "The decays were taken as isotropic."
+    events = f"{result.n_events:,} selected events"
+    events += f" in the categories {_listed(result.categories)}" if len(result.categories) > 1 else ""
+    clauses = [
+        "the decays are taken to be isotropic"
         if spin == ISOTROPIC.name
-        else f"The decay angles were those of {spin}."
+        else f"the decay angles follow the spins {spin}"
+    ]
+    if names := dict.fromkeys(own["name"] for own in options.get("backgrounds", ())):
+        clauses.append(
+            f"the background{'s' * (len(names) > 1)} from {_listed(names)} "
+            f"{'are' if len(names) > 1 else 'is'} modelled with simulation"
+        )
+    if result.pulls:
+        clauses.append(f"the masses are constrained by {_listed(result.pulls)}")
+    return (
+        f"The masses are determined from {events} with the {METHODS[result.method].symbol} method of "
+        f"coffea-massfit {result.provenance.get('version', '')}, which builds on the work of B. Webber "
+        f"(arXiv:0907.5307). In the fit, {_listed(clauses)}."
     )
-    said.append(
-        "The fit was calibrated on simulation, whose statistical error is included."
-        if is_calibrated
-        else "The fit was not calibrated."
+
+
+def _of_intervals(result: Any) -> str:
+    """What kind they are, and what they hold."""
+    cost, declared = METHODS[result.method], result.provenance.get("options", {}).get("uncertainties", ())
+    known = {
+        CALIBRATION: "the limited size of the simulation",
+        METHOD_BIAS: "the bias of the uncalibrated method",
+    }
+    sources = [
+        known.get(name) or ("the " + name.replace("_", " ") if name in declared else name)
+        for name in result.breakdown
+        if name != "statistical"
+    ]
+    return (
+        f"The {'values are posterior means, and the ' * cost.is_rugged}uncertainties are central 68% "
+        "credible intervals, with a prior that is flat in the logarithms of the dilepton edge and of the "
+        f"jet-lepton mass scale, and in {cost.ratio_prior}. "
+        + (
+            f"Besides the statistical part, they include contributions from {_listed(sources)}."
+            if sources
+            else "They are statistical only."
+        )
     )
-    return " ".join([*said, *_of_checks(checks)])
+
+
+def statement(result: Any) -> str:
+    """The paragraph for a ``Result``."""
+    said = [_of_model(result)]
+    if lacks_cascade(result):
+        return f"{said[0]} The events show no evidence of a cascade."
+    masses = _listed(f"m({name}) = {with_errors(*result.estimates[name])} GeV" for name in result.names)
+    calibration = "is calibrated on simulation and" if result.calibrated else "is not calibrated, and"
+    said.append(f"The fit {calibration} gives {masses}{'' if result.valid else ', but it is not valid'}.")
+    if result.intervals is None:
+        return " ".join([*said, "That method gives no intervals.", BIASED])
+    return " ".join([*said, _of_intervals(result), *_of_checks(result.checks)])

@@ -17,12 +17,14 @@ def balanced(model: Objective, point: Array, scale: float | None) -> Objective:
     Uncapped, a few badly measured events outweigh any constraint. The scale is the ξ² that counts
     as one unit of χ²: its value per degree of freedom.
     """
-    cost, parameters, cap = model.cost, model.parameters, model.cost.setup.cap
-    if cost.is_probabilistic or not model.constraints or (cap and scale):
+    cost, parameters, cap = model.cost, model.parameters, model.cost.parts[0].setup.cap
+    if cost.kind.is_probabilistic or not model.constraints or (cap and scale):
         return model.changed(constraint_scale=scale or 1.0)
     topology, values = cost.decay.topology, model.values(point)
     unit = float(by_chain(values, topology)[0, 2] ** 4 / UNIT)
-    cost = cost.build(cost.columns, cost.weights, replace(cost.setup, cap=cap or _CAP * unit))
+    cost = cost.each(
+        lambda own: own.build(own.columns, own.weights, replace(own.setup, cap=cap or _CAP * unit))
+    )
     freedom = (sum(topology.steps) - 4) * cost.weights.sum() - len(parameters)
     natural = max(float(cost(values[None])[0]) / max(freedom, 1), _LEAST_RESIDUAL**2 * unit)
     return model.changed(cost=cost, constraint_scale=scale or float(natural))

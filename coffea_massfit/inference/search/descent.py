@@ -94,3 +94,8 @@ def polished(model: Objective, starts: Sequence[Array], within: float = FINAL) -
 def descend(model: Objective, point: Array) -> Minimum:
     """The nearest minimum."""
     return polished(model, [point])[0]
+
+
+def precision_for(model: Objective) -> float:
+    """How near a minimum is worth finding. A rugged cost's result is a mean, not its deepest dip."""
+    return ROUGH if model.cost.kind.is_rugged else FINAL

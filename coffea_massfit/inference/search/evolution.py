@@ -116,7 +116,7 @@ def settle(model: Objective, point: Array) -> Minimum:
             break
     return (
         Minimum(value, point)
-        if model.cost.is_probabilistic
+        if model.cost.kind.is_probabilistic
         else _in_squared_masses(model, Minimum(value, point))
     )
 

@@ -47,14 +47,12 @@ class _Probe(NamedTuple):
 def _probe(model: Objective[SmoothCost], points: Array) -> _Probe:
     """The objective's parts at rows of ``points``."""
     values = model.parameters.values(points)
-    costs, densities = model.cost.with_densities(
-        values if model.distortion is None else model.distortion(values)
-    )
+    costs, densities = model.cost.with_densities(values)
     totals = costs + 0 * values[:, 0] + sum(term(values) for term in model.penalties)
     return _Probe(np.fmin(totals, FORBIDDEN), costs, densities)
 
 
-def _of_penalties(model: Objective[SmoothCost], point: Array, steps: Array) -> tuple[Array, Array]:
+def penalty_slope(model: Objective, point: Array, steps: Array) -> tuple[Array, Array]:
     """The gradient and the curvature of the constraints and the priors, which are cheap and can be steep."""
 
     def penalty(points: Array) -> Array:
@@ -78,7 +76,7 @@ def _slope(model: Objective[SmoothCost], point: Array, here: _Probe, errors: Arr
     gradient = rises / steps - 0.5 * np.diag(curvature) * steps
     if model.penalties:
         inner = point.clip(low + abs(steps), high - abs(steps))
-        further = _of_penalties(model, inner, abs(steps) / 4)
+        further = penalty_slope(model, inner, abs(steps) / 4)
         gradient, curvature = gradient + further[0] + further[1] @ (point - inner), curvature + further[1]
     return Slope(point, float(here.values[0]), gradient, curvature + np.eye(len(point)) * 2 / WIDEST**2)
 

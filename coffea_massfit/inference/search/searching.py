@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from coffea_massfit.errors import FitError
 from coffea_massfit.inference.search.balance import balanced
-from coffea_massfit.inference.search.descent import descended, polished
+from coffea_massfit.inference.search.descent import descended, polished, precision_for
 from coffea_massfit.inference.search.evolution import paper_simplex
-from coffea_massfit.inference.search.minimisers import FINAL, ROUGH, Minimum
+from coffea_massfit.inference.search.minimisers import ROUGH, Minimum
 from coffea_massfit.inference.search.starts import basins, further_dips
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import FORBIDDEN, Objective, is_smooth
@@ -33,16 +33,16 @@ def search(
     model = balanced(model, starts[0], scale)
     part = model.softened().on_at_most(_EVENTS_TO_CHOOSE)
     # The dips of a cost without errors are too narrow to be judged before they are polished.
-    unjudged = [] if cost.is_probabilistic else starts[:2]
+    unjudged = [] if cost.kind.is_probabilistic else starts[:2]
     if start is None:
         starts += further_dips(part, starts[0])
-    elif not cost.is_probabilistic and space.n_mass_axes:
+    elif not cost.kind.is_probabilistic and space.n_mass_axes:
         return model, [paper_simplex(model, start)]
     starts = _points(descended(part.near(starts[0]) if is_smooth(part) else part, starts, ROUGH))
     model = model.changed(
         cost=model.cost.learned(model.values(starts[0]), None if like is None else like.cost)
     )
-    minima = polished(model, starts + unjudged, ROUGH if cost.is_rugged else FINAL)
+    minima = polished(model, starts + unjudged, precision_for(model))
     if not minima[0].value < FORBIDDEN:
         raise FitError("no masses in order give a finite cost; check the fixed masses and the constraints")
     return model, minima

@@ -103,7 +103,7 @@ def further_dips(model: Objective, point: Array) -> list[Array]:
         return []
     starts = along_the_valley(model, point, _NEAR_STEPS)
     # Without a scale for its noise, a cost also falls towards low masses.
-    return starts if model.cost.is_probabilistic else starts + [own.point for own in _scanned(model)]
+    return starts if model.cost.kind.is_probabilistic else starts + [own.point for own in _scanned(model)]
 
 
 def guide_of(model: Objective) -> Objective:

@@ -1,30 +1,40 @@
 """The objective for a sample and its options."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.inference.setup.categories import Category, about, naming
 from coffea_massfit.inference.setup.first_guess import guess_for
+from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.setup.options import Options, read_fixed
+from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.limits import available_cores
 from coffea_massfit.model.backgrounds.simulated import read_backgrounds
 from coffea_massfit.model.constraints import Constraint, read_constraints
-from coffea_massfit.model.cost_interface import Cost, Setup
+from coffea_massfit.model.cost_interface import Cost, Inputs, Setup
 from coffea_massfit.model.objective import Objective
-from coffea_massfit.model.parameters.nuisances import read_nuisances
-from coffea_massfit.model.parameters.space import Parameter, Parameters
+from coffea_massfit.model.parameters.space import Parameters
+from coffea_massfit.model.summed import Placing, Summed
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.merging import pooling_notes
+from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.records.provenance import PSEUDO_EXPERIMENT
 from coffea_massfit.sample.weights import effective_size, fit_weights, own_order
-from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.topology import Topology
 
 _DOMINANT_SHARE = 0.2
 OfEvents = TypeVar("OfEvents", bound=Cost)
+
+
+def first_copies(columns: Columns) -> Array:
+    """The places of the events that repeat no earlier one."""
+    return np.sort(np.unique(columns.fingerprints(), return_index=True)[1])
 
 
 def distinct_events(sample: Any) -> tuple[Sample, list[str]]:
@@ -44,7 +54,7 @@ def distinct_events(sample: Any) -> tuple[Sample, list[str]]:
         )
     notes = [*history.warnings, *(f"Skipped {reason}" for reason in history.skipped)]
     notes += pooling_notes(sample)
-    first = np.sort(np.unique(columns.fingerprints(), return_index=True)[1])
+    first = first_copies(columns)
     if len(first) < len(sample):
         notes.append(
             f"{len(sample) - len(first):,} of {len(sample):,} events repeat another's numbers and momenta, "
@@ -54,12 +64,26 @@ def distinct_events(sample: Any) -> tuple[Sample, list[str]]:
     return sample, notes
 
 
+def with_distinct_events(categories: Mapping[str, Category]) -> tuple[dict[str, Category], list[str]]:
+    """Those that have events, with each event once; and what there is to say about them."""
+    found, notes = {}, []
+    for name, own in categories.items():
+        if len(own.sample) == 0 and any(len(other.sample) for other in categories.values()):
+            notes.append(about(name, "No event was selected, so it says nothing of the masses."))
+            continue
+        with naming(name):
+            sample, said = distinct_events(own.sample)
+        found[name] = replace(own, sample=sample)
+        notes += [note if note == PSEUDO_EXPERIMENT else about(name, note) for note in said]
+    return found, notes
+
+
 def needed_events(parameters: Parameters, topology: Topology) -> int:
     """The fewest events that can fix the free masses."""
     return max(parameters.n_mass_axes // min(sum(topology.steps) - 4, 2) + 1, 3)
 
 
-def dominating_weight(cost: Cost) -> str | None:
+def dominating_weight(cost: Summed) -> str | None:
     """A warning if one event has much of the weight, or else None."""
     weights, columns = cost.weights, cost.columns
     heaviest, share = weights.argmax(), weights.max() / weights.sum()
@@ -73,57 +97,74 @@ def dominating_weight(cost: Cost) -> str | None:
 
 
 def objective_of(
-    cost: OfEvents,
-    fixed: Mapping[str, float] | None = None,
-    constraints: tuple[Constraint, ...] = (),
-    nuisances: tuple[Parameter, ...] = (),
+    cost: Summed[OfEvents], fixed: Mapping[str, float] | None = None, constraints: tuple[Constraint, ...] = ()
 ) -> Objective[OfEvents]:
-    """That of a cost, with coordinates around what its events suggest, and its nuisances held at zero."""
-    coordinates, held = (
-        cost.decay.coordinates(fixed or {}, guess_for(cost)),
-        {own.name: 0.0 for own in nuisances},
+    """That of a cost, with coordinates around what its events suggest."""
+    coordinates = cost.decay.coordinates(fixed or {}, guess_for(cost))
+    return Objective(cost, Parameters(coordinates, cost.decay.shapes), constraints)
+
+
+def cost_type_of(categories: Mapping[str, Category], options: Options) -> type[Cost]:
+    """The method that fits all the ``categories``. By default it is the most trustworthy that can."""
+    kinds = []
+    for name, own in categories.items():
+        with naming(name):
+            further = {"backgrounds": own.backgrounds, "uncertainties": own.uncertainties}
+            kinds.append(options.cost_type(recipe_of(own.sample), columns_of(own.sample), **further))
+    return max(kinds, key=lambda kind: list(METHODS).index(kind.name))
+
+
+def cost_inputs(category: Category, options: Options, prior_share: float = 1.0) -> tuple[Inputs, Array]:
+    """What a category's cost is built from, and the place in its sample of each of those events."""
+    recipe, columns = recipe_of(category.sample), columns_of(category.sample).without_truth()
+    order, decay = (
+        own_order(columns, (columns.weight != 0) | (not category.use_weights)),
+        options.decay(recipe),
     )
-    return Objective(cost, Parameters(coordinates, (*cost.decay.shapes, *nuisances), held), constraints)
-
-
-def build_model(
-    sample: Sample,
-    options: Options,
-    constraints: Any = (),
-    fixed: Mapping[str, float] | None = None,
-) -> Objective:
-    """With its nuisances held at their nominal values.
-
-    Its events are in an order of their own, so nothing that follows depends on the order in which they came.
-    """
-    decay, recipe, columns = (
-        options.decay(recipe_of(sample)),
-        recipe_of(sample),
-        columns_of(sample).without_truth(),
-    )
-    order = own_order(columns, (columns.weight != 0) | (not options.use_weights))
-    columns, detector = columns.take(order), options.detector or recipe.detector
-    if not isinstance(detector, Detector):
-        raise SettingsError(f"detector must be a Detector, not a {type(detector).__name__}")
-    columns = columns if options.detector is None else with_errors_of(detector, columns, recipe)
-    cost_type, nuisances = options.cost_type(recipe, columns), read_nuisances(options.uncertainties)
+    columns, detector = columns.take(order), category.detector or recipe.detector
+    columns = columns if category.detector is None else with_errors_of(detector, columns, recipe)
     setup = Setup(
         recipe.model_copy(update={"topology": decay.topology, "detector": detector}),
         decay,
         available_cores() if options.threads is None else require_count(options.threads, "threads"),
         options.cap,
         options.is_summed,
-        *read_backgrounds(options.backgrounds, recipe),
-        tuple(nuisance.name for nuisance in nuisances),
+        *read_backgrounds(category.backgrounds, recipe),
+        prior_share=prior_share,
     )
-    cost = cost_type.build(columns, fit_weights(columns, options.use_weights), setup)
-    model = objective_of(cost, read_fixed(fixed, decay), read_constraints(constraints), nuisances).changed(
+    return (columns, fit_weights(columns, bool(category.use_weights)), setup), order
+
+
+def summed_cost(categories: Mapping[str, Category], options: Options) -> tuple[Summed, Array]:
+    """The cost of all, and the place among the users' events of each of its own.
+
+    Its events are in an order of their own, so nothing that follows depends on the order in which they came.
+    """
+    kind, parts, orders = cost_type_of(categories, options), [], list[Array]()
+    for name, category in categories.items():
+        with naming(name):
+            part, order = cost_inputs(category, options, 1 / len(categories))
+        parts.append(part)
+        orders.append(order + sum(map(len, orders)))
+    return Summed(tuple(kind.together(parts)), tuple(map(Placing, categories))), np.concatenate(orders)
+
+
+def build_model(
+    categories: Mapping[str, Category],
+    options: Options,
+    constraints: Any = (),
+    fixed: Mapping[str, float] | None = None,
+) -> Objective:
+    """Without any uncertainty or correction."""
+    cost, order = summed_cost(categories, options)
+    model = objective_of(cost, read_fixed(fixed, cost.decay), read_constraints(constraints)).changed(
         order=order
     )
     parameters = model.parameters
-    usable, needed = np.count_nonzero(cost.weights), needed_events(parameters, decay.topology)
+    usable, needed = np.count_nonzero(cost.weights), needed_events(parameters, cost.decay.topology)
     if usable < needed or effective_size(cost.weights) < 1.05:
         cause = f"{usable} selected, and {parameters.n_mass_axes} masses need at least {needed}"
-        raise FitError(f"too few events to fit: {cause if usable < needed else dominating_weight(cost)}")
+        cause = f"{cause}. A limit can be set on so few" if usable < needed else str(dominating_weight(cost))
+        raise FitError(f"too few events to fit: {cause}")
     model.pulls(model.values(parameters.centre)[None])  # raises now on a name that does not exist
     return model

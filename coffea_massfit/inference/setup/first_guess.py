@@ -13,7 +13,7 @@ from coffea_massfit.kinematics.coordinates import (
 )
 from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.model.backgrounds.density import falling_density
-from coffea_massfit.model.cost_interface import Cost
+from coffea_massfit.model.summed import Summed
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import some_rows, weighted_median
 from coffea_massfit.settings.topology import Topology
@@ -109,7 +109,7 @@ def _hardness(columns: Columns) -> Array:
     return np.asarray(np.log(pt + 1e-9).mean(axis=1))
 
 
-def guess_for(cost: Cost) -> Array:
+def guess_for(cost: Summed) -> Array:
     """``guess_coordinates`` on some of the events that may be signal.
 
     Soft events, such as top pairs with leptons from b hadrons, can outnumber the signal. So the hardest ones

@@ -43,7 +43,7 @@ METHODS = _Methods()
 
 def has_likelihood(objective: Objective) -> TypeGuard["Objective[Likelihood]"]:
     """Whether its cost is the likelihood, which alone has yields, other decays and nuisances."""
-    return objective.cost.name == next(iter(_HOMES))
+    return objective.cost.kind.name == next(iter(_HOMES))
 
 
 def choose_method(method: str | None, topology: Topology, columns: Columns | None = None) -> type[Cost]:

@@ -18,13 +18,12 @@ from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.base import choose
-from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.topology import Topology
 
 
 @dataclass(frozen=True)
 class Options:
-    """Those of ``fit`` that define the model. ``fit`` explains each."""
+    """Those of ``fit`` that all categories share. ``fit`` explains each."""
 
     method: str | None = None
     hypothesis: str = "cascade"
@@ -34,12 +33,8 @@ class Options:
     cap: float | None = None
     xi2_max: float | None = None
     constraint_scale: float | None = None
-    backgrounds: Any = ()
-    uncertainties: Mapping[str, float] | None = None
-    use_weights: bool = True
     threads: int | None = None
     spin: Spin = None
-    detector: Detector | None = None
 
     def decay(self, recipe: Recipe) -> Decay:
         """The decay that is to be fitted to events of this recipe."""
@@ -47,8 +42,10 @@ class Options:
             self.hypothesis, fitted_topology(recipe, self.identical, self.tie), read_spin(self.spin)
         )
 
-    def cost_type(self, recipe: Recipe, columns: Columns | None = None) -> type[Cost]:
-        """The class of the cost; an error if it does not take one of the options."""
+    def cost_type(self, recipe: Recipe, columns: Columns | None = None, **further: Any) -> type[Cost]:
+        """The class of the cost; an error if it does not take one of the options, or of the ``further``
+        ones.
+        """
         cost = choose_method(self.method, recipe.topology, columns)
         for name in ("cap", "xi2_max", "constraint_scale"):
             value = getattr(self, name)
@@ -59,8 +56,7 @@ class Options:
             "combinations": self.is_summed,
             "xi2_max": self.xi2_max,
             "constraint_scale": self.constraint_scale,
-            "backgrounds": self.backgrounds,
-            "uncertainties": self.uncertainties,
+            **further,
             "spin": read_spin(self.spin) is not ISOTROPIC,
             "hypothesis": self.decay(recipe).name != Options.hypothesis,
         }

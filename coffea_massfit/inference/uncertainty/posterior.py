@@ -6,29 +6,30 @@ sample's is Gaussian. Either is scaled to how far the events really scatter, and
 along the directions in which the nuisances move the masses.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from coffea_massfit.inference.search.descent import SAME, descend, polished
+from coffea_massfit.inference.search.descent import SAME, descend
 from coffea_massfit.inference.search.minimisers import (
     Minimum,
     distinct,
-    error_axes,
-    first_axes,
-    hessian,
-    migrad,
 )
 from coffea_massfit.inference.setup.methods import has_likelihood
-from coffea_massfit.inference.uncertainty.allowance import METHOD_BIAS, allowed_steps
-from coffea_massfit.inference.uncertainty.propagation import cost_axes, in_values, moves
+from coffea_massfit.inference.uncertainty.propagation import (
+    event_pulls,
+    in_values,
+    principal_axes,
+    settled_axes,
+)
 from coffea_massfit.inference.uncertainty.sampling import (
     Cloud,
     gaussian_cloud,
     importance_sample,
     normal_points,
 )
+from coffea_massfit.inference.uncertainty.systematics import Spread
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.pickling import pickled_by_name
@@ -36,7 +37,7 @@ from coffea_massfit.pickling import pickled_by_name
 COVERAGE = 0.6827
 _LARGE_SAMPLE = 40  # events per free mass of the plain cascade
 _RUGGED_LONGER = 6  # a rugged cost needs so many times more to become Gaussian
-_LEAST_SCATTER = 0.7  # of the cost's own variance: events that scatter less still share the model's flaws
+LEAST_SCATTER = 0.7  # of the cost's own variance: events that scatter less still share the model's flaws
 
 
 @pickled_by_name
@@ -49,9 +50,10 @@ class Posterior:
         draws: Shaped (draws, parameters).
         weights: They add up to 1.
         cost_covariance: Of the parameters under the cost alone, before any scaling.
-        impacts: By nuisance, how far one standard deviation of its prior moves each parameter.
+        impacts: By source of uncertainty, how far one standard deviation of it moves each parameter.
         is_fallback: Whether the sampling failed, and a Gaussian stands in.
         statistical_variances: Of the parameters, before the nuisances spread them.
+        components: The same as ``impacts``, with a row for each independent part of a source.
     """
 
     names: tuple[str, ...]
@@ -61,6 +63,7 @@ class Posterior:
     impacts: Mapping[str, Array] = field(default_factory=dict)
     is_fallback: bool = False
     statistical_variances: Array | None = None
+    components: Mapping[str, Array] | None = None
 
     def covariance(self, values: Array) -> Array:
         """Of ``values``, shaped (draws, quantities)."""
@@ -81,38 +84,17 @@ class Posterior:
         return min(float(low), best), max(float(high), best)
 
 
-def _principal_axes(model: Objective, point: Array, axes: Array) -> Array:
-    """Steps of one standard deviation along the Hessian's eigenvectors, as columns."""
-    curvature, turn = np.linalg.eigh(0.5 * hessian(model, point, axes))
-    return np.asarray(axes @ turn / np.sqrt(np.maximum(curvature, 0.04)))
-
-
-def _settled_axes(model: Objective, point: Array) -> Array:
-    """Rough steps of one standard deviation, as columns, from a faster objective."""
-    axes = first_axes(model, model.signal_size(point))
-    for stage in model.stiffening():
-        axes = error_axes(stage.near(point), point, axes)
-    return axes
-
-
-def curvature_axes(model: Objective, point: Array) -> Array:
-    """Steps of one standard deviation, as columns, where nothing is known of their size."""
-    return _principal_axes(model, point, error_axes(model.near(point), point, _settled_axes(model, point)))
-
-
 def _sandwich(model: Objective, best: Minimum, axes: Array, widening: float, narrowing: float) -> Array:
     """The map that takes the covariance H⁻¹ towards H⁻¹ J H⁻¹, by these shares of the way.
 
     This is the sandwich covariance of H. White, Econometrica 50 (1982) 1.
     """
-    values = model.parameters.values(best.point + np.concatenate([axes.T, -axes.T]))
-    if widening <= 0 or not np.isfinite(values).all():
+    if widening <= 0:
         return np.eye(len(axes))
-    terms = np.array([model.cost.per_event(model.apparent(row)) for row in values])
-    scores = np.subtract(*terms.reshape(2, len(axes), -1)) / 4 * model.cost.weights
+    scores = event_pulls(model, best.point, axes)
     scores -= scores.mean(axis=1, keepdims=True)
     variances, turn = np.linalg.eigh(scores @ scores.T)
-    widths = np.sqrt(1 + np.where(variances > 1, widening, narrowing) * (variances.clip(_LEAST_SCATTER) - 1))
+    widths = np.sqrt(1 + np.where(variances > 1, widening, narrowing) * (variances.clip(LEAST_SCATTER) - 1))
     return np.asarray(axes @ (turn * widths) @ turn.T @ np.linalg.inv(axes))
 
 
@@ -121,17 +103,17 @@ def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Clo
     best, size = minima[0], model.signal_size(minima[0].point)
     if len(best.point) == 0:
         return Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
-    axes = _settled_axes(model, best.point)
-    if is_rough and not model.cost.is_rugged:
+    axes = settled_axes(model, best.point)
+    if is_rough and not model.cost.kind.is_rugged:
         return gaussian_cloud(best, axes), np.eye(len(axes))
     large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
     trust = float(np.clip(1.25 * size / large - 0.25, 0, 1))  # few events cannot measure their own scatter
     # Real four-step events scatter more than the likelihood expects, so even few of them are widened.
-    has_fourth_step = has_likelihood(model) and model.cost.category.events.rows.has_fourth_step
+    has_fourth_step = has_likelihood(model) and model.cost.parts[0].category.events.rows.has_fourth_step
     widening = 1.0 if has_fourth_step else trust
     if widening > 0:
-        axes = _principal_axes(model, best.point, axes)
-    if size > large * (_RUGGED_LONGER if model.cost.is_rugged else 1):
+        axes = principal_axes(model, best.point, axes)
+    if size > large * (_RUGGED_LONGER if model.cost.kind.is_rugged else 1):
         cloud = gaussian_cloud(best, axes)
     else:
         cloud = importance_sample(model, minima, axes) or gaussian_cloud(best, axes)._replace(
@@ -158,79 +140,34 @@ def _centre(model: Objective, cloud: Cloud) -> Minimum:
     return Minimum(model.value(point), point)
 
 
-def _with_fitted_nuisances(model: Objective, minima: list[Minimum]) -> tuple[Objective, list[Minimum], Array]:
-    """The model held at their best values, and the covariance of all coordinates with them free."""
-    parameters, count = model.parameters, len(model.parameters)
-    unmeasured = {nuisance.name: 0.0 for nuisance in parameters.nuisances if not nuisance.is_measured}
-    measured, free = (model.changed(parameters=parameters.holding(held)) for held in (unmeasured, {}))
-    point = np.append(minima[0].point, measured.parameters.centre[count:])
-    if len(point) > count:
-        point = migrad(measured, point, _settled_axes(measured, point), within=0.02).point
-    fitted = dict(zip(parameters.names, measured.values(point)))
-    whole = np.append(point[:count], [fitted[nuisance.name] for nuisance in parameters.nuisances])
-    axes = curvature_axes(free, whole)
-    covariance = axes @ axes.T
-    for k, nuisance in enumerate(parameters.nuisances, count):
-        if not nuisance.is_measured:  # its prior's variance, along the same slope
-            slope = covariance[k] / covariance[k, k]
-            covariance += (nuisance.sigma**2 - covariance[k, k]) * np.outer(slope, slope)
-    held = model.changed(
-        parameters=model.parameters.holding({name: fitted[name] for name in model.parameters.held})
-    )
-    return held, polished(held, [whole[:count], *(m.point for m in minima[1:3])]), covariance
-
-
-def _spread_by_nuisances(
-    model: Objective, best: Minimum, cloud: Cloud, covariance: Array
+def _spread_by(
+    model: Objective, best: Minimum, cloud: Cloud, spread: Spread
 ) -> tuple[Array, Array, dict[str, Array]]:
-    """Draws of all values with their weights, and each nuisance's impact."""
-    parameters, count = model.parameters.holding({}), len(best.point)
-    sigma = np.array([nuisance.sigma for nuisance in parameters.nuisances])
-    slopes = covariance[:, count:] @ np.linalg.inv(covariance[count:, count:]) * sigma
-    variances, turn = np.linalg.eigh(covariance[count:, count:] / np.outer(sigma, sigma))
-    root = turn * np.sqrt(np.minimum(variances, 1))  # bumps in the cost must not widen a prior
-    centre = np.array([model.parameters.held[nuisance.name] for nuisance in parameters.nuisances])
+    """Draws of all values with their weights, and the components of each source in those values."""
+    space = model.parameters
+    centre = [space.held[own.name] for own in space.nuisances]
+    free = model.changed(
+        parameters=space.holding(
+            {name: at for name, at in space.held.items() if name not in (own.name for own in space.nuisances)}
+        )
+    )
     copies = 2 * max(4000 // len(cloud.points), 1)
     points = np.repeat(np.hstack([cloud.points, np.tile(centre, (len(cloud.points), 1))]), copies, axis=0)
-    points += normal_points(len(points), len(sigma)) @ (slopes @ root).T
-    steps, point = 0.1 * (slopes @ root @ root.T).T, np.append(best.point, centre)
-    impacts = (parameters.values(point + steps) - parameters.values(point - steps)) / 0.2
-    named_impacts = {
-        nuisance.name: np.nan_to_num(row) for nuisance, row in zip(parameters.nuisances, impacts)
-    }
-    return parameters.values(points), np.repeat(cloud.weights, copies) / copies, named_impacts
-
-
-def _spread_along(cloud: Cloud, steps: Array) -> Cloud:
-    """The cloud, smeared by a Gaussian with one standard deviation of each of the ``steps``."""
-    copies = 2 * max(1000 // len(cloud.points), 1)
-    points = np.repeat(cloud.points, copies, axis=0)
-    points = points + normal_points(len(points), len(steps)) @ steps
-    return cloud._replace(points=points, weights=np.repeat(cloud.weights, copies) / copies)
+    points += normal_points(len(points), len(spread.steps)) @ spread.steps
+    point = np.append(best.point, centre)
+    components = {source: in_values(free, point, steps) for source, steps in spread.impacts.items()}
+    return free.parameters.values(points), np.repeat(cloud.weights, copies) / copies, components
 
 
 def explore_posterior(
-    model: Objective,
-    minima: list[Minimum],
-    *,
-    searches: bool,
-    propagated: Mapping[str, Sequence[Mapping[str, float]]],
-    allows_bias: bool = False,
-    is_rough: bool = False,
-) -> tuple[Objective, list[Minimum], Posterior | None]:
-    """The model with its nuisances at their best values, its minima, and the draws if it has any.
+    model: Objective, minima: list[Minimum], spread: Spread | None, *, searches: bool, is_rough: bool = False
+) -> tuple[list[Minimum], Posterior]:
+    """The model's minima, and the draws, which its systematic uncertainties ``spread``.
 
-    ``propagated`` are further uncertainties by name, each as independent shifts of the detector.
-    If it ``allows_bias``, the cost's allowance is added. If it ``is_rough``, a Gaussian from the curvature
-    stands for the cost.
+    If it ``is_rough``, a Gaussian from the curvature stands for the cost.
     """
-    if not model.cost.is_probabilistic:
-        return model, minima, None
-    covariance = None
-    if model.parameters.nuisances:
-        model, minima, covariance = _with_fitted_nuisances(model, minima)
     cloud, scaling = _cloud(model, minima, is_rough)
-    if model.cost.is_rugged and len(model.parameters):
+    if model.cost.kind.is_rugged and len(model.parameters):
         minima = [_centre(model, cloud)]
     elif searches and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
         minima = distinct([descend(model, cloud.lowest.point), *minima], model.parameters, SAME)
@@ -240,30 +177,22 @@ def explore_posterior(
     def finite(draws: Array) -> Array:
         return np.where(np.isfinite(draws), draws, model.values(best.point))
 
-    def spread(cloud: Cloud) -> Array:
+    def covariance(cloud: Cloud) -> Array:
         return np.atleast_2d(
             np.cov(finite(parameters.values(cloud.points)).T, aweights=cloud.weights, ddof=0)
         )
 
-    own = spread(cloud)
+    own = covariance(cloud)
     cloud = cloud._replace(points=best.point + (cloud.points - best.point) @ scaling.T)
-    statistical = np.diag(spread(cloud))
-    axes, further = cost_axes(model, own, best.point), {}
-    for name, shifts in propagated.items():
-        if shifts and has_likelihood(model) and len(best.point):
-            steps = moves(model, best.point, axes, shifts)
-            further[name] = np.linalg.norm(in_values(model, best.point, steps), axis=0)
-            cloud = _spread_along(cloud, steps)
-    if allows_bias and model.cost.allowance is not None and len(best.point):
-        steps = allowed_steps(model, best.point, model.cost.allowance)
-        further[METHOD_BIAS] = np.linalg.norm(in_values(model, best.point, steps), axis=0)
-        cloud = _spread_along(cloud, steps)
-    draws, weights, impacts = (
+    draws, weights, components = (
         (parameters.values(cloud.points), cloud.weights, {})
-        if covariance is None
-        else _spread_by_nuisances(model, best, cloud, covariance)
+        if spread is None
+        else _spread_by(model, best, cloud, spread)
     )
-    posterior = Posterior(
-        parameters.names, finite(draws), weights, own, impacts | further, cloud.is_fallback, statistical
+    impacts = {
+        name: rows[0] if len(rows) == 1 else np.linalg.norm(rows, axis=0) for name, rows in components.items()
+    }
+    statistical = np.diag(covariance(cloud))
+    return minima, Posterior(
+        parameters.names, finite(draws), weights, own, impacts, cloud.is_fallback, statistical, components
     )
-    return model, minima, posterior

@@ -1,10 +1,11 @@
-"""How far the best fit moves when the detector is not quite what was assumed."""
+"""How far the best fit moves when the detector, a background or an event's weight is not what was assumed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from coffea_massfit.inference.search.minimisers import error_axes, first_axes, hessian
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
 
@@ -22,30 +23,58 @@ def cost_axes(model: Objective, covariance: Array, point: Array) -> Array:
     return np.asarray(turn * np.sqrt(variances.clip(1e-12, 0.25)))
 
 
-def moves(
-    model: "Objective[Likelihood]", point: Array, axes: Array, shifts: Sequence[Mapping[str, float]]
-) -> Array:
-    """The move of the minimum at ``point`` under each shift of nuisances, shaped (shifts, coordinates).
+def principal_axes(model: Objective, point: Array, axes: Array) -> Array:
+    """Steps of one standard deviation along the Hessian's eigenvectors, as columns."""
+    curvature, turn = np.linalg.eigh(0.5 * hessian(model, point, axes))
+    return np.asarray(axes @ turn / np.sqrt(np.maximum(curvature, 0.04)))
 
-    It is linear, from the change of the cost's slope along ``axes``, whose columns are one error long.
-    """
-    decay, nuisances = model.cost.decay, model.cost.setup.nuisances
+
+def settled_axes(model: Objective, point: Array) -> Array:
+    """Rough steps of one standard deviation, as columns, from a faster objective."""
+    axes = first_axes(model, model.signal_size(point))
+    for stage in model.stiffening():
+        axes = error_axes(stage.near(point), point, axes)
+    return axes
+
+
+def curvature_axes(model: Objective, point: Array) -> Array:
+    """Steps of one standard deviation, as columns, where nothing is known of their size."""
+    return principal_axes(model, point, error_axes(model.near(point), point, settled_axes(model, point)))
+
+
+def probes(model: Objective, point: Array, axes: Array) -> Array:
+    """The values one step along each of the ``axes`` from ``point``, and then one step back."""
     values = model.parameters.values(point + np.concatenate([axes.T, -axes.T]))
-    values = np.array(
-        [model.apparent(row) for row in np.where(np.isfinite(values), values, model.values(point))]
+    return np.where(np.isfinite(values), values, model.values(point))
+
+
+def pull_of(costs: Array) -> Array:
+    """How many steps along each axis a term moves the minimum, from its ``costs`` at the ``probes``.
+
+    The steps must be one standard deviation long. The probes run along the first axis.
+    """
+    ahead, behind = np.split(costs, 2)
+    return np.asarray((behind - ahead) / 4)
+
+
+def event_pulls(model: Objective, point: Array, axes: Array, weights: Array | None = None) -> Array:
+    """``pull_of`` each event with its weight, or with these ``weights``, shaped (axes, events)."""
+    terms = np.array([model.cost.per_event(row) for row in probes(model, point, axes)])
+    return np.asarray(pull_of(terms) * (model.cost.weights if weights is None else weights))
+
+
+def detector_pull(cost: "Likelihood", values: Array, shift: Mapping[str, float]) -> Array:
+    """``pull_of`` a detector that reads as far off as the nuisances in ``shift`` say.
+
+    ``values`` are the ``probes`` as this category sees them.
+    """
+    sizes = np.array(list(shift.values()))
+    scale, shifted = _STEP / max(abs(sizes).max(), 1e-9), cost.with_nuisances(tuple(shift))
+    values = values[:, : len(cost.decay.masses) + len(cost.decay.shapes)]
+    up, down = (
+        shifted(np.hstack([values, np.tile(side * scale * sizes, (len(values), 1))])) for side in (1, -1)
     )
-    values = values[:, : len(decay.masses) + len(decay.shapes) + len(nuisances)]
-    found = []
-    for shift in shifts:
-        cost = model.cost.with_nuisances((*nuisances, *shift))
-        sizes = np.array(list(shift.values()))
-        scale = _STEP / max(abs(sizes).max(), 1e-9)
-        up, down = (
-            cost(np.hstack([values, np.tile(side * scale * sizes, (len(values), 1))])) for side in (1, -1)
-        )
-        slopes = np.subtract(*(up - down).reshape(2, -1)) / (4 * scale)
-        found.append(-0.5 * axes @ slopes)
-    return np.reshape(found, (len(shifts), len(point)))
+    return np.asarray(pull_of(down - up) / (2 * scale))
 
 
 def in_values(model: Objective, point: Array, steps: Array) -> Array:

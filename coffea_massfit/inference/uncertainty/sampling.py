@@ -18,7 +18,7 @@ _EFFECTIVE_PER_AXIS = 25
 _EXACT_PER_TERM, _FARTHEST = 2.5, 3.0  # a regression says nothing about points beyond so many errors
 _RIDGE = 0.3
 _RUGGED_EFFORT = 9  # times as many draws, since their mean is the result
-_PRIMES = np.array([p for p in range(2, 400) if all(p % q for q in range(2, p))])
+_PRIMES = np.array([p for p in range(2, 2000) if all(p % q for q in range(2, min(p, 45)))])
 
 
 @lru_cache(maxsize=32)
@@ -91,7 +91,7 @@ def _excess(model: Objective, points: Array, quick: Array, weights: Array) -> Ar
 def importance_sample(model: Objective, minima: list[Minimum], axes: Array) -> Cloud | None:
     """The first proposals reach far along the valley, whose bumps hide its length from the curvature."""
     best, size, (low, high) = minima[0], len(axes), model.parameters.bounds.T
-    effort = _RUGGED_EFFORT if model.cost.is_rugged else 1
+    effort = _RUGGED_EFFORT if model.cost.kind.is_rugged else 1
     batch, stand_in = 12 * size * effort, model.near(best.point)
     directions, lengths, _ = np.linalg.svd(axes)
     along_valley = directions * np.append(min(3 * lengths[0], 0.8), 1.3 * lengths[1:])

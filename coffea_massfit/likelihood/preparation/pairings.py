@@ -1,6 +1,8 @@
 """A sample's objects as the likelihood arranges them: one row for each choice of the chains' last two."""
 
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from coffea_massfit.settings.jet_response import measured_response, response_cor
 
 _SCALES = {"jet": JET_ENERGY, "bjet": JET_ENERGY, "photon": UNSCALED}
 STEP_KINDS = tuple(_SCALES)
+_SELF_SUFFICIENT = 300  # events
 
 
 class Pairings(NamedTuple):
@@ -151,3 +154,32 @@ def met_parts(columns: Columns, rows: Pairings, recipe: Recipe, least: float) ->
     return np.column_stack(
         [soft[owner] + ~is_jet @ covariances, is_jet @ covariances, is_jet @ p4[..., :2], floor[owner]]
     )
+
+
+def topped_up(parts: Sequence[tuple[Pairings, Array]], own: int) -> tuple[Pairings, Array]:
+    """The rows and the events' weights of the category at the place ``own``, with those of others if it is
+    small.
+
+    What a few events alone say of their reference is noise, which would move the masses.
+    """
+    sizes = np.array([weights.sum() for _, weights in parts])
+    share = min((_SELF_SUFFICIENT - sizes[own]) / max(sizes.sum() - sizes[own], 1e-9), 1.0)
+    if len(parts) == 1 or share <= 0:
+        return parts[own]
+    places, pooled = max(rows.jets.shape[1] for rows, _ in parts), defaultdict[str, list[Array]](list)
+    for k, (rows, weights) in enumerate(parts):
+        # The events come in a random order, so the first of them are a fair part.
+        used = np.flatnonzero(
+            (weights[rows.owner] > 0) & (rows.owner < len(weights) * (1 if k == own else share))
+        )
+        pooled["weights"].append((weights[rows.owner] * rows.row_share)[used])
+        for name in ("ends", "m2", "met", "met_noise"):
+            pooled[name].append(getattr(rows, name)[used])
+        room = (0, places - rows.jets.shape[1])
+        pooled["jets"].append(np.pad(rows.jets[used], [(0, 0), room, (0, 0)]))
+        pooled["jet_share"].append(np.pad(rows.jet_share[used], [(0, 0), (0, 0), (0, 0), room]))
+    arrays: dict[str, Any] = {name: np.concatenate(found) for name, found in pooled.items()}
+    weights = arrays.pop("weights")
+    return parts[own][0]._replace(
+        owner=np.arange(len(weights)), row_share=np.ones(len(weights)), **arrays
+    ), weights

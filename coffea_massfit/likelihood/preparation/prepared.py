@@ -1,5 +1,6 @@
 """A sample's events, with all that the likelihood can work out before it knows the masses."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -11,7 +12,7 @@ from coffea_massfit.kinematics.layout import JET, RingEvent, filled
 from coffea_massfit.kinematics.ring import ring_basis
 from coffea_massfit.likelihood.preparation.acceptance import acceptance
 from coffea_massfit.likelihood.preparation.background_factors import background_factors, signal_chances
-from coffea_massfit.likelihood.preparation.pairings import Pairings, met_parts, pairings
+from coffea_massfit.likelihood.preparation.pairings import Pairings, met_parts, pairings, topped_up
 from coffea_massfit.likelihood.preparation.reference import Reference, assignment_shares
 from coffea_massfit.model.backgrounds.density import Factors
 from coffea_massfit.model.cost_interface import plausible
@@ -40,14 +41,22 @@ class PreparedEvents:
     shaping: Array
 
     @classmethod
-    def with_own_reference(cls, columns: Columns, weights: Array, recipe: Recipe) -> Self:
-        """These events, with a reference that is fitted on those of them that may be signal."""
-        rows = pairings(columns, recipe)
-        accepted = acceptance(rows, recipe, weights > 0)
-        chance = signal_chances(rows, weights, accepted)
-        shaping = weights * (chance + 1e-3) * plausible(chance, weights)
-        reference = Reference.fitted(rows, shaping[rows.owner] * rows.row_share, accepted, recipe)
-        return cls(columns, recipe, rows, reference, reference.met_densities(rows), shaping)
+    def together(
+        cls, categories: Sequence[tuple[Columns, Array, Recipe]]
+    ) -> Iterator[tuple[Self, Pairings, Array]]:
+        """Each category's events, with a reference that is fitted on events that may be signal; and the rows
+        and the weights of those.
+        """
+        cuts, shaped = [], []
+        for columns, weights, recipe in categories:
+            rows = pairings(columns, recipe)
+            cuts.append(acceptance(rows, recipe, weights > 0))
+            chance = signal_chances(rows, weights, cuts[-1])
+            shaped.append((rows, weights * (chance + 1e-3) * plausible(chance, weights)))
+        for k, ((columns, _, recipe), (rows, shaping)) in enumerate(zip(categories, shaped)):
+            pool, weights = topped_up(shaped, k)
+            reference = Reference.fitted(pool, weights[pool.owner] * pool.row_share, cuts[k], recipe)
+            yield cls(columns, recipe, rows, reference, reference.met_densities(rows), shaping), pool, weights
 
     def of(self, columns: Columns, reference: Reference | None = None) -> Self:
         """Other events, against the same reference unless one is given."""

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from numbers import Real
 from typing import Any, cast
@@ -15,6 +15,7 @@ from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, re
 from coffea_massfit.sample.merging import pooling_notes
 from coffea_massfit.sample.normalisation import selected_cross_section, summary
 from coffea_massfit.sample.records.provenance import Recipe, differences
+from coffea_massfit.sample.variations import Member, as_variation, members_of, read_variations
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.settings.selection import DATA_ONLY
 
@@ -67,7 +68,8 @@ class Background:
         cross_section: In pb, before any cut; by default the ``xsec`` in the fileset's metadata.
         luminosity: In 1/fb. With the cross-section, it sets ``expected``.
         sum_of_weights: Of all the events that were generated, if the files do not tell.
-
+        variations: Other shapes of it, by name: each a sample, an (up, down) pair or a ``Variation``. How
+            far they move the masses becomes an uncertainty. Other weights change the expected yield too.
     Examples:
         >>> import coffea_massfit as mf
         >>> other = mf.generate((900, 420, 300, 60), 200, seed=1, smearing=0.05).sample()
@@ -83,6 +85,7 @@ class Background:
     cross_section: InitVar[float | None] = None
     luminosity: InitVar[float | None] = None
     sum_of_weights: InitVar[float | None] = None
+    variations: Mapping[str, Any] | None = None
 
     def __post_init__(
         self, cross_section: float | None, luminosity: float | None, sum_of_weights: float | None
@@ -119,6 +122,9 @@ class Background:
             )
         if self.uncertainty and self.expected is None:
             raise SettingsError(f"{what} has an uncertainty but no expected yield")
+        varied = {name: as_variation(own) for name, own in read_variations(self.variations).items()}
+        object.__setattr__(self, "variations", varied or None)
+        self.members()  # raises now
         for note in pooling_notes(self.sample) if self.sample.cutflow else ():
             warnings.warn(f"In {what}: {note}", MassFitWarning, stacklevel=3)
 
@@ -126,6 +132,11 @@ class Background:
     def effective_events(self) -> float:
         """The number of equal weights that would be as precise as the simulation."""
         return effective_size(self.sample.column("weight"))
+
+    def members(self) -> dict[str, tuple[str, list[Member]]]:
+        """By variation, how it combines, and its samples or its factors on the weights."""
+        varied = (self.variations or {}).items()
+        return {name: (own.combine, members_of(name, own, self.sample)) for name, own in varied}
 
     def describe(self) -> dict[str, Any]:
         """As a result's provenance names it."""
@@ -137,27 +148,31 @@ class Background:
             "effective_events": self.effective_events,
             "inputs": [source.path for source in history_of(self.sample).sources],
             "datasets": summary(columns_of(self.sample), history_of(self.sample).sources, self.expected),
-        }
+        } | ({"variations": list(self.variations)} if self.variations else {})
 
 
-def yield_prior(background: Background, per_event: float) -> tuple[float, float]:
-    """The (a, b) of ν^a e^(−bν), for a fit in which an event has the weight ``per_event``."""
+def yield_prior(
+    background: Background, per_event: float, uncertainty: float | None = None
+) -> tuple[float, float]:
+    """The (a, b) of ν^a e^(−bν), for a fit in which an event has the weight ``per_event``.
+
+    An ``uncertainty`` takes the place of the background's own.
+    """
     if background.expected is None:
         return 0.0, 0.0
-    strength = 1 / (background.uncertainty**2 + 1 / background.effective_events)
+    uncertainty = background.uncertainty if uncertainty is None else uncertainty
+    strength = 1 / (uncertainty**2 + 1 / background.effective_events)
     return strength, strength / (background.expected * per_event)
 
 
-def _require_like(background: Background, recipe: Recipe) -> None:
-    """Raises unless it was selected as the sample of ``recipe`` was."""
+def require_like(simulated: Sample, recipe: Recipe, what: str) -> None:
+    """Raises unless it was selected as the sample of ``recipe`` was. ``what`` names it."""
     mine = recipe.model_dump(exclude=cast(Any, _FILE_LAYOUT))
-    theirs = recipe_of(background.sample).model_dump(exclude=cast(Any, _FILE_LAYOUT))
+    theirs = recipe_of(simulated).model_dump(exclude=cast(Any, _FILE_LAYOUT))
     if mine["topology"] != theirs["topology"]:
-        raise SettingsError(f"the background {background.name!r} has another topology than the sample")
+        raise SettingsError(f"{what} has another topology than the sample")
     if changes := list(differences(mine, theirs)):
-        raise SettingsError(
-            f"the sample and the background {background.name!r} have different selections: {changes[0]}"
-        )
+        raise SettingsError(f"the sample and {what} have different selections: {changes[0]}")
 
 
 def read_backgrounds(
@@ -168,7 +183,7 @@ def read_backgrounds(
     names = list(_RESERVED)
     for background in backgrounds:
         if isinstance(background, Background):
-            _require_like(background, recipe)
+            require_like(background.sample, recipe, f"the background {background.name!r}")
         elif not isinstance(background, BackgroundDensity):
             raise SettingsError(
                 f"each background is a Background(sample, name=...), not a {type(background).__name__}"

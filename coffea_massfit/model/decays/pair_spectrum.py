@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import kolmogorov, ndtri
+from scipy.special import ndtri
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import N, X, Y
@@ -12,7 +12,6 @@ from coffea_massfit.kinematics.nodes import BOSON, RING
 from coffea_massfit.kinematics.ring import Z_BOSON, Z_BOSON_WIDTH, edge_squared
 from coffea_massfit.model.decays.angles import pair_shape
 from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.sample.weights import effective_size
 
 
 def _true_spectrum(form: int, chain: Array, x: float, tables: Array | None = None) -> tuple[Array, Array]:
@@ -48,6 +47,11 @@ class PairDistribution(NamedTuple):
     veto: tuple[float, float]
     variance: float
 
+    @property
+    def leptonic(self) -> list[int]:
+        """The chains that end in leptons."""
+        return [c for c, kinds in enumerate(self.decay.topology.visible) if "lepton" in kinds]
+
     def _share_below(self, c: int, m2: Array) -> Array:
         """The share of chain ``c``'s accepted pairs below each ``m2``, which is in GeV²."""
         chain, tables = self.chains[c], self.decay.angle_tables(self.chains[None])[0, c]
@@ -73,14 +77,9 @@ class PairDistribution(NamedTuple):
 
     def shares_below(self, m2: Array) -> Array:
         """For ``m2[row, chain]`` in GeV², the share of pairs below each, shaped (leptonic chains, rows)."""
-        leptonic = [c for c, kinds in enumerate(self.decay.topology.visible) if "lepton" in kinds]
-        return np.array([self._share_below(c, m2[:, c]) for c in leptonic])
+        return np.array([self._share_below(c, m2[:, c]) for c in self.leptonic])
 
-
-def pair_distance(model: PairDistribution, m2: Array, weights: Array) -> tuple[float, float]:
-    """Kolmogorov's distance of the dilepton masses ``m2[row, chain]`` from the model's, and its p-value."""
-    below = model.shares_below(m2).ravel()
-    order = np.argsort(below)
-    weights = np.tile(weights, len(below) // len(weights))[order] + 1e-100
-    gap = float(abs((np.cumsum(weights) - weights / 2) / weights.sum() - below[order]).max())
-    return gap, float(kolmogorov(gap * min(effective_size(weights), weights.sum()) ** 0.5))
+    def ranks(self, m2: Array, weights: Array) -> tuple[Array, Array]:
+        """``shares_below`` in one list, and for each the weight of its row."""
+        below = self.shares_below(m2)
+        return below.ravel(), np.tile(weights, len(below))

@@ -10,7 +10,6 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.parameters.space import Parameter
 from coffea_massfit.sample.building.candidates import jet_mask
 from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.sample.building.resolutions import met_remainder, scale_covariance
@@ -69,21 +68,35 @@ class Shift(NamedTuple):
 
 
 NUISANCES = Shift._fields
-# The MET alone tells the jets' scale from the masses, and on real jets its small flaws pull that by 10%.
-_UNMEASURED = ("jet_scale",)
 
 
-def read_nuisances(uncertainties: Mapping[str, float] | None) -> tuple[Parameter, ...]:
-    """A parameter for each of a user's uncertainties that is not zero."""
+def effect_of(name: str) -> str:
+    """The field of ``Shift`` that a nuisance changes: its name, less the label that may follow a colon."""
+    return name.partition(":")[0]
+
+
+def shift_of(sizes: Mapping[str, float]) -> Shift:
+    """That of nuisances with these values."""
+    return Shift(*(sum(own for name, own in sizes.items() if effect_of(name) == kind) for kind in NUISANCES))
+
+
+def read_nuisances(uncertainties: Mapping[str, float] | None) -> dict[str, float]:
+    """A user's uncertainties that are not zero, by their proper names."""
     if uncertainties is None:
-        return ()
+        return {}
     if not isinstance(uncertainties, Mapping):
         raise SettingsError(f'uncertainties look like {{"jet_scale": 0.02}}, not {uncertainties!r}')
-    found = {choose("nuisance", name, NUISANCES): size for name, size in uncertainties.items()}
-    for name, size in found.items():
-        most = 0.2 if name.endswith(("scale", "response")) else 1.0
+    found: dict[str, float] = {}
+    for given, size in uncertainties.items():
+        kind, _, label = str(given).partition(":")
+        kind = choose("nuisance", kind, NUISANCES)
+        name, most = (
+            f"{kind}:{label.strip()}".removesuffix(":"),
+            0.2 if kind.endswith(("scale", "response")) else 1.0,
+        )
         if not isinstance(size, Real) or isinstance(size, bool) or not 0 <= float(size) <= most:
             raise SettingsError(f"the uncertainty {name} is a fraction between 0 and {most:g}, not {size!r}")
-    return tuple(
-        Parameter.nuisance(name, float(size), name not in _UNMEASURED) for name, size in found.items() if size
-    )
+        if name in found:
+            raise SettingsError(f"the uncertainty {name} is given twice")
+        found[name] = float(size)
+    return {name: size for name, size in found.items() if size}

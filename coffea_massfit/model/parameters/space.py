@@ -13,8 +13,7 @@ from coffea_massfit.model.parameters.coordinates import Coordinates
 class Parameter(NamedTuple):
     """One that is not a mass. ``step`` is a first guess of its error.
 
-    A nuisance has a finite ``sigma``, the width of its Gaussian prior around ``start``. Unless it
-    ``is_measured``, the events have no say in it, and it only spreads the masses.
+    A nuisance has a finite ``sigma``, the width of its Gaussian prior around ``start``.
     """
 
     name: str
@@ -23,12 +22,11 @@ class Parameter(NamedTuple):
     low: float
     high: float
     sigma: float = math.inf
-    is_measured: bool = True
 
     @classmethod
-    def nuisance(cls, name: str, sigma: float, is_measured: bool = True) -> "Parameter":
+    def nuisance(cls, name: str, sigma: float) -> "Parameter":
         """A parameter around zero, with a Gaussian prior of the width ``sigma``."""
-        return cls(name, 0.0, sigma / 2, -6 * sigma, 6 * sigma, sigma, is_measured)
+        return cls(name, 0.0, sigma / 2, -6 * sigma, 6 * sigma, sigma)
 
 
 class Parameters:

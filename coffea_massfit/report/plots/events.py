@@ -13,9 +13,10 @@ from coffea_massfit.inference.results.reconstruction import decay_angles
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.report.plots.observables import LABELS, leptonic_chains, observed, round_edges
+from coffea_massfit.report.plots.observables import LABELS, leptonic_chains, observed
 from coffea_massfit.report.plots.style import BLUE, GREY, RED, axes, category_rows, legend_above, styled
 from coffea_massfit.report.text.names import Labels, Names, figure_text
+from coffea_massfit.sample.binning import round_edges
 from coffea_massfit.settings.base import choose
 
 MASS_LABELS = {kind: label for kind, label in LABELS.items() if kind != "met"}

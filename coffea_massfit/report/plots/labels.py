@@ -7,7 +7,7 @@ from matplotlib.transforms import offset_copy
 
 from coffea_massfit.report.plots.style import RED, styled
 from coffea_massfit.report.text.names import figure_text
-from coffea_massfit.settings.file import Label
+from coffea_massfit.settings.tables import Label
 
 _HEIGHT = 20  # points
 

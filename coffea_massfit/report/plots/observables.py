@@ -1,5 +1,6 @@
 """The distributions that set the data beside the fit."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import chain_angles, invariant_mass, transverse
 from coffea_massfit.model.cost_interface import EventFits
+from coffea_massfit.report.text.wording import is_simulation
+from coffea_massfit.sample.binning import WorstBin, round_edges, worst_bin
 from coffea_massfit.sample.records.columns import Columns
 from coffea_massfit.sample.weights import weight_per_event
 
@@ -43,6 +46,7 @@ class Overlay(NamedTuple):
     parts: dict[str, Observed]
     signals: list[Observed]
     relative_errors: dict[str, float]
+    data_label: str = "data"
 
     def band(self, kind: str, edges: Array) -> Array:
         """From the parameters, the yields and the number of drawn events."""
@@ -56,6 +60,13 @@ class Overlay(NamedTuple):
                 self.signals
             )
         return np.sqrt(variance)
+
+    def worst_bin(self, kind: str) -> WorstBin:
+        """Of the plot of this observable."""
+        edges = round_edges(self.data.values[kind])
+        expected = np.sum([part.counts(kind, edges) for part in self.parts.values()], axis=0)
+        drawn = np.sum([part.counts(kind, edges, 2) for part in self.parts.values()], axis=0)
+        return worst_bin(edges, self.data.counts(kind, edges), expected, drawn)
 
 
 def leptonic_chains(result: Result) -> list[int]:
@@ -79,11 +90,16 @@ def _observed(result: Result, columns: Columns, fits: EventFits, weights: Array)
     return Observed(values | {SIGNED_ANGLE: signed}, weights)
 
 
+def _joined(parts: list[Observed]) -> Observed:
+    values = {kind: np.concatenate([part.values[kind] for part in parts]) for kind in parts[0].values}
+    return Observed(values, np.concatenate([part.weights for part in parts]))
+
+
 def observed(result: Result) -> Observed:
     """The fitted events, each in its best combination."""
     model, _, events = result.live()
-    weights = model.cost.weights
-    return _observed(result, model.cost.columns, events, weights / weight_per_event(weights))
+    weights = np.concatenate([own.weights / weight_per_event(own.weights) for own in model.cost.parts])
+    return _observed(result, model.cost.columns, events, weights)
 
 
 def overlay(result: Result, reconstructed_as: Result | None = None) -> Overlay:
@@ -91,30 +107,22 @@ def overlay(result: Result, reconstructed_as: Result | None = None) -> Overlay:
     like = reconstructed_as or result
     model, best, _ = like.live()
 
-    def reconstructed(columns: Columns) -> Observed:
-        fits = model.cost.on(columns, np.ones(len(columns))).events(model.apparent(best))
-        return _observed(result, columns, fits, columns.weight)
+    def reconstructed(values: Array | None, only: str | None = None) -> dict[str, Observed]:
+        """By component, its events of all categories."""
+        found = defaultdict(list)
+        for (cost, own), drawn in zip(model.cost.at(best), predicted(result, _EVENTS, 0, values)):
+            for name, columns, _ in (part for part in drawn.parts if only in (None, part.name)):
+                fits = cost.on(columns, np.ones(len(columns))).events(own)
+                found[name].append(_observed(result, columns, fits, columns.weight))
+        return {name: _joined(own) for name, own in found.items()}
 
-    parts = {part.name: reconstructed(part.columns) for part in predicted(result, _EVENTS, 0).parts}
-    signals = []
+    parts, signals = reconstructed(None), list[Observed]()
     if result.posterior is not None and "signal" in parts:
         draws = np.random.default_rng(0).choice(result.posterior.draws, _DRAWS, p=result.posterior.weights)
-        drawn = (
-            {part.name: part.columns for part in predicted(result, _EVENTS, 0, values).parts}.get("signal")
-            for values in draws
-        )
-        signals = [reconstructed(columns) for columns in drawn if columns is not None]
+        signals = [own for values in draws for own in reconstructed(values, "signal").values()]
     errors = {name: max(part.weights.sum(), 1) ** -0.5 for name, part in parts.items()}
     for name, (value, low, high) in result.yields.items():
         errors[name] = ((high or value) - (low or 0.0)) / (2 * max(value, 1e-9))
-    return Overlay(observed(like), parts, signals, errors)
-
-
-def round_edges(values: Array) -> Array:
-    """Bins of 1, 2, 2.5 or 5 times a power of ten, that hold nearly all ``values``."""
-    values = values[np.isfinite(values)]
-    top = 1.15 * float(np.quantile(values, 0.97)) if len(values) else 100.0
-    wanted = top / np.clip(1.3 * np.sqrt(len(values)), 8, 28)
-    options = 10 ** np.floor(np.log10(wanted)) * np.array([1, 2, 2.5, 5, 10])
-    width = options[abs(np.log(options / wanted)).argmin()]
-    return np.asarray(width * np.arange(np.ceil(top / width) + 1))
+    return Overlay(
+        observed(like), parts, signals, errors, "simulated data" if is_simulation(result) else "data"
+    )

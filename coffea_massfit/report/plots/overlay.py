@@ -9,7 +9,7 @@ from scipy.special import gammaincinv
 from coffea_massfit.errors import FitError
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.report.plots.observables import LABELS, Overlay, leptonic_chains, overlay, round_edges
+from coffea_massfit.report.plots.observables import LABELS, Overlay, leptonic_chains, overlay
 from coffea_massfit.report.plots.style import (
     BLUE,
     GREY,
@@ -22,6 +22,7 @@ from coffea_massfit.report.plots.style import (
     styled,
 )
 from coffea_massfit.report.text.names import figure_text
+from coffea_massfit.sample.binning import round_edges
 from coffea_massfit.settings.base import choose
 
 _BACKGROUND_COLOURS = (ORANGE, PURPLE, RED, "#4aa08f", "#b5a23c")
@@ -56,7 +57,9 @@ def draw_overlay(found: Overlay, kind: str, *, ax: Any = None) -> Any:
     band, counts = found.band(kind, edges), found.data.counts(kind, edges)
     errors = poisson_errors(counts, found.data.counts(kind, edges, 2))
     ax.stairs(total + band, edges, baseline=total - band, label="uncertainty", **_BAND)
-    ax.errorbar(centres, counts, errors, fmt="o", color="black", markersize=4, linewidth=1, label="data")
+    ax.errorbar(
+        centres, counts, errors, fmt="o", color="black", markersize=4, linewidth=1, label=found.data_label
+    )
     top = 1.1 * max((counts + errors[1]).max(), (total + band).max())
     ax.set(
         ylabel=f"{'events' if kind == 'met' else 'chains'} / {edges[1]:g} GeV",

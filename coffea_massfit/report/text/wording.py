@@ -5,10 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
+from coffea_massfit.inference.calibration.record import VariationShift, variation_table
 from coffea_massfit.inference.checks.findings import UNCALIBRATED
+from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.display import Table, figure_of, with_errors
-from coffea_massfit.inference.results.parts import ANGLES_CHECK, FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK
-from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.results.parts import (
+    AGREEMENT_CHECK,
+    ANGLES_CHECK,
+    FURTHER_JETS_CHECK,
+    SECOND_CASCADE_CHECK,
+)
+from coffea_massfit.inference.results.result import Result, table_of_categories
 from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.summary import correlations, quoted_errors
 from coffea_massfit.model.parameters.nuisances import read_nuisances
@@ -24,6 +31,7 @@ CHECK_TITLES = {
     FURTHER_JETS_CHECK: "The chains start with Z",
     SECOND_CASCADE_CHECK: "There is only one cascade",
     ANGLES_CHECK: "The decays are isotropic",
+    AGREEMENT_CHECK: "The categories share the masses",
     "overall": "The model fits overall",
 }
 
@@ -43,12 +51,38 @@ def by_trust(results: Sequence[Result]) -> list[Result]:
 def in_names(result: Result, labels: Labels) -> Callable[[str], str]:
     """What puts the labels into a sentence about this result, and leaves the user's own text alone."""
     inputs = result.provenance.get("inputs", ())
-    own = [*result.yields, *(source[key] for source in inputs for key in ("path", "dataset"))]
+    own = [
+        *result.yields,
+        *result.categories,
+        *(source[key] for source in inputs for key in ("path", "dataset")),
+    ]
     return partial(labels.sentence, users_own=sorted(set(own), key=len, reverse=True))
 
 
 def is_pseudo_experiment(result: Result) -> bool:
     return PSEUDO_EXPERIMENT in result.warnings
+
+
+def is_simulation(result: Result) -> bool:
+    """Whether its events are known to be simulated. Older results do not say."""
+    return bool(result.provenance.get("is_simulation"))
+
+
+def without_masses(result: Result) -> list[str]:
+    """The warnings that still mean something where there is no cascade: its check, and those of the
+    inputs.
+    """
+    return [result.checks["cascade"].sentence, *result.provenance.get("notes", ())]
+
+
+def category_table(result: Result, labels: Labels, show: Callable[..., str] = with_errors) -> Table:
+    headings, rows = table_of_categories(result, show)
+    return [labels.text(own) if own in result.names else own for own in headings], rows
+
+
+def variations_table(result: Result, labels: Labels) -> Table:
+    varied = {name: VariationShift(**own) for name, own in result.provenance.get("variations", {}).items()}
+    return variation_table(list(map(labels.text, result.names)), varied)
 
 
 def headline(results: Sequence[Result]) -> tuple[list[Result], list[Result]]:
@@ -63,6 +97,10 @@ def headline(results: Sequence[Result]) -> tuple[list[Result], list[Result]]:
 
 def verdict(result: Result, labels: Labels) -> Verdict:
     name = METHODS[result.method].symbol
+    if no_cascade.lacks_cascade(result):
+        return Verdict(
+            "bad", f"{no_cascade.headline(result)} Do not quote any masses: the {name} fit is not valid."
+        )
     if is_pseudo_experiment(result) and result.valid:
         return Verdict("wait", f"These are expected results, not a measurement. The {name} fit is valid.")
     if not result.valid:
@@ -127,9 +165,7 @@ def correlation_table(result: Result, labels: Labels) -> Table:
 
 
 def nuisance_table(result: Result) -> Table:
-    widths = {
-        own.name: own.sigma for own in read_nuisances(result.provenance["options"].get("uncertainties"))
-    }
+    widths = read_nuisances(result.provenance["options"].get("uncertainties"))
     rows = [
         [
             in_words(name),

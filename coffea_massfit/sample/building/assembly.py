@@ -18,7 +18,7 @@ from coffea_massfit.sample.building.resolutions import (
     object_resolution,
     scale_covariance,
 )
-from coffea_massfit.sample.records.columns import EMPTY_SLOT, Columns
+from coffea_massfit.sample.records.columns import EMPTY_SLOT, Columns, named_factors
 from coffea_massfit.sample.records.cutflow import Cutflow
 from coffea_massfit.sample.records.provenance import Recipe
 from coffea_massfit.settings.topology import JET_KINDS
@@ -135,6 +135,7 @@ def build_columns(events: Survivors, recipe: Recipe) -> tuple[Columns, Cutflow]:
         met=met,
         met_covariance=met_covariance(recipe.detector, met, p4, objects["resolution"], stored),
         true_met=np.where(is_data[:, None], np.nan, values.get("true_met", np.nan * met)),
+        varied_weights=values.get("varied_weights", named_factors({}, n_events)),
         p4=p4,
         charge=objects["charge"],
         flavour=objects["flavour"],

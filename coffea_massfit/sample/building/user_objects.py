@@ -24,12 +24,13 @@ from coffea_massfit.sample.building.sums import (
     unknown_sum,
 )
 from coffea_massfit.sample.building.units import unit_notes
-from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.records.columns import Columns, named_factors
 from coffea_massfit.sample.records.provenance import COLLISION_DATA, History, Recipe, declared
 
 Maker = Callable[..., Any]
 """From columns, their recipe and history, coffea's metadata and the fields of a ``Source``, to a sample."""
 
+_VARIED = "weights: "  # among the collections, it precedes the name of a variation
 _LARGEST_SCALE_FACTOR = 2.0
 
 # Stored fields only, in order of preference. Derived attributes mislead: PFMET.px raises, and
@@ -157,6 +158,15 @@ def _gather(
     found.values = {**met_values(*_read("met", met, n_events, _MET_FIELDS)), **ids}
     if (true := collections.get("true_met")) is not None:
         found.values["true_met"] = met_values(*_read("true_met", true, n_events, _MET_FIELDS))["met"]
+    varied = {
+        name.removeprefix(_VARIED): np.divide(
+            own, ids["weight"], out=np.ones(n_events), where=ids["weight"] != 0
+        )
+        for name, own in (
+            (name, np.asarray(own)) for name, own in collections.items() if name.startswith(_VARIED)
+        )
+    }
+    found.values["varied_weights"] = named_factors(varied, n_events)
     for kind in recipe.topology.needs:
         names = ("electron", "muon") if kind == "lepton" else (kind,)
         if missing := [name for name in names if collections.get(name) is None]:
@@ -265,9 +275,13 @@ def sample_of_objects(
     recipe: Recipe,
 ) -> Any:
     """A sample, or in dask mode a delayed one. ``make`` wraps the columns in one."""
-    weights = weights.weight() if callable(getattr(weights, "weight", None)) else weights
+    if callable(getattr(weights, "weight", None)):  # coffea's Weights
+        varied = {_VARIED + name: weights.weight(name) for name in sorted(getattr(weights, "variations", ()))}
+        weights = weights.weight()
+    else:
+        varied = {}
     if not is_lazy(met):
-        return _of_arrays(make, collections, met, events, weights, mask, recipe)
+        return _of_arrays(make, {**collections, **varied}, met, events, weights, mask, recipe)
     given = {name: records for name, records in {**collections, "met": met}.items() if records is not None}
     arrays = {name: records[list(_stored_fields(records).values())] for name, records in given.items()}
     arrays |= {
@@ -280,4 +294,4 @@ def sample_of_objects(
         whole = {**metadata, "fileuuid": metadata.get("dataset"), "entrystart": 0, "entrystop": 0}
         make = partial(_of_dataset, make, whole)
     arrays |= {name: own for name, own in {"weights": weights, "mask": mask}.items() if own is not None}
-    return over_partitions(partial(_of_partition, make, recipe), arrays)
+    return over_partitions(partial(_of_partition, make, recipe), arrays | varied)

@@ -1,7 +1,7 @@
 """A sample's arrays."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -35,6 +35,7 @@ class Columns:
     met: Array
     met_covariance: Array
     true_met: Array
+    varied_weights: Array
     p4: Array
     charge: Array
     flavour: Array
@@ -53,7 +54,9 @@ class Columns:
 
     def without_truth(self) -> "Columns":
         """As every fit sees them."""
-        return replace(self, true_met=np.full(self.met.shape, np.nan))
+        return replace(
+            self, true_met=np.full(self.met.shape, np.nan), varied_weights=named_factors({}, len(self))
+        )
 
     def arrays(self) -> dict[str, Array]:
         return {column.name: getattr(self, column.name) for column in fields(self)}
@@ -117,9 +120,32 @@ class Columns:
         return kept if counts.all() else kept.take(np.flatnonzero(counts))
 
 
+def named_factors(named: Mapping[str, Array], size: int) -> Array:
+    """Arrays of one factor for each of so many events, as one column with a field for each."""
+    column = np.zeros(size, [(name, np.float32) for name in named])
+    for name, values in named.items():
+        column[name] = values
+    return column
+
+
+def _joined(name: str, arrays: Sequence[Array]) -> Array:
+    """A factor that a part lacks is NaN, and a slot that it lacks is empty."""
+    if len({(array.dtype, array.shape[1:]) for array in arrays}) == 1:
+        return np.concatenate(arrays)
+    if arrays[0].dtype.names is not None:
+        fields = dict.fromkeys(field for array in arrays for field in array.dtype.names or ())
+        known = [{field: array[field] for field in array.dtype.names or ()} for array in arrays]
+        unknown = dict.fromkeys(fields, np.array(np.nan))
+        return np.concatenate([named_factors(unknown | own, len(array)) for own, array in zip(known, arrays)])
+    shape = np.max([array.shape[1:] for array in arrays], axis=0).astype(int)
+    rooms = ([(0, 0), *((0, more) for more in shape - array.shape[1:])] for array in arrays)
+    empty = EMPTY_SLOT * (name == "index")
+    return np.concatenate([np.pad(array, room, constant_values=empty) for array, room in zip(arrays, rooms)])
+
+
 def concatenate(parts: Sequence[Columns]) -> Columns:
     filled = [part for part in parts if len(part)] or parts[:1]
     if len(filled) == 1:
         return filled[0]
     require_memory(sum(len(part.slots) for part in filled) * BYTES_PER_CANDIDATE, "joining the samples")
-    return Columns(**{k: np.concatenate([getattr(part, k) for part in filled]) for k in filled[0].arrays()})
+    return Columns(**{k: _joined(k, [getattr(part, k) for part in filled]) for k in filled[0].arrays()})

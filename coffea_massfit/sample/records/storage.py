@@ -16,7 +16,12 @@ from coffea_massfit.files.reading import check_format, format_header, opened
 from coffea_massfit.files.writing import writing
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.resources import require_memory
-from coffea_massfit.sample.records.columns import BYTES_PER_CANDIDATE, CANDIDATE_FIELDS, Columns
+from coffea_massfit.sample.records.columns import (
+    BYTES_PER_CANDIDATE,
+    CANDIDATE_FIELDS,
+    Columns,
+    named_factors,
+)
 from coffea_massfit.sample.records.cutflow import Cutflow
 from coffea_massfit.sample.records.provenance import History, Recipe, Source
 from coffea_massfit.settings.detector import require_storable
@@ -31,7 +36,8 @@ except ImportError as error:
         'coffea 0.7, install "pyarrow<21"'
     ) from error
 
-FORMAT_VERSION = 3  # earlier versions lack only fields that have defaults
+FORMAT_VERSION = 4  # earlier versions lack only fields that have defaults
+_VARIED = "varied_weights:"  # precedes the name of each, which has a column of its own
 _HEADER_CHECKSUM = b"coffea_massfit_crc32"
 _EVENTS_PER_GROUP = 2000  # bounds the memory that reading and writing need beside the sample
 
@@ -40,9 +46,15 @@ def _checksum(array: Array) -> int:
     return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
 
+def _plain_arrays(columns: Columns) -> dict[str, Array]:
+    arrays = columns.arrays()
+    varied = arrays.pop("varied_weights")
+    return arrays | {_VARIED + name: varied[name] for name in varied.dtype.names or ()}
+
+
 def _table(columns: Columns, start: int, stop: int) -> Any:
     table = {}
-    for name, array in columns.arrays().items():
+    for name, array in _plain_arrays(columns).items():
         bounds = columns.offsets[start : stop + 1] if name in CANDIDATE_FIELDS else np.arange(start, stop + 1)
         flat = pa.array(array[bounds[0] : bounds[-1]].reshape(-1))
         offsets = (bounds - bounds[0]) * math.prod(array.shape[1:])
@@ -63,7 +75,7 @@ def write(path: PathLike, columns: Columns, recipe: Recipe, history: History) ->
         "skipped": history.skipped,
         "columns": {
             name: {"shape": array.shape, "dtype": array.dtype.name, "crc32": _checksum(array)}
-            for name, array in columns.arrays().items()
+            for name, array in _plain_arrays(columns).items()
         },
     }
     text = json.dumps(header).encode()
@@ -92,7 +104,10 @@ def _read_columns(file: Any, described: dict[str, Any]) -> Columns:
     for name, array in arrays.items():
         if _checksum(array) != described[name]["crc32"]:
             raise ValueError(f"the checksum of column {name} is wrong")
-    return Columns(**with_later_columns(arrays))
+    varied = {name.removeprefix(_VARIED): arrays.pop(name) for name in described if name.startswith(_VARIED)}
+    return Columns(
+        **with_later_columns(arrays | {"varied_weights": named_factors(varied, len(arrays["met"]))})
+    )
 
 
 def _read_header(path: PathLike, file: Any) -> Any:

@@ -1,10 +1,9 @@
 """The bias that fits of simulated samples show, and whether the calibration closes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from coffea_massfit.inference.calibration.record import CalibrationPoint, Closure
 from coffea_massfit.inference.results.result import Result
@@ -12,27 +11,11 @@ from coffea_massfit.inference.uncertainty.posterior import COVERAGE
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.decays.cascade import Cascade
 from coffea_massfit.model.parameters.distortion import coordinates_around
+from coffea_massfit.studies.learning.whole_fits import WholeFit
 
 DISJOINT_FOR_SCALE = 8
 _WIDEST_PULLS = 1.3
 _LARGEST_PULL = 0.5  # of a fit's error: a smaller bias does no harm
-_LARGEST_EDGE_MISS = 0.015  # no detector that we learn can move the edge
-
-
-def _significant_part(raw: Array, true: Array, is_ratio: Array, independent: float) -> Array:
-    """The median shift, shrunk towards zero by its own noise: fully, unless it is significant.
-
-    A fit adds that noise to its errors either way.
-    """
-    shift = np.median(raw, axis=0) - true
-    spread = np.quantile(abs(raw - np.median(raw, axis=0)), COVERAGE, axis=0)
-    tamed = np.clip(raw - np.median(raw, axis=0), -3 * spread, 3 * spread)
-    noise = (np.atleast_2d(np.cov(tamed.T)) + 1e-10 * np.eye(len(true))) * (np.pi / 2) / independent
-    # The ratios move together along the valley, so they are kept or dropped together.
-    for group in [np.flatnonzero(is_ratio), *np.flatnonzero(~is_ratio)[:, None]]:
-        chi2 = shift[group] @ np.linalg.solve(noise[np.ix_(group, group)], shift[group])
-        shift[group] *= max(1 - chdtri(len(group), 0.1) / max(chi2, 1e-9), 0)
-    return np.asarray(shift)
 
 
 def _pulls(results: Sequence[Result], truth: Array, shift: Array) -> tuple[Array, Array]:
@@ -48,28 +31,55 @@ def _pulls(results: Sequence[Result], truth: Array, shift: Array) -> tuple[Array
     )
 
 
-def _independent(n_fits: int, n_events: float, size: int) -> float:
-    """How many disjoint samples so many fits are worth."""
-    return min(n_fits, n_events / size)
+class Half(NamedTuple):
+    """Small samples of one half of a simulated spectrum, fitted with the detector that the other half gave.
+
+    ``whole`` is the fit of their ``n_events`` together, with the half's own detector.
+    """
+
+    results: Sequence[Result]
+    whole: WholeFit
+    truth: Array
+    n_events: float
+
+    def independent(self, size: int) -> float:
+        """How many disjoint samples its fits are worth."""
+        return min(len(self.results), self.n_events / size)
+
+    def offsets(self, masses: Array) -> Array:
+        """How far rows of ``masses`` lie from the truth, in the search's coordinates."""
+        space = coordinates_around(self.results[0].topology, self.truth)
+        return np.asarray(space.points(np.atleast_2d(masses)) - space.points(self.truth[None]))
+
+    @property
+    def residual(self) -> Array:
+        """The bias that this half would have a calibration correct."""
+        return np.asarray(self.offsets(self.whole.masses)[0])
+
+    def centre(self) -> Array:
+        """The mean offset of its small samples, of which no stray one counts for much."""
+        offsets = self.offsets(np.array([result.masses for result in self.results]))
+        median = np.median(offsets, axis=0)
+        reach = 3 * np.quantile(abs(offsets - median), COVERAGE, axis=0)
+        return np.asarray(median + np.clip(offsets - median, -reach, reach).mean(axis=0))
 
 
-def measure_point(results: Sequence[Result], truth: Array, n_events: float, size: int) -> CalibrationPoint:
-    """The bias and the intervals' scale, from fits of ``size`` out of ``n_events`` simulated ones."""
-    decay, coordinates = Cascade(results[0].topology), coordinates_around(results[0].topology, truth)
-    points, true = (
-        coordinates.points(np.array([r.masses for r in results])),
-        coordinates.points(truth[None])[0],
-    )
-    independent = _independent(len(results), n_events, size)
-    shift = _significant_part(
-        points, true, coordinates.is_ratio, max(independent - 1, 1) * len(results) / (len(results) + 4)
-    )
+def _of_small_samples(halves: tuple[Half, Half]) -> Array:
+    """The further bias of small samples, with their backgrounds. What the halves differ by cancels in it."""
+    return np.asarray(np.mean([half.centre() - half.residual for half in halves], axis=0))
 
-    corrected, pulls = _pulls(results, truth, shift)
+
+def measure_point(halves: tuple[Half, Half], whole: WholeFit, n_events: float, size: int) -> CalibrationPoint:
+    """The bias and the intervals' scale, from the fit of all ``n_events`` and from fits of ``size``."""
+    truth, topology = halves[0].truth, halves[0].results[0].topology
+    decay, coordinates = Cascade(topology), coordinates_around(topology, truth)
+    residual = halves[0].offsets(whole.masses)[0]
+    shift, independent = residual + _of_small_samples(halves), sum(half.independent(size) for half in halves)
+    corrected, pulls = map(np.concatenate, zip(*(_pulls(own.results, truth, own.centre()) for own in halves)))
     trust = independent / (independent + 15) * (n_events >= DISJOINT_FOR_SCALE * size)
-    scale = float(np.quantile(abs(pulls), COVERAGE).clip(0.3, 10) ** trust)
-
-    fitted, seen = decay.quantities(corrected), coordinates.masses((true + shift)[None])[0]
+    # Centring each half has used up two of the samples.
+    width = np.quantile(abs(pulls), COVERAGE) * np.sqrt(independent / max(independent - 2, 1))
+    fitted, seen = decay.quantities(corrected), coordinates.masses(coordinates.points(truth[None]) + shift)[0]
     error = {
         name: float(np.quantile(abs(fitted[name] - value), COVERAGE) / np.sqrt(independent) / value)
         if value
@@ -79,49 +89,36 @@ def measure_point(results: Sequence[Result], truth: Array, n_events: float, size
     return CalibrationPoint(
         masses=truth.tolist(),
         n_events=round(n_events),
-        n_fits=len(results),
+        n_fits=len(pulls),
         bias=np.divide(seen - truth, truth, out=0 * truth, where=truth > 0).tolist(),
         error=error,
-        scale=dict.fromkeys(error, scale),
+        scale=dict.fromkeys(error, float(width.clip(0.3, 10) ** trust)),
         shift=shift.tolist(),
+        residual=residual.tolist(),
+        residual_errors=whole.errors.tolist(),
     )
 
 
-class Half(NamedTuple):
-    """The fits of one half of a simulated spectrum, with the detector that the other half gave."""
-
-    results: Sequence[Result]
-    truth: Array
-    n_events: float
-
-
-def _edge_flaws(half: Half, independent: float) -> Iterator[str]:
-    """A sentence if the events' dilepton edge is not that of their stated masses."""
-    for name, true in Cascade(half.results[0].topology).edges(half.truth).items():
-        value, low, high = np.median(np.array([result.derived[name] for result in half.results]), axis=0)
-        if abs(value - true) > _LARGEST_EDGE_MISS * true + 2 * (high - low) / np.sqrt(independent):
-            yield (f"its dilepton edge is at {value:.1f} GeV, and its stated masses give {true:.1f} GeV")
-
-
-def measure_closure(halves: Sequence[tuple[Half, Half]], size: int) -> tuple[dict[str, Closure], list[str]]:
+def measure_closure(
+    halves: Sequence[tuple[Half, Half]], points: Sequence[CalibrationPoint], size: int
+) -> tuple[dict[str, Closure], list[str]]:
     """By mass, how each half fares under the other's calibration; and each reason why that is not well."""
     names, misses, pulls, flaws, total = halves[0][0].results[0].names, [], [], list[str](), 0.0
-    for own, other in (pair for first, second in halves for pair in ((first, second), (second, first))):
-        point = measure_point(other.results, other.truth, other.n_events, size)
-        corrected, found = _pulls(own.results, own.truth, np.array(point.shift))
-        independent = _independent(len(own.results), own.n_events, size)
-        found /= np.sqrt(point.scale[names[0]] ** 2 + 1 / independent)
-        misses.append(corrected - own.truth)
-        pulls.append(found)
-        total += independent
-        flaws += _edge_flaws(own, independent)
-        # A median's error is 1.25 times a mean's, and both halves have one.
-        offsets = abs(np.median(found, axis=0)) * (own.truth > 0.05 * own.truth[-3])
-        if offsets.max() > max(3.5 * 1.25 * np.sqrt(2 / independent), _LARGEST_PULL):
-            flaws.append(
-                f"{names[offsets.argmax()]} is off by {offsets.max():.1f} errors in one half of the "
-                "simulation when the other half calibrates it"
-            )
+    for pair, point in zip(halves, points):
+        for own, other in (pair, pair[::-1]):
+            corrected, found = _pulls(own.results, own.truth, other.residual + _of_small_samples(pair))
+            independent = own.independent(size)
+            found /= np.sqrt(point.scale[names[0]] ** 2 + 1 / independent)
+            misses.append(corrected - own.truth)
+            pulls.append(found)
+            total += independent
+            # A median's error is 1.25 times a mean's, and both halves have one.
+            offsets = abs(np.median(found, axis=0)) * (own.truth > 0.05 * own.truth[-3])
+            if offsets.max() > max(3.5 * 1.25 * np.sqrt(2 / independent), _LARGEST_PULL):
+                flaws.append(
+                    f"{names[offsets.argmax()]} is off by {offsets.max():.1f} errors in one half of the "
+                    "simulation when the other half calibrates it"
+                )
     miss, pull = np.concatenate(misses), np.concatenate(pulls)
     widths = np.quantile(abs(pull), COVERAGE, axis=0)
     if np.median(widths) > max(1 + 3 / np.sqrt(total), _WIDEST_PULLS):

@@ -29,11 +29,15 @@ class Learned(NamedTuple):
     """The ``detector``, and the ``steps`` of the dials that led to it.
 
     Each of the ``errors`` is one standard deviation in an independent direction, as a shift of nuisances.
+    The ``trend_errors`` are their part for other spectra. ``without_masses`` is the detector as far as it is
+    known without the true masses.
     """
 
     detector: Detector
     steps: Mapping[str, float]
+    without_masses: Detector
     errors: tuple[dict[str, float], ...] = ()
+    trend_errors: tuple[dict[str, float], ...] = ()
 
 
 def _regression(points: Sequence[Simulation], recipe: Recipe) -> Regression | None:
@@ -51,8 +55,8 @@ def _met_lever(points: Sequence[Simulation]) -> float:
     return float(np.log(2) / np.sqrt(np.cov(np.log(met), aweights=information)))
 
 
-def _mass_errors(costs: Sequence[Likelihood], points: Sequence[Simulation], found: Found) -> Array:
-    """The covariance of the ``_EFFECTIVE`` nuisances that would move the masses as the dials' errors do."""
+def _effective_nuisances(costs: Sequence[Likelihood], points: Sequence[Simulation], found: Found) -> Array:
+    """By (nuisance, dial), the ``_EFFECTIVE`` nuisances that would move the masses as one step of it does."""
     by_dial = np.split(found.scores, np.cumsum([len(cost.weights) for cost in costs])[:-1], axis=1)
     normal, projected = np.zeros((2, 2)), np.zeros((2, len(found.steps)))
     for cost, point, of_dials in zip(costs, points, by_dial):
@@ -72,8 +76,7 @@ def _mass_errors(costs: Sequence[Likelihood], points: Sequence[Simulation], foun
         by_nuisance = of_masses @ scores[-2:].T
         normal += by_nuisance.T @ inverse @ by_nuisance
         projected += by_nuisance.T @ inverse @ of_masses @ of_dials.T
-    response = np.linalg.solve(normal, projected)
-    return np.asarray(response @ found.covariance @ response.T)
+    return np.asarray(np.linalg.solve(normal, projected))
 
 
 def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned | None = None) -> Learned:
@@ -84,7 +87,7 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned 
     """
     regression = _regression(points, setup.recipe)
     first = setup.recipe.detector if regression is None else regression.detector
-    first, trend_error = with_trends(points, setup, first)
+    without_masses, (first, trend_error) = first, with_trends(points, setup, first)
     names = ["met_response", *OF_RESPONSE, *OF_LEPTONS, *(OF_MET if regression is None else ())]
     priors = np.ones(len(names))
     if regression is not None:
@@ -114,7 +117,7 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned 
             terms, np.concatenate([cost.weights for cost in costs]), start, priors, iterations
         )
         start = found.steps
-    learned = Learned(detector(found.steps), dict(zip(names, found.steps.tolist())))
+    learned = Learned(detector(found.steps), dict(zip(names, found.steps.tolist())), without_masses)
     if near:
         return learned
     # Other masses give harder or softer events, for which both responses are known less well.
@@ -122,9 +125,11 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned 
         "mean 0": (trend_error / STEPS["mean 0"]) ** 2,
         "met_response": _met_lever(points) ** 2 / np.linalg.inv(found.covariance)[0, 0],
     }
-    found = found._replace(
-        covariance=found.covariance + np.diag([elsewhere.get(name, 0.0) for name in names])
-    )
-    covariance = _mass_errors([cost.with_detector(learned.detector) for cost in costs], points, found)
-    directions = np.linalg.cholesky(covariance + 1e-12 * np.eye(len(covariance))).T
-    return learned._replace(errors=tuple(dict(zip(_EFFECTIVE, shift.tolist())) for shift in directions))
+    trends = np.diag([elsewhere.get(name, 0.0) for name in names])
+    response = _effective_nuisances([cost.with_detector(learned.detector) for cost in costs], points, found)
+
+    def shifts(covariance: Array) -> tuple[dict[str, float], ...]:
+        directions = np.linalg.cholesky(response @ covariance @ response.T + 1e-12 * np.eye(len(response))).T
+        return tuple(dict(zip(_EFFECTIVE, shift.tolist())) for shift in directions)
+
+    return learned._replace(errors=shifts(found.covariance + trends), trend_errors=shifts(trends))

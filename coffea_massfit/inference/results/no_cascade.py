@@ -1,0 +1,74 @@
+"""What a fit says when the events hold no cascade."""
+
+import math
+from typing import Any
+
+from scipy.special import betainc
+
+from coffea_massfit.inference.results import display
+from coffea_massfit.inference.results.parts import NO_CASCADE
+
+HOW_TO_LIMIT = (
+    "For a result to publish, set an upper limit with massfit limit or mf.limit. Those need a simulated "
+    "signal, and simulated backgrounds with their expected yields."
+)
+
+
+def lacks_cascade(result: Any) -> bool:
+    """Whether the test for a cascade has failed in this ``Result``, and no other decay explains that."""
+    check = result.checks.get("cascade")
+    return check is not None and check.sentence.startswith(NO_CASCADE)
+
+
+def _expected(result: Any) -> tuple[dict[str, tuple[float, float]], bool]:
+    """By background, its expected number and that number's error; and whether every background has one."""
+    declared, found = (
+        result.provenance.get("options", {}).get("backgrounds", ()),
+        dict[str, tuple[float, float]](),
+    )
+    for name in dict.fromkeys(own["name"] for own in declared if own["expected"]):
+        parts = [own for own in declared if own["name"] == name and own["expected"]]
+        shared = sum(own["expected"] * own["uncertainty"] for own in parts)
+        simulated = sum(own["expected"] ** 2 / own["effective_events"] for own in parts)
+        found[name] = sum(own["expected"] for own in parts), math.sqrt(shared**2 + simulated)
+    return found, bool(declared) and all(own["expected"] for own in declared)
+
+
+def count_table(result: Any) -> display.Table:
+    """The selected events of a ``Result``, and each background as it was fitted and as it was expected."""
+    expected, _ = _expected(result)
+
+    def shown(count: float, error: float) -> str:
+        return display.with_errors(count, count - error, count + error)
+
+    rows = [
+        [name, display.with_errors(*fitted), shown(*expected[name]) if name in expected else ""]
+        for name, fitted in result.yields.items()
+        if name != "signal"
+    ]
+    counts, errors = zip(*expected.values()) if expected else ((), ())
+    whole = shown(sum(counts), math.hypot(*errors)) if expected else "not declared"
+    return ["component", "events", "expected background"], [
+        ["all selected", f"{result.n_events:,}", whole],
+        *rows,
+    ]
+
+
+def headline(result: Any) -> str:
+    """That there is no cascade in a ``Result``, with the p-value of its count if every background is
+    known.
+    """
+    expected, is_whole = _expected(result)
+    said = f"No cascade is seen in these {result.n_events:,} events."
+    if is_whole:
+        mean, variance = (
+            sum(own[0] for own in expected.values()),
+            sum(own[1] ** 2 for own in expected.values()),
+        )
+        # A Poisson count around a mean that follows a gamma distribution.
+        p_value = betainc(result.n_events, mean**2 / variance, variance / (mean + variance))
+        said += (
+            f" The backgrounds expect {mean:.3g}, and give at least as many with p = "
+            f"{max(p_value, 1e-99):.2g}."
+        )
+    return said

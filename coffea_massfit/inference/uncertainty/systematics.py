@@ -1,0 +1,186 @@
+"""Systematic uncertainties, each as the steps by which it would move the masses that a category gives.
+
+The events never tighten one by their shapes, because the model's own small flaws would pull on it. Only
+a constraint, a fixed mass or another category can, by measuring the same masses without it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from coffea_massfit.inference.search.descent import polished, precision_for
+from coffea_massfit.inference.search.minimisers import Minimum, error_axes
+from coffea_massfit.inference.search.scoring import penalty_slope
+from coffea_massfit.inference.uncertainty.propagation import event_pulls, probes, settled_axes
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.parameters.distortion import Distortion
+from coffea_massfit.model.parameters.space import Parameter, Parameters
+
+_TINY = 1e-5  # a step for the derivatives of what is smooth
+_NO_MOVE = 0.01  # of a standard deviation
+
+
+class Systematic(NamedTuple):
+    """``steps[component, coordinate]`` are how far one standard deviation moves the fit of one ``category``.
+
+    The components are independent, and those of one ``name`` are the same in every category. One that has a
+    ``sigma`` is a parameter of the result, of that width. ``source`` is its row in the breakdown.
+    """
+
+    name: str
+    source: str
+    category: int
+    steps: Array
+    sigma: float | None = None
+
+
+class Spread(NamedTuple):
+    """``steps`` are independent ones, in the model's coordinates followed by its nuisances.
+
+    ``impacts`` are by source: each component's covariance with those. ``tension`` is the χ² of the
+    components.
+    """
+
+    steps: Array
+    impacts: dict[str, Array]
+    tension: float = 0.0
+
+
+class Leverage:
+    """How the categories pull on the masses at a ``point`` of the ``model``, without its constraints.
+
+    It works in the coordinates of all masses, fixed ones too.
+    """
+
+    def __init__(self, model: Objective, point: Array) -> None:
+        self.values, space = model.values(point), model.parameters
+        self.masses, self.coordinates = self.values[: space.n_masses], space.coordinates.fixing({})
+        shapes = dict(zip(space.names[space.n_masses :], self.values[space.n_masses :]))
+        self.model = Objective(model.cost, Parameters(self.coordinates, space.others, shapes))
+        self.point = self.model.parameters.point(self.values)
+
+    @cached_property
+    def axes(self) -> Array:
+        """Steps of one statistical error, as columns."""
+        return error_axes(self.model.near(self.point), self.point, settled_axes(self.model, self.point))
+
+    @cached_property
+    def probes(self) -> Array:
+        """The values one step along each axis, and then one step back."""
+        return probes(self.model, self.point, self.axes)
+
+    @cached_property
+    def _pulls(self) -> list[Array]:
+        """By category, the pulls of its events, shaped (events, axes)."""
+        return self.model.cost.split(event_pulls(self.model, self.point, self.axes).T)
+
+    @property
+    def pulls(self) -> Array:
+        """By (category, axis), how many errors it would move the masses."""
+        return np.array([own.sum(axis=0) for own in self._pulls])
+
+    @property
+    def shares(self) -> Array:
+        """By (category, axis), its share of the information."""
+        information = np.array([(own**2).sum(axis=0) for own in self._pulls]) + 1e-9
+        return np.asarray(information / information.sum(axis=0))
+
+    def steps(self, pulls: Array, shares: Array) -> Array:
+        """The move of a fit to categories that have these ``shares``, if they have rows of these
+        ``pulls``.
+        """
+        return np.asarray(np.atleast_2d(pulls / shares) @ self.axes.T)
+
+
+def _components(systematics: Sequence[Systematic], n_categories: int) -> tuple[Array, list[Systematic]]:
+    """Their steps by (component, category, coordinate), and for each component one that it belongs to.
+
+    The first components of those that are parameters come first.
+    """
+    stacked: dict[str, Array] = {}
+    for own in systematics:
+        if own.name not in stacked:
+            count = max(len(other.steps) for other in systematics if other.name == own.name)
+            stacked[own.name] = np.zeros((count, n_categories, own.steps.shape[1]))
+        stacked[own.name][: len(own.steps), own.category] += own.steps
+    first = {own.name: own for own in systematics[::-1]}
+    found = [
+        (steps, first[name] if k == 0 else first[name]._replace(sigma=None))
+        for name, rows in stacked.items()
+        for k, steps in enumerate(rows)
+    ]
+    found.sort(key=lambda pair: pair[1].sigma is None)
+    return np.array([steps for steps, _ in found]), [own for _, own in found]
+
+
+def _newton_step(model: Objective, point: Array, leverage: Leverage, steps: Array) -> tuple[Array, Array]:
+    """The best components, and the curvature of half the cost in the masses' coordinates and the components.
+
+    The ``model`` has its nuisances free, and they are the first components.
+    """
+    space, count = model.parameters, model.parameters.n_mass_axes
+    moved = space.values(point + _TINY * np.eye(count + 1, len(point), -1))[:, : space.n_masses]
+    here, *there = leverage.coordinates.points(moved)
+    by_point = np.reshape(there - here if count else [], (count, len(here))) / _TINY
+    # By (unknown, category, axis), in statistical errors.
+    levers = np.concatenate([np.repeat(by_point[:, None], steps.shape[1], axis=1), steps])
+    levers = levers @ np.linalg.inv(leverage.axes).T
+    curvature = np.einsum("ica,ca,jca->ij", levers, leverage.shares, levers)
+    slope = -np.einsum("ica,ca->i", levers, leverage.pulls)
+
+    named = count + np.arange(len(space.nuisances))
+    others = np.arange(count + len(named), len(slope))
+    curvature[others, others] += 1
+    if model.penalties:
+        places = [*range(count), *range(len(point) - len(named), len(point))]
+        units = np.append(np.ones(count), [own.sigma for own in space.nuisances])
+        gradient, bend = penalty_slope(model, point, np.full(len(point), _TINY))
+        slope[: len(places)] += gradient[places] * units / 2
+        curvature[: len(places), : len(places)] += bend[np.ix_(places, places)] * np.outer(units, units) / 2
+    return -np.linalg.solve(curvature, slope)[count:], curvature
+
+
+def _displaced(model: Objective, leverage: Leverage, offsets: Array, held: Mapping[str, float]) -> Objective:
+    """With each category's apparent masses moved by its row of ``offsets``, and the nuisances ``held``."""
+    plain = Distortion(leverage.coordinates, 0 * leverage.point, leverage.point)
+    before = [own.distortion or plain for own in model.cost.placings]
+    after = [replace(own, shift=own.shift + offset) for own, offset in zip(before, offsets)]
+    return model.changed(cost=model.cost.distorted(after), parameters=model.parameters.holding(held))
+
+
+def with_systematics(
+    model: Objective, minima: list[Minimum], leverage: Leverage, systematics: Sequence[Systematic]
+) -> tuple[Objective, list[Minimum], Spread]:
+    """The model with its nuisances held at their best values, its minima, and how they spread the masses.
+
+    Over so short a way the cost is a parabola, so one Newton step fits all components.
+    """
+    steps, components = _components(systematics, len(model.cost.parts))
+    space, count = model.parameters, model.parameters.n_mass_axes
+    nuisances = [Parameter.nuisance(own.name, own.sigma) for own in components if own.sigma]
+    free = model.changed(parameters=Parameters(space.coordinates, (*space.others, *nuisances), space.held))
+    best, curvature = _newton_step(
+        free, np.append(minima[0].point, np.zeros(len(nuisances))), leverage, steps
+    )
+
+    held = space.held | {own.name: float(own.sigma * size) for own, size in zip(nuisances, best)}
+    if abs(best).max() > _NO_MOVE:
+        model = _displaced(free, leverage, np.tensordot(best, steps, 1), held)
+        minima = polished(model, [own.point for own in minima[:3]], precision_for(model))
+    else:
+        model = free.changed(parameters=free.parameters.holding(dict.fromkeys(held, 0.0) | space.held))
+
+    # By component, how far the coordinates and the nuisances follow it.
+    slopes = np.zeros((len(best), len(free.parameters)))
+    slopes[:, :count] = -np.linalg.solve(curvature[:count, :count], curvature[:count, count:]).T
+    for k, own in enumerate(nuisances):
+        slopes[k, len(space) + k] = own.sigma
+    covariance = np.linalg.inv(curvature)[count:, count:]
+    _, sizes, directions = np.linalg.svd(np.linalg.cholesky(covariance).T @ slopes, full_matrices=False)
+    impacts, sources = covariance @ slopes, np.array([own.source for own in components])
+    by_source = {own.source: impacts[sources == own.source] for own in systematics}
+    return model, minima, Spread(sizes[:, None] * directions, by_source, float(best @ best))

@@ -1,0 +1,339 @@
+"""The tables of the settings file that only the ``massfit`` command reads."""
+
+import re
+from collections.abc import Iterable
+from typing import Any, Literal, Self
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
+
+from coffea_massfit.errors import SettingsError
+from coffea_massfit.files import addresses
+from coffea_massfit.files.addresses import PathLike
+from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.settings.base import Settings
+
+_NUMBER = r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)"
+_MEASUREMENT = re.compile(rf"{_NUMBER}(?:(?:\+-|\+/-|±){_NUMBER}|\+{_NUMBER}-{_NUMBER})", re.IGNORECASE)
+
+
+def read_measurement(text: Any) -> tuple[float, float | tuple[float, float]]:
+    """A value and its error, or its errors (down, up).
+
+    >>> read_measurement("77.0 +- 0.5"), read_measurement("77 +0.6 -0.4")
+    ((77.0, 0.5), (77.0, (0.4, 0.6)))
+    """
+    match = _MEASUREMENT.fullmatch("".join(str(text).replace("−", "-").split()))
+    if match is None:
+        raise SettingsError(f'a measurement is written "77.0+-0.5" or "77.0+0.6-0.4", not {text!r}')
+    value, both, up, down = match.groups()
+    return float(value), float(both) if both else (float(down), float(up))
+
+
+class CorrelatedEdges(Settings):
+    values: dict[str, float]
+    covariance: tuple[tuple[float, ...], ...]
+
+
+class FitSettings(Settings):
+    """The fit, and the studies that follow it.
+
+    Attributes:
+        methods: Among ``"likelihood"``, ``"chi2"``, ``"relative_xi2"`` and ``"xi2"``. By default they are the
+            likelihood, and ξ² for comparison.
+        hypothesis: The decay, as for ``mf.fit``.
+        spin: The spins that are assumed, such as ``"SFSF"``. By default the decays are isotropic.
+        compare: Whether to fit and rank every hypothesis.
+        measure_spin: Whether to rank the assignments of spins.
+        significance: The number of pseudo-experiments for the p-value of the backgrounds alone.
+        checks: Whether to test the events against other decays.
+        uncertainties: Fractions by nuisance, such as ``{ jet_scale = 0.02 }``.
+        constraints: Measurements of endpoints, masses or differences, such as ``{ mll = "77.0 +- 0.5" }``.
+        correlated_edges: Endpoints as ``values`` by name, with their ``covariance``.
+        measure_edge: Whether to constrain the dilepton edge by the events with one dilepton.
+        edges_follow_scales: Whether the endpoints were measured with the same detector.
+        fixed: Masses to hold, in GeV by name.
+        identical: Whether both chains have the same masses.
+        tie: The masses that stay shared if they have not.
+        start: Masses to fit from, instead of searching.
+        combinations: For ξ², each event's ``"best"`` combination, or the ``"sum"`` of all.
+        cap: The most that one event adds to ξ² or χ².
+        xi2_max: The paper's cut on the total ξ², in (100 GeV)⁴.
+        constraint_scale: The ξ² that counts as one unit of a constraint's χ².
+        jet_scale_uncertainty: The rise of the jets' energy for which the masses' shift is shown. It is for
+            information only, and is not in the intervals.
+        use_weights: Whether to honour the events' weights.
+        calibration: The file from ``massfit calibrate``.
+        calibration_fits: The number of fits at each point, where ``[[simulation]]`` gives the calibration.
+    """
+
+    methods: tuple[str, ...] = ()
+    hypothesis: str = "cascade"
+    spin: str | None = None
+    compare: bool = False
+    measure_spin: bool = False
+    significance: NonNegativeInt = 0
+    checks: bool = True
+    uncertainties: dict[str, float] = Field(default_factory=dict)
+    constraints: dict[str, str] = Field(default_factory=dict)
+    correlated_edges: CorrelatedEdges | None = None
+    measure_edge: bool = False
+    edges_follow_scales: bool = False
+    fixed: dict[str, float] = Field(default_factory=dict)
+    identical: bool = True
+    tie: tuple[str, ...] = ()
+    start: tuple[float, ...] | None = None
+    combinations: Literal["best", "sum"] = "best"
+    cap: PositiveFloat | None = None
+    xi2_max: PositiveFloat | None = None
+    constraint_scale: PositiveFloat | None = None
+    jet_scale_uncertainty: PositiveFloat | None = 0.01
+    use_weights: bool = True
+    calibration: str | None = None
+    calibration_fits: int = Field(default=200, ge=10)
+
+
+class VariationSettings(Settings):
+    """A variation as a table. Its short forms are one file, and a list of an up and a down file.
+
+    Attributes:
+        files: One input for each varied sample.
+        weights: Branches with factors on the weights, such as ``"LHEScaleWeight"``.
+        combine: How their shifts make one uncertainty: ``"envelope"``, ``"rms"`` or ``"hessian"``.
+    """
+
+    files: tuple[str, ...] = ()
+    weights: tuple[str, ...] = ()
+    combine: Literal["envelope", "rms", "hessian"] = "envelope"
+
+    @model_validator(mode="after")
+    def _has_members(self) -> Self:
+        if not self.files and not self.weights:
+            raise SettingsError("a variation needs files or weights")
+        return self
+
+
+class Simulated(Settings):
+    """What a background and a signal share."""
+
+    files: tuple[str, ...] = Field(min_length=1)
+    model: str | None = None
+    cross_section: PositiveFloat | None = None
+    luminosity: PositiveFloat | None = None
+    sum_of_weights: PositiveFloat | None = None
+    variations: dict[str, tuple[str, ...] | VariationSettings] = Field(default_factory=dict)
+
+    @field_validator("variations", mode="before")
+    @classmethod
+    def _in_full(cls, given: Any) -> Any:
+        def read(own: Any) -> Any:
+            return (
+                (own,) if isinstance(own, str) else VariationSettings(**own) if isinstance(own, dict) else own
+            )
+
+        return {name: read(own) for name, own in given.items()} if isinstance(given, dict) else given
+
+    @property
+    def varied(self) -> dict[str, VariationSettings]:
+        """The ``variations``, with the short forms spelled out."""
+        return {
+            name: own
+            if isinstance(own, VariationSettings)
+            else VariationSettings(files=own, combine="rms" if len(own) < 3 else "envelope")
+            for name, own in self.variations.items()
+        }
+
+    @property
+    def inputs(self) -> list[str]:
+        """Its files, and those of its variations."""
+        return [*self.files, *(file for own in self.varied.values() for file in own.files)]
+
+    def beside(self, path: PathLike) -> Self:
+        """With its relative paths counted from the folder of ``path``."""
+        variations = {
+            name: own.replace(files=paths_beside(path, own.files))
+            if isinstance(own, VariationSettings)
+            else paths_beside(path, own)
+            for name, own in self.variations.items()
+        }
+        return self.replace(files=paths_beside(path, self.files), variations=variations)
+
+
+def paths_beside(path: PathLike, names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(addresses.beside(path, name) for name in names)
+
+
+class BackgroundSettings(Simulated):
+    """A simulated background. Its yield is free, unless ``expected`` or ``luminosity`` gives it.
+
+    Attributes:
+        name: Its name in the results. Categories share the ``uncertainty`` of backgrounds of one name.
+        files: Its ntuples, or its saved samples.
+        model: One mass point, if the files hold several.
+        expected: The number of its events that you expect after the cuts.
+        cross_section: In pb; by default each dataset's ``xsec`` in the fileset.
+        luminosity: In 1/fb; by default that of the category.
+        sum_of_weights: Of all generated events, if the files do not tell.
+        uncertainty: Of the expected yield, as a fraction.
+        variations: Other shapes of it, by name.
+    """
+
+    name: str
+    expected: PositiveFloat | None = None
+    uncertainty: NonNegativeFloat = 0.0
+
+    @model_validator(mode="after")
+    def _one_yield(self) -> Self:
+        if self.expected and (self.luminosity or self.cross_section):
+            raise SettingsError(
+                f"the background {self.name!r} takes either expected, or both cross_section and luminosity"
+            )
+        return self
+
+
+class SimulationSettings(Simulated):
+    """Signal with known masses: to calibrate on, to draw pseudo-experiments from, and to set a limit on.
+
+    Attributes:
+        files: Its ntuples, or its saved samples.
+        masses: In GeV. Without them, the entry stands for every mass point of its files, and the numbers in
+            each one's name are its masses. Formulae such as ``"(m1 + m2) / 2"`` derive masses from those
+            numbers.
+        model: One mass point, if the files hold several.
+        cross_section: In pb. The first entry that has one is the signal of pseudo-experiments.
+        cross_sections: For a grid, in pb by a mass point's name or by its first number.
+        luminosity: In 1/fb; by default that of the category, the backgrounds or the report.
+        sum_of_weights: Of all generated events, if the files do not tell.
+        uncertainty: Of its yield, as a fraction, for a limit.
+        variations: Varied copies of it, by name.
+    """
+
+    masses: tuple[float | str, ...] = ()
+    cross_sections: dict[str, PositiveFloat] = Field(default_factory=dict)
+    uncertainty: NonNegativeFloat = 0.0
+
+
+class RunSettings(Settings):
+    """The input, and where the work runs.
+
+    Attributes:
+        files: ROOT, Parquet or Les Houches files, addresses, patterns, folders, text lists or a fileset.
+        datasets: Those of a fileset that are read; by default all.
+        hook: Your own corrections and cuts, as ``"file.py:function"``.
+        model: One mass point, if the files hold several.
+        workers: The number of local processes.
+        scheduler: The address of a Dask scheduler, instead.
+        chunksize: The number of events that are read at a time.
+        skip_bad_files: Whether to go on without unreadable files.
+    """
+
+    files: tuple[str, ...] = ()
+    datasets: tuple[str, ...] = ()
+    hook: str | None = None
+    model: str | None = None
+    workers: PositiveInt = 1
+    scheduler: str | None = None
+    chunksize: PositiveInt = 100_000
+    skip_bad_files: bool = False
+
+
+class LimitSettings(Settings):
+    """For ``massfit limit``.
+
+    Attributes:
+        along: The mass along which the limit is drawn; by default the heaviest that varies.
+        plane: The two masses of the excluded region; by default the heaviest and the lightest that vary.
+        toys: The number of pseudo-experiments at each mass point.
+    """
+
+    along: str | None = None
+    plane: tuple[str, str] | None = None
+    toys: int = Field(default=40_000, ge=2000)
+
+
+class CategorySettings(Settings):
+    """One year or channel. It inherits what it does not set, and its tables are merged key by key.
+
+    Attributes:
+        name: Its name in the results.
+        files: As under ``[run]``.
+        datasets: As under ``[run]``.
+        hook: As under ``[run]``.
+        luminosity: In 1/fb, for all its simulation.
+        selection: Changes to ``[selection]``.
+        detector: Changes to ``[detector]``.
+        ntuple: Changes to ``[ntuple]``.
+        calibration: As under ``[fit]``.
+        uncertainties: Besides those under ``[fit]``. One name is one parameter in all categories.
+        use_weights: As under ``[fit]``.
+        backgrounds: Its own ``[[categories.backgrounds]]``, in the place of the common ones.
+        simulation: Its own ``[[categories.simulation]]``, in the place of the common ones.
+    """
+
+    name: str = Field(min_length=1)
+    files: tuple[str, ...] = ()
+    datasets: tuple[str, ...] = ()
+    hook: str | None = None
+    luminosity: PositiveFloat | None = None
+    selection: dict[str, Any] = Field(default_factory=dict)
+    detector: dict[str, Any] = Field(default_factory=dict)
+    ntuple: dict[str, Any] = Field(default_factory=dict)
+    calibration: str | None = None
+    uncertainties: dict[str, float] = Field(default_factory=dict)
+    use_weights: bool = True
+    backgrounds: tuple[BackgroundSettings, ...] = ()
+    simulation: tuple[SimulationSettings, ...] = ()
+
+    @field_validator("name", mode="before")
+    @classmethod
+    def _as_text(cls, name: Any) -> Any:
+        return str(name) if isinstance(name, int) else name
+
+
+@pickled_by_name
+class Label(Settings):
+    """What an experiment writes above its figures.
+
+    Attributes:
+        experiment: Such as ``"CMS"``.
+        status: Such as ``"Preliminary"``.
+        luminosity: In 1/fb.
+        energy: In TeV.
+    """
+
+    experiment: str = ""
+    status: str = ""
+    luminosity: PositiveFloat | None = None
+    energy: PositiveFloat | None = None
+
+
+class ReportSettings(Label):
+    """The report and its figures.
+
+    Attributes:
+        title: The page's heading.
+        names: What the particles are called: ``"plain"``, ``"SUSY"`` or ``"UED"``.
+        labels: Your own names for single particles.
+        hepdata: Whether to write a HEPData record too.
+        experiment: For the label above each figure, such as ``"CMS"``.
+        status: Such as ``"Preliminary"``.
+        luminosity: In 1/fb.
+        energy: In TeV.
+    """
+
+    names: Literal["plain", "SUSY", "UED"] = "plain"
+    labels: dict[str, str] = Field(default_factory=dict)
+    title: str = "Mass fit"
+    hepdata: bool = False
+
+    @property
+    def label(self) -> Label | None:
+        own = Label(**{name: getattr(self, name) for name in Label.model_fields})
+        return own if any(dict(own).values()) else None

@@ -1,0 +1,1 @@
+"""Upper limits on a signal at given masses."""
