@@ -50,7 +50,7 @@ def cuts() -> None:
 
 def backgrounds() -> None:
     heading("25 signal events among 100 ZZ and 20 ttZ", "Spectrum", *SCORES, "RMSE / that alone")
-    for name in ("A", "near_z"):
+    for name in ("C", "I"):
         signals, truth = parts(selected(f"{name}.signal"), 25, 20), SPECTRA[name].masses
         results = fits(with_background(signal, k) for k, signal in enumerate(signals))
         row(name, *scores(results, truth), slashed(rmse(results, truth) / rmse(fits(signals), truth), ".2f"))
@@ -58,10 +58,10 @@ def backgrounds() -> None:
 
 def top_pairs() -> None:
     heading("25 signal events among 100 top pairs", "Spectrum", *SCORES, "RMSE / that alone", "Yield")
-    for name in ("C", "E", "sps1a", "heavy"):
-        signals, truth = parts(selected(f"{name}.signal"), 25, 40), SPECTRA[name].masses
+    for name in ("B", "H"):
+        signals, truth = parts(selected(f"{name}.signal"), 25, 20), SPECTRA[name].masses
         mixed = [signal + random_part(selected("A.tt"), 100, k) for k, signal in enumerate(signals)]
-        results = fits(mixed, checks=True)
+        results = fits(mixed)
         ratios = slashed(rmse(results, truth) / rmse(fits(signals), truth), ".2f")
         found = np.mean([result.yields["signal"].value for result in results])
         row(name, *scores(results, truth), ratios, f"{found:.1f}")

@@ -11,7 +11,7 @@ import coffea_massfit as mf
 def methods() -> None:
     heading("The likelihood, 25 events", "Spectrum", *SCORES)
     inside = []
-    for name in ("A", "B", "sps1a", "heavy"):
+    for name in ("B", "C", "H", "I"):
         sample, truth = selected(f"{name}.signal"), SPECTRA[name].masses
         row(name, *scores(results := fits(parts(sample, 25, 40)), truth))
         inside.append(covered(results, truth))

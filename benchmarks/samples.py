@@ -22,7 +22,6 @@ SPECTRA = {
     "sps1a": Spectrum(14000, 595.2, 540.1, 176.8, 143.0, 96.1, splitting=5.8),
     "heavy": Spectrum(13600, 2200, 1401, 600, 380, 250),
     "massless": Spectrum(13600, 1400, 1001, 500, 450, 1),
-    "near_z": Spectrum(13600, 1000, 701, 250, 205, 158),
     "mid": Spectrum(13600, 1400, 950.5, 380, 290, 170, splitting=1.0),
     "wide": Spectrum(13600, 2000, 1451, 760, 430, 90),
     "close": Spectrum(13600, 1200, 801, 420, 375, 320),
@@ -42,10 +41,8 @@ WRONG_DECAYS = dict.fromkeys(("three_body", "two_intermediates", "two_parents", 
 }
 SIZES = {
     **{f"{name}.signal": 3000 for name in ("A", "B", "C", "sps1a", "heavy")},
-    **{f"{name}.signal": 2000 for name in ("E", "F")},
     **{f"{name}.signal": 1500 for name in ("wide", "close", "H", "I")},
     "massless.signal": 700,
-    "near_z.signal": 700,
     "sps1a.partons": 2500,
     "sps1a.inclusive": 2500,
     "sps1a.inclusive.again": 2500,

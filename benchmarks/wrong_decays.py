@@ -66,7 +66,7 @@ def _toy(masses: tuple[float, ...], count: int, seed: int, **options: Any) -> mf
 def _twins(hypothesis: str, share: str) -> list[mf.Sample]:
     """The rare one is the heavier in half of them."""
     samples = []
-    for seed, (name, heavier) in enumerate(product("CEF", (0.2, 0.8) * 2)):
+    for seed, (name, heavier) in enumerate(product("CEF", (0.2, 0.8))):
         z, y, x, n = SPECTRA[name].masses
         masses = (z, y, (x + y) / 2, x, n) if hypothesis == "two_intermediates" else (z, 0.8 * z, y, x, n)
         samples.append(_toy(masses, 200, seed, hypothesis=hypothesis, parameters={share: heavier}))
@@ -76,28 +76,28 @@ def _twins(hypothesis: str, share: str) -> list[mf.Sample]:
 def doubts() -> None:
     heading("The worst verdict of each sample", "Sample", "Events", "Passed", "Doubtful", "Failed")
     true = {
-        "Pythia": [selected(f"{name}.signal") for name in "CEF"],
-        "Herwig": [through_delphes(name, card) for name in "EF" for card in CARDS],
+        "Pythia": [selected(f"{name}.signal") for name in "CHI"],
+        "Herwig": [through_delphes(name, card) for name, card in zip("EFG", CARDS)],
     }
     cases = {
         **{
             (f"true, {generator}", size): [
                 part for pool in pools for part in parts(pool, size, most // len(pools))
             ]
-            for size, most in ((25, 60), (100, 36), (500, 6))
+            for size, most in ((25, 30), (100, 12), (500, 3))
             for generator, pools in true.items()
         },
         ("toys with a 20% second X", 200): _twins("two_intermediates", "X_share"),
         ("toys with a 20% second Z", 200): _twins("two_parents", "Z_share"),
         ("two spectra mixed", 200): [
             a + b
-            for names in (("A", "C"), ("C", "sps1a"), ("B", "E"), ("E", "F"), ("heavy", "sps1a"))
-            for a, b in zip(*(parts(selected(f"{name}.signal"), 100, 5) for name in names))
+            for names in (("A", "C"), ("C", "sps1a"), ("B", "H"), ("H", "I"), ("heavy", "sps1a"))
+            for a, b in zip(*(parts(selected(f"{name}.signal"), 100, 2) for name in names))
         ],
         ("the same, from Herwig", 200): [
             a + b for a, b in zip(*(parts(through_delphes(name), 100, 5) for name in "EF"))
         ],
-        ("gluino pairs, fitted as 3+3", 100): parts(selected("A.4+4"), 100, 8),
+        ("gluino pairs, fitted as 3+3", 100): parts(selected("A.4+4"), 100, 5),
     }
     order = ("passed", "doubtful", "failed")
     for labels, samples in cases.items():

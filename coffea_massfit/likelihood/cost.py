@@ -132,7 +132,7 @@ class Likelihood(SmoothCost):
         return self.of_category(self.category.with_mixture(backgrounds=backgrounds))
 
     def with_few_lost_jets(self) -> Self:
-        """For comparing decays. A narrow Z that may give up most jets would fit those of any decay."""
+        """For comparing decays. If most jets may count as lost, a narrow Z fits the jets of any decay."""
         most_lost = max(_FEW_LOST, self.setup.recipe.detector.lost_jet)
         return self.of_category(self.category.with_mixture(most_lost=most_lost))
 

@@ -40,10 +40,9 @@ class Category:
 
     Examples:
         >>> import coffea_massfit as mf
-        >>> first, second = (mf.generate((540, 177, 143, 96), 20, seed=k, smearing=0.03).sample() for k in (1,
-        2))
-        >>> result = mf.fit({"2017": mf.Category(first, uncertainties={"jet_scale:2017": 0.02}), "2018":
-        second})
+        >>> sample = mf.generate((540, 177, 143, 96), 40, smearing=0.03).sample()
+        >>> first = mf.Category(sample[:20], uncertainties={"jet_scale:2017": 0.02})
+        >>> result = mf.fit({"2017": first, "2018": sample[20:]})
         >>> result.n_events, result.categories["2018"].n_events
         (40, 20)
     """
