@@ -35,8 +35,8 @@ def _left_in_cgroups() -> Iterator[int]:
         if controllers and "memory" not in controllers.split(","):
             continue
         mount, limit, usage = _VERSION_1 if controllers else _VERSION_2
-        own = Path(place.lstrip("/"))
-        for folder in (_CGROUPS / mount / part for part in (own, *own.parents)):
+        path = Path(place.lstrip("/"))
+        for folder in (_CGROUPS / mount / part for part in (path, *path.parents)):
             with suppress(OSError, ValueError):  # "max" is no limit
                 left = int((folder / limit).read_text()) - int((folder / usage).read_text())
                 stat = dict(row.split() for row in (folder / "memory.stat").read_text().splitlines())

@@ -90,7 +90,7 @@ def run(arguments: Namespace) -> None:
         if arguments.expected:
             jobs = planning.one_experiment(settings, arguments.seed)
             drawn, _ = next(iter(jobs.values()))
-            _save({name: own.sample for name, own in drawn.items()}, targets, results, steps)
+            _save({name: category.sample for name, category in drawn.items()}, targets, results, steps)
             results.fill(jobs)
             return
         for name, own in categories.items():
@@ -109,7 +109,11 @@ def run(arguments: Namespace) -> None:
                     options["constraints"].append(edge)
             results.fill(
                 jobs,
-                [about(name, said) for name, own in samples.items() for said in history_of(own).warnings],
+                [
+                    about(name, said)
+                    for name, sample in samples.items()
+                    for said in history_of(sample).warnings
+                ],
             )
 
 

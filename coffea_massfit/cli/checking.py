@@ -52,7 +52,9 @@ def check_fits(settings: SettingsFile) -> Fits:
     require_jet_scale(settings.fit.jet_scale_uncertainty)
     Labels(display_names(settings))
     for given in fits.values():
-        options = Options(**{own.name: given[own.name] for own in fields(Options) if own.name in given})
+        options = Options(
+            **{field.name: given[field.name] for field in fields(Options) if field.name in given}
+        )
         further = {name: given.get(name) for name in ("backgrounds", "uncertainties")}
         cost, decay = options.cost_type(recipe, **further), options.decay(recipe)
         nuisances = read_nuisances(further["uncertainties"])
@@ -87,9 +89,9 @@ def check_studies(settings: SettingsFile, fits: Fits) -> None:
 
 def check_analysis(categories: Mapping[str, SettingsFile]) -> None:
     """Both of the above, for each category."""
-    for name, own in categories.items():
+    for name, category in categories.items():
         with naming(name):
-            check_studies(own, check_fits(own))
+            check_studies(category, check_fits(category))
 
 
 def _warn(message: str) -> None:

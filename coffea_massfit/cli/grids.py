@@ -41,7 +41,9 @@ def _names(entry: SimulationSettings, settings: SettingsFile) -> list[str]:
 
     files = expand(entry.files)
     found = {
-        name for own in files for name in inspect_file(own.path, own.tree or settings.ntuple.tree).mass_points
+        name
+        for file in files
+        for name in inspect_file(file.path, file.tree or settings.ntuple.tree).mass_points
     }
     if not found:
         raise SettingsError(

@@ -95,7 +95,7 @@ def load_settings(arguments: Namespace) -> SettingsFile:
     )
     if "category" in flags:
         return settings.by_category()[
-            choose("category", flags["category"], [own.name for own in settings.categories])
+            choose("category", flags["category"], [category.name for category in settings.categories])
         ]
     return settings
 
@@ -178,7 +178,7 @@ def fit_arguments(settings: FitSettings, topology: Topology, backgrounds: Sequen
 def fit_jobs(samples: Mapping[str, Sample], fits: Mapping[str, Fits]) -> Jobs:
     """From each category's sample and its own ``fit_arguments``."""
     jobs, first = Jobs(), next(iter(fits.values()))
-    if len({tuple(own) for own in fits.values()}) > 1:
+    if len({tuple(fit) for fit in fits.values()}) > 1:
         raise SettingsError("the categories' calibrations are for different methods")
     for method, options in first.items():
         categories = {

@@ -45,7 +45,9 @@ class Signal(NamedTuple):
 def luminosity_of(settings: SettingsFile, point: SimulationSettings) -> float | None:
     """That of one category in 1/fb, wherever its settings give it."""
     given = {"the signal": point.luminosity, "[report]": settings.report.luminosity}
-    given |= {f"the background {own.name!r}": own.luminosity for own in settings.backgrounds}
+    given |= {
+        f"the background {background.name!r}": background.luminosity for background in settings.backgrounds
+    }
     stated = {what: luminosity for what, luminosity in given.items() if luminosity}
     if len(set(stated.values())) > 1:
         listed = ", ".join(f"{luminosity:g}/fb for {what}" for what, luminosity in stated.items())
@@ -57,7 +59,7 @@ def _signal(settings: SettingsFile) -> Signal:
     point = next(
         (
             own
-            for own in sorted(mass_points(settings), key=lambda own: not own.cross_section)
+            for own in sorted(mass_points(settings), key=lambda entry: not entry.cross_section)
             if own.cross_section or own.luminosity
         ),
         None,
@@ -81,14 +83,14 @@ def _signal(settings: SettingsFile) -> Signal:
 def _planned(settings: SettingsFile) -> tuple[dict[str, Signal], Jobs]:
     """Each category's signal, and the settings' fits with that signal in the place of the data."""
     categories, signals = settings.by_category(), {}
-    for name, own in categories.items():
+    for name, category in categories.items():
         with naming(name):
             terminal.say_category(name)
-            signals[name] = _signal(own)
-    if len({own.masses for own in signals.values()}) > 1:
+            signals[name] = _signal(category)
+    if len({signal.masses for signal in signals.values()}) > 1:
         raise mf.SettingsError("the categories' signals must have the same masses")
     return signals, fit_jobs(
-        {name: own.sample for name, own in signals.items()}, simulation.prepared_fits(categories)
+        {name: signal.sample for name, signal in signals.items()}, simulation.prepared_fits(categories)
     )
 
 
@@ -97,17 +99,17 @@ def one_experiment(settings: SettingsFile, seed: int) -> Jobs:
     require_count(seed, "--seed", 0)
     signals, jobs = _planned(settings)
     (planned, quoted), masses = next(iter(jobs.values())), next(iter(signals.values())).masses
-    counts = {name: own.n_expected for name, own in signals.items()}
+    counts = {name: signal.n_expected for name, signal in signals.items()}
     drawn, measured = next(pseudo_experiments(planned, masses, counts, seed, quoted))
 
-    def redrawn(name: str, own: mf.Category) -> mf.Category:
+    def redrawn(name: str, category: mf.Category) -> mf.Category:
         return replace(
-            own, sample=drawn[name].sample, backgrounds=own.backgrounds and drawn[name].backgrounds
+            category, sample=drawn[name].sample, backgrounds=category.backgrounds and drawn[name].backgrounds
         )
 
     return {
         method: (
-            {name: redrawn(name, own) for name, own in events.items()},
+            {name: redrawn(name, planned) for name, planned in events.items()},
             options | {"constraints": measured["constraints"]},
         )
         for method, (events, options) in jobs.items()
@@ -117,7 +119,8 @@ def one_experiment(settings: SettingsFile, seed: int) -> Jobs:
 def _scaled(category: mf.Category, factor: float) -> mf.Category:
     """At so many times the luminosity."""
     backgrounds = [
-        replace(own, expected=own.expected and own.expected * factor) for own in category.backgrounds
+        replace(background, expected=background.expected and background.expected * factor)
+        for background in category.backgrounds
     ]
     return replace(category, backgrounds=backgrounds)
 
@@ -140,8 +143,8 @@ def expect(arguments: Namespace) -> None:
     signals, jobs = _planned(settings)
     method, (events, options) = next(iter(jobs.items()))
     planned, counts = (
-        sum(own.luminosity for own in signals.values()),
-        {name: own.n_expected for name, own in signals.items()},
+        sum(signal.luminosity for signal in signals.values()),
+        {name: signal.n_expected for name, signal in signals.items()},
     )
     plans, run = {}, settings.run
     with Steps() as steps:
@@ -150,7 +153,7 @@ def expect(arguments: Namespace) -> None:
             factor = luminosity / planned
             with terminal.progress_bar(f"Fitting for {luminosity:g}/fb") as update:
                 plans[luminosity] = mf.expect(
-                    {name: _scaled(own, factor) for name, own in events.items()},
+                    {name: _scaled(planned, factor) for name, planned in events.items()},
                     next(iter(signals.values())).masses,
                     signal={name: factor * count for name, count in counts.items()},
                     n_samples=arguments.samples,

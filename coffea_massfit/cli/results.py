@@ -77,7 +77,7 @@ class Results:
         if not simulation.to_calibrate(settings, options["method"]):
             return events
         with terminal.progress_bar("Counting the signal"):
-            plain = {name: replace(own, uncertainties=None) for name, own in events.items()}
+            plain = {name: replace(event, uncertainties=None) for name, event in events.items()}
             first = mf.fit(plain, **dict[str, Any](options, checks=False))
         self.clear()
         self._add("the masses", first.to_dict())
@@ -88,8 +88,8 @@ class Results:
             return events
         model, values, _ = first.live()
         sizes = {
-            own.name: part.signal_size(at)
-            for own, (part, at) in zip(model.cost.placings, model.cost.at(values))
+            placing.name: part.signal_size(at)
+            for placing, (part, at) in zip(model.cost.placings, model.cost.at(values))
         }
         with self._steps.optional("the calibration"):
             return simulation.calibrated(events, sizes, settings, first.method, self.folder, self._steps)
@@ -99,7 +99,7 @@ class Results:
         fit, ((events, quoted), *others) = self._settings.fit, jobs.values()
         # A declared jet scale is in the intervals, so its shift is given only on request.
         is_wanted = "jet_scale_uncertainty" in fit.model_fields_set or not any(
-            own.uncertainties for own in events.values()
+            event.uncertainties for event in events.values()
         )
         jet_scale = (
             fit.jet_scale_uncertainty if is_wanted and METHODS[quoted["method"]].is_probabilistic else None
@@ -114,7 +114,9 @@ class Results:
                 update(len(results), len(jobs))
                 with self._steps.optional(f"the fit by {options['method']}"):
                     results.append(mf.fit(own_events, **options))
-                    self._add("the masses", {"methods": {own.method: own.to_dict() for own in results}})
+                    self._add(
+                        "the masses", {"methods": {result.method: result.to_dict() for result in results}}
+                    )
         return results
 
     def _significance(self, result: mf.Result, n_toys: int) -> mf.Significance | None:
@@ -169,11 +171,11 @@ class Results:
     def _ranking(self, events: Categories, options: dict[str, Any]) -> list[mf.Result]:
         with self._steps.optional("the comparison of the hypotheses"):
             with terminal.progress_bar("Comparing the hypotheses"):
-                plain = {name: replace(own, calibration=None) for name, own in events.items()}
+                plain = {name: replace(event, calibration=None) for name, event in events.items()}
                 ranking = mf.compare(
                     plain, **{name: options[name] for name in _TO_COMPARE if name in options}
                 )
-            self._add("the hypotheses", {"hypotheses": [own.to_dict() for own in ranking]})
+            self._add("the hypotheses", {"hypotheses": [result.to_dict() for result in ranking]})
             terminal.show_ranking(ranking, Labels(self._names))
             return ranking
         return []

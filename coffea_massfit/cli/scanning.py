@@ -56,7 +56,7 @@ def _grid(categories: Mapping[str, SettingsFile]) -> dict[str, Point]:
     for name, settings in categories.items():
         with naming(name):
             if not settings.backgrounds or not all(
-                own.expected or own.luminosity for own in settings.backgrounds
+                background.expected or background.luminosity for background in settings.backgrounds
             ):
                 raise mf.SettingsError(NEEDS_BACKGROUNDS)
             decay = decay_named(settings.fit.hypothesis, settings.topology)
@@ -87,9 +87,9 @@ def _limit_at(scan: _Scan, point: Point) -> mf.Limit | str:
     try:
         read = {
             name: simulation.with_variations(
-                point[name], own.replace(run=own.run.replace(workers=1, scheduler=None))
+                point[name], settings.replace(run=settings.run.replace(workers=1, scheduler=None))
             )
-            for name, own in scan.settings.items()
+            for name, settings in scan.settings.items()
         }
         sources = dict.fromkeys(source for _, varied in read.values() for source in varied)
         return mf.limit(
@@ -112,7 +112,7 @@ def _fingerprint(point: Point) -> list[Any]:
     named = [file for entry in point.values() for file in entry.inputs]
     found = []
     with suppress(mf.InputError, OSError):  # the point's own turn names a file that is missing
-        paths = [Path(own.path) for own in expand(named) if not is_remote(own.path)]
+        paths = [Path(file.path) for file in expand(named) if not is_remote(file.path)]
         found = [[path.stat().st_size, path.stat().st_mtime_ns] for path in paths]
     return [[entry.model_dump(mode="json") for entry in point.values()], found]
 
@@ -127,21 +127,21 @@ def _finished(path: Path, digest: str) -> mf.Limit | None:
 
 def _scanned(scan: _Scan, grid: Mapping[str, Point], points: Series, steps: Steps) -> dict[str, mf.Limit]:
     """Each is written as soon as it is known, and taken from there by a later run."""
-    backgrounds = [own for category in scan.categories.values() for own in category.backgrounds]
-    samples = [own.sample for own in (*scan.categories.values(), *backgrounds)]
+    backgrounds = [background for category in scan.categories.values() for background in category.backgrounds]
+    samples = [category.sample for category in (*scan.categories.values(), *backgrounds)]
     samples += simulation.samples_in(
-        varied for own in backgrounds for varied in (own.variations or {}).values()
+        varied for background in backgrounds for varied in (background.variations or {}).values()
     )
     unused = {"run": {"workers", "scheduler", "chunksize"}, "simulation": True, "report": True, "limit": True}
     shared = simulation.digest_of(
         samples,
-        [own.model_dump(mode="json", exclude=unused) for own in scan.settings.values()],  # type: ignore[arg-type]
+        [settings.model_dump(mode="json", exclude=unused) for settings in scan.settings.values()],  # type: ignore[arg-type]
         [
-            own.calibration.describe()
-            for own in scan.categories.values()
-            if isinstance(own.calibration, mf.Calibration)
+            category.calibration.describe()
+            for category in scan.categories.values()
+            if isinstance(category.calibration, mf.Calibration)
         ],
-        [own.expected for own in backgrounds],
+        [background.expected for background in backgrounds],
         scan.options,
     )
     digests = {label: simulation.digest_of([], shared, _fingerprint(point)) for label, point in grid.items()}
@@ -214,7 +214,7 @@ def limit(arguments: Namespace) -> None:
     with Steps() as steps, ExitStack() as stack:
         fits = simulation.prepared_fits(by_name)
         if arguments.expected:
-            samples = {name: own["likelihood"]["backgrounds"][0].sample[:0] for name, own in fits.items()}
+            samples = {name: fit["likelihood"]["backgrounds"][0].sample[:0] for name, fit in fits.items()}
         else:
             samples = stack.enter_context(selected_categories(settings, sample_files(settings, folder)))
         categories, _ = fit_jobs(samples, fits)["likelihood"]

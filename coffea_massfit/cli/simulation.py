@@ -82,7 +82,9 @@ def read_simulation(files: Sequence[str], settings: SettingsFile, model: str | N
     """Saved samples, or ntuples under the settings' cuts; of one mass point, if ``model`` names it."""
     if paths := _saved_samples(files):
         sample = mf.merge(map(mf.Sample.load, paths))
-        if model and not all(own.model and model.endswith(own.model) for own in history_of(sample).sources):
+        if model and not all(
+            source.model and model.endswith(source.model) for source in history_of(sample).sources
+        ):
             raise mf.SettingsError(f"{paths[0]} was not selected with model = {model!r}; name the ntuples")
         if keys := list(_differences(sample, settings, DATA_ONLY)):
             terminal.say(
@@ -99,15 +101,18 @@ def with_variations(entry: Simulated, settings: SettingsFile) -> tuple[mf.Sample
     """An entry's sample, which keeps the weights that its variations name; and those variations."""
     wanted = [
         *settings.ntuple.varied_weights,
-        *(name for own in entry.varied.values() for name in own.weights),
+        *(name for variation in entry.varied.values() for name in variation.weights),
     ]
     keeping = settings.replace(ntuple=settings.ntuple.replace(varied_weights=list(dict.fromkeys(wanted))))
     return read_simulation(entry.files, keeping, entry.model), {
         name: mf.Variation(
-            [*(read_simulation([file], settings, entry.model) for file in own.files), *own.weights],
-            own.combine,
+            [
+                *(read_simulation([file], settings, entry.model) for file in variation.files),
+                *variation.weights,
+            ],
+            variation.combine,
         )
-        for name, own in entry.varied.items()
+        for name, variation in entry.varied.items()
     }
 
 
@@ -126,7 +131,9 @@ def digest_of(samples: Iterable[mf.Sample], *others: Any) -> str:
 
 
 def samples_in(variations: Iterable[mf.Variation]) -> list[mf.Sample]:
-    return [member for own in variations for member in own.members if isinstance(member, mf.Sample)]
+    return [
+        member for variation in variations for member in variation.members if isinstance(member, mf.Sample)
+    ]
 
 
 def _background(given: BackgroundSettings, settings: SettingsFile) -> mf.Background:
@@ -138,7 +145,7 @@ def _background(given: BackgroundSettings, settings: SettingsFile) -> mf.Backgro
 
 
 def backgrounds_of(settings: SettingsFile) -> list[mf.Background]:
-    if len({own.luminosity for own in settings.backgrounds} - {None}) > 1:
+    if len({background.luminosity for background in settings.backgrounds} - {None}) > 1:
         terminal.say("Warning: the backgrounds are given for different luminosities.", "yellow")
     found = [_background(given, settings) for given in settings.backgrounds]
     for own in found:
@@ -209,9 +216,12 @@ def _calibration_for(
     options: dict[str, Any] = {"method": method, "size": size, "n_samples": fit.calibration_fits}
     digest = digest_of(
         [*samples, *(sample for own in varied for sample in samples_in(own.values()))],
-        [own.describe() for own in backgrounds],
+        [background.describe() for background in backgrounds],
         [
-            [point.masses, {name: [own.combine, own.weights] for name, own in point.varied.items()}]
+            [
+                point.masses,
+                {name: [variation.combine, variation.weights] for name, variation in point.varied.items()},
+            ]
             for point in points
         ],
         [options, fit.identical, fit.tie, fit.spin, fit.use_weights],

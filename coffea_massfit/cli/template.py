@@ -101,7 +101,7 @@ def _categories(inputs: Sequence[Input], has_eras: bool) -> Iterator[str]:
 
     If the file ``has_eras``, those that are known set their b tag.
     """
-    metadata = [{str(key).lower(): value for key, value in own.metadata.items()} for own in inputs]
+    metadata = [{str(key).lower(): value for key, value in file.metadata.items()} for file in inputs]
     key = next((key for key in ("year", "era") if all(own.get(key) for own in metadata)), None)
     datasets = defaultdict[str, dict[str, None]](dict)
     for item, own in zip(inputs, metadata if key else ()):
@@ -121,7 +121,7 @@ def init(arguments: Namespace) -> None:
     first, *others = expand(arguments.file)
     # --force is for a settings file of the user's own, and for nothing else.
     kind = None if target.suffix.lower() == ".toml" else "settings file"
-    require_writable(target, kind, [arguments.file, *(own.path for own in (first, *others))])
+    require_writable(target, kind, [arguments.file, *(file.path for file in (first, *others))])
     layout = inspect_file(first.path, arguments.tree or first.tree)
     points = set(layout.mass_points)
     for other in others if points else ():  # the files of a grid differ in their flags

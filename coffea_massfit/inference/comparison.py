@@ -37,7 +37,11 @@ def _scores(fits: Sequence[tuple[Objective, Array]]) -> Array:
     n_signal = max(model.cost.signal_size(values) for model, values in fits)
     scores = []
     for model, values in fits:
-        cost = model.cost.each(lambda own: own.with_few_lost_jets()) if has_likelihood(model) else model.cost
+        cost = (
+            model.cost.each(lambda likelihood: likelihood.with_few_lost_jets())
+            if has_likelihood(model)
+            else model.cost
+        )
         alone = model.changed(cost=cost, constraints=()).at(values[None])[0]
         scores.append(alone + cost.decay.penalty(values, n_signal))
     return np.array(scores)

@@ -185,13 +185,13 @@ class Located(NamedTuple):
 def with_calibrations(categories: Mapping[str, Category], options: Options) -> dict[str, Category]:
     """Each with its calibration read and checked, and with the detector that this gives."""
     method, found = cost_type_of(categories, options).name, dict(categories)
-    for name, own in categories.items():
+    for name, category in categories.items():
         with naming(name):
-            topology = options.decay(recipe_of(own.sample)).topology
-            if (calibration := read_calibration(own.calibration, method, topology)) is not None:
-                require_counted_once(own.uncertainties or {}, varied_effects(calibration))
-                detector = calibrated_detector(calibration, own.detector, own.sample.detector)
-                found[name] = replace(own, calibration=calibration, detector=detector)
+            topology = options.decay(recipe_of(category.sample)).topology
+            if (calibration := read_calibration(category.calibration, method, topology)) is not None:
+                require_counted_once(category.uncertainties or {}, varied_effects(calibration))
+                detector = calibrated_detector(calibration, category.detector, category.sample.detector)
+                found[name] = replace(category, calibration=calibration, detector=detector)
     return found
 
 
@@ -260,7 +260,9 @@ def finish(located: Located, *, is_rough: bool = False) -> Result:
     ]
     for name, shifts in zip(categories, varied):
         noisy = (
-            noise_note(label, own, model.cost.decay.masses) for label, own in shifts.items() if own.is_noise
+            noise_note(label, shift, model.cost.decay.masses)
+            for label, shift in shifts.items()
+            if shift.is_noise
         )
         findings += [Finding(about(name, note)) for note in noisy]
     recorded = provenance(categories, model, located.options, located.start, varied) | {

@@ -143,8 +143,11 @@ def _terms(model: Objective, axes: Array | None) -> Iterator[_Term]:
     def of_constraint(alone: Objective, values: Array) -> Array:
         return np.asarray(alone.constraint_scale * (alone.pulls(values) ** 2).sum(axis=1))
 
-    def of_prior(own: Parameter, values: Array) -> Array:
-        return np.asarray(((values[:, model.parameters.names.index(own.name)] - own.start) / own.sigma) ** 2)
+    def of_prior(parameter: Parameter, values: Array) -> Array:
+        return np.asarray(
+            ((values[:, model.parameters.names.index(parameter.name)] - parameter.start) / parameter.sigma)
+            ** 2
+        )
 
     yield _Term(model, model.cost, axes, 1.0)
     for place, constraint in enumerate(model.constraints):

@@ -80,6 +80,7 @@ def predict(result: Result, n_events: int = _EVENTS, *, seed: int = 0) -> Any:
     """
     drawn = predicted(result, require_count(n_events, "n_events"), seed)
     samples = {
-        own.name: _anonymous(one.sample, seed) for own, one in zip(result.live().model.cost.placings, drawn)
+        placing.name: _anonymous(one.sample, seed)
+        for placing, one in zip(result.live().model.cost.placings, drawn)
     }
     return samples.get(PLAIN, samples)

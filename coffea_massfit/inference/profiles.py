@@ -249,14 +249,14 @@ def _yield_scan(result: Result, name: str) -> Callable[[float], float]:
         if name in members.terms:
             scans.append((members.components(), list(members.terms).index(name), unit))
     fitted = [components.fit() for components, _, _ in scans]
-    sizes = np.array([own.sizes[place] / unit for own, (_, place, unit) in zip(fitted, scans)]) + 1e-9
+    sizes = np.array([yields.sizes[place] / unit for yields, (_, place, unit) in zip(fitted, scans)]) + 1e-9
 
     def rise(value: float) -> float:
         """The categories keep their shares of the yield."""
         held = zip(scans, value * sizes / sizes.sum())
-        return sum(own.fit({place: size * unit}).cost for (own, place, unit), size in held) - sum(
-            own.cost for own in fitted
-        )
+        return sum(
+            components.fit({place: size * unit}).cost for (components, place, unit), size in held
+        ) - sum(yields.cost for yields in fitted)
 
     return rise
 

@@ -30,7 +30,7 @@ def _of_category(
         recipe_of(sample).model_copy(update={"detector": setup.recipe.detector}),
     )
     described = calibration.describe() if isinstance(calibration, Calibration) else None
-    variations = {name: own.model_dump(mode="json") for name, own in varied.items()}
+    variations = {name: shift.model_dump(mode="json") for name, shift in varied.items()}
     return {
         "version": __version__,
         "settings": recipe.model_dump(mode="json"),
@@ -39,7 +39,7 @@ def _of_category(
             "use_weights": category.use_weights,
             "uncertainties": dict(category.uncertainties or {}),
             "backgrounds": [background.describe() for background in setup.backgrounds],
-            "own_models": [*own_classes(recipe.detector), *(own.name for own in setup.densities)],
+            "own_models": [*own_classes(recipe.detector), *(density.name for density in setup.densities)],
         },
         "calibration": described,
         "variations": (described or {}).get("variations", {}) | variations,
@@ -56,9 +56,9 @@ def _joined(parts: Mapping[str, Any]) -> dict[str, Any]:
     """What holds for all categories. The settings are the first one's, and the calibration the worst."""
     records, (first, *_) = parts.values(), parts.values()
     counts = {key: Counter[str]() for key in ("cutflow", "dropped")}
-    for own in records:
+    for record in records:
         for key, total in counts.items():
-            total.update(own[key])
+            total.update(record[key])
     calibrations = [own["calibration"] for own in records]
     options = {
         key: [item for own in records for item in own["options"][key]]

@@ -114,7 +114,9 @@ def _refitted(result: Result, model: Objective[Likelihood], axes: Array) -> Resu
     )
     steps[: space.n_mass_axes, : space.n_mass_axes] = axes
     if PARTICLE_SHARE_NAME in space.names:  # it may lie at either end, so scan it first
-        axis = space.n_mass_axes + [own.name for own in space.free_others].index(PARTICLE_SHARE_NAME)
+        axis = space.n_mass_axes + [parameter.name for parameter in space.free_others].index(
+            PARTICLE_SHARE_NAME
+        )
         line = np.tile(point, (3, 1))
         line[:, axis] = 0.1, 0.5, 0.9
         point, steps[axis, axis] = (
@@ -134,7 +136,9 @@ def _refitted(result: Result, model: Objective[Likelihood], axes: Array) -> Resu
         derived=derived,
         derived_covariance=None,
         breakdown={},
-        parameters={own.name: Estimate(float(values[space.names.index(own.name)])) for own in decay.shapes},
+        parameters={
+            shape.name: Estimate(float(values[space.names.index(shape.name)])) for shape in decay.shapes
+        },
         cost=found.value,
         events=model.event_fits(values),
         posterior=None,

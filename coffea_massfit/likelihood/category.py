@@ -45,8 +45,8 @@ class Category:
         for (_, weights, setup), (events, pool, shaping) in zip(inputs, prepared):
             signal = SignalDensity(events, setup.decay, "exact", setup.nuisances, setup.threads)
             backgrounds: tuple[Component, ...] = (
-                *(Simulated.beside(own, signal) for own in setup.backgrounds),
-                *(Analytic(own, is_declared=True) for own in setup.densities),
+                *(Simulated.beside(background, signal) for background in setup.backgrounds),
+                *(Analytic(density, is_declared=True) for density in setup.densities),
                 *map(Analytic, BUILT_IN),
                 SoftEvents.fitted(pool, shaping, events.reference.accepted.least_met),
             )
@@ -80,7 +80,9 @@ class Category:
         """The same events under another hypothesis."""
         changed, before = self.with_signal(decay=decay), self.mixture.backgrounds
         backgrounds = (
-            before if decay.name == self.signal.decay.name else tuple(own.for_other_decay() for own in before)
+            before
+            if decay.name == self.signal.decay.name
+            else tuple(component.for_other_decay() for component in before)
         )
         return changed if backgrounds == before else changed.with_mixture(backgrounds=backgrounds)
 
@@ -108,7 +110,9 @@ class Category:
             jet_energy = self.signal.jet_energy(values) * float(source[1].sum() >= FEWEST_SIGNAL + 1)
         changed = self.with_events(events.against(reference), self.weights)
         return changed.with_mixture(
-            backgrounds=tuple(own.learned(changed.signal, values) for own in self.mixture.backgrounds),
+            backgrounds=tuple(
+                background.learned(changed.signal, values) for background in self.mixture.backgrounds
+            ),
             jet_energy=jet_energy,
         )
 

@@ -124,10 +124,10 @@ class Likelihood(SmoothCost):
         """
         shape = learn_shape(sample, self.category.signal, values)
         backgrounds = tuple(
-            replace(own, shape=shape, factor=factor * own.factor)
-            if isinstance(own, Simulated) and own.name == name
-            else own
-            for own in self.category.mixture.backgrounds
+            replace(background, shape=shape, factor=factor * background.factor)
+            if isinstance(background, Simulated) and background.name == name
+            else background
+            for background in self.category.mixture.backgrounds
         )
         return self.of_category(self.category.with_mixture(backgrounds=backgrounds))
 
@@ -159,21 +159,21 @@ class Likelihood(SmoothCost):
         cls, categories: Sequence[tuple[Self, Array]], like: Sequence[Self] | None = None
     ) -> Sequence[Self]:
         quick = [(cost.near(values).category, values) for cost, values in categories]
-        members = [] if like else [own.members(values, 1 / len(quick)) for own, values in quick]
+        members = [] if like else [category.members(values, 1 / len(quick)) for category, values in quick]
         learned = [
-            (own.learned(values, like[k].category if like else topped_up(members, k)), values)
-            for k, (own, values) in enumerate(quick)
+            (category.learned(values, like[k].category if like else topped_up(members, k)), values)
+            for k, (category, values) in enumerate(quick)
         ]
         if len(quick) > 1:  # a small category cannot tell its own shares of lost jets and chains
-            states = np.array([own.membership(values).state for own, values in quick])
+            states = np.array([category.membership(values).state for category, values in quick])
             common = tuple(
                 np.average(states[:, :SIGNAL_LIKE], axis=0, weights=states[:, SIGNAL_LIKE]).tolist()
             )
             shares = like[0].category.mixture.shares if like else common
-            learned = [(own.with_mixture(shares=shares), values) for own, values in learned]
+            learned = [(category.with_mixture(shares=shares), values) for category, values in learned]
         return [
-            replace(cost, category=own, learned_at=values).at_level(cost.category.signal.level)
-            for (cost, values), own in zip(categories, with_shared_yields(learned))
+            replace(cost, category=category, learned_at=values).at_level(cost.category.signal.level)
+            for (cost, values), category in zip(categories, with_shared_yields(learned))
         ]
 
     def stored(self) -> dict[str, Any]:
@@ -208,8 +208,12 @@ class Likelihood(SmoothCost):
     def clearings(self, values: Array) -> Iterator[Self]:
         counts = self.category.membership(values).counts()
         size = max(counts["signal"] / self.weights.mean(), FEWEST_SIGNAL)
-        for own in (own for own in self.category.mixture.backgrounds if counts[own.name] > counts["signal"]):
-            if (rows := own.clearing(self.category.events, size)) is not None:
+        for component in (
+            background
+            for background in self.category.mixture.backgrounds
+            if counts[background.name] > counts["signal"]
+        ):
+            if (rows := component.clearing(self.category.events, size)) is not None:
                 yield self.take(rows)
 
     @cached_property
@@ -238,7 +242,9 @@ class Likelihood(SmoothCost):
         members, mixture = self.category.membership(values), self.category.mixture
         yields = fitted_yields(mixture, members)
         common = {
-            own.name: own.common_error * yields[own.name][0] for own in mixture.backgrounds if own.is_declared
+            background.name: background.common_error * yields[background.name][0]
+            for background in mixture.backgrounds
+            if background.is_declared
         }
         return Composition(members.fractions(), yields, common)
 

@@ -33,7 +33,7 @@ def fitted_yields(mixture: Mixture, members: Membership) -> dict[str, tuple[floa
     components, unit = members.components(), weight_per_event(mixture.weights)
     best, declared, found = (
         components.fit(),
-        {own.name: own for own in mixture.backgrounds if own.is_declared},
+        {background.name: background for background in mixture.backgrounds if background.is_declared},
         {},
     )
     for place, (name, count) in enumerate(members.counts().items()):

@@ -36,11 +36,13 @@ class Mixture:
     def arrays(self) -> MixtureArrays:
         """What the kernel reads."""
         events, weights = self.events, self.weights
-        fixed = np.array([own.ratios(events) for own in self.backgrounds])
+        fixed = np.array([background.ratios(events) for background in self.backgrounds])
         fixed *= events.rows.by_event(softness(events.rows, self.jet_energy))
-        factors = [found for own in self.backgrounds if (found := own.like_signal(events)) is not None]
+        factors = [
+            found for background in self.backgrounds if (found := background.like_signal(events)) is not None
+        ]
         like_signal = np.reshape(factors, (len(factors), len(events.rows.owner), CASES))
-        priors = np.array([own.prior(weights) for own in self.backgrounds])
+        priors = np.array([background.prior(weights) for background in self.backgrounds])
         yields = Components.free(np.vstack([np.ones(len(weights)), fixed]), weights).fit(steps=10).sizes
         yields[: 1 + len(factors)] += 0.05 * weights.sum()
         yields[1:] = np.where(priors[:, 0] > 0, priors[:, 0] / np.maximum(priors[:, 1], 1e-300), yields[1:])
@@ -64,5 +66,5 @@ class Mixture:
         """Each event's shares in the components, for the signal's ``ratios[row, case]``."""
         _, states, _, by_case, backgrounds = fit_mixtures(ratios[None], tuple(self.arrays))
         return Membership(
-            self.arrays, [own.name for own in self.backgrounds], states[0], by_case, backgrounds
+            self.arrays, [background.name for background in self.backgrounds], states[0], by_case, backgrounds
         )

@@ -19,10 +19,10 @@ from coffea_massfit.sample.weights import weight_per_event
 _TRIED, _FINE = np.linspace(-5, 5, 11), np.linspace(-5, 5, 2001)
 
 
-def _evidence(category: Category, values: Array, own: Simulated) -> Array:
+def _evidence(category: Category, values: Array, entry: Simulated) -> Array:
     """A category's −2 ln L at each θ of the fine grid."""
-    members, background = category.membership(values), own.background
-    components, place = members.components(), list(members.terms).index(own.name)
+    members, background = category.membership(values), entry.background
+    components, place = members.components(), list(members.terms).index(entry.name)
     free = components._replace(
         priors=components.priors * (np.arange(len(components.priors)) != place)[:, None]
     )
@@ -48,7 +48,7 @@ def with_shared_yields(fitted: Sequence[tuple[Category, Array]]) -> list[Categor
             if isinstance(own, Simulated) and own.background.uncertainty:
                 holders[own.name].append((k, own))
     for shared in (shared for shared in holders.values() if len(shared) > 1):
-        costs = np.array([_evidence(*fitted[k], own) for k, own in shared])
+        costs = np.array([_evidence(*fitted[k], entry) for k, entry in shared])
         _, left = _moments(total := costs.sum(axis=0))
         for (k, own), cost in zip(shared, costs):
             (mean, spread), size = _moments(total - cost), own.background.uncertainty

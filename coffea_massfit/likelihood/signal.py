@@ -51,8 +51,10 @@ class SignalDensity:
     @cached_property
     def quadrature(self) -> Quadrature:
         """The decay's own for this ``level``."""
-        own = self.decay.quadratures
-        found: Quadrature = getattr(own.sharpened() if self.events.is_sharp else own, self.level)
+        quadratures = self.decay.quadratures
+        found: Quadrature = getattr(
+            quadratures.sharpened() if self.events.is_sharp else quadratures, self.level
+        )
         return found
 
     @property

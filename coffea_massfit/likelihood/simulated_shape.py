@@ -34,8 +34,9 @@ _SOFTNESS = 3  # fits the dileptons of chains through taus; 2 and 4 do as well
 class Shape(NamedTuple):
     """``spectrum`` is a density in ln m², which has the share ``trust`` beside the standard one.
 
-    ``shares`` are those of the standard kinds, of the cases with two chains, of the same with a softer
-    dilepton, and of one chain with its jet found and lost. ``signal`` is what "softer" is measured against.
+    ``shares`` are those of the standard kinds, of the signal's terms with two chains, of the same with a
+    softer dilepton, and of one chain with its jet found and lost. ``signal`` is what "softer" is measured
+    against.
     """
 
     shares: Array

@@ -61,7 +61,7 @@ class Misfit(NamedTuple):
     @classmethod
     def pooled(cls, parts: Sequence["Misfit"]) -> "Misfit":
         """That of several categories together."""
-        dileptons = tuple(own for part in parts for own in part.dileptons)
+        dileptons = tuple(dilepton for part in parts for dilepton in part.dileptons)
         sizes = [weights.sum() + 1e-100 for _, _, weights in dileptons]
         return cls(dileptons, *np.average([part[1:] for part in parts], axis=0, weights=sizes).tolist())
 
@@ -81,7 +81,7 @@ class Misfit(NamedTuple):
         Kolmogorov's test hardly feels a narrow bump.
         """
         masses = [np.sqrt(m2[:, model.leptonic].T) for model, m2, _ in self.dileptons]
-        edges = round_edges(np.concatenate([own.ravel() for own in masses]))
+        edges = round_edges(np.concatenate([mass.ravel() for mass in masses]))
         seen, expected = np.zeros((2, len(edges) - 1))
         for (model, _, weights), own in zip(self.dileptons, masses):
             below = model.shares_below(np.tile(edges[1:-1, None] ** 2, 2))
@@ -167,7 +167,7 @@ class Cost(ABC):
     @classmethod
     def together(cls, categories: Sequence[Inputs]) -> Sequence[Self]:
         """The costs of one fit's ``categories``."""
-        return [cls.build(*own) for own in categories]
+        return [cls.build(*category) for category in categories]
 
     @classmethod
     @abstractmethod

@@ -71,7 +71,7 @@ class Summed(Generic[OfEvents]):
 
     def at(self, values: Array) -> list[tuple[OfEvents, Array]]:
         """Each category's cost, with these true ``values`` as its events see them."""
-        return [(part, own.apparent(values)) for part, own in zip(self.parts, self.placings)]
+        return [(part, placing.apparent(values)) for part, placing in zip(self.parts, self.placings)]
 
     def with_parts(self, parts: Sequence[Other]) -> "Summed[Other]":
         """With these costs of the same categories; itself, if they are its own."""
@@ -84,7 +84,7 @@ class Summed(Generic[OfEvents]):
 
     def distorted(self, distortions: Sequence[Distortion | None]) -> Self:
         """With one of these for each category."""
-        placings = (Placing(own.name, new) for own, new in zip(self.placings, distortions))
+        placings = (Placing(placing.name, new) for placing, new in zip(self.placings, distortions))
         return replace(self, placings=tuple(placings))
 
     def __call__(self, values: Array) -> Array:
@@ -155,7 +155,7 @@ class Summed(Generic[OfEvents]):
         """Each event's term and best reconstruction."""
         fits = [vars(part.events(own)) for part, own in self.at(values)]
         known = (name for name, column in fits[0].items() if column is not None)
-        return EventFits(**{name: np.concatenate([own[name] for own in fits]) for name in known})
+        return EventFits(**{name: np.concatenate([fit[name] for fit in fits]) for name in known})
 
     def signal_size(self, values: Array) -> float:
         """The effective number of events that are signal."""
@@ -166,13 +166,15 @@ class Summed(Generic[OfEvents]):
         found = [part.composition(own) for part, own in self.at(values)]
         sizes = [np.count_nonzero(part.weights) for part in self.parts]
         fractions = {
-            name: float(np.average([own.fractions[name] for own in found], weights=sizes))
+            name: float(np.average([composition.fractions[name] for composition in found], weights=sizes))
             for name in found[0].fractions
         }
         yields = {}
-        for name in dict.fromkeys(name for own in found for name in own.yields):
-            value, low, high = np.array([own.yields[name] for own in found if name in own.yields]).T
-            common = np.array([own.common.get(name, 0.0) for own in found])
+        for name in dict.fromkeys(name for composition in found for name in composition.yields):
+            value, low, high = np.array(
+                [composition.yields[name] for composition in found if name in composition.yields]
+            ).T
+            common = np.array([composition.common.get(name, 0.0) for composition in found])
             shared = common.sum() ** 2 - common @ common
             down, up = (math.sqrt(side @ side + shared) for side in (value - low, high - value))
             total = float(value.sum())

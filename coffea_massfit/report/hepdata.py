@@ -69,7 +69,7 @@ def _column(
 
 
 def _of_categories(result: Result, labels: Labels) -> list[Any]:
-    fitted = {name: own for name, own in result.categories.items() if own.masses is not None}
+    fitted = {name: category for name, category in result.categories.items() if category.masses is not None}
 
     def column(title: str, estimates: list[Estimate], units: str = "") -> Any:
         value, low, high = np.array(estimates, float).reshape(-1, 3).T
@@ -77,10 +77,18 @@ def _of_categories(result: Result, labels: Labels) -> list[Any]:
 
     return [
         _column("category", list(fitted), is_axis=True),
-        _column("events", [own.n_events for own in fitted.values()]),
-        *([column("signal", [own.yields["signal"] for own in fitted.values()])] if result.yields else []),
+        _column("events", [category_result.n_events for category_result in fitted.values()]),
         *(
-            column(labels.text(name), [own.estimates[name] for own in fitted.values()], "GeV")
+            [column("signal", [category_result.yields["signal"] for category_result in fitted.values()])]
+            if result.yields
+            else []
+        ),
+        *(
+            column(
+                labels.text(name),
+                [category_result.estimates[name] for category_result in fitted.values()],
+                "GeV",
+            )
             for name in result.names
         ),
     ]
@@ -92,14 +100,14 @@ def _limit_tables(found: Sequence[Limit], labels: Labels) -> Iterator[tuple[str,
     def masses() -> list[Any]:
         names = as_dict(found[0].masses)
         return [
-            _column(labels.text(name), [own.masses[k] for own in found], "GeV", is_axis=True)
+            _column(labels.text(name), [limit.masses[k] for limit in found], "GeV", is_axis=True)
             for k, name in enumerate(names)
         ]
 
     for quantity in (
-        name for name in found[0].by_quantity() if all(name in own.by_quantity() for own in found)
+        name for name in found[0].by_quantity() if all(name in limit.by_quantity() for limit in found)
     ):
-        observed, expected = zip(*(own.by_quantity()[quantity] for own in found))
+        observed, expected = zip(*(limit.by_quantity()[quantity] for limit in found))
         name, _, units = quantity.removesuffix("]").partition(" [")
         bands, median = np.array(expected), np.array(expected)[:, 2:3]
         errors = {"1 sigma": bands[:, [1, 3]] - median, "2 sigma": bands[:, [0, 4]] - median}
@@ -110,8 +118,8 @@ def _limit_tables(found: Sequence[Limit], labels: Labels) -> Iterator[tuple[str,
             f"Upper limits on the {name} at 95% CL, by the CLs method.",
             masses() + columns,
         )
-    if all(own.efficiency for own in found):
-        column = _column("acceptance times efficiency", [own.efficiency for own in found])
+    if all(limit.efficiency for limit in found):
+        column = _column("acceptance times efficiency", [limit.efficiency for limit in found])
         yield (
             "Efficiencies",
             "The share of the generated signal events that is selected.",
@@ -127,7 +135,8 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
         sides = 2 * np.c_[low - value, high - value] / np.maximum(high - low, 1e-300)[:, None]
         errors = [quoted_errors(result, name) for name in names]
         by_source = {
-            in_words(s): sides * np.array([own[s] for own in errors])[:, None] for s in (errors or [{}])[0]
+            in_words(s): sides * np.array([error[s] for error in errors])[:, None]
+            for s in (errors or [{}])[0]
         } or {"total": np.c_[low - value, high - value]}
         if names:
             yield (
@@ -147,8 +156,8 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
             "The correlation of each pair of masses.",
             [
                 *(
-                    _column(f"{which} mass", own, is_axis=True)
-                    for which, own in zip(("first", "second"), axes)
+                    _column(f"{which} mass", axis, is_axis=True)
+                    for which, axis in zip(("first", "second"), axes)
                 ),
                 _column("correlation", matrix.ravel()),
             ],

@@ -64,8 +64,8 @@ def _calibration_tables(result: Result, calibration: Calibration | None, labels:
     """From the calibration itself, or else from what the result recorded of each category's."""
     tables = calibration.tables()[:3] if calibration else []
     records = {} if calibration else result.provenance.get("categories", {"": result.provenance})
-    for name, own in records.items():
-        if recorded := own.get("calibration"):
+    for name, record in records.items():
+        if recorded := record.get("calibration"):
             points = [[" / ".join(f"{mass:g}" for mass in point)] for point in recorded["points"]]
             headings, rows = closure_table(
                 {mass: Closure(**one) for mass, one in recorded.get("closure", {}).items()}
@@ -157,7 +157,10 @@ class Report(NamedTuple):
             else wording.all_warnings(leading),
             named=named,
             is_expected=wording.is_pseudo_experiment(best),
-            apart=[(METHODS[own.method], wording.mass_table([own], labels), own.warnings) for own in apart],
+            apart=[
+                (METHODS[result.method], wording.mass_table([result], labels), result.warnings)
+                for result in apart
+            ],
             correlations=wording.correlation_table(best, labels),
             nuisances=wording.nuisance_table(best),
             calibration=_calibration_tables(best, calibration, labels),

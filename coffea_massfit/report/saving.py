@@ -93,7 +93,7 @@ def save_figure(
             status="Simulation " * ("simulation" not in label.status.lower()) + label.status
         )
     draw(ax=(ax := figure.subplots()))
-    numbers = {"pseudo_experiment": is_expected, "axes": [_numbers(own) for own in figure.axes]}
+    numbers = {"pseudo_experiment": is_expected, "axes": [_numbers(axis) for axis in figure.axes]}
     _fit_margins(figure, ax, label is not None)
     if label is not None:
         labels.label(label, ax=ax)

@@ -40,13 +40,15 @@ def pooling_notes(sample: Sample, *, of_weights: bool = True) -> list[str]:
             "ones. Fit them apart, or give the simulation as a Background."
         )
     sources = [
-        own for own in history_of(sample).sources if own.sum_of_weights or own.sum_origin or own.cross_section
+        source
+        for source in history_of(sample).sources
+        if source.sum_of_weights or source.sum_origin or source.cross_section
     ]
     found = datasets(sources)
     if of_weights and n_data == 0 and len(found) > 1 and not scales(sources):
-        unknown = [own for own in found if own.cross_section and own.sum_of_weights is None]
+        unknown = [dataset for dataset in found if dataset.cross_section and dataset.sum_of_weights is None]
         notes.append(
-            f"The simulated datasets {', '.join(sorted(own.name for own in found))} are pooled with "
+            f"The simulated datasets {', '.join(sorted(dataset.name for dataset in found))} are pooled with "
             + (
                 f"their raw weights, whatever their xsec: {unknown[0].origin}. Give {unknown[0].name} a "
                 '"sum_of_weights" in its metadata.'
@@ -68,7 +70,9 @@ def _shared_input(first: Sample, second: Sample) -> str | None:
     mine, theirs = history_of(first).sources, history_of(second).sources
     if not mine and not theirs:
         is_same = len(first) == len(second) > 0 and np.array_equal(first.column("p4"), second.column("p4"))
-        simulated = [columns_of(own).fingerprints()[~own.column("is_data")] for own in (first, second)]
+        simulated = [
+            columns_of(sample).fingerprints()[~sample.column("is_data")] for sample in (first, second)
+        ]
         is_same |= bool(np.isin(simulated[0], simulated[1]).any())
         return "two samples hold the same events" if is_same else None
     for a in mine:
@@ -118,5 +122,5 @@ def is_simulated_sample(sample: Sample) -> bool:
     columns = columns_of(sample)
     signs = columns.run > 0, columns.weight != 1, np.isfinite(columns.true_met)
     return not columns.is_data.any() and (
-        sample.selection.is_data is False or any(own.any() for own in signs)
+        sample.selection.is_data is False or any(sign.any() for sign in signs)
     )

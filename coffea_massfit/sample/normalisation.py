@@ -39,7 +39,7 @@ def dataset_code(name: str) -> int:
 def _each_once(sources: list[Source]) -> list[Source]:
     """Slices of a sample each keep all its sources, and must not count them again when they are joined."""
     kept, reached = [], dict[tuple[str, str], int]()
-    for source in sorted(sources, key=lambda own: (own.start, -own.stop)):
+    for source in sorted(sources, key=lambda source: (source.start, -source.stop)):
         if source.stop > reached.get(key := (source.identity, source.model), -1):
             kept.append(source)
             reached[key] = source.stop
@@ -89,9 +89,9 @@ def scales(sources: Iterable[Source]) -> dict[str, float]:
     """By dataset, the pb that a unit of weight stands for; none unless there are several, all known."""
     found = datasets(sources)
     known = {
-        own.name: own.cross_section / own.sum_of_weights
-        for own in found
-        if own.cross_section and own.sum_of_weights and own.sum_of_weights > 0
+        dataset.name: dataset.cross_section / dataset.sum_of_weights
+        for dataset in found
+        if dataset.cross_section and dataset.sum_of_weights and dataset.sum_of_weights > 0
     }
     return known if len(known) == len(found) > 1 else {}
 
@@ -115,7 +115,7 @@ def selected_cross_section(
     what is missing, or what is given twice.
     """
     found = datasets(sources) or [Dataset("events", 0, 0, None, _UNRECORDED, None)]
-    sections = [own.cross_section for own in found if own.cross_section]
+    sections = [dataset.cross_section for dataset in found if dataset.cross_section]
     if cross_section and sections and not math.isclose(cross_section, sum(sections), rel_tol=1e-3):
         raise SettingsError(
             f"its cross_section is {cross_section:g} pb, but the xsec in its fileset's metadata add up to "
@@ -128,7 +128,7 @@ def selected_cross_section(
                 "each of its datasets needs its own sum_of_weights, in the fileset's metadata"
             )
         return kept
-    if not sum_of_weights and (unknown := [own for own in found if own.sum_of_weights is None]):
+    if not sum_of_weights and (unknown := [dataset for dataset in found if dataset.sum_of_weights is None]):
         place = "give sum_of_weights" + " in that dataset's metadata" * (len(found) > 1)
         raise SettingsError(
             f"the sum of weights of {unknown[0].name!r} is unknown: {unknown[0].origin}; {place}"
@@ -139,7 +139,7 @@ def selected_cross_section(
         )
     if not (cross_section := cross_section or sum(sections)):
         raise SettingsError("it needs a cross_section, or an xsec in its fileset's metadata")
-    total = sum_of_weights or sum(own.sum_of_weights or 0.0 for own in found)
+    total = sum_of_weights or sum(dataset.sum_of_weights or 0.0 for dataset in found)
     if not total > 0:
         raise SettingsError("its weights must add up to more than zero")
     return cross_section * kept / total
@@ -150,11 +150,13 @@ def summary(
 ) -> list[dict[str, Any]]:
     """For each dataset, its fields, the events that were selected, and its part of the ``expected`` ones."""
     found, rows = datasets(sources), []
-    for own in found:
-        is_own = (columns.dataset == dataset_code(own.name)) | (len(found) == 1)
+    for dataset in found:
+        is_own = (columns.dataset == dataset_code(dataset.name)) | (len(found) == 1)
         part = expected and float(expected * columns.weight[is_own].sum() / columns.weight.sum())
         is_known = len(found) == 1 or columns.dataset.all()
         rows.append(
-            own._asdict() | {"n_selected": int(is_own.sum()), "expected": part} if is_known else own._asdict()
+            dataset._asdict() | {"n_selected": int(is_own.sum()), "expected": part}
+            if is_known
+            else dataset._asdict()
         )
     return rows

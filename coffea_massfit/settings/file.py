@@ -89,10 +89,11 @@ class SettingsFile(Settings):
     def _consistent(self) -> Self:
         if len(self.by_category()) < len(self.categories):
             raise SettingsError("each of the [[categories]] needs a name of its own")
-        for own in self.backgrounds if not self.categories else ():
-            if own.cross_section and not own.luminosity:
+        for background in self.backgrounds if not self.categories else ():
+            if background.cross_section and not background.luminosity:
                 raise SettingsError(
-                    f"the background {own.name!r} takes either expected, or both cross_section and luminosity"
+                    f"the background {background.name!r} takes either expected, or both cross_section and "
+                    "luminosity"
                 )
         return self
 
@@ -171,12 +172,12 @@ class SettingsFile(Settings):
             }
             return {key: changes[key](getattr(own, key)) for key in own.model_fields_set & changes.keys()}
 
-        def of_category(own: CategorySettings) -> CategorySettings:
+        def of_category(category: CategorySettings) -> CategorySettings:
             cuts = {
                 key: beside(value) if key.lower() == "lumi_mask" else value
-                for key, value in own.selection.items()
+                for key, value in category.selection.items()
             }
-            return own.replace(**moved(own), selection=cuts)
+            return category.replace(**moved(category), selection=cuts)
 
         groups = {
             name: getattr(settings, name).replace(**moved(getattr(settings, name)))

@@ -144,24 +144,24 @@ class Simulated(Settings):
     def varied(self) -> dict[str, VariationSettings]:
         """The ``variations``, with the short forms spelled out."""
         return {
-            name: own
-            if isinstance(own, VariationSettings)
-            else VariationSettings(files=own, combine="rms" if len(own) < 3 else "envelope")
-            for name, own in self.variations.items()
+            name: variation
+            if isinstance(variation, VariationSettings)
+            else VariationSettings(files=variation, combine="rms" if len(variation) < 3 else "envelope")
+            for name, variation in self.variations.items()
         }
 
     @property
     def inputs(self) -> list[str]:
         """Its files, and those of its variations."""
-        return [*self.files, *(file for own in self.varied.values() for file in own.files)]
+        return [*self.files, *(file for variation in self.varied.values() for file in variation.files)]
 
     def beside(self, path: PathLike) -> Self:
         """With its relative paths counted from the folder of ``path``."""
         variations = {
-            name: own.replace(files=paths_beside(path, own.files))
-            if isinstance(own, VariationSettings)
-            else paths_beside(path, own)
-            for name, own in self.variations.items()
+            name: variation.replace(files=paths_beside(path, variation.files))
+            if isinstance(variation, VariationSettings)
+            else paths_beside(path, variation)
+            for name, variation in self.variations.items()
         }
         return self.replace(files=paths_beside(path, self.files), variations=variations)
 

@@ -81,7 +81,7 @@ def _notes(points: Sequence[CalibrationPoint], size: int, topology: Topology) ->
                 f"{DISJOINT_FOR_SCALE * size}."
             )
         yield from (
-            noise_note(name, own, topology.names) for name, own in point.varied.items() if own.is_noise
+            noise_note(name, shift, topology.names) for name, shift in point.varied.items() if shift.is_noise
         )
 
 
@@ -132,7 +132,7 @@ def _mark(sample: Sample) -> str:
     """
     columns = columns_of(sample)
     ends = np.sort(columns.p4[columns.last_two([0])][:, 0, :, 3])
-    return f"{min(zlib.crc32(own.tobytes()) for own in ends):08x}"
+    return f"{min(zlib.crc32(end.tobytes()) for end in ends):08x}"
 
 
 def _fit(job: tuple[bool, Job]) -> Any:
@@ -171,8 +171,8 @@ def calibrate(
     The detector is measured once from all points, with the true MET if the simulation has it. A fit of each
     whole point then gives the bias that remains, which is corrected at any masses as a ratio. Last, each half
     of the simulation is fitted in small samples, with the calibration that the other half gives. Those fits
-    are the ``closure``. They also measure the further bias of such samples and the factor that makes the
-    intervals cover 68%, both of which apply only near the simulated masses.
+    are the ``closure``. They also measure the further bias of samples of that size, and the factor that
+    makes the intervals cover 68%. That factor applies only near the simulated masses.
 
     Args:
         simulated: Signal events under the cuts of your data, or a list with one sample per spectrum.
@@ -272,11 +272,11 @@ def calibrate(
         return sample, {"method": cost.name, "detector": detector, "checks": False, **shared, **more}
 
     wholes = {("all", k): job(sample, detector) for k, sample in enumerate(samples)}
-    wholes |= {("varied", key): job(own[0], detector) for key, own in copies.items()}
+    wholes |= {("varied", key): job(copy[0], detector) for key, copy in copies.items()}
     for k, (sample, pair) in enumerate(zip(samples, used)):
         wholes |= {
-            (side, k): job(Sample(half.columns, recipe), own)
-            for side, half, own in zip(_SIDES, pair, of_halves)
+            (side, k): job(Sample(half.columns, recipe), detector)
+            for side, half, detector in zip(_SIDES, pair, of_halves)
         }
         if learned is not None:
             wholes["blind", k] = job(
@@ -285,10 +285,12 @@ def calibrate(
             )
 
     def jobs() -> Iterator[tuple[bool, Job]]:
-        yield from ((True, own) for own in wholes.values())
+        yield from ((True, whole) for whole in wholes.values())
         for side, half in (own for pair in used for own in enumerate(pair)):
-            for own in islice(_small_samples(half, size, recipe, others, 2 * seed + side), counts[side]):
-                yield False, job(own.sample, of_halves[1 - side], backgrounds=own.backgrounds)
+            for experiment in islice(
+                _small_samples(half, size, recipe, others, 2 * seed + side), counts[side]
+            ):
+                yield False, job(experiment.sample, of_halves[1 - side], backgrounds=experiment.backgrounds)
 
     outcomes = iter(
         Running(workers, scheduler, progress).map(_fit, jobs(), len(wholes) + len(points) * n_samples)
@@ -303,15 +305,20 @@ def calibrate(
         shifts = {}
         for name, (combine, members) in varied[k].items():
             others_fitted = [
-                Nominal(copies[id(own)][0], copies[id(own)][2], whole["varied", id(own)], nominal.coordinates)
-                if isinstance(own, Sample)
-                else own[rows]
-                for own in members
+                Nominal(
+                    copies[id(member)][0],
+                    copies[id(member)][2],
+                    whole["varied", id(member)],
+                    nominal.coordinates,
+                )
+                if isinstance(member, Sample)
+                else member[rows]
+                for member in members
             ]
             shifts[name] = nominal.shift(others_fitted, combine)
         point = measure_point((first, second), nominal.whole, sizes[k], size)
         measured.append(
-            point.replace(varied=shifts, variations={name: own.steps[0] for name, own in shifts.items()})
+            point.replace(varied=shifts, variations={name: shift.steps[0] for name, shift in shifts.items()})
         )
         fitted.append((first, second))
         knows_met = learned is not None and learned.without_masses != recipe.detector

@@ -202,14 +202,18 @@ def jobs_around(
         usable_backgrounds(options.get("backgrounds"), recipe),
     )
     constraints = [
-        partial(own.fluctuated, truth, decay) for own in read_constraints(options.get("constraints"))
+        partial(constraint.fluctuated, truth, decay)
+        for constraint in read_constraints(options.get("constraints"))
     ]
     sources = signal, as_expected(backgrounds, recipe, seed, weight)
     return (
-        (own.sample, {**options, "backgrounds": own.backgrounds, "constraints": own.constraints})
-        for own in PseudoData(recipe, sources, backgrounds, uncertainties, constraints, stream).experiments(
-            seed
+        (
+            experiment.sample,
+            {**options, "backgrounds": experiment.backgrounds, "constraints": experiment.constraints},
         )
+        for experiment in PseudoData(
+            recipe, sources, backgrounds, uncertainties, constraints, stream
+        ).experiments(seed)
     )
 
 
@@ -278,8 +282,8 @@ def ensemble(
         return Ensemble(tuple(results), truth, passed, None)
     combinations = [result.events.combination for result in results if result.events is not None]
     order = np.argsort(sample.column("entry"))
-    rows = (order[np.searchsorted(sample.column("entry"), own, sorter=order)] for own in entries)
+    rows = (order[np.searchsorted(sample.column("entry"), entry, sorter=order)] for entry in entries)
     correct = [
-        is_correct(found[:size], roles[own], topology).mean() for found, own in zip(combinations, rows)
+        is_correct(found[:size], roles[row], topology).mean() for found, row in zip(combinations, rows)
     ]
     return Ensemble(tuple(results), truth, passed, np.array(correct))

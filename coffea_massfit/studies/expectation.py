@@ -18,19 +18,19 @@ from coffea_massfit.toys.sources import by_poisson, drawable
 
 
 def _of_category(
-    own: Category, true_masses: Any, signal: float, seed: int, stream: int, options: Mapping[str, Any]
+    category: Category, true_masses: Any, signal: float, seed: int, stream: int, options: Mapping[str, Any]
 ) -> Iterator[tuple[Category, Any]]:
     """Endless draws of it, each with a measurement of the constraints."""
-    pool, weights = drawable(distinct_events(own.sample)[0], bool(own.use_weights))
+    pool, weights = drawable(distinct_events(category.sample)[0], bool(category.use_weights))
     source, marked = by_poisson(columns_of(pool), weights, signal), History(warnings=(PSEUDO_EXPERIMENT,))
-    options = {**options, "backgrounds": own.backgrounds}
+    options = {**options, "backgrounds": category.backgrounds}
     jobs = jobs_around(
-        source, pool, true_masses, seed, options, uncertainties=own.uncertainties, stream=stream
+        source, pool, true_masses, seed, options, uncertainties=category.uncertainties, stream=stream
     )
     return (
         (
             replace(
-                own,
+                category,
                 sample=Sample(columns_of(sample), recipe_of(sample), marked),
                 backgrounds=drawn["backgrounds"],
             ),
@@ -68,12 +68,14 @@ def pseudo_experiments(
             f"signal needs the number of events that you expect in each of {', '.join(categories)}, by name"
         )
     streams = [
-        _of_category(own, true_masses, means[name], seed, k, shared)
-        for k, (name, own) in enumerate(categories.items())
+        _of_category(category, true_masses, means[name], seed, k, shared)
+        for k, (name, category) in enumerate(categories.items())
     ]
 
     def job(drawn: Sequence[tuple[Category, Any]]) -> Job:
-        return {name: own for name, (own, _) in zip(categories, drawn)}, shared | {"constraints": drawn[0][1]}
+        return {name: category for name, (category, _) in zip(categories, drawn)}, shared | {
+            "constraints": drawn[0][1]
+        }
 
     return map(job, zip(*streams))
 
@@ -125,7 +127,7 @@ def expect(
     outcomes = Running(workers, scheduler, progress).map(
         _fit_or_reason, drawn, require_count(n_samples, "n_samples")
     )
-    if not (results := tuple(own for own in outcomes if not isinstance(own, str))):
+    if not (results := tuple(outcome for outcome in outcomes if not isinstance(outcome, str))):
         raise FitError(f"no pseudo-experiment could be fitted: {outcomes[0]}")
     decay = decay_of(next(iter(read_categories(simulated).values())).sample, fit_options)
     truth = decay.read(true_masses, "true masses")[[decay.masses.index(name) for name in decay.reported]]

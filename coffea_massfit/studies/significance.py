@@ -116,7 +116,9 @@ def _statistic(search: _Search, samples: Sequence[Columns]) -> tuple[float, Sequ
     """
     ordered = (columns.take(own_order(columns, columns.weight > 0)) for columns in samples)
     parts = tuple(
-        Likelihood.together([(own, own.weight, setup) for own, setup in zip(ordered, search.setups)])
+        Likelihood.together(
+            [(columns, columns.weight, setup) for columns, setup in zip(ordered, search.setups)]
+        )
     )
     model = objective_of(Summed(parts, (Placing(),) * len(parts)), search.fixed, search.constraints)
     values = model.values(basins(model)[0].point)
@@ -186,8 +188,8 @@ def significance(
         search, [replace(part.columns, weight=part.weights) for part in model.cost.parts]
     )
     drawn = [
-        PseudoData(own.recipe, [own.draw], own.backgrounds, stream=k).experiments(seed)
-        for k, own in enumerate(nulls)
+        PseudoData(null.recipe, [null.draw], null.backgrounds, stream=k).experiments(seed)
+        for k, null in enumerate(nulls)
     ]
     jobs = ([(columns_of(own.sample), own.backgrounds) for own in experiment] for experiment in zip(*drawn))
     toys = np.array(Running(workers, scheduler, progress).map(partial(_of_experiment, search), jobs, n_toys))

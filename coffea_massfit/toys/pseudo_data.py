@@ -75,10 +75,10 @@ class PseudoData:
         with warnings.catch_warnings():  # the user has heard what there is to say of these simulations
             warnings.simplefilter("ignore", MassFitWarning)
             return [
-                replace(own, sample=rests[own.name])
-                if isinstance(own, Background) and own.name in rests
-                else own
-                for own in self.backgrounds
+                replace(background, sample=rests[background.name])
+                if isinstance(background, Background) and background.name in rests
+                else background
+                for background in self.backgrounds
             ]
 
     def experiments(self, seed: int) -> Iterator[Experiment]:

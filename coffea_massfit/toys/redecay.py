@@ -50,14 +50,19 @@ def _selected(objects: list[ToyObject], met: Array, cost: Cost, accepted: Accept
     recipe, events = cost.setup.recipe, Survivors.all(len(met))
     for kind in recipe.topology.needs:
         parts = []
-        for own in (own for own in objects if own.kind == kind):
+        for toy_object in (own for own in objects if own.kind == kind):
             values = dict(
-                zip(("px", "py", "pz", "energy", "charge"), (*own.p4.T[..., None], own.charge[:, None]))
+                zip(
+                    ("px", "py", "pz", "energy", "charge"),
+                    (*toy_object.p4.T[..., None], toy_object.charge[:, None]),
+                )
             )
             parts.append(
-                Particles.from_values(values, _is_accepted(kind, own.p4, own.flavour, cost)[:, None])
+                Particles.from_values(
+                    values, _is_accepted(kind, toy_object.p4, toy_object.flavour, cost)[:, None]
+                )
             )
-            parts[-1].values["flavour"] = own.flavour[:, None].astype(np.int8)
+            parts[-1].values["flavour"] = toy_object.flavour[:, None].astype(np.int8)
         events.objects[kind] = reduce(Particles.beside, parts)
     leptons = [own.p4 for own in objects if own.kind == "lepton"]
     m2 = np.array([invariant_mass(a + b) ** 2 for a, b in zip(leptons[::2], leptons[1::2])])
@@ -97,10 +102,12 @@ def _redecayed(
         objects, invisible = objects + visible, invisible + last
 
     objects, met = make.detect(objects, invisible, recipe.detector)
-    for k, own in enumerate(objects):
-        is_out = ~_is_accepted(own.kind, own.p4, own.flavour, cost) & (own.p4[:, 3] > 0)
-        is_kept = make.rng.random(size) >= (own.kind in JET_KINDS) * (lost_jet - is_out.mean())
-        objects[k] = own._replace(p4=own.p4 * is_kept[:, None])
+    for k, toy_object in enumerate(objects):
+        is_out = ~_is_accepted(toy_object.kind, toy_object.p4, toy_object.flavour, cost) & (
+            toy_object.p4[:, 3] > 0
+        )
+        is_kept = make.rng.random(size) >= (toy_object.kind in JET_KINDS) * (lost_jet - is_out.mean())
+        objects[k] = toy_object._replace(p4=toy_object.p4 * is_kept[:, None])
     for slot, kind in enumerate(slot_kinds(recipe)):
         if kind != "lepton":
             is_free = (used != slot).all(axis=(1, 2))

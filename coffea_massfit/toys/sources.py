@@ -106,7 +106,9 @@ def part_of(
 def usable_backgrounds(given: Any, recipe: Recipe) -> tuple[Any, ...]:
     """A user's backgrounds, with a warning for each one of which no events can be drawn."""
     simulated, densities = read_backgrounds(given, recipe)
-    for name in [own.name for own in simulated if own.expected is None] + [own.name for own in densities]:
+    for name in [background.name for background in simulated if background.expected is None] + [
+        density.name for density in densities
+    ]:
         message = f"The background {name!r} has no expected yield, so pseudo-experiments hold none of it."
         warnings.warn(message, MassFitWarning, stacklevel=3)
     return (*simulated, *densities)
@@ -114,14 +116,25 @@ def usable_backgrounds(given: Any, recipe: Recipe) -> tuple[Any, ...]:
 
 def as_expected(backgrounds: tuple[Any, ...], recipe: Recipe, seed: int, weight: float = 1.0) -> Source:
     """A Poisson number of each background's events, around a yield that is drawn within its uncertainty."""
-    counted = [own for own in backgrounds if isinstance(own, Background) and own.expected]
+    counted = [
+        background for background in backgrounds if isinstance(background, Background) and background.expected
+    ]
 
-    def part(own: Background, quantile: float, rng: np.random.Generator) -> Part:
-        factor = gammaincinv(own.uncertainty**-2, quantile) * own.uncertainty**2 if own.uncertainty else 1.0
-        return part_of(own, np.full(rng.poisson(factor * (own.expected or 0.0)), weight), recipe, rng)
+    def part(background: Background, quantile: float, rng: np.random.Generator) -> Part:
+        factor = (
+            gammaincinv(background.uncertainty**-2, quantile) * background.uncertainty**2
+            if background.uncertainty
+            else 1.0
+        )
+        return part_of(
+            background, np.full(rng.poisson(factor * (background.expected or 0.0)), weight), recipe, rng
+        )
 
     def draw(rng: np.random.Generator) -> Iterator[list[Part]]:
-        streams = [named_stream(seed, own.name) for own in counted]
-        return ([part(own, stream.random(), rng) for own, stream in zip(counted, streams)] for _ in count())
+        streams = [named_stream(seed, background.name) for background in counted]
+        return (
+            [part(background, stream.random(), rng) for background, stream in zip(counted, streams)]
+            for _ in count()
+        )
 
     return draw

@@ -77,7 +77,7 @@ class Chi2(MismatchCost):
         return whole._replace(offsets=offsets, **kept)
 
     def near(self, values: Array) -> Self:
-        """With each event's best few candidates, the best first so that the others are given up early."""
+        """With each event's best few candidates, the best first, so that the kernel can skip the others."""
         owner, offsets, whole = self.columns.owner, self.columns.offsets, self.candidates
         if len(owner) < 3 * _SHORTLISTED * len(self.columns) or self.shortlist is not None:
             return self

@@ -63,7 +63,7 @@ def test_samples_that_no_signal_helps_can_still_be_ranked():
     assert -1 <= min(first, second) < max(first, second) < 0
 
 
-def test_a_swamped_signal_gets_its_own_recoil_and_keeps_it_in_a_pickle():
+def test_an_outnumbered_signal_gets_its_own_recoil_and_keeps_it_in_a_pickle():
     heavy, soft = detected((1400, 600, 380, 250), 25, 1), detected((200, 90, 70, 50), 90, 2)
     mixed = with_columns(soft, met=np.random.default_rng(0).permutation(soft.column("met")))
     result = mf.fit(heavy + mixed, start=(1400, 600, 380, 250), checks=False)

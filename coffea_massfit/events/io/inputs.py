@@ -212,5 +212,5 @@ def expand(files: Files) -> list[Input]:
 def of_datasets(files: Files, datasets: Iterable[str]) -> list[Input]:
     """The inputs of these ``datasets`` alone."""
     found = expand(files)
-    wanted = {choose("dataset", name, dict.fromkeys(own.dataset for own in found)) for name in datasets}
-    return [own for own in found if own.dataset in wanted]
+    wanted = {choose("dataset", name, dict.fromkeys(file.dataset for file in found)) for name in datasets}
+    return [file for file in found if file.dataset in wanted]

@@ -27,7 +27,10 @@ def _held(function: FunctionType) -> list[Any]:
         with suppress(ValueError):  # not assigned yet
             cells.append(cell.cell_contents)
     return [
-        [(c.co_code, c.co_names, [own for own in c.co_consts if not inspect.iscode(own)]) for c in codes],
+        [
+            (c.co_code, c.co_names, [constant for constant in c.co_consts if not inspect.iscode(constant)])
+            for c in codes
+        ],
         [function.__defaults__, function.__kwdefaults__, cells],
         {name: known[name] for code in codes for name in code.co_names if name in known},
     ]

@@ -69,7 +69,9 @@ class ObjectReader:
         for name in self.branch_map.varied_weights if len(rows) else ():
             factors, present = padded(self.branches[name], rows)
             columns = np.where(present, factors, np.nan).T
-            found |= {f"{name}[{k}]" if len(columns) > 1 else name: own for k, own in enumerate(columns)}
+            found |= {
+                f"{name}[{k}]" if len(columns) > 1 else name: column for k, column in enumerate(columns)
+            }
         return named_factors(found, len(rows))
 
     def met(self, rows: Array) -> dict[str, Array]:

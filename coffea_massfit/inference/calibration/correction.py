@@ -76,12 +76,12 @@ def _variations(calibration: Calibration, weights: Array, masses: Array) -> dict
     for name in calibration.points[0].variations:
         by_point = [
             _carried(
-                own.varied[name].steps if name in own.varied else own.variations[name],
-                own,
+                point.varied[name].steps if name in point.varied else point.variations[name],
+                point,
                 calibration.topology,
                 masses,
             )
-            for own in calibration.points
+            for point in calibration.points
         ]
         count = max(map(len, by_point))
         found[name] = np.tensordot(
@@ -147,8 +147,8 @@ def _applied(calibration: Calibration, model: Objective, raw: Minimum, own_size:
     weights = 1 / (distances**2 + 0.03**2)
     weights /= weights.sum()
     is_near = bool(distances.min() <= _NEARBY) and calibration.spin == decay.angles.name
-    is_carried = all(own.residual is not None and own.shift is not None for own in points)
-    of_small = is_near and (_is_alike(calibration, size) or not is_carried)
+    is_carried = all(point.residual is not None and point.shift is not None for point in points)
+    of_small = _is_alike(calibration, size) if is_carried else is_near
 
     shift, steps, share, stretch = np.zeros(len(masses)), list[Array](), 0.0, 1.0
     for weight, point in zip(weights, points):
@@ -162,7 +162,9 @@ def _applied(calibration: Calibration, model: Objective, raw: Minimum, own_size:
         fitted = point.n_fits * calibration.size
         share += of_small * weight**2 * size / (fitted if is_carried else min(point.n_events, fitted))
     if is_near:
-        stretch = float(weights @ [np.mean([own.scale[name] for name in topology.names]) for own in points])
+        stretch = float(
+            weights @ [np.mean([point.scale[name] for name in topology.names]) for point in points]
+        )
     if model.constraints or model.parameters.fixed or not _is_alike(calibration, size):  # unlike its fits
         stretch = max(stretch, 1.0)
 
@@ -207,6 +209,6 @@ def calibrated(
     true = model.changed(cost=model.cost.distorted([own.distortion for own in applied]))
     coordinates, count = distortions[0].coordinates, model.parameters.n_masses
     starts = model.parameters.values(np.array([minimum.point for minimum in minima[:3]]))
-    undone = [own.undone(coordinates.points(starts[:, :count])) for own in distortions]
+    undone = [distortion.undone(coordinates.points(starts[:, :count])) for distortion in distortions]
     starts[:, :count] = coordinates.masses(np.clip(np.mean(undone, axis=0), *coordinates.bounds.T))
     return true, polished(true, list(true.parameters.points(starts)), precision_for(true)), applied

@@ -286,10 +286,10 @@ def variation_table(names: Sequence[str], varied: Mapping[str, VariationShift]) 
     rows = [
         [
             name,
-            *(f"{size:.1f} ± {error:.1f}" for size, error in zip(own.size, own.error)),
-            "yes" * own.is_noise,
+            *(f"{size:.1f} ± {error:.1f}" for size, error in zip(shift.size, shift.error)),
+            "yes" * shift.is_noise,
         ]
-        for name, own in varied.items()
+        for name, shift in varied.items()
     ]
     return ["variation, in GeV", *names, "may be only noise"], rows
 

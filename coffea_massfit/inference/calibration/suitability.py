@@ -58,8 +58,8 @@ def mismatches(calibration: Calibration, sample: Sample) -> Iterator[Finding]:
     yield from map(Finding, calibration.notes)
     compared, declared = {"selection"} if calibration.learned else {"selection", "detector"}, sample.detector
     mine, theirs = (
-        own.model_dump(include=compared, exclude={"selection": DATA_ONLY})
-        for own in (calibration.recipe, recipe_of(sample))
+        recipe.model_dump(include=compared, exclude={"selection": DATA_ONLY})
+        for recipe in (calibration.recipe, recipe_of(sample))
     )
     if changes := list(differences(mine, theirs)):
         yield Finding(
@@ -83,7 +83,7 @@ def mismatches(calibration: Calibration, sample: Sample) -> Iterator[Finding]:
 def varied_effects(calibration: Calibration) -> dict[str, tuple[str, ...]]:
     """By variation, the nuisances that its samples were seen to vary."""
     point = calibration.points[0]
-    return dict.fromkeys(point.variations, ()) | {name: own.effects for name, own in point.varied.items()}
+    return dict.fromkeys(point.variations, ()) | {name: shift.effects for name, shift in point.varied.items()}
 
 
 def require_counted_once(nuisances: Iterable[str], variations: Mapping[str, Iterable[str]]) -> None:

@@ -47,8 +47,8 @@ def agreement(combined: Live, alone: Mapping[str, Result | None], tension: float
         )
     gains, count = {}, model.parameters.n_masses
     for placing, (_, values) in zip(model.cost.placings, model.cost.at(combined.values)):
-        if (own := alone[placing.name]) is not None and own.checks["cascade"].passed:
-            gains[placing.name] = _gain(own, values[:count])
+        if (result := alone[placing.name]) is not None and result.checks["cascade"].passed:
+            gains[placing.name] = _gain(result, values[:count])
     if len(gains) < 2 or model.parameters.n_mass_axes == 0:
         return Check(
             AGREEMENT_CHECK, "assumed", 0.0, f"{assumption} (fewer than two can measure them alone)."

@@ -4,12 +4,14 @@ from coffea_massfit.inference.results.parts import Check
 from coffea_massfit.model.decays.decay import Departure
 from coffea_massfit.model.named_decays import DECAYS
 
-ASSUMPTIONS = tuple(dict.fromkeys(own.departure.check for own in DECAYS.values() if own.departure))
+ASSUMPTIONS = tuple(dict.fromkeys(decay.departure.check for decay in DECAYS.values() if decay.departure))
 
 
 def departures_of(check: str) -> list[Departure]:
     """Those that this check looks for."""
-    return [own.departure for own in DECAYS.values() if own.departure and own.departure.check == check]
+    return [
+        decay.departure for decay in DECAYS.values() if decay.departure and decay.departure.check == check
+    ]
 
 
 def assumed(check: str, reason: str) -> str:

@@ -103,7 +103,7 @@ def _pulled_yields(result: Result, model: Objective) -> Iterator[Finding]:
     """A finding for each background whose fitted yield is far from the expected one."""
     fitted = model.cost.at(result.live().values)
     for (part, values), placing in zip(fitted, model.cost.placings):
-        counted = [own for own in part.setup.backgrounds if own.expected is not None]
+        counted = [background for background in part.setup.backgrounds if background.expected is not None]
         yields = result.yields if len(fitted) == 1 or not counted else part.composition(values).yields
         for background in counted:
             count, expected = yields[background.name][0], background.expected
@@ -128,7 +128,9 @@ def diagnose(result: Result, model: Objective, best: Minimum, options: Options) 
             "without one come close to this. Add events before you rely on the masses."
         )
     for part, placing in zip(model.cost.parts, model.cost.placings):
-        yield from (own._replace(message=about(placing.name, own.message)) for own in uncleaned_jets(part))
+        yield from (
+            finding._replace(message=about(placing.name, finding.message)) for finding in uncleaned_jets(part)
+        )
         if failure := part.known_failure:
             yield Finding(failure, is_fatal=True)
     if not best.converged:

@@ -74,7 +74,9 @@ def _without_objection(name: str, decays: Sequence[Decay], rivals: Sequence[Riva
         return Check(name, "assumed", best.gain, assumed(name, "too few events"), (), best.p_value, fitted)
     gains = " and ".join(f"{round(rival.gain)} for {rival.decay.name}" for rival in rivals)
     skipped = "".join(
-        f" A {own.name} was not fitted, as {own.excluded_by}." for own in decays if own.name not in fitted
+        f" A {decay.name} was not fitted, as {decay.excluded_by}."
+        for decay in decays
+        if decay.name not in fitted
     )
     sentence = f"The events agree that {assumption}: the gain in −2 ln L is {gains}.{skipped}"
     return Check(name, "passed", best.gain, sentence, (), best.p_value, fitted)
@@ -86,7 +88,8 @@ def _other_spins(contest: Contest, decay: Decay) -> list[Rival]:
     """
     others = [Cascade(decay.topology, SPINS[name]) for name in ASSIGNMENTS if name[2] != "S"]
     rivals = [
-        contest.rival(other, {own.name: 0.5 for own in angle_parameters(other.angles)}) for other in others
+        contest.rival(other, {parameter.name: 0.5 for parameter in angle_parameters(other.angles)})
+        for other in others
     ]
     return [max(rivals, key=lambda rival: rival.gain)]
 

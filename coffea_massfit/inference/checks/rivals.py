@@ -69,7 +69,9 @@ def _rough_minimum(model: Objective[Likelihood], masses: Array, plain: float) ->
     def is_hopeless(slope: Slope, promised: float) -> bool:
         return slope.value - OPTIMISM * promised > plain - _SUGGESTIVE
 
-    if promising := [own.point for own in minima if own.value < plain + _HOPELESS * model.cost.weights.sum()]:
+    if promising := [
+        minimum.point for minimum in minima if minimum.value < plain + _HOPELESS * model.cost.weights.sum()
+    ]:
         minima = descended(quick, promising[: 1 + (minima[0].value < plain)], 0.5, give_up=is_hopeless)
     return Minimum(model.value(minima[0].point), minima[0].point)
 
@@ -78,8 +80,8 @@ def refitted(
     model: Objective[Likelihood], fitted: Mapping[str, float]
 ) -> tuple[Objective[Likelihood], Minimum]:
     """The objective on which decays are compared, and its minimum near the ``fitted`` values."""
-    own = model.changed(cost=model.cost.at_level("comparable")).with_decay(model.cost.decay)
-    return own, descended(own, [own.parameters.like(fitted)], ROUGH)[0]
+    objective = model.changed(cost=model.cost.at_level("comparable")).with_decay(model.cost.decay)
+    return objective, descended(objective, [objective.parameters.like(fitted)], ROUGH)[0]
 
 
 class _Plain(NamedTuple):
@@ -104,8 +106,8 @@ class Contest:
     def _plain_on(self, n_events: int) -> _Plain:
         """The model's own decay on at most so many events."""
         if n_events not in self._plain:
-            own, best = refitted(self._model.on_at_most(n_events), self._fitted)
-            self._plain[n_events] = _Plain(own, best, own.near(best.point).value(best.point))
+            objective, best = refitted(self._model.on_at_most(n_events), self._fitted)
+            self._plain[n_events] = _Plain(objective, best, objective.near(best.point).value(best.point))
         return self._plain[n_events]
 
     def _under(self, decay: Decay, n_events: int, held: Mapping[str, float]) -> Objective[Likelihood]:
@@ -115,20 +117,20 @@ class Contest:
 
     def rival(self, decay: Decay, held: Mapping[str, float] | None = None) -> Rival:
         """The best fit of ``decay``, with the parameters in ``held`` at those values."""
-        own, best, quick_cost = self._plain_on(_FIRST_EVENTS)
+        objective, best, quick_cost = self._plain_on(_FIRST_EVENTS)
         other = self._under(decay, _FIRST_EVENTS, held or {})
-        masses = own.values(best.point)[: own.parameters.n_masses]
+        masses = objective.values(best.point)[: objective.parameters.n_masses]
         minima = [_rough_minimum(other, masses, quick_cost)]
         if best.value - minima[0].value > _SUGGESTIVE:
             if self._model.cost.is_plausible.sum() > _FIRST_EVENTS:
-                own, best, _ = self._plain_on(_MOST_EVENTS)
+                objective, best, _ = self._plain_on(_MOST_EVENTS)
                 other = self._under(decay, _MOST_EVENTS, held or {})
             minima = descended(other, [minima[0].point], 0.5)
-        plain, values = own.values(best.point), other.values(minima[0].point)
-        size = max(own.cost.signal_size(plain), other.cost.signal_size(values))
-        shared = (name for name in own.cost.decay.reported if name in decay.reported)
+        plain, values = objective.values(best.point), other.values(minima[0].point)
+        size = max(objective.cost.signal_size(plain), other.cost.signal_size(values))
+        shared = (name for name in objective.cost.decay.reported if name in decay.reported)
         moves = {
-            name: decay.counterpart(name, values) - float(own.cost.decay.column(name, plain))
+            name: decay.counterpart(name, values) - float(objective.cost.decay.column(name, plain))
             for name in shared
         }
         return Rival(other, values, best.value - minima[0].value, size, moves)

@@ -27,8 +27,8 @@ def _moves_without(model: Objective[Likelihood], values: Array, is_aside: Array)
     fitted = dict(zip(model.parameters.names, values))
     found = []
     for part in (model.cost, model.cost.where(~is_aside)):
-        own, best = refitted(model.changed(cost=part), fitted)
-        found.append(own.values(best.point))
+        objective, best = refitted(model.changed(cost=part), fitted)
+        found.append(objective.values(best.point))
     return np.asarray(found[1] - found[0])
 
 
@@ -37,14 +37,18 @@ def doubt_about_second_cascade(model: Objective[Likelihood], values: Array) -> C
     clearly a cascade.
     """
     cost, members = model.cost, [part.category.membership(own) for part, own in model.cost.at(values)]
-    chance = np.concatenate([own.chance("other") + own.chance(SOFT_EVENTS) for own in members])
+    chance = np.concatenate([member.chance("other") + member.chance(SOFT_EVENTS) for member in members])
     is_aside = (chance > 0.5) & (cost.weights > 0)
     is_slight = cost.weights[is_aside].sum() < _LEAST_SHARE * cost.signal_size(values)
     if is_slight or not _FEWEST <= is_aside.sum() < len(is_aside):
         return None
     aside = cost.where(np.isin(np.arange(len(is_aside)), some_rows(cost.columns, is_aside, _MOST)))
     second = objective_of(
-        aside.each(lambda own: own.build(own.columns, own.weights, replace(own.setup, backgrounds=())))
+        aside.each(
+            lambda likelihood: likelihood.build(
+                likelihood.columns, likelihood.weights, replace(likelihood.setup, backgrounds=())
+            )
+        )
     )
     at = second.values(basins(second)[0].point)
     if (score := cascade_score(second.cost, at)) < second.cost.kind.least_score + CLEAR_MARGIN:

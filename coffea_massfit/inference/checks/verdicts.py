@@ -23,10 +23,10 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
     if size < _LEAST_SIGNAL:
         faults.append(f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required")
     if has_likelihood(model) and any(
-        own.setup.backgrounds or own.setup.densities for own in model.cost.parts
+        part.setup.backgrounds or part.setup.densities for part in model.cost.parts
     ):
         members = (part.category.membership(own) for part, own in model.cost.at(values))
-        gain = sum(max(own.gain_over_backgrounds(), 0.0) for own in members)
+        gain = sum(max(member.gain_over_backgrounds(), 0.0) for member in members)
         found += f", and a signal improves on your backgrounds by {gain:.0f} in −2 ln L"
         if gain < _LEAST_OVER_BACKGROUNDS:
             faults.append(

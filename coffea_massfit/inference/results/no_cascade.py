@@ -28,9 +28,9 @@ def _expected(result: Any) -> tuple[dict[str, tuple[float, float]], bool]:
     )
     for name in dict.fromkeys(own["name"] for own in declared if own["expected"]):
         parts = [own for own in declared if own["name"] == name and own["expected"]]
-        shared = sum(own["expected"] * own["uncertainty"] for own in parts)
-        simulated = sum(own["expected"] ** 2 / own["effective_events"] for own in parts)
-        found[name] = sum(own["expected"] for own in parts), math.sqrt(shared**2 + simulated)
+        shared = sum(part["expected"] * part["uncertainty"] for part in parts)
+        simulated = sum(part["expected"] ** 2 / part["effective_events"] for part in parts)
+        found[name] = sum(part["expected"] for part in parts), math.sqrt(shared**2 + simulated)
     return found, bool(declared) and all(own["expected"] for own in declared)
 
 

@@ -53,7 +53,7 @@ def reconstruct(result: Result) -> Any:
     }
     record["cost"] = events.cost
     if result.categories:
-        places = [list(result.categories).index(own.name) for own in model.cost.placings]
+        places = [list(result.categories).index(placing.name) for placing in model.cost.placings]
         record["category"] = np.repeat(places, [len(part.weights) for part in model.cost.parts])
     if events.signal_probability is not None:
         record["signal_probability"] = events.signal_probability

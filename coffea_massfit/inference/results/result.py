@@ -268,13 +268,17 @@ class Result:
 def table_of_categories(result: Result, show: Callable[..., str] = display.with_errors) -> display.Table:
     """Each category's events, its signal and its own masses, above those of the combination."""
     rows, everything = [], list[tuple[str, Result | CategoryResult]](result.categories.items())
-    for name, own in everything + [("combined", result)] * bool(everything):
-        signal = [show(*own.yields["signal"]) if own.yields else ""] * bool(result.yields)
-        masses = [show(*own.estimates[mass]) if own.masses else "" for mass in result.names]
+    for name, category_result in everything + [("combined", result)] * bool(everything):
+        signal = [show(*category_result.yields["signal"]) if category_result.yields else ""] * bool(
+            result.yields
+        )
+        masses = [
+            show(*category_result.estimates[mass]) if category_result.masses else "" for mass in result.names
+        ]
         rows.append(
             [
-                name + " (not valid alone)" * (own is not result and not own.valid),
-                f"{own.n_events:,}",
+                name + " (not valid alone)" * (category_result is not result and not category_result.valid),
+                f"{category_result.n_events:,}",
                 *signal,
                 *masses,
             ]

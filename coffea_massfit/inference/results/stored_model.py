@@ -41,7 +41,7 @@ def describe_objective(model: Objective) -> dict[str, Any]:
         "categories": list(map(_describe_category, cost.parts, cost.placings)),
         "decay": (cost.decay.name, None if cost.decay.angles is ISOTROPIC else cost.decay.angles),
         "masses": (parameters.fixed, parameters.coordinates.guess),
-        "nuisances": [(own.name, own.sigma) for own in parameters.nuisances],
+        "nuisances": [(nuisance.name, nuisance.sigma) for nuisance in parameters.nuisances],
         "held": parameters.held,
         "constraints": (model.constraints, model.constraint_scale),
         "order": model.order,

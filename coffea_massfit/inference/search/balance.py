@@ -23,7 +23,7 @@ def balanced(model: Objective, point: Array, scale: float | None) -> Objective:
     topology, values = cost.decay.topology, model.values(point)
     unit = float(by_chain(values, topology)[0, 2] ** 4 / UNIT)
     cost = cost.each(
-        lambda own: own.build(own.columns, own.weights, replace(own.setup, cap=cap or _CAP * unit))
+        lambda cost: cost.build(cost.columns, cost.weights, replace(cost.setup, cap=cap or _CAP * unit))
     )
     freedom = (sum(topology.steps) - 4) * cost.weights.sum() - len(parameters)
     natural = max(float(cost(values[None])[0]) / max(freedom, 1), _LEAST_RESIDUAL**2 * unit)

@@ -48,14 +48,16 @@ def _from_scan(model: Objective, found: Sequence[Minimum]) -> list[Array]:
     if (simpler := decay.simpler()) is not None:
         plain = model.on_at_most(_EVENTS_PER_PARAMETER * len(simpler.masses)).with_decay(simpler)
         minima = descended(plain, [start.point for start in _scanned(plain)], ROUGH)
-        starts = suggested(model, [plain.values(own.point)[: len(simpler.masses)] for own in minima[:3]])[:6]
+        starts = suggested(
+            model, [plain.values(minimum.point)[: len(simpler.masses)] for minimum in minima[:3]]
+        )[:6]
     elif (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
         lower = model.changed(cost=model.cost.with_decay(LowerSteps(decay.topology, decay.angles)))
         minima = [descended(lower, [start.point], 1.0)[0] for start in _scanned(lower)]
         starts = [
             start
-            for own in distinct(minima, model.parameters, _APART / 2)
-            for start in with_fourth_steps(model, own)
+            for minimum in distinct(minima, model.parameters, _APART / 2)
+            for start in with_fourth_steps(model, minimum)
         ]
     else:
         starts = _scanned(model)
@@ -73,8 +75,10 @@ def _from_clearings(model: Objective, found: Sequence[Minimum]) -> list[Array]:
     """A scan of the events in which a background that outnumbers the signal hides it least."""
     space, starts = model.parameters, []
     for cost in model.cost.clearings(model.values(found[0].point)):
-        own = Parameters(cost.decay.coordinates(space.fixed, guess_for(cost)), space.others, space.held)
-        few = model.changed(cost=cost, parameters=own)
+        parameters = Parameters(
+            cost.decay.coordinates(space.fixed, guess_for(cost)), space.others, space.held
+        )
+        few = model.changed(cost=cost, parameters=parameters)
         starts += [
             space.point(few.values(minimum.point))
             for minimum in descended(few, _from_scan(few, ()), ROUGH)[:2]
@@ -103,7 +107,11 @@ def further_dips(model: Objective, point: Array) -> list[Array]:
         return []
     starts = along_the_valley(model, point, _NEAR_STEPS)
     # Without a scale for its noise, a cost also falls towards low masses.
-    return starts if model.cost.kind.is_probabilistic else starts + [own.point for own in _scanned(model)]
+    return (
+        starts
+        if model.cost.kind.is_probabilistic
+        else starts + [minimum.point for minimum in _scanned(model)]
+    )
 
 
 def guide_of(model: Objective) -> Objective:

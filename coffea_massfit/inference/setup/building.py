@@ -67,13 +67,13 @@ def distinct_events(sample: Any) -> tuple[Sample, list[str]]:
 def with_distinct_events(categories: Mapping[str, Category]) -> tuple[dict[str, Category], list[str]]:
     """Those that have events, with each event once; and what there is to say about them."""
     found, notes = {}, []
-    for name, own in categories.items():
-        if len(own.sample) == 0 and any(len(other.sample) for other in categories.values()):
+    for name, category in categories.items():
+        if len(category.sample) == 0 and any(len(other.sample) for other in categories.values()):
             notes.append(about(name, "No event was selected, so it says nothing of the masses."))
             continue
         with naming(name):
-            sample, said = distinct_events(own.sample)
-        found[name] = replace(own, sample=sample)
+            sample, said = distinct_events(category.sample)
+        found[name] = replace(category, sample=sample)
         notes += [note if note == PSEUDO_EXPERIMENT else about(name, note) for note in said]
     return found, notes
 
@@ -107,10 +107,12 @@ def objective_of(
 def cost_type_of(categories: Mapping[str, Category], options: Options) -> type[Cost]:
     """The method that fits all the ``categories``. By default it is the most trustworthy that can."""
     kinds = []
-    for name, own in categories.items():
+    for name, category in categories.items():
         with naming(name):
-            further = {"backgrounds": own.backgrounds, "uncertainties": own.uncertainties}
-            kinds.append(options.cost_type(recipe_of(own.sample), columns_of(own.sample), **further))
+            further = {"backgrounds": category.backgrounds, "uncertainties": category.uncertainties}
+            kinds.append(
+                options.cost_type(recipe_of(category.sample), columns_of(category.sample), **further)
+            )
     return max(kinds, key=lambda kind: list(METHODS).index(kind.name))
 
 

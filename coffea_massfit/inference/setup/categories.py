@@ -97,19 +97,21 @@ def _require_apart(samples: Mapping[str, Sample]) -> None:
             )
 
 
-def _completed(name: str, own: Category, common: Category, names: Iterable[str]) -> Category:
+def _completed(name: str, category: Category, common: Category, names: Iterable[str]) -> Category:
     """With the ``common`` options that it does not set. A label that names a category is for that one."""
     others = set(names) - {name}
     shared = {
         key: size for key, size in (common.uncertainties or {}).items() if key.partition(":")[2] not in others
     }
     return replace(
-        own,
-        detector=own.detector or common.detector,
-        calibration=own.calibration or common.calibration,
-        backgrounds=own.backgrounds or common.backgrounds,
-        uncertainties=shared | dict(own.uncertainties or {}),
-        use_weights=next(flag for flag in (own.use_weights, common.use_weights, True) if flag is not None),
+        category,
+        detector=category.detector or common.detector,
+        calibration=category.calibration or common.calibration,
+        backgrounds=category.backgrounds or common.backgrounds,
+        uncertainties=shared | dict(category.uncertainties or {}),
+        use_weights=next(
+            flag for flag in (category.use_weights, common.use_weights, True) if flag is not None
+        ),
     )
 
 
@@ -124,10 +126,12 @@ def read_categories(given: Any, **common: Any) -> dict[str, Category]:
     found = {str(name): own if isinstance(own, Category) else Category(own) for name, own in given.items()}
     (first, leading), *_ = found.items()
     shared = Category(leading.sample, **common)
-    if len(found) > 1 and any(isinstance(own, Background) and own.expected for own in shared.backgrounds):
+    if len(found) > 1 and any(
+        isinstance(background, Background) and background.expected for background in shared.backgrounds
+    ):
         raise SettingsError("a background's expected yield is for one category; give it to that Category")
-    for name, own in found.items():
-        if own.sample.topology != leading.sample.topology:
+    for name, category in found.items():
+        if category.sample.topology != leading.sample.topology:
             raise SettingsError(f"the categories {first!r} and {name!r} have different topologies")
     if len(found) > 1:
         _require_apart({name: own.sample for name, own in found.items() if len(own.sample)})

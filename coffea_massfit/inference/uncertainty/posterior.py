@@ -145,10 +145,14 @@ def _spread_by(
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Draws of all values with their weights, and the components of each source in those values."""
     space = model.parameters
-    centre = [space.held[own.name] for own in space.nuisances]
+    centre = [space.held[nuisance.name] for nuisance in space.nuisances]
     free = model.changed(
         parameters=space.holding(
-            {name: at for name, at in space.held.items() if name not in (own.name for own in space.nuisances)}
+            {
+                name: at
+                for name, at in space.held.items()
+                if name not in (nuisance.name for nuisance in space.nuisances)
+            }
         )
     )
     copies = 2 * max(4000 // len(cloud.points), 1)

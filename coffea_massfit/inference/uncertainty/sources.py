@@ -36,7 +36,7 @@ def _pull(leverage: Leverage, k: int, shift: Mapping[str, float]) -> Array:
 
 def _of_nuisances(leverage: Leverage, categories: Sequence[Category]) -> Iterator[Systematic]:
     """A nuisance's effect is pooled over its categories, or their noise would seem to measure it."""
-    declared = [own.uncertainties or {} for own in categories]
+    declared = [category.uncertainties or {} for category in categories]
     for name in dict.fromkeys(name for own in declared for name in own):
         sizes = {k: own[name] for k, own in enumerate(declared) if name in own}
         pulls = np.sum([_pull(leverage, k, {effect_of(name): size}) for k, size in sizes.items()], axis=0)

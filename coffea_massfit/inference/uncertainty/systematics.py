@@ -81,12 +81,12 @@ class Leverage:
     @property
     def pulls(self) -> Array:
         """By (category, axis), how many errors it would move the masses."""
-        return np.array([own.sum(axis=0) for own in self._pulls])
+        return np.array([pull.sum(axis=0) for pull in self._pulls])
 
     @property
     def shares(self) -> Array:
         """By (category, axis), its share of the information."""
-        information = np.array([(own**2).sum(axis=0) for own in self._pulls]) + 1e-9
+        information = np.array([(pull**2).sum(axis=0) for pull in self._pulls]) + 1e-9
         return np.asarray(information / information.sum(axis=0))
 
     def steps(self, pulls: Array, shares: Array) -> Array:
@@ -102,11 +102,11 @@ def _components(systematics: Sequence[Systematic], n_categories: int) -> tuple[A
     The first components of those that are parameters come first.
     """
     stacked: dict[str, Array] = {}
-    for own in systematics:
-        if own.name not in stacked:
-            count = max(len(other.steps) for other in systematics if other.name == own.name)
-            stacked[own.name] = np.zeros((count, n_categories, own.steps.shape[1]))
-        stacked[own.name][: len(own.steps), own.category] += own.steps
+    for systematic in systematics:
+        if systematic.name not in stacked:
+            count = max(len(other.steps) for other in systematics if other.name == systematic.name)
+            stacked[systematic.name] = np.zeros((count, n_categories, systematic.steps.shape[1]))
+        stacked[systematic.name][: len(systematic.steps), systematic.category] += systematic.steps
     first = {own.name: own for own in systematics[::-1]}
     found = [
         (steps, first[name] if k == 0 else first[name]._replace(sigma=None))
@@ -137,7 +137,7 @@ def _newton_step(model: Objective, point: Array, leverage: Leverage, steps: Arra
     curvature[others, others] += 1
     if model.penalties:
         places = [*range(count), *range(len(point) - len(named), len(point))]
-        units = np.append(np.ones(count), [own.sigma for own in space.nuisances])
+        units = np.append(np.ones(count), [nuisance.sigma for nuisance in space.nuisances])
         gradient, bend = penalty_slope(model, point, np.full(len(point), _TINY))
         slope[: len(places)] += gradient[places] * units / 2
         curvature[: len(places), : len(places)] += bend[np.ix_(places, places)] * np.outer(units, units) / 2
@@ -147,8 +147,10 @@ def _newton_step(model: Objective, point: Array, leverage: Leverage, steps: Arra
 def _displaced(model: Objective, leverage: Leverage, offsets: Array, held: Mapping[str, float]) -> Objective:
     """With each category's apparent masses moved by its row of ``offsets``, and the nuisances ``held``."""
     plain = Distortion(leverage.coordinates, 0 * leverage.point, leverage.point)
-    before = [own.distortion or plain for own in model.cost.placings]
-    after = [replace(own, shift=own.shift + offset) for own, offset in zip(before, offsets)]
+    before = [placing.distortion or plain for placing in model.cost.placings]
+    after = [
+        replace(distortion, shift=distortion.shift + offset) for distortion, offset in zip(before, offsets)
+    ]
     return model.changed(cost=model.cost.distorted(after), parameters=model.parameters.holding(held))
 
 
@@ -161,26 +163,30 @@ def with_systematics(
     """
     steps, components = _components(systematics, len(model.cost.parts))
     space, count = model.parameters, model.parameters.n_mass_axes
-    nuisances = [Parameter.nuisance(own.name, own.sigma) for own in components if own.sigma]
+    nuisances = [
+        Parameter.nuisance(component.name, component.sigma) for component in components if component.sigma
+    ]
     free = model.changed(parameters=Parameters(space.coordinates, (*space.others, *nuisances), space.held))
     best, curvature = _newton_step(
         free, np.append(minima[0].point, np.zeros(len(nuisances))), leverage, steps
     )
 
-    held = space.held | {own.name: float(own.sigma * size) for own, size in zip(nuisances, best)}
+    held = space.held | {
+        nuisance.name: float(nuisance.sigma * size) for nuisance, size in zip(nuisances, best)
+    }
     if abs(best).max() > _NO_MOVE:
         model = _displaced(free, leverage, np.tensordot(best, steps, 1), held)
-        minima = polished(model, [own.point for own in minima[:3]], precision_for(model))
+        minima = polished(model, [minimum.point for minimum in minima[:3]], precision_for(model))
     else:
         model = free.changed(parameters=free.parameters.holding(dict.fromkeys(held, 0.0) | space.held))
 
     # By component, how far the coordinates and the nuisances follow it.
     slopes = np.zeros((len(best), len(free.parameters)))
     slopes[:, :count] = -np.linalg.solve(curvature[:count, :count], curvature[:count, count:]).T
-    for k, own in enumerate(nuisances):
-        slopes[k, len(space) + k] = own.sigma
+    for k, parameter in enumerate(nuisances):
+        slopes[k, len(space) + k] = parameter.sigma
     covariance = np.linalg.inv(curvature)[count:, count:]
     _, sizes, directions = np.linalg.svd(np.linalg.cholesky(covariance).T @ slopes, full_matrices=False)
-    impacts, sources = covariance @ slopes, np.array([own.source for own in components])
-    by_source = {own.source: impacts[sources == own.source] for own in systematics}
+    impacts, sources = covariance @ slopes, np.array([component.source for component in components])
+    by_source = {systematic.source: impacts[sources == systematic.source] for systematic in systematics}
     return model, minima, Spread(sizes[:, None] * directions, by_source, float(best @ best))

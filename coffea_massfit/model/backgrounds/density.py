@@ -76,4 +76,6 @@ def accepted_density(background: BackgroundDensity, m2: Array, veto: tuple[float
 
 def background_ratios(densities: Sequence[BackgroundDensity], factors: Factors) -> Array:
     """Each one's density over the reference's, shaped (backgrounds, rows)."""
-    return np.array([own.pairs(factors) * (1 if own.has_met else factors.noise) for own in densities])
+    return np.array(
+        [density.pairs(factors) * (1 if density.has_met else factors.noise) for density in densities]
+    )

@@ -48,7 +48,7 @@ def _with_stated(sample: Sample, cross_section: float | None, sum_of_weights: fl
     history = history_of(sample)
     if len({source.dataset for source in history.sources}) != 1:
         return sample
-    sources = tuple(own.with_stated(cross_section, sum_of_weights) for own in history.sources)
+    sources = tuple(source.with_stated(cross_section, sum_of_weights) for source in history.sources)
     return Sample(columns_of(sample), recipe_of(sample), replace(history, sources=sources))
 
 
@@ -191,5 +191,7 @@ def read_backgrounds(
         if background.name in names:
             raise SettingsError(f"two backgrounds are named {background.name!r}")
         names.append(background.name)
-    simulated = tuple(own for own in backgrounds if isinstance(own, Background))
-    return simulated, tuple(own for own in backgrounds if isinstance(own, BackgroundDensity))
+    simulated = tuple(background for background in backgrounds if isinstance(background, Background))
+    return simulated, tuple(
+        background for background in backgrounds if isinstance(background, BackgroundDensity)
+    )

@@ -77,7 +77,9 @@ def effect_of(name: str) -> str:
 
 def shift_of(sizes: Mapping[str, float]) -> Shift:
     """That of nuisances with these values."""
-    return Shift(*(sum(own for name, own in sizes.items() if effect_of(name) == kind) for kind in NUISANCES))
+    return Shift(
+        *(sum(size for name, size in sizes.items() if effect_of(name) == kind) for kind in NUISANCES)
+    )
 
 
 def read_nuisances(uncertainties: Mapping[str, float] | None) -> dict[str, float]:

@@ -33,7 +33,9 @@ def _closure(found: Calibration, labels: Labels, ax: Any) -> None:
     ax.plot([own.pull_width for own in closure], rows + 0.15, "s", color=ORANGE, label="pull width")
     for place, colour in ((0, BLUE), (1, ORANGE)):
         ax.axvline(place, color=colour, linestyle=":")
-    category_rows(ax, [f"{labels.figure(name)}: {own.coverage:.0%}" for name, own in found.closure.items()])
+    category_rows(
+        ax, [f"{labels.figure(name)}: {closure.coverage:.0%}" for name, closure in found.closure.items()]
+    )
     ax.set(xlabel="in units of the error; each label gives the coverage")
 
 

@@ -23,17 +23,20 @@ def categories(result: Result, mass: str | None = None, *, names: Names = "plain
         raise SettingsError("this result has no categories")
     ax, mass = axes(ax), choose("mass", mass or result.names[0], result.names)
     fits: list[Any] = [*result.categories.values(), result]
-    for row, own in enumerate(fits):
-        if own.masses is not None:
-            value, low, high = own.estimates[mass]
-            colour = BLUE if own is result else "black" if own.valid else GREY
+    for row, fit in enumerate(fits):
+        if fit.masses is not None:
+            value, low, high = fit.estimates[mass]
+            colour = BLUE if fit is result else "black" if fit.valid else GREY
             errors = None if low is None else [[value - low], [high - value]]
             ax.errorbar(
-                [value], [row], xerr=errors, fmt="s" if own is result else "o", color=colour, capsize=3
+                [value], [row], xerr=errors, fmt="s" if fit is result else "o", color=colour, capsize=3
             )
     value, low, high = result.estimates[mass]
     ax.axvspan(low or value, high or value, color=BLUE, alpha=0.2, label="combined, with its 68% interval")
-    rows = [figure_text(name) + " (not valid)" * (not own.valid) for name, own in result.categories.items()]
+    rows = [
+        figure_text(name) + " (not valid)" * (not category.valid)
+        for name, category in result.categories.items()
+    ]
     category_rows(ax, [*rows, "combined"])
     ax.set_xlabel(f"{Labels(names).figure(mass)} [GeV]")
     legend_above(ax)

@@ -19,7 +19,7 @@ _GREEN, _YELLOW = "#3fb34f", "#f5d033"
 
 
 def _masses(found: Sequence["Limit"], name: str) -> Array:
-    return np.array([as_dict(own.masses)[choose("mass", name, as_dict(own.masses))] for own in found])
+    return np.array([as_dict(limit.masses)[choose("mass", name, as_dict(limit.masses))] for limit in found])
 
 
 def varying(found: Sequence["Limit"]) -> list[str]:
@@ -45,12 +45,12 @@ def _spans_plane(found: Sequence["Limit"], first: str, second: str) -> bool:
 
 def _values(found: Sequence["Limit"], quantity: str) -> Array:
     """By limit, the observed one, which is NaN if it is blind, and the five expected ones."""
-    pairs = [own.by_quantity()[quantity] for own in found]
+    pairs = [limit.by_quantity()[quantity] for limit in found]
     return np.array([[np.nan if observed is None else observed, *expected] for observed, expected in pairs])
 
 
 def _known(found: Sequence["Limit"], quantity: str) -> bool:
-    return all(quantity in own.by_quantity() for own in found)
+    return all(quantity in limit.by_quantity() for limit in found)
 
 
 def _quantity(found: Sequence["Limit"]) -> str:
@@ -73,7 +73,7 @@ def limits(
         ax: Matplotlib axes; by default those of a new figure.
     """
     mass = mass or next(iter([*varying(found), *as_dict(found[0].masses)]))
-    ax, ordered = axes(ax), sorted(found, key=lambda own: own.masses[::-1])
+    ax, ordered = axes(ax), sorted(found, key=lambda limit: limit.masses[::-1])
     x, places = np.unique(_masses(ordered, mass), return_index=True)
     shown, is_slice = [ordered[k] for k in places], len(places) < len(found)
     if len(shown) == 1:  # a band needs a width

@@ -98,7 +98,7 @@ def _joined(parts: list[Observed]) -> Observed:
 def observed(result: Result) -> Observed:
     """The fitted events, each in its best combination."""
     model, _, events = result.live()
-    weights = np.concatenate([own.weights / weight_per_event(own.weights) for own in model.cost.parts])
+    weights = np.concatenate([part.weights / weight_per_event(part.weights) for part in model.cost.parts])
     return _observed(result, model.cost.columns, events, weights)
 
 

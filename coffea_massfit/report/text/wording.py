@@ -77,7 +77,7 @@ def without_masses(result: Result) -> list[str]:
 
 def category_table(result: Result, labels: Labels, show: Callable[..., str] = with_errors) -> Table:
     headings, rows = table_of_categories(result, show)
-    return [labels.text(own) if own in result.names else own for own in headings], rows
+    return [labels.text(heading) if heading in result.names else heading for heading in headings], rows
 
 
 def variations_table(result: Result, labels: Labels) -> Table:
@@ -153,8 +153,10 @@ def breakdown_table(result: Result, labels: Labels) -> Table:
     if len(result.breakdown) < 2:
         return [], []
     columns = [quoted_errors(result, name) for name in result.names]
-    rows = [[in_words(source), *(f"{own[source]:.1f}" for own in columns)] for source in result.breakdown]
-    total = ["total", *(f"{math.hypot(*own.values()):.1f}" for own in columns)]
+    rows = [
+        [in_words(source), *(f"{column[source]:.1f}" for column in columns)] for source in result.breakdown
+    ]
+    total = ["total", *(f"{math.hypot(*column.values()):.1f}" for column in columns)]
     return ["error in GeV", *map(labels.text, result.names)], [*rows, total]
 
 
@@ -223,7 +225,7 @@ def dataset_table(datasets: Sequence[Mapping[str, Any]]) -> tuple[list[str], lis
         "expected": ("expected", ".3g"),
     }
     rows = [
-        ["" if own.get(key) is None else format(own[key], form) for key, (_, form) in columns.items()]
-        for own in datasets
+        ["" if dataset.get(key) is None else format(dataset[key], form) for key, (_, form) in columns.items()]
+        for dataset in datasets
     ]
     return [heading for heading, _ in columns.values()], rows

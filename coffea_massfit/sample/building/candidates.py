@@ -53,8 +53,10 @@ def has_dileptons(leptons: Particles, recipe: Recipe) -> Array:
     needed = recipe.topology.needs["lepton"]
 
     def pairs(flavour: int) -> Array:
-        own = leptons.where(leptons["flavour"] == flavour)
-        count: Array = np.minimum(own.where(own["charge"] > 0).count, own.where(own["charge"] < 0).count)
+        particles = leptons.where(leptons["flavour"] == flavour)
+        count: Array = np.minimum(
+            particles.where(particles["charge"] > 0).count, particles.where(particles["charge"] < 0).count
+        )
         return count
 
     ee, mumu = pairs(ELECTRON), pairs(MUON)
@@ -142,4 +144,4 @@ def find_candidates(objects: Particles, recipe: Recipe) -> tuple[Array, Array]:
     if new := [k for k, key in enumerate(keys) if key not in known]:
         known.update(zip((keys[k] for k in new), _enumerate(objects.events(first[new]), recipe)))
     slots = [known[keys[k]] for k in which]
-    return np.array([len(own) for own in slots], np.int32), np.concatenate(slots)
+    return np.array([len(slot) for slot in slots], np.int32), np.concatenate(slots)

@@ -163,7 +163,9 @@ def _gather(
             own, ids["weight"], out=np.ones(n_events), where=ids["weight"] != 0
         )
         for name, own in (
-            (name, np.asarray(own)) for name, own in collections.items() if name.startswith(_VARIED)
+            (name, np.asarray(collection))
+            for name, collection in collections.items()
+            if name.startswith(_VARIED)
         )
     }
     found.values["varied_weights"] = named_factors(varied, n_events)

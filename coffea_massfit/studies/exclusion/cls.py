@@ -50,7 +50,7 @@ def _crossings(cls: Callable[[float], Array], first: float, step: float) -> Arra
         values.append(np.clip(cls(tried[-1]), 1e-4, 1))
     logs = np.log(np.array(values).T / LEVEL)
     below = (logs <= 0).argmax(axis=1)
-    return np.array([np.interp(0, own[[k, k - 1]], [tried[k], tried[k - 1]]) for own, k in zip(logs, below)])
+    return np.array([np.interp(0, log[[k, k - 1]], [tried[k], tried[k - 1]]) for log, k in zip(logs, below)])
 
 
 def _first_guess(signal: Array, background: Array) -> float:

@@ -83,7 +83,7 @@ class Limit:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as ``save`` writes them."""
-        stored = {own.name: getattr(self, own.name) for own in fields(self)} | {
+        stored = {field.name: getattr(self, field.name) for field in fields(self)} | {
             "masses": as_dict(self.masses)
         }
         derived = ("cross_section", "expected_cross_section", "signal_strength", "expected_signal_strength")
@@ -101,7 +101,7 @@ class Limit:
         content: Mapping[str, Any] = read_json(path)
         check_format(path, content, "limit", FORMAT_VERSION)
         try:
-            stored = {own.name: content[own.name] for own in fields(cls)}
+            stored = {field.name: content[field.name] for field in fields(cls)}
             stored |= {name: tuple(stored[name]) for name in ("expected", "notes")}
             stored["masses"] = named(tuple(stored["masses"]), stored["masses"].values())
             return cls(**stored)

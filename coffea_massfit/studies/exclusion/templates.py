@@ -82,7 +82,7 @@ class Discriminant:
     def _of_columns(self, columns: Columns) -> Array:
         found = self._cost.on(columns, np.ones(len(columns))).category.membership(self._values)
         signal = signal_terms(found.ratios, slice(None), tuple(found.mixture.start[:SIGNAL_LIKE]))[0]
-        expected = np.array([own.expected for own in self._backgrounds])
+        expected = np.array([background.expected for background in self._backgrounds])
         return np.asarray(
             np.log(signal / (expected @ found.backgrounds[: len(expected)] / expected.sum() + 1e-300))
         )
@@ -172,7 +172,8 @@ def channel(name: str, category: Category, signal: Process, masses: Array, optio
     )
     processes = [signal, *map(_of_background, category.backgrounds)]
     scored = [
-        (discriminant(own.sample), _weights(own.sample, own.expected, use_weights)) for own in processes
+        (discriminant(process.sample), _weights(process.sample, process.expected, use_weights))
+        for process in processes
     ]
     of_backgrounds, weights = map(np.concatenate, zip(*scored[1:]))
     edges, templates = _edges(scored[0], (of_backgrounds, weights)), []
@@ -186,9 +187,11 @@ def channel(name: str, category: Category, signal: Process, masses: Array, optio
     return Channel(name, templates, observed, edges)
 
 
-def _of_background(own: Background) -> Process:
+def _of_background(background: Background) -> Process:
     varied = {
         name: (combine, [(member, 1.0) for member in members])
-        for name, (combine, members) in own.members().items()
+        for name, (combine, members) in background.members().items()
     }
-    return Process(own.name, own.sample, own.expected or 0.0, own.uncertainty, varied)
+    return Process(
+        background.name, background.sample, background.expected or 0.0, background.uncertainty, varied
+    )

@@ -52,10 +52,11 @@ def _for_each(value: Any, names: Iterable[str], what: str) -> dict[str, Any]:
 
 def _checked(category: Category, is_blind: bool) -> Category:
     """With each event of its data once, or with none if it ``is_blind``."""
-    for own in category.backgrounds or [None]:
-        if not isinstance(own, Background) or own.expected is None:
+    for background in category.backgrounds or [None]:
+        if not isinstance(background, Background) or background.expected is None:
             raise SettingsError(
-                NEEDS_BACKGROUNDS + f"; {getattr(own, 'name', own)!r} has none" * (own is not None)
+                NEEDS_BACKGROUNDS
+                + f"; {getattr(background, 'name', background)!r} has none" * (background is not None)
             )
     read_backgrounds(category.backgrounds, recipe_of(category.sample))
     sample = (
@@ -68,7 +69,7 @@ def _efficiency(sample: Sample, sum_of_weights: float | None = None) -> float | 
     """The share of the generated weight that is selected, if that is known."""
     found = datasets(history_of(sample).sources)
     try:
-        known = sum(own.cross_section or 0.0 for own in found) or 1.0
+        known = sum(dataset.cross_section or 0.0 for dataset in found) or 1.0
         return expected_events(sample, 1e-3, known, sum_of_weights, SIGNAL) / known
     except SettingsError:
         return None
@@ -84,12 +85,12 @@ def _signal(sample: Sample, category: Category, uncertainty: float, variations: 
         raise InputError("the weights of the simulated signal must add up to more than zero")
     require_like(sample, recipe_of(category.sample), "the simulated signal")
     nominal, varied = _efficiency(sample), {}
-    for name, variation in ((name, as_variation(own)) for name, own in variations.items()):
+    for name, variation in ((name, as_variation(variation)) for name, variation in variations.items()):
         members = members_of(name, variation, sample)
-        shares = (_efficiency(own) if isinstance(own, Sample) else None for own in members)
+        shares = (_efficiency(member) if isinstance(member, Sample) else None for member in members)
         factors = [share / nominal if share and nominal else 1.0 for share in shares]
         varied[name] = variation.combine, list(zip(members, factors))
-    of_backgrounds = (name for own in category.backgrounds for name in own.variations or ())
+    of_backgrounds = (name for background in category.backgrounds for name in background.variations or ())
     require_counted_once(category.uncertainties or {}, dict.fromkeys([*varied, *of_backgrounds], ()))
     return Process(SIGNAL, sample, 1.0, uncertainty, varied)
 
@@ -193,7 +194,7 @@ def limit(
             own = {source: by_name[name] for source, by_name in varied.items() if by_name[name] is not None}
             signals[name] = _signal(samples[name], category, signal_uncertainty, own)
             section = sections[name] or sum(
-                own.cross_section or 0.0 for own in datasets(history_of(samples[name]).sources)
+                dataset.cross_section or 0.0 for dataset in datasets(history_of(samples[name]).sources)
             )
             if luminosities[name] and len(samples[name]):
                 events = expected_events(
@@ -203,13 +204,13 @@ def limit(
     if not any(map(len, samples.values())):
         raise InputError("no event of the simulated signal passes the selection")
     shares = {
-        name: predicted.get(name) or selected.get(name) or columns_of(own).weight.sum()
-        for name, own in samples.items()
+        name: predicted.get(name) or selected.get(name) or columns_of(sample).weight.sum()
+        for name, sample in samples.items()
     }
     decay = options.decay(recipe_of(next(iter(samples.values()))))
     masses, channels = decay.read(true_masses, "true masses"), []
     for name, category in with_calibrations(
-        {name: own for name, own in categories.items() if shares[name]}, options
+        {name: category for name, category in categories.items() if shares[name]}, options
     ).items():
         with naming(name):
             signal = signals[name]._replace(expected=shares[name] / sum(shares.values()))

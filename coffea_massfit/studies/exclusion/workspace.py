@@ -17,17 +17,17 @@ def _reduced(channels: Sequence[Channel], source: str) -> Iterator[list[list[Arr
 
     A hundred replicas need no more parts than there are counts.
     """
-    templates = [own for channel in channels for own in channel.templates]
-    count = max(len(own.changes.get(source, ())) for own in templates)
-    rows = [own.changes.get(source, np.zeros((0, len(own.counts)))) for own in templates]
-    table = np.hstack([np.pad(own, [(0, count - len(own)), (0, 0)]) for own in rows])
-    scale = np.concatenate([own.counts + own.errors for own in templates])
+    templates = [template for channel in channels for template in channel.templates]
+    count = max(len(template.changes.get(source, ())) for template in templates)
+    rows = [template.changes.get(source, np.zeros((0, len(template.counts)))) for template in templates]
+    table = np.hstack([np.pad(row, [(0, count - len(row)), (0, 0)]) for row in rows])
+    scale = np.concatenate([template.counts + template.errors for template in templates])
     relative = table / scale
     if count > 2:
         _, sizes, directions = np.linalg.svd(relative, full_matrices=False)
         relative = sizes[:, None] * directions
     for row in (row for row in relative if abs(row).max() > _NEGLIGIBLE):
-        parts = iter(np.split(row * scale, np.cumsum([len(own.counts) for own in templates])))
+        parts = iter(np.split(row * scale, np.cumsum([len(template.counts) for template in templates])))
         yield [[next(parts) for _ in channel.templates] for channel in channels]
 
 
@@ -40,21 +40,23 @@ def workspace_of(channels: Sequence[Channel], is_blind: bool) -> dict[str, Any]:
     described, observations = list[dict[str, Any]](), list[dict[str, Any]]()
     for channel in channels:
         name, samples = channel.name or "events", []
-        for k, own in enumerate(channel.templates):
+        for k, template in enumerate(channel.templates):
             modifiers = [_modifier(SIGNAL_EVENTS, "normfactor", None)] * (k == 0)
             # A factor can carry no error where there is no count, so those of the other backgrounds take it.
             modifiers.append(
                 _modifier(
                     f"{'simulated_signal' if k == 0 else 'simulated_backgrounds'}_{name}",
                     "staterror",
-                    (own.errors * ((own.counts > 0) | (k > 0))).tolist(),
+                    (template.errors * ((template.counts > 0) | (k > 0))).tolist(),
                 )
             )
-            if size := own.uncertainty:
+            if size := template.uncertainty:
                 modifiers.append(
-                    _modifier(f"normalisation_{own.name}", "normsys", {"hi": 1 + size, "lo": 1 / (1 + size)})
+                    _modifier(
+                        f"normalisation_{template.name}", "normsys", {"hi": 1 + size, "lo": 1 / (1 + size)}
+                    )
                 )
-            samples.append({"name": own.name, "data": own.counts.tolist(), "modifiers": modifiers})
+            samples.append({"name": template.name, "data": template.counts.tolist(), "modifiers": modifiers})
         described.append({"name": name, "samples": samples})
         expected = np.sum([own.counts for own in channel.templates[1:]], axis=0)
         observations.append({"name": name, "data": (expected if is_blind else channel.observed).tolist()})
@@ -65,10 +67,10 @@ def workspace_of(channels: Sequence[Channel], is_blind: bool) -> dict[str, Any]:
     for source in sources:
         for part, changes in enumerate(_reduced(channels, source)):
             for channel, description, of_channel in zip(channels, described, changes):
-                for own, sample, change in zip(channel.templates, description["samples"], of_channel):
+                for template, sample, change in zip(channel.templates, description["samples"], of_channel):
                     sides = {
-                        "hi_data": (own.counts + change).clip(0).tolist(),
-                        "lo_data": (own.counts - change).clip(0).tolist(),
+                        "hi_data": (template.counts + change).clip(0).tolist(),
+                        "lo_data": (template.counts - change).clip(0).tolist(),
                     }
                     sample["modifiers"] += [
                         _modifier(source + f"_{part + 1}" * bool(part), "histosys", sides)
@@ -76,7 +78,7 @@ def workspace_of(channels: Sequence[Channel], is_blind: bool) -> dict[str, Any]:
 
     most = (
         100
-        + 10 * sum(sum(own["data"]) for own in observations)
+        + 10 * sum(sum(observation["data"]) for observation in observations)
         + 10 * sum(own.counts.sum() for c in channels for own in c.templates)
     )
     parameter = {"name": SIGNAL_EVENTS, "bounds": [[0.0, float(most)]], "inits": [1.0]}

@@ -75,7 +75,9 @@ def measure_point(halves: tuple[Half, Half], whole: WholeFit, n_events: float, s
     decay, coordinates = Cascade(topology), coordinates_around(topology, truth)
     residual = halves[0].offsets(whole.masses)[0]
     shift, independent = residual + _of_small_samples(halves), sum(half.independent(size) for half in halves)
-    corrected, pulls = map(np.concatenate, zip(*(_pulls(own.results, truth, own.centre()) for own in halves)))
+    corrected, pulls = map(
+        np.concatenate, zip(*(_pulls(half.results, truth, half.centre()) for half in halves))
+    )
     trust = independent / (independent + 15) * (n_events >= DISJOINT_FOR_SCALE * size)
     # Centring each half has used up two of the samples.
     width = np.quantile(abs(pulls), COVERAGE) * np.sqrt(independent / max(independent - 2, 1))
@@ -105,15 +107,15 @@ def measure_closure(
     """By mass, how each half fares under the other's calibration; and each reason why that is not well."""
     names, misses, pulls, flaws, total = halves[0][0].results[0].names, [], [], list[str](), 0.0
     for pair, point in zip(halves, points):
-        for own, other in (pair, pair[::-1]):
-            corrected, found = _pulls(own.results, own.truth, other.residual + _of_small_samples(pair))
-            independent = own.independent(size)
+        for half, other in (pair, pair[::-1]):
+            corrected, found = _pulls(half.results, half.truth, other.residual + _of_small_samples(pair))
+            independent = half.independent(size)
             found /= np.sqrt(point.scale[names[0]] ** 2 + 1 / independent)
-            misses.append(corrected - own.truth)
+            misses.append(corrected - half.truth)
             pulls.append(found)
             total += independent
             # A median's error is 1.25 times a mean's, and both halves have one.
-            offsets = abs(np.median(found, axis=0)) * (own.truth > 0.05 * own.truth[-3])
+            offsets = abs(np.median(found, axis=0)) * (half.truth > 0.05 * half.truth[-3])
             if offsets.max() > max(3.5 * 1.25 * np.sqrt(2 / independent), _LARGEST_PULL):
                 flaws.append(
                     f"{names[offsets.argmax()]} is off by {offsets.max():.1f} errors in one half of the "
