@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from coffea_massfit.files.addresses import PathLike
-from coffea_massfit.inference.calibration.correction import Applied, calibrated
 from coffea_massfit.inference.calibration.record import Calibration, VariationShift, read_calibration
 from coffea_massfit.inference.calibration.suitability import (
     calibrated_detector,
@@ -39,6 +38,7 @@ from coffea_massfit.inference.setup.categories import (
 )
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.summary import summarise
+from coffea_massfit.inference.uncertainty.correction import Applied, calibrated
 from coffea_massfit.inference.uncertainty.posterior import explore_posterior
 from coffea_massfit.inference.uncertainty.shifts import noise_note
 from coffea_massfit.inference.uncertainty.sources import gathered

@@ -76,9 +76,10 @@ def gather_arcs(
         arcs[_arc(VISIBLE, a)], arcs[_arc(VISIBLE + 1, a)] = visible
         arcs[_arc(SHIFT, a)] = first_x + x + single(visible[0])
         arcs[_arc(SHIFT + 1, a)] = first_y + y + single(visible[1])
-        arcs[_arc(COVARIANCE, a)], arcs[_arc(COVARIANCE + 2, a)] = not_too_thin(
-            xx * inverse - single(_WITHIN) * x * x, yy * inverse - single(_WITHIN) * y * y, 1e-6
-        )
+        # The rounding is that of the sums, which can be far larger than what the subtraction leaves.
+        xx, yy = not_too_thin(xx * inverse, yy * inverse, 1e-5)
+        arcs[_arc(COVARIANCE, a)] = xx - single(_WITHIN) * x * x
+        arcs[_arc(COVARIANCE + 2, a)] = yy - single(_WITHIN) * y * y
         arcs[_arc(COVARIANCE + 1, a)] = xy * inverse - single(_WITHIN) * x * y
 
 

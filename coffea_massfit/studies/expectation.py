@@ -47,9 +47,7 @@ def pseudo_experiments(
     seed: int,
     options: Mapping[str, Any],
 ) -> Iterator[Job]:
-    """Endless categories by name, each time with the other options
-    of its fit.
-    """
+    """Endless categories by name, each time with the other options of its fit."""
     categories = read_categories(
         simulated, **{name: options[name] for name in OWN_OPTIONS if name in options}
     )

@@ -114,7 +114,7 @@ def test_a_background_learns_the_softer_dileptons_of_taus(seed):
     assert abs(value - 200) < 2.5 * (value - low) < 60
     assert without > 290
 
-    cost = result.live().model.cost
+    (cost,) = result.live().model.cost.parts
     shape, is_signal = cost.category.mixture.backgrounds[0].shape, result.live().model.order < 200
     assert shape.softer(cost.category.signal.events)[is_signal].mean() == pytest.approx(
         1, abs=0.15
@@ -176,9 +176,11 @@ def test_scale_uncertainties_cover_scales_that_are_off():
 
 
 @pytest.mark.slow
-def test_a_resolution_that_is_off_is_measured():
+def test_a_resolution_that_is_off_stays_as_declared_and_the_masses_are_covered():
     worse = mf.generate(SPS1A, 150, seed=1, smearing=mf.Detector(met_soft=40)).sample()
     stated = worse.column("met_covariance") - (40**2 - 12**2) * np.array([1, 0, 1])
     sample = redeclared(with_columns(worse, met_covariance=stated), detector=mf.Detector())
-    fitted = mf.fit(sample, uncertainties={"met_soft": 1.0, "jet_resolution": 0.1}, checks=False).parameters
-    assert 25 < 12 * np.exp(fitted["met_soft"].value) < 50
+    result = mf.fit(sample, uncertainties={"met_soft": 1.0, "jet_resolution": 0.1}, checks=False)
+    assert result.parameters["met_soft"] == pytest.approx((0, -1, 1), abs=0.01)
+    assert result.breakdown["met_soft"].Y > 0
+    assert_near(result, SPS1A, slack=0)

@@ -32,7 +32,7 @@ def test_more_events_give_more_evidence_and_a_doubt_says_what_would_move():
     assert (check.verdict, many.valid, many.quotable) == ("doubtful", True, many.names)
     assert "It would move Z by" in check.sentence
     assert check.sentence in many.warnings
-    assert "A test against a second Z" in many.statement
+    assert "The data leave room for a second Z" in many.statement
 
 
 def test_the_statement_names_only_what_was_fitted(result):
@@ -48,7 +48,7 @@ def test_a_declared_background_alone_is_not_valid():
     events = detected(OTHER, 360, 5)
     result = mf.fit(events[:60], backgrounds=[mf.Background(events[60:])], checks=False)
     assert not result.valid
-    assert "fail the test for a cascade" in result.statement
+    assert "no evidence of a cascade" in result.statement
 
 
 def test_yields_are_in_events_whatever_the_weights():

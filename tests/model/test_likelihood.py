@@ -1,5 +1,7 @@
 """What a fit makes of the ring likelihood."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import ROOT, SPECTRA, SPS1A, assert_near, cost_of, with_columns
@@ -130,3 +132,13 @@ def test_another_jet_response_reaches_the_jets_of_a_two_step_chain():
     changed = cost_of(sample).with_detector(low).category.signal.events.rows
     np.testing.assert_allclose(changed.m2, cost_of(sample, detector=low).category.signal.events.rows.m2)
     assert (changed.m2 / cost_of(sample).category.signal.events.rows.m2)[:, 1].min() > 1.3
+
+
+def test_a_light_and_fast_dilepton_does_not_make_the_cost_jump():
+    """Its ring is hundreds of TeV long. One such event's rounding can spoil the curvature of a whole fit."""
+    sample = mf.select(Path(__file__).parents[2] / "example_analysis" / "data" / "simulation.root")
+    lightest = np.argsort(invariant_mass(sample.column("p4")[:, -2:].sum(axis=1)))[:5]
+    cost = cost_of(sample[np.union1d(lightest, np.arange(40))], detector=mf.Detector(muon=0.017))
+    steps = np.outer(np.linspace(-1, 1, 60), [2.5, 2, 2.2, 2.1])
+    terms = np.array([cost.per_event(masses) for masses in SPS1A + steps])
+    assert abs(np.diff(terms, 2, axis=0)).max() < 0.2

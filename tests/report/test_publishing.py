@@ -28,8 +28,9 @@ def test_counts_nuisances_and_constraints_are_drawn():
     }
     drawn = pseudo_experiments(detected(SPS1A, 300, 1), SPS1A, 20, 0, options)
     jobs = [next(drawn) for _ in range(200)]
-    others = np.array([len(bosons.sample) - len(own["backgrounds"][0].sample) for _, own in jobs])
-    signal = [len(sample) for sample, _ in jobs] - others
+    categories = [category for events, _ in jobs for category in events.values()]
+    others = np.array([len(bosons.sample) - len(category.backgrounds[0].sample) for category in categories])
+    signal = [len(category.sample) for category in categories] - others
     edges = [own["constraints"][0].value for _, own in jobs]
     np.testing.assert_allclose([signal.mean(), others.mean(), np.mean(edges)], [20, 10, 77], rtol=0.07)
     np.testing.assert_allclose([signal.var(), others.var(), np.var(edges)], [20, 19, 4], rtol=0.3)
@@ -109,6 +110,6 @@ def test_planning_opens_no_data_and_marks_everything(ntuple, tmp_path):
     table = (tmp_path / "result.tex").read_text()
     assert ("pseudo-experiment" in table, "xi" in table) == (True, False)
     numbers = json.loads((tmp_path / "plots" / "mll.json").read_text())
-    data = next(own for own in numbers["axes"][0]["series"] if own["label"] == "data")
+    data = next(own for own in numbers["axes"][0]["series"] if own["label"] == "simulated data")
     assert (numbers["pseudo_experiment"], len(numbers["axes"])) == (True, 2)
     assert sum(data["y"]) == pytest.approx(2 * mf.Result.load(tmp_path / "result.json").n_events)

@@ -128,8 +128,8 @@ def test_a_small_nlo_simulation_with_variations():
     unvaried = small.replace(points=[small.points[0].replace(variations={})])
     alone = mf.fit(events(SPS1A, 25, 4), calibration=unvaried, checks=False).covariance[0, 0]
     assert (result.covariance[0, 0] - alone) ** 0.5 == pytest.approx(result.breakdown["JES"].Z, rel=0.3)
-    with pytest.raises(mf.SettingsError, match=r"needs an \(up, down\) pair"):
-        mf.calibrate(nlo, SPS1A, variations={"JES": nlo})
+    with pytest.raises(mf.SettingsError, match="needs events"):
+        mf.calibrate(nlo, SPS1A, variations={"JES": nlo[:0]})
 
 
 def test_storing(calibration, tmp_path):

@@ -1,4 +1,4 @@
-"""A stored calibration, and how a fit applies it."""
+"""A stored calibration, and whether it suits a sample."""
 
 from coffea_massfit.compat.old_modules import once_a_module
 

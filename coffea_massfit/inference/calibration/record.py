@@ -29,11 +29,12 @@ Steps = tuple[tuple[float, ...], ...]
 class _Growing(Settings):
     """A record whose checksum stays what it was when it gains fields."""
 
-    later: ClassVar[tuple[str, ...]]
+    _added: ClassVar[tuple[str, ...]]
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: Any) -> Any:
-        return {key: value for key, value in dump(self).items() if value or key not in self.later}
+        """Its plain values, without the ``_added`` fields that are empty."""
+        return {key: value for key, value in dump(self).items() if value or key not in self._added}
 
 
 @pickled_by_name
@@ -75,7 +76,7 @@ class CalibrationPoint(_Growing):
         varied: By name, all that was measured of each variation. Files before format 4 have none.
     """
 
-    later: ClassVar = ("residual", "residual_errors", "varied")
+    _added: ClassVar = ("residual", "residual_errors", "varied")
     masses: tuple[NonNegativeFloat, ...]
     n_events: PositiveInt
     n_fits: PositiveInt = 200
@@ -144,7 +145,7 @@ class Calibration(_Growing):
         simulation: A mark of its events. Calibrations with the same one share their statistical error.
     """
 
-    later: ClassVar = ("trend_errors", "simulation")
+    _added: ClassVar = ("trend_errors", "simulation")
     method: str
     size: PositiveInt
     topology: Topology

@@ -7,6 +7,7 @@ from scipy.special import betainc
 
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.parts import NO_CASCADE
+from coffea_massfit.inference.setup.methods import METHODS
 
 HOW_TO_LIMIT = (
     "For a result to publish, set an upper limit with massfit limit or mf.limit. Those need a simulated "
@@ -15,9 +16,16 @@ HOW_TO_LIMIT = (
 
 
 def lacks_cascade(result: Any) -> bool:
-    """Whether the test for a cascade has failed in this ``Result``, and no other decay explains that."""
+    """Whether the test for a cascade has failed in this ``Result``, and no other decay explains that.
+
+    The plain ξ² cannot tell: on real jets it ends far from the masses of a true cascade, and fails there.
+    """
     check = result.checks.get("cascade")
-    return check is not None and check.sentence.startswith(NO_CASCADE)
+    return (
+        check is not None
+        and METHODS[result.method].is_probabilistic
+        and check.sentence.startswith(NO_CASCADE)
+    )
 
 
 def _expected(result: Any) -> tuple[dict[str, tuple[float, float]], bool]:

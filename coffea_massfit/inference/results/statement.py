@@ -78,11 +78,8 @@ def _of_model(result: Any) -> str:
         if spin == ISOTROPIC.name
         else f"the decay angles follow the spins {spin}"
     ]
-    if names := dict.fromkeys(own["name"] for own in options.get("backgrounds", ())):
-        clauses.append(
-            f"the background{'s' * (len(names) > 1)} from {_listed(names)} "
-            f"{'are' if len(names) > 1 else 'is'} modelled with simulation"
-        )
+    if names := dict.fromkeys(background["name"] for background in options.get("backgrounds", ())):
+        clauses.append(f"simulation describes the contribution{'s' * (len(names) > 1)} of {_listed(names)}")
     if result.pulls:
         clauses.append(f"the masses are constrained by {_listed(result.pulls)}")
     return (

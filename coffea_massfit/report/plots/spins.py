@@ -35,9 +35,8 @@ def draw_spins(overlays: Mapping[str, Overlay], kind: str, *, ax: Any = None) ->
         ax.stairs(total, edges, baseline=None, linewidth=1.8, label=name, **style)
     counts = data.counts(kind, edges)
     errors = poisson_errors(counts, data.counts(kind, edges, 2))
-    ax.errorbar(
-        (edges[1:] + edges[:-1]) / 2, counts, errors, fmt="o", color="black", markersize=4, label="data"
-    )
+    centres, label = (edges[1:] + edges[:-1]) / 2, overlays[ISOTROPIC.name].data_label
+    ax.errorbar(centres, counts, errors, fmt="o", color="black", markersize=4, label=label)
     ax.set(xlabel=SPIN_LABELS[kind], ylabel="chains", xlim=edges[[0, -1]], ylim=(0, None))
     legend_above(ax)
     return ax
