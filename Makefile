@@ -23,6 +23,7 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 docs: $(INSTALLED)
+	$(BIN)/python .ci/references.py --check
 	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/python .ci/doc_examples.py
 

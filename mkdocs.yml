@@ -2,29 +2,37 @@ site_name: coffea-massfit
 theme: readthedocs
 nav:
   - index.md
-  - tutorial.md
-  - How-to guides:
+  - Tutorial:
+      - install.md
+      - tutorial.md
+  - Guides:
       - analysis.md
+      - inputs.md
       - real-analysis.md
       - calibration.md
+      - uncertainties.md
+      - categories.md
+      - limits.md
       - constraints.md
       - spins.md
       - planning.md
-      - inputs.md
       - normalisation.md
       - clusters.md
       - topologies.md
       - extending.md
-  - Explanation:
+      - troubleshooting.md
+  - Explanations:
       - methods.md
       - accuracy.md
       - performance.md
-  - Reference:
-      - glossary.md
-      - api.md
-      - constants.md
-      - formats.md
       - architecture.md
+  - References:
+      - command.md
+      - settings.md
+      - api.md
+      - formats.md
+      - constants.md
+      - glossary.md
 plugins:
   - search
   - mkdocstrings:

@@ -1,6 +1,5 @@
 """Draw the manual's figures that no table makes: ``python benchmarks/figures.py [NAME ...]``."""
 
-import runpy
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -126,17 +125,7 @@ def met() -> None:
         figure.legend(loc="outside upper center", ncols=3)
 
 
-def example() -> None:
-    del sys.argv[1:]  # the script would take them for its folder
-    result = runpy.run_path(str(ROOT / "example_analysis" / "analysis.py"))["likelihood"]
-    with drawing("example", (13, 4.6), None) as figure:
-        left, right = figure.subplots(1, 2, width_ratios=(2, 3))
-        figure.subplots_adjust(0.06, 0.13, 0.99, 0.86, wspace=0.16)
-        mf.plot.spectrum(result, names="SUSY", ax=left)
-        mf.plot.prediction(result, "mll", ax=right)
-
-
-FIGURES = {draw.__name__: draw for draw in (chains, ring, met, example)}
+FIGURES = {draw.__name__: draw for draw in (chains, ring, met)}
 
 if __name__ == "__main__":
     for wanted in sys.argv[1:] or FIGURES:
