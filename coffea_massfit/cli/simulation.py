@@ -204,15 +204,27 @@ def require_room_for_calibrations(folder: Path, settings: SettingsFile) -> None:
 def _calibration_for(
     settings: SettingsFile,
     method: str,
-    size: int,
+    sizes: tuple[float, float],
     backgrounds: Sequence[mf.Background],
     files: tuple[Path, Path],
 ) -> mf.Calibration:
-    """From the settings' simulation. It is saved in the ``files``, and used again while nothing changes."""
+    """From the settings' simulation. It is saved in the ``files``, and used again while nothing changes.
+
+    ``sizes`` are the signal of this category and of all. It is made for that of all, as far as the simulation
+    allows, with the ``backgrounds`` in this category's proportion.
+    """
+    from coffea_massfit.studies.calibrating import largest_size  # it loads the likelihood
+
     points, fit, (target, stamp) = mass_points(settings), settings.fit, files
     if len({frozenset(point.variations) for point in points}) > 1:
         raise mf.SettingsError("every simulated point needs the same variations")
     samples, varied = zip(*(with_variations(point, settings) for point in points))
+    most = min(largest_size(sample, fit.use_weights) for sample in samples)
+    size = max(round(sizes[0]), min(round(sizes[1]), most), 1)
+    factor = size / max(sizes[0], 1.0) if sizes[1] > sizes[0] else 1.0
+    backgrounds = [
+        replace(b, expected=factor * b.expected, variations=None) for b in backgrounds if b.expected
+    ]
     options: dict[str, Any] = {"method": method, "size": size, "n_samples": fit.calibration_fits}
     digest = digest_of(
         [*samples, *(sample for own in varied for sample in samples_in(own.values()))],
@@ -247,23 +259,12 @@ def calibrated(
     folder: Path,
     steps: Steps,
 ) -> dict[str, mf.Category]:
-    """With a calibration for each that has a simulation. They have these ``sizes`` of signal.
-
-    Each is calibrated as if it had the signal of all, and backgrounds in its own proportion.
-    """
+    """With a calibration for each that has a simulation. They have these ``sizes`` of signal."""
     found, total = dict(categories), sum(sizes.values())
     for name, own in to_calibrate(settings, method).items():
-        factor, files = (
-            total / max(sizes.get(name, 0.0), 1.0) if name else 1.0,
-            _calibration_files(folder, name),
-        )
-        counted = [
-            replace(b, expected=factor * b.expected, variations=None)
-            for b in found[name].backgrounds
-            if b.expected
-        ]
+        files, signal = _calibration_files(folder, name), (sizes.get(name, 0.0), total)
         with naming(name):
-            calibration = _calibration_for(own, method, max(round(total), 1), counted, files)
+            calibration = _calibration_for(own, method, signal, found[name].backgrounds, files)
         steps.keep("the calibration" + f" of {name}" * bool(name), files[0])
         found[name] = replace(found[name], calibration=calibration)
     return found

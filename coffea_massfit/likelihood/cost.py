@@ -258,7 +258,7 @@ class Likelihood(SmoothCost):
         return np.asarray(np.log(0.1 + 0.9 * cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)))
 
     def misfit(self, values: Array) -> Misfit:
-        return misfit(self.category.signal, self.category.membership(values), values)
+        return misfit(self.category.signal, self.category.mixture, self.category.membership(values), values)
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
         yield from self.category.events.reference.accepted.notes

@@ -12,20 +12,32 @@ from coffea_massfit.kinematics.event_ratios import (
     SWAPPED,
     UPPER_JET,
 )
+from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.kinematics.yields import LOST_JET, UNRELATED_MET
 from coffea_massfit.likelihood.membership import Membership
 from coffea_massfit.likelihood.mixture import Mixture
 from coffea_massfit.likelihood.signal import SignalDensity
-from coffea_massfit.model.cost_interface import EventFits, Misfit
+from coffea_massfit.likelihood.simulated_shape import Simulated
+from coffea_massfit.model.cost_interface import BackgroundPairs, EventFits, Misfit
+from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.weights import weight_per_event
 
 
-def misfit(signal: SignalDensity, members: Membership, values: Array) -> Misfit:
+def misfit(signal: SignalDensity, mixture: Mixture, members: Membership, values: Array) -> Misfit:
     """How far the signal's events depart from the model at one row of ``values``."""
     rows = signal.events.rows
     weights = (members.chance("signal") * members.mixture.weights)[rows.owner] * rows.row_share
     dileptons = signal.pair_distribution(values), rows.m2, weights
-    return Misfit((dileptons,), float(members.state[LOST_JET]), float(members.state[UNRELATED_MET]))
+    backgrounds = []
+    for component in mixture.backgrounds:
+        if isinstance(component, Simulated):
+            seen = rows.dileptons(members.chance(component.name) * members.mixture.weights)
+            columns = columns_of(component.background.sample)
+            masses = invariant_mass(columns.p4[columns.last_two()].sum(axis=2))[:, rows.is_leptonic]
+            shares = np.repeat(columns.weight / columns.weight.sum(), masses.shape[1]) / masses.shape[1]
+            backgrounds.append(BackgroundPairs(seen, (masses.ravel(), seen[1].sum() * shares)))
+    lost, unrelated = members.state[[LOST_JET, UNRELATED_MET]].tolist()
+    return Misfit((dileptons,), lost, unrelated, tuple(backgrounds))
 
 
 def fitted_yields(mixture: Mixture, members: Membership) -> dict[str, tuple[float, float, float]]:

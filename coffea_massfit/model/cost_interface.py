@@ -47,23 +47,33 @@ def reordered(events: EventFits, rows: Array) -> EventFits:
     return EventFits(**{name: None if own is None else own[rows] for name, own in vars(events).items()})  # type: ignore[arg-type]
 
 
+class BackgroundPairs(NamedTuple):
+    """Dilepton masses in GeV with their weights: those ``seen`` as this background, and ``simulated``."""
+
+    seen: tuple[Array, Array]
+    simulated: tuple[Array, Array]
+
+
 class Misfit(NamedTuple):
     """How far the events depart from the model.
 
     For each category, ``dileptons`` holds the model's distribution, the sample's m² by (row, chain), and each
-    row's weight as signal. The others are the shares of chains and of events that misfit.
+    row's weight as signal. ``lost_jets`` and ``unrelated_met`` are the shares of chains and of events that
+    misfit. ``backgrounds`` are the simulated ones.
     """
 
     dileptons: tuple[tuple[PairDistribution, Array, Array], ...]
     lost_jets: float = 0.0
     unrelated_met: float = 0.0
+    backgrounds: tuple[BackgroundPairs, ...] = ()
 
     @classmethod
     def pooled(cls, parts: Sequence["Misfit"]) -> "Misfit":
         """That of several categories together."""
         dileptons = tuple(dilepton for part in parts for dilepton in part.dileptons)
         sizes = [weights.sum() + 1e-100 for _, _, weights in dileptons]
-        return cls(dileptons, *np.average([part[1:] for part in parts], axis=0, weights=sizes).tolist())
+        lost, unrelated = np.average([part[1:3] for part in parts], axis=0, weights=sizes).tolist()
+        return cls(dileptons, lost, unrelated, tuple(pairs for part in parts for pairs in part.backgrounds))
 
     def kolmogorov(self) -> tuple[float, float]:
         """Kolmogorov's distance of the dilepton masses from the model's, and its p-value."""
@@ -78,18 +88,27 @@ class Misfit(NamedTuple):
     def worst_bin(self) -> WorstBin:
         """Among the bins in which the dilepton masses are plotted.
 
-        Kolmogorov's test hardly feels a narrow bump.
+        Kolmogorov's test hardly feels a narrow bump. The built-in backgrounds follow the data, and are left
+        out.
         """
         masses = [np.sqrt(m2[:, model.leptonic].T) for model, m2, _ in self.dileptons]
         edges = round_edges(np.concatenate([mass.ravel() for mass in masses]))
-        seen, expected = np.zeros((2, len(edges) - 1))
-        for (model, _, weights), own in zip(self.dileptons, masses):
+
+        def counts(values: Array, weights: Array) -> Array:
+            weights = np.broadcast_to(weights, values.shape)
+            return np.histogram(values.clip(0, edges[-1]), edges, weights=weights)[0]
+
+        seen, expected, variance = np.zeros((3, len(edges) - 1))
+        for (model, _, weights), values in zip(self.dileptons, masses):
             below = model.shares_below(np.tile(edges[1:-1, None] ** 2, 2))
             expected += weights.sum() * np.diff(below, prepend=0, append=1).sum(axis=0)
-            seen += np.histogram(own.clip(0, edges[-1]), edges, weights=np.broadcast_to(weights, own.shape))[
-                0
-            ]
-        return worst_bin(edges, seen, expected)
+            seen += counts(values, weights)
+        for background in self.backgrounds:
+            values, weights = background.simulated
+            seen += counts(*background.seen)
+            expected += counts(values, weights)
+            variance += counts(values, weights**2)
+        return worst_bin(edges, seen, expected, variance)
 
     def p_value(self) -> float:
         """That of the worse of both tests, allowing for there being two."""

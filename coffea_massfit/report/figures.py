@@ -18,7 +18,6 @@ from coffea_massfit.report.plots.observables import SIGNED_ANGLE
 from coffea_massfit.report.plots.spins import draw_spins, spin_overlays
 from coffea_massfit.report.plots.style import RATIO_SIZE, SIZE
 from coffea_massfit.report.text.names import Labels, Names
-from coffea_massfit.sample.binning import RARE_BIN
 
 # The titles of the sections that have tables too.
 CATEGORIES, UNCERTAINTIES, CALIBRATION, SPINS = "Categories", "Uncertainties", "The calibration", "Spins"
@@ -91,8 +90,7 @@ def _overlays(result: Result) -> Section:
     found = observables.overlay(result)
 
     def caption(kind: str) -> str:
-        worst = found.worst_bin(kind)
-        return _CAPTIONS[kind] + (f" Here {worst}." if worst.p_value < RARE_BIN else " No bin stands out.")
+        return f"{_CAPTIONS[kind]} At worst, {found.worst_bin(kind)}."
 
     return Section(
         "The data beside the fit",

@@ -148,6 +148,13 @@ def _fittable(sample: Sample, use_weights: bool) -> tuple[Sample, Array, Array]:
     return drawable(distinct, use_weights)[0], rows, weights
 
 
+def largest_size(sample: Sample, use_weights: bool) -> int:
+    """The most events per fit for which this simulation can be calibrated."""
+    return (
+        round(effective_size(drawable(_fittable(sample, use_weights)[0], use_weights)[1])) // _LEAST_DISJOINT
+    )
+
+
 def calibrate(
     simulated: Sample | Sequence[Sample],
     true_masses: Any,

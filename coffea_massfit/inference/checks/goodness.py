@@ -38,5 +38,5 @@ def overall_check(found: Misfit, size: float) -> Check:
     elif size < _EVENTS_FOR_OVERALL:
         verdict, sentence = "assumed", "It is assumed that the model describes the events (too few events)."
     else:
-        verdict, sentence = "passed", f"No bin of the dilepton mass stands out, and {shape}."
+        verdict, sentence = "passed", f"In the dilepton mass, at worst {worst}. Overall, {shape}."
     return Check("overall", verdict, distance, sentence, p_value=found.p_value())

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap
+from matplotlib.tri import LinearTriInterpolator, Triangulation, UniformTriRefiner
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
@@ -119,8 +122,14 @@ def exclusion(
     ax, (x, y), quantity = axes(ax), (_masses(found, name) for name in plane), _quantity(found)
     values = _values(found, quantity)
     column = 0 if np.isfinite(values[:, 0]).all() else 3
+    # Shading interpolates colours and not limits, so the triangles are first cut into small ones.
+    mesh = Triangulation(x, y)
+    fine, logs = UniformTriRefiner(mesh).refine_field(
+        np.log(values[:, column]), LinearTriInterpolator(mesh, np.log(values[:, column])), subdiv=4
+    )
+    shades = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.6, 128)))  # lines must show on them
     colours = ax.tripcolor(
-        x, y, values[:, column], shading="gouraud", norm=LogNorm(), cmap="YlGnBu", alpha=0.7, rasterized=True
+        fine, np.exp(logs), shading="gouraud", norm=LogNorm(), cmap=shades, rasterized=True
     )
     bar = ax.figure.colorbar(colours, ax=ax, pad=0.02, fraction=0.16, aspect=18)
     bar.set_label(f"{'expected ' * (column > 0)}limit on {quantity}", fontsize=11)
