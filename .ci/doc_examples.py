@@ -43,7 +43,8 @@ def as_python(comment: str, kind: str, code: str) -> str:
 
 
 def excerpt(printed: str, comment: str) -> str:
-    lines, (first, _, last) = printed.splitlines(), comment.partition(": ")[2].partition(" ... ")
+    lines = [line for line in printed.splitlines() if "━" not in line]  # without coffea's progress bars
+    first, _, last = comment.partition(": ")[2].partition(" ... ")
     start = next(k for k, line in enumerate(lines) if first in line)
     stop = next(k for k in range(start, len(lines)) if last in lines[k]) + 1 if last else None
     wrapped = (textwrap.fill(line, WIDTH + 10, subsequent_indent="  ") for line in lines[start:stop])

@@ -8,6 +8,7 @@ from helpers import ROOT, SPECTRA, SPS1A, assert_near, cost_of, with_columns
 
 import coffea_massfit as mf
 from coffea_massfit.inference.checks.evidence import mixed_events
+from coffea_massfit.inference.search.minimisers import FINAL
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 
 
@@ -42,14 +43,17 @@ def test_the_intervals_cover_and_the_fit_is_unbiased():
 
 def test_the_fit_scales_with_the_momenta_and_ignores_the_order(smeared):
     sample = smeared[:25]
-    usual = np.array(mf.fit(sample).masses)
+    result = mf.fit(sample)
+    usual = np.array(result.masses)
     tripled = with_columns(
         sample,
         p4=3 * sample.column("p4"),
         met=3 * sample.column("met"),
         met_covariance=9 * sample.column("met_covariance"),
     )
-    np.testing.assert_allclose(mf.fit(tripled).masses, 3 * usual, rtol=2e-3)
+    # The minimiser stops within FINAL of the least cost, so that is how well two minima can agree.
+    apart = np.array(mf.fit(tripled).masses) / 3 - usual
+    assert apart @ np.linalg.solve(result.covariance, apart) < FINAL
     np.testing.assert_allclose(mf.fit(sample[::-1]).masses, usual, rtol=2e-3)
 
 

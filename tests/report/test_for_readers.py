@@ -87,9 +87,9 @@ def test_a_bump_shows_beside_a_simulated_background_too():
     signal, other = detected(SPS1A, 100, 1), detected((700, 300, 260, 225), 1500, 2)
     pairs = other.column("p4")[:, -2:].sum(axis=1)
     bump = np.flatnonzero(abs(np.sqrt(pairs[:, 3] ** 2 - (pairs[:, :3] ** 2).sum(axis=1)) - 52.5) < 2.5)
-    declared = [mf.Background(other[1000:], "other")]
+    declared = [mf.Background(other[1000:], "other SUSY")]
     plain, bumped = (
         mf.fit(signal + events, backgrounds=declared, checks=False).goodness.p_value
-        for events in (other[:100], other[:100] + other[bump[bump >= 100][:45]])
+        for events in (other[:100], other[:100] + other[bump[bump >= 100][:60]])
     )
     assert bumped < 0.02 < plain

@@ -22,7 +22,7 @@ _DECAYS = {
     "z_boson": "a decay through a Z boson",
     "two_intermediates": "a second X",
     "two_parents": "a second Z",
-    "no_parent": "no narrow Z",
+    "no_parent": "the absence of a narrow Z",
 }
 
 
