@@ -79,22 +79,33 @@ def _unrelated(sample: mf.Sample) -> mf.Sample:
 
 
 def false_alarms() -> None:
-    short = partial(selected, topology=mf.Topology.preset("3+2"), max_jets=5)
-    heading("Background alone", "Events", "Fits", "Valid", "Highest score")
-    declared = {"backgrounds": [mf.Background(other_susy("sps1a.inclusive.again"), "SUSY")]}
     cases = {
-        "25 ttZ": (parts(selected("A.ttz"), 25, 14), {}),
-        "25 ttZ with MET > 100": (parts(selected("A.ttz", min_met=100), 25, 10), {}),
-        "100 ZZ and 20 ttZ": ([with_background(selected("A.zz")[:0], seed) for seed in range(20)], {}),
-        "25 top pairs": (parts(selected("A.tt"), 25, 20), {}),
-        "100 top pairs": (parts(selected("A.tt"), 100, 8), {}),
-        "25 other SUSY, declared": (parts(other_susy("sps1a.inclusive"), 25, 22), declared),
-        "50 other SUSY, declared": (parts(other_susy("sps1a.inclusive"), 50, 11), declared),
-        "25 signal events' objects, mixed": (parts(_unrelated(selected("C.signal")), 25, 40), {}),
-        "100 of them": (parts(_unrelated(selected("C.signal")), 100, 15), {}),
-        "100 of them, in 3+2": (parts(_unrelated(short("C.3+2")), 100, 8), {}),
-        "100 top pairs with one dilepton, in 3+2": (parts(short("A.tt_dilepton"), 100, 8), {}),
+        "25 ttZ": parts(selected("A.ttz"), 25, 14),
+        "25 ttZ with MET > 100": parts(selected("A.ttz", min_met=100), 25, 10),
+        "100 ZZ and 20 ttZ": [with_background(selected("A.zz")[:0], seed) for seed in range(20)],
+        "25 top pairs": parts(selected("A.tt"), 25, 20),
+        "25 signal events' objects, mixed": parts(_unrelated(selected("C.signal")), 25, 40),
+        "100 of them": parts(_unrelated(selected("C.signal")), 100, 15),
     }
+    _alarms({label: (samples, {}) for label, samples in cases.items()})
+
+
+def other_false_alarms() -> None:
+    """With a declared background that has a cascade of its own, and in a shorter chain."""
+    short = partial(selected, topology=mf.Topology.preset("3+2"), max_jets=5)
+    declared = {"backgrounds": [mf.Background(other_susy("sps1a.inclusive.again"), "SUSY")]}
+    _alarms(
+        {
+            "25 other SUSY, declared": (parts(other_susy("sps1a.inclusive"), 25, 22), declared),
+            "50 other SUSY, declared": (parts(other_susy("sps1a.inclusive"), 50, 11), declared),
+            "100 mixed signal events, in 3+2": (parts(_unrelated(short("C.3+2")), 100, 8), {}),
+            "100 top pairs with one dilepton, in 3+2": (parts(short("A.tt_dilepton"), 100, 8), {}),
+        }
+    )
+
+
+def _alarms(cases: dict[str, tuple[list[mf.Sample], dict]]) -> None:
+    heading("Background alone", "Events", "Fits", "Valid", "Highest score")
     for label, (samples, options) in cases.items():
         results = fits(samples, **options)
         highest = max(result.checks["cascade"].figure for result in results)
@@ -164,4 +175,13 @@ def scales() -> None:
         row(label, len(results), *(f"{width:.2f}" for width in np.sqrt((pulls**2).mean(axis=0))))
 
 
-TABLES = (cuts, backgrounds, false_alarms, top_pairs, simulated_background, among_susy, scales)
+TABLES = (
+    cuts,
+    backgrounds,
+    false_alarms,
+    other_false_alarms,
+    top_pairs,
+    simulated_background,
+    among_susy,
+    scales,
+)

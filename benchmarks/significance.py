@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
 
 import numpy as np
 from in_an_analysis import other_susy, with_background
@@ -73,9 +72,9 @@ def discovery() -> None:
         "Lowest",
         "Above 5σ",
     )
-    signals = {f"Pythia, {name}": parts(selected(f"{name}.signal"), _EVENTS, 20) for name in "BC"}
-    for name, card in product("EF", CARDS[::2]):
-        signals[f"Herwig, {name}, {card}"] = parts(through_delphes(name, card), _EVENTS, 20)
+    signals = {"Pythia, C": parts(selected("C.signal"), _EVENTS, 8)}
+    for name, card in zip("EF", CARDS[::2]):
+        signals[f"Herwig, {name}, {card}"] = parts(through_delphes(name, card), _EVENTS, 8)
     few = list(enumerate(signals["Pythia, C"][:8]))
     signals["Pythia, C, with 100 ZZ and 20 ttZ"] = [with_background(own, k) for k, own in few]
     signals["Pythia, C, with 100 top pairs"] = [own + random_part(selected("A.tt"), 100, k) for k, own in few]

@@ -53,7 +53,7 @@ def test_a_sample_and_a_calibration_of_version_3():
     assert_near(mf.fit(sample, calibration=calibration, checks=False), SPS1A)
 
 
-@pytest.mark.parametrize("name", ["result-v1.json", "result-v2.json", "result-v3.json"])
+@pytest.mark.parametrize("name", [f"result-v{version}.json" for version in range(1, 5)])
 def test_results(name):
     assert mf.Result.load(STORED / name).to_dict() == json.loads((STORED / name).read_text(encoding="utf-8"))
 
@@ -173,3 +173,13 @@ def test_opening_old_files_lets_no_wrong_import_succeed(statement):
     load(STORED / "outputs-v1.coffea")
     with pytest.raises(ImportError):
         exec(statement)
+
+
+def test_the_files_of_version_4():
+    sample = mf.Sample.load(STORED / "sample-v4.parquet")
+    assert (len(sample), sample.column("varied_weights").dtype.names) == (12, ("pileupUp", "pileupDown"))
+    result = mf.fit(sample, calibration=STORED / "calibration-v4.json", checks=False)
+    assert list(result.breakdown) == ["statistical", "scales", "calibration"]
+    assert list(mf.Result.load(STORED / "result-v4.json").categories) == ["2017", "2018"]
+    limit = mf.Limit.load(STORED / "limit-v4.json")
+    assert json.loads(json.dumps(limit.to_dict())) == json.loads((STORED / "limit-v4.json").read_bytes())
