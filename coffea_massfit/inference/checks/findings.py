@@ -121,10 +121,10 @@ def diagnose(result: Result, model: Objective, best: Minimum, options: Options) 
     """Every finding about the fit but those of the checks, the gravest first."""
     if (
         result.goodness is not None
-        and 0 <= result.goodness.significance - model.cost.kind.least_score < CLEAR_MARGIN
+        and 0 <= result.goodness.score - model.cost.kind.least_score < CLEAR_MARGIN
     ):
         yield Finding(
-            f"The evidence for a cascade is weak (a score of {result.goodness.significance:.1f}): events "
+            f"The evidence for a cascade is weak (a score of {result.goodness.score:.1f}): events "
             "without one come close to this. Add events before you rely on the masses."
         )
     for part, placing in zip(model.cost.parts, model.cost.placings):

@@ -60,7 +60,7 @@ def run_checks(model: Objective, result: Result, *, of_other_decays: bool) -> li
 
         checks = list(check_other_decays(model, values, result, size, overall.p_value or 0.0))
     is_explained = not all(check.passed or check.name == SUPPORT_CHECK for check in checks)
-    cascade = _cascade(model, values, result.goodness.significance, size, is_explained)
+    cascade = _cascade(model, values, result.goodness.score, size, is_explained)
     if overall is not None:  # a fault that another check has named takes no more masses with it
         checks.append(overall._replace(survivors=result.names) if is_explained else overall)
     return [*checks, cascade] if is_explained else [cascade, *checks]

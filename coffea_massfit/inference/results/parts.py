@@ -47,14 +47,22 @@ class Goodness(NamedTuple):
     """How well the events fit.
 
     Attributes:
-        significance: The score of a rank test against the same objects mixed between events. It is not a
-            number of standard deviations, as the masses were fitted first; ``mf.significance`` gives that.
-        p_value: For the likelihood, of the dilepton masses' shape in phase space, which cuts also
-            bend. For χ², of the share of well-fitted events.
+        significance: The ``score``, under the name that stored results have.
+        p_value: For the likelihood and the relative ξ², of the dilepton masses' shape and of their worst bin.
+            For χ², of the share of well-fitted events.
     """
 
     significance: float
     p_value: float | None = None
+
+    @property
+    def score(self) -> float:
+        """That of a rank test against the same objects mixed between events.
+
+        It is not a number of standard deviations, as the masses were fitted first; ``mf.significance`` gives
+        that.
+        """
+        return self.significance
 
 
 @pickled_by_name
