@@ -9,8 +9,8 @@ from typing import Any
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.calibration.record import Calibration
+from coffea_massfit.inference.costs.methods import METHODS, choose_method
 from coffea_massfit.inference.setup.categories import OWN_OPTIONS, PLAIN, Category
-from coffea_massfit.inference.setup.methods import METHODS, choose_method
 from coffea_massfit.inference.setup.options import Options, read_fixed
 from coffea_massfit.kinematics.endpoints import ENDPOINTS
 from coffea_massfit.model.constraints import Constraint, Edge, Edges, Mass, MassDifference

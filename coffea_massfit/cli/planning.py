@@ -20,8 +20,8 @@ from coffea_massfit.cli.options import (
 )
 from coffea_massfit.files.addresses import local_folder
 from coffea_massfit.files.writing import remove, require_writable, write_json
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.setup.categories import naming
-from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.model.backgrounds.simulated import expected_events
 from coffea_massfit.report import terminal
 from coffea_massfit.report.saving import figure_series, save_figure

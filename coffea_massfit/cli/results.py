@@ -13,9 +13,9 @@ from coffea_massfit.cli.options import Jobs, display_names
 from coffea_massfit.files.addresses import PathLike, local_folder
 from coffea_massfit.files.ownership import kind_of
 from coffea_massfit.files.writing import remove, require_writable, write_json, write_text
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.results.no_cascade import lacks_cascade
 from coffea_massfit.inference.setup.categories import PLAIN
-from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.report import terminal
 from coffea_massfit.report.hepdata import record_files
 from coffea_massfit.report.page import PAGE, Report, report_figures

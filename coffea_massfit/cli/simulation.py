@@ -16,8 +16,8 @@ from coffea_massfit.files.addresses import inside, matching
 from coffea_massfit.files.ownership import kind_of
 from coffea_massfit.files.reading import read_json
 from coffea_massfit.files.writing import require_writable, write_json
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.setup.categories import naming
-from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.report import terminal
 from coffea_massfit.sample.accumulator import history_of, recipe_of
 from coffea_massfit.settings.file import SettingsFile

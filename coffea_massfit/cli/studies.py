@@ -20,7 +20,7 @@ from coffea_massfit.cli.options import (
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files.addresses import is_remote, local_folder, local_path, name_of
 from coffea_massfit.files.writing import remove, require_writable, write_json
-from coffea_massfit.inference.setup.methods import METHODS
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.report import terminal
 from coffea_massfit.report.figures import CALIBRATION_FIGURES
 from coffea_massfit.report.plots.calibration import figure_names

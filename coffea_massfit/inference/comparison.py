@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.fit import Located, finish, locate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.categories import Events, read_categories
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import all_pulls, read_constraints
 from coffea_massfit.model.decays.decay import Decay

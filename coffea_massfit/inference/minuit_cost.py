@@ -11,11 +11,11 @@ from iminuit.cost import CostSum
 from iminuit.util import describe
 
 from coffea_massfit.errors import SettingsError
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.search.minimisers import hessian
 from coffea_massfit.inference.search.searching import search
 from coffea_massfit.inference.setup.building import build_model, with_distinct_events
 from coffea_massfit.inference.setup.categories import Category, read_categories
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.uncertainty.propagation import curvature_axes
 from coffea_massfit.kinematics.compiling import Array

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import FitError
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.categories import PLAIN
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.cost_interface import reordered
 from coffea_massfit.resources import require_count

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.linalg import null_space
 
 from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.parts import Estimate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.descent import descend, descended
 from coffea_massfit.inference.search.evolution import islands
 from coffea_massfit.inference.search.minimisers import ROUGH, Minimum, migrad
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.summary import source_errors
 from coffea_massfit.inference.uncertainty.propagation import cost_axes
 from coffea_massfit.kinematics.compiling import Array

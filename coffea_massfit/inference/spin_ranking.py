@@ -9,11 +9,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.parts import Estimate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum, first_axes, migrad
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.summary import reported_masses
 from coffea_massfit.inference.uncertainty.propagation import cost_axes
 from coffea_massfit.kinematics.compiling import Array

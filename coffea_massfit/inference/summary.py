@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from coffea_massfit.inference.checks.evidence import cascade_score
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Estimate, Goodness, Solution
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.uncertainty.correction import Applied
 from coffea_massfit.inference.uncertainty.posterior import Posterior
 from coffea_massfit.inference.uncertainty.propagation import cost_axes, detector_pull, in_values, probes

@@ -14,11 +14,11 @@ from coffea_massfit.errors import FitError, InputError, SettingsError
 from coffea_massfit.files.addresses import PathLike, local_folder
 from coffea_massfit.files.ownership import SIGNATURE
 from coffea_massfit.files.writing import Series, remove, writing
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import profile
 from coffea_massfit.inference.results.parts import Estimate
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.summary import correlations, quoted_errors
 from coffea_massfit.model.parameters.masses import as_dict
 from coffea_massfit.report.plots import observables

@@ -16,10 +16,10 @@ from coffea_massfit.files.addresses import PathLike, local_folder
 from coffea_massfit.files.ownership import SIGNATURE
 from coffea_massfit.files.writing import Series, remove, require_writable, write_text
 from coffea_massfit.inference.calibration.record import Calibration, Closure, closure_table
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.display import Table, rounded, with_errors
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.report.figures import (

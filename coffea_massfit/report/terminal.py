@@ -8,9 +8,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.model.parameters.masses import as_dict
 from coffea_massfit.progress import is_quiet, reporter
 from coffea_massfit.report.text import wording

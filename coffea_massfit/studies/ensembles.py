@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.fit import fit
 from coffea_massfit.inference.results import display
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import read_constraints

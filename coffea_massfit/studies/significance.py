@@ -11,10 +11,10 @@ from scipy import stats
 from scipy.special import ndtri_exp
 
 from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.starts import basins
 from coffea_massfit.inference.setup.building import objective_of
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.likelihood.cost import Likelihood

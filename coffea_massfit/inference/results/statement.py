@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.results.display import with_errors
 from coffea_massfit.inference.results.no_cascade import lacks_cascade
 from coffea_massfit.inference.results.parts import (
@@ -13,7 +14,6 @@ from coffea_massfit.inference.results.parts import (
     SECOND_CASCADE_CHECK,
     Check,
 )
-from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.webber.xi2 import BIASED
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from coffea_massfit.inference.setup.first_guess import guess_for
-from coffea_massfit.inference.setup.methods import METHODS
+from coffea_massfit.inference.costs.first_guess import guess_for
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.limits import available_cores
 from coffea_massfit.model.constraints import Constraint

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from iminuit import Minuit
 
+from coffea_massfit.inference.costs.first_guess import SOFTER_JETS
 from coffea_massfit.inference.search.minimisers import (
     Batch,
     Minimum,
@@ -16,7 +17,6 @@ from coffea_massfit.inference.search.minimisers import (
     simplex,
     spread_axes,
 )
-from coffea_massfit.inference.setup.first_guess import SOFTER_JETS
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import EDGE, JET_SCALE
 from coffea_massfit.model.objective import Objective

@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
+from coffea_massfit.inference.costs.first_guess import SOFTER_JETS
 from coffea_massfit.inference.search.minimisers import Minimum, chain_coordinates, distinct
-from coffea_massfit.inference.setup.first_guess import SOFTER_JETS
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import (
     EDGE,

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from coffea_massfit.inference.costs.first_guess import guess_for
 from coffea_massfit.inference.search.descent import descended
 from coffea_massfit.inference.search.evolution import islands
 from coffea_massfit.inference.search.grid import scan_grid, with_fourth_steps
 from coffea_massfit.inference.search.minimisers import ROUGH, Minimum, chain_coordinates, distinct
-from coffea_massfit.inference.setup.first_guess import guess_for
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.coordinates import TOP_SCALE
 from coffea_massfit.model.decays.cascade import LowerSteps

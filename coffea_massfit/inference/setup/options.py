@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.setup.methods import METHODS, choose_method
+from coffea_massfit.inference.costs.methods import METHODS, choose_method
 from coffea_massfit.model.cost_interface import Cost
 from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.model.decays.decay import Decay

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.search.descent import SAME, descend
 from coffea_massfit.inference.search.minimisers import (
     Minimum,
     distinct,
 )
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.uncertainty.propagation import (
     event_pulls,
     in_values,

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coffea_massfit.inference.calibration.record import Calibration, VariationShift
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.results.parts import CALIBRATION, METHOD_BIAS
 from coffea_massfit.inference.setup.categories import Category
-from coffea_massfit.inference.setup.methods import has_likelihood
 from coffea_massfit.inference.uncertainty.allowance import allowed_steps
 from coffea_massfit.inference.uncertainty.correction import Applied
 from coffea_massfit.inference.uncertainty.propagation import detector_pull

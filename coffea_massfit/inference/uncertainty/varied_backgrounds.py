@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from coffea_massfit.inference.calibration.record import VariationShift
-from coffea_massfit.inference.setup.methods import has_likelihood
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.uncertainty.propagation import pull_of
 from coffea_massfit.inference.uncertainty.shifts import combined, gev_per_step
 from coffea_massfit.inference.uncertainty.systematics import Leverage

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.endpoints.dilepton_edge import MeasuredEdge
 from coffea_massfit.inference.results.display import with_scripts
 from coffea_massfit.inference.results.reconstruction import decay_angles
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.methods import METHODS
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.report.plots.observables import LABELS, leptonic_chains, observed
 from coffea_massfit.report.plots.style import BLUE, GREY, RED, axes, category_rows, legend_above, styled

@@ -1,0 +1,1 @@
+"""The methods by name, and the first guess that a cost needs."""
