@@ -36,11 +36,11 @@ if TYPE_CHECKING:
     from coffea_massfit.inference.profiles import Profile as Profile
     from coffea_massfit.inference.profiles import contour as contour
     from coffea_massfit.inference.profiles import profile as profile
+    from coffea_massfit.inference.records.parts import Check as Check
+    from coffea_massfit.inference.records.parts import Estimate as Estimate
+    from coffea_massfit.inference.records.parts import Goodness as Goodness
+    from coffea_massfit.inference.records.parts import Solution as Solution
     from coffea_massfit.inference.results.categories import CategoryResult as CategoryResult
-    from coffea_massfit.inference.results.parts import Check as Check
-    from coffea_massfit.inference.results.parts import Estimate as Estimate
-    from coffea_massfit.inference.results.parts import Goodness as Goodness
-    from coffea_massfit.inference.results.parts import Solution as Solution
     from coffea_massfit.inference.results.reconstruction import export_events as export_events
     from coffea_massfit.inference.results.reconstruction import reconstruct as reconstruct
     from coffea_massfit.inference.results.result import Result as Result

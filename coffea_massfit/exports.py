@@ -18,7 +18,7 @@ _EXPORTS = {
     "inference.uncertainty.posterior": ("Posterior",),
     "inference.prediction": ("predict",),
     "inference.profiles": ("Contour", "Profile", "contour", "profile"),
-    "inference.results.parts": ("Check", "Estimate", "Goodness", "Solution"),
+    "inference.records.parts": ("Check", "Estimate", "Goodness", "Solution"),
     "inference.results.result": ("Result",),
     "model.backgrounds.simulated": ("Background",),
     "model.constraints": ("Constraint", "Edge", "Edges", "Mass", "MassDifference", "endpoints"),

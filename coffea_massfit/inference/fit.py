@@ -17,8 +17,8 @@ from coffea_massfit.inference.checks.findings import diagnose, judged
 from coffea_massfit.inference.checks.verdicts import run_checks
 from coffea_massfit.inference.jet_scale import require_jet_scale, with_jet_scale_shift
 from coffea_massfit.inference.provenance import provenance
+from coffea_massfit.inference.records.parts import Finding
 from coffea_massfit.inference.results.categories import CategoryResults, FitsAlone
-from coffea_massfit.inference.results.parts import Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.searching import search

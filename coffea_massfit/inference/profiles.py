@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 
 from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.results import display
-from coffea_massfit.inference.results.parts import Estimate
+from coffea_massfit.inference.records import display
+from coffea_massfit.inference.records.parts import Estimate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.descent import descend, descended
 from coffea_massfit.inference.search.evolution import islands

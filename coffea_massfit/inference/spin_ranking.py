@@ -10,8 +10,8 @@ from scipy.interpolate import CubicSpline
 
 from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.results import display
-from coffea_massfit.inference.results.parts import Estimate
+from coffea_massfit.inference.records import display
+from coffea_massfit.inference.records.parts import Estimate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum, first_axes, migrad
 from coffea_massfit.inference.summary import reported_masses

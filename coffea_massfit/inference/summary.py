@@ -7,7 +7,7 @@ import numpy as np
 
 from coffea_massfit.inference.checks.evidence import cascade_score
 from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, Estimate, Goodness, Solution
+from coffea_massfit.inference.records.parts import MET_RESPONSE_ERROR, Estimate, Goodness, Solution
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.uncertainty.correction import Applied

@@ -17,7 +17,7 @@ from coffea_massfit.files.writing import Series, remove, writing
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import profile
-from coffea_massfit.inference.results.parts import Estimate
+from coffea_massfit.inference.records.parts import Estimate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.summary import correlations, quoted_errors
 from coffea_massfit.model.parameters.masses import as_dict

@@ -17,8 +17,8 @@ from coffea_massfit.files.ownership import SIGNATURE
 from coffea_massfit.files.writing import Series, remove, require_writable, write_text
 from coffea_massfit.inference.calibration.record import Calibration, Closure, closure_table
 from coffea_massfit.inference.costs.methods import METHODS
+from coffea_massfit.inference.records.display import Table, rounded, with_errors
 from coffea_massfit.inference.results import no_cascade
-from coffea_massfit.inference.results.display import Table, rounded, with_errors
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.model.named_decays import decay_named

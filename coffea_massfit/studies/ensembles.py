@@ -9,7 +9,7 @@ import numpy as np
 
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.fit import fit
-from coffea_massfit.inference.results import display
+from coffea_massfit.inference.records import display
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array

@@ -12,7 +12,7 @@ from coffea_massfit.errors import InputError, SettingsError
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import check_format, format_header, read_json
 from coffea_massfit.files.writing import write_json
-from coffea_massfit.inference.results import display
+from coffea_massfit.inference.records import display
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.building.resolutions import model_resolution
 from coffea_massfit.sample.records.provenance import Recipe

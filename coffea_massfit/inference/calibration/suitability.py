@@ -7,7 +7,7 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.calibration.record import Calibration
-from coffea_massfit.inference.results.parts import Finding
+from coffea_massfit.inference.records.parts import Finding
 from coffea_massfit.model.parameters.nuisances import effect_of
 from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.sample.records.provenance import differences

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import chdtrc
 
-from coffea_massfit.inference.results.parts import AGREEMENT_CHECK, METHOD_BIAS, Check
+from coffea_massfit.inference.records.parts import AGREEMENT_CHECK, METHOD_BIAS, Check
 from coffea_massfit.inference.results.result import Live, Result
 from coffea_massfit.kinematics.compiling import Array
 

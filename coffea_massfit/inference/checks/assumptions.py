@@ -1,6 +1,6 @@
 """What a fit of the plain cascade assumes, by the names of the checks."""
 
-from coffea_massfit.inference.results.parts import Check
+from coffea_massfit.inference.records.parts import Check
 from coffea_massfit.model.decays.decay import Departure
 from coffea_massfit.model.named_decays import DECAYS
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from coffea_massfit.inference.checks.evidence import CLEAR_MARGIN
 from coffea_massfit.inference.checks.slips import uncleaned_jets
 from coffea_massfit.inference.endpoints.endpoint_fit import beside_constraints_alone
-from coffea_massfit.inference.results.parts import MET_RESPONSE_ERROR, METHOD_BIAS, Check, Finding
+from coffea_massfit.inference.records.parts import MET_RESPONSE_ERROR, METHOD_BIAS, Check, Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.building import dominating_weight, needed_events

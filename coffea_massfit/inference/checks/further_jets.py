@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import betainc
 
-from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, Check
+from coffea_massfit.inference.records.parts import FURTHER_JETS_CHECK, Check
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.likelihood.cost import Likelihood

@@ -1,6 +1,6 @@
 """Whether the model describes the events at all."""
 
-from coffea_massfit.inference.results.parts import Check
+from coffea_massfit.inference.records.parts import Check
 from coffea_massfit.model.cost_interface import Misfit
 from coffea_massfit.sample.binning import RARE_BIN
 

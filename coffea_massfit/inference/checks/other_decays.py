@@ -7,7 +7,7 @@ from coffea_massfit.inference.checks.evidence import cascade_score
 from coffea_massfit.inference.checks.further_jets import doubt_about_first_step
 from coffea_massfit.inference.checks.rivals import Contest, Rival, departure_of
 from coffea_massfit.inference.checks.second_cascade import doubt_about_second_cascade
-from coffea_massfit.inference.results.parts import Check
+from coffea_massfit.inference.records.parts import Check
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.likelihood.cost import Likelihood

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from coffea_massfit.inference.results.parts import ANGLES_CHECK
+from coffea_massfit.inference.records.parts import ANGLES_CHECK
 from coffea_massfit.inference.search.descent import OPTIMISM, descended
 from coffea_massfit.inference.search.minimisers import ROUGH, Minimum
 from coffea_massfit.inference.search.scoring import Slope

@@ -9,7 +9,7 @@ import numpy as np
 
 from coffea_massfit.inference.checks.evidence import CLEAR_MARGIN, cascade_score
 from coffea_massfit.inference.checks.rivals import refitted
-from coffea_massfit.inference.results.parts import SECOND_CASCADE_CHECK, Check
+from coffea_massfit.inference.records.parts import SECOND_CASCADE_CHECK, Check
 from coffea_massfit.inference.search.starts import basins
 from coffea_massfit.inference.setup.building import objective_of
 from coffea_massfit.kinematics.compiling import Array

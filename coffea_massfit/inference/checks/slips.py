@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from coffea_massfit.inference.results.parts import Finding
+from coffea_massfit.inference.records.parts import Finding
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, pseudorapidity
 from coffea_massfit.model.cost_interface import Cost

@@ -2,7 +2,7 @@
 
 from scipy.special import chdtrc
 
-from coffea_massfit.inference.results.parts import SUPPORT_CHECK, Check
+from coffea_massfit.inference.records.parts import SUPPORT_CHECK, Check
 from coffea_massfit.inference.search.starts import basins, guide_of
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective

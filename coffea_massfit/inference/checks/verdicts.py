@@ -4,7 +4,7 @@ from coffea_massfit.inference.checks.assumptions import ASSUMPTIONS, untested
 from coffea_massfit.inference.checks.goodness import overall_check
 from coffea_massfit.inference.checks.support import support
 from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.results.parts import NO_CASCADE, SUPPORT_CHECK, Check
+from coffea_massfit.inference.records.parts import NO_CASCADE, SUPPORT_CHECK, Check
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.inference.results.parts import Finding, Solution
+from coffea_massfit.inference.records.parts import Finding, Solution
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.options import read_fixed

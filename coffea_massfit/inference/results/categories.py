@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from coffea_massfit.errors import FitError
-from coffea_massfit.inference.results.parts import Estimate
+from coffea_massfit.inference.records.parts import Estimate
 from coffea_massfit.model.parameters.masses import Intervals, Masses, as_dict
 from coffea_massfit.pickling import pickled_by_name
 

@@ -6,8 +6,8 @@ from typing import Any
 from scipy.special import betainc
 
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.results import display
-from coffea_massfit.inference.results.parts import NO_CASCADE
+from coffea_massfit.inference.records import display
+from coffea_massfit.inference.records.parts import NO_CASCADE
 
 HOW_TO_LIMIT = (
     "For a result to publish, set an upper limit with massfit limit or mf.limit. Those need a simulated "

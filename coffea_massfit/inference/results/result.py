@@ -13,9 +13,10 @@ from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import check_format, format_header, read_json
 from coffea_massfit.files.writing import write_json
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.results import display, no_cascade
+from coffea_massfit.inference.records import display
+from coffea_massfit.inference.records.parts import Check, Estimate, Goodness, Solution
+from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.categories import CategoryResult
-from coffea_massfit.inference.results.parts import Check, Estimate, Goodness, Solution
 from coffea_massfit.inference.results.statement import statement
 from coffea_massfit.inference.results.stored_model import describe_objective, rebuild_objective
 from coffea_massfit.inference.uncertainty.posterior import Posterior

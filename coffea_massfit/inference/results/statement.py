@@ -4,9 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.results.display import with_errors
-from coffea_massfit.inference.results.no_cascade import lacks_cascade
-from coffea_massfit.inference.results.parts import (
+from coffea_massfit.inference.records.display import with_errors
+from coffea_massfit.inference.records.parts import (
     AGREEMENT_CHECK,
     CALIBRATION,
     FURTHER_JETS_CHECK,
@@ -14,6 +13,7 @@ from coffea_massfit.inference.results.parts import (
     SECOND_CASCADE_CHECK,
     Check,
 )
+from coffea_massfit.inference.results.no_cascade import lacks_cascade
 from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.webber.xi2 import BIASED
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from coffea_massfit.inference.calibration.record import Calibration, CalibrationPoint
 from coffea_massfit.inference.calibration.suitability import mismatches
-from coffea_massfit.inference.results.parts import Finding
+from coffea_massfit.inference.records.parts import Finding
 from coffea_massfit.inference.search.descent import polished, precision_for
 from coffea_massfit.inference.search.minimisers import Minimum, error_axes, first_axes
 from coffea_massfit.inference.setup.categories import Category, about

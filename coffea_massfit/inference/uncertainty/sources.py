@@ -7,7 +7,7 @@ import numpy as np
 
 from coffea_massfit.inference.calibration.record import Calibration, VariationShift
 from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.results.parts import CALIBRATION, METHOD_BIAS
+from coffea_massfit.inference.records.parts import CALIBRATION, METHOD_BIAS
 from coffea_massfit.inference.setup.categories import Category
 from coffea_massfit.inference.uncertainty.allowance import allowed_steps
 from coffea_massfit.inference.uncertainty.correction import Applied

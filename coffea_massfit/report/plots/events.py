@@ -9,7 +9,7 @@ import numpy as np
 from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.endpoints.dilepton_edge import MeasuredEdge
-from coffea_massfit.inference.results.display import with_scripts
+from coffea_massfit.inference.records.display import with_scripts
 from coffea_massfit.inference.results.reconstruction import decay_angles
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.profiles import Contour, Profile
-from coffea_massfit.inference.results.display import with_scripts
+from coffea_massfit.inference.records.display import with_scripts
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.summary import quoted_errors
 from coffea_massfit.model.named_decays import decay_named

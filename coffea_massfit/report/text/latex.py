@@ -1,8 +1,8 @@
 """Results as a LaTeX table."""
 
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.results.display import rounded
-from coffea_massfit.inference.results.parts import Estimate
+from coffea_massfit.inference.records.display import rounded
+from coffea_massfit.inference.records.parts import Estimate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.report.text.escaping import latex_text
 from coffea_massfit.report.text.names import Labels, Names

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, cast
 from coffea_massfit.inference.calibration.record import VariationShift, variation_table
 from coffea_massfit.inference.checks.findings import UNCALIBRATED
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.results import no_cascade
-from coffea_massfit.inference.results.display import Table, figure_of, with_errors
-from coffea_massfit.inference.results.parts import (
+from coffea_massfit.inference.records.display import Table, figure_of, with_errors
+from coffea_massfit.inference.records.parts import (
     AGREEMENT_CHECK,
     ANGLES_CHECK,
     FURTHER_JETS_CHECK,
     SECOND_CASCADE_CHECK,
 )
+from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.result import Result, table_of_categories
 from coffea_massfit.inference.summary import correlations, quoted_errors
 from coffea_massfit.model.parameters.nuisances import read_nuisances

@@ -10,7 +10,7 @@ from coffea_massfit.errors import InputError, first_line
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import check_format, format_header, read_json
 from coffea_massfit.files.writing import write_json
-from coffea_massfit.inference.results import display
+from coffea_massfit.inference.records import display
 from coffea_massfit.model.parameters.masses import Masses, as_dict, named
 from coffea_massfit.pickling import pickled_by_name
 

@@ -5,7 +5,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 
-from coffea_massfit.inference.results.parts import FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK, Check
+from coffea_massfit.inference.records.parts import FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK, Check
 from coffea_massfit.text import one_line, printable
 
 Table = tuple[list[str], list[list[str]]]

@@ -1,0 +1,1 @@
+"""The small records of which a result is made, and how they are shown."""
