@@ -165,7 +165,9 @@ class Likelihood(SmoothCost):
             for k, (category, values) in enumerate(quick)
         ]
         if len(quick) > 1:  # a small category cannot tell its own shares of lost jets and chains
-            states = np.array([category.membership(values).state for category, values in quick])
+            states = np.array(
+                [category.membership(values).state[: SIGNAL_LIKE + 1] for category, values in quick]
+            )
             common = tuple(
                 np.average(states[:, :SIGNAL_LIKE], axis=0, weights=states[:, SIGNAL_LIKE]).tolist()
             )

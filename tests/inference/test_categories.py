@@ -124,6 +124,17 @@ def test_every_method_takes_categories_with_their_own_selections(method):
     assert mf.reconstruct(result).category.tolist() == [0] * 15 + [1] * 15
 
 
+def test_categories_may_have_different_numbers_of_backgrounds(events):
+    bosons = redeclared(dileptons_from_z_bosons(10, 2), detector=events.detector)
+    declared = [mf.Background(dileptons_from_z_bosons(200, 1), "ZZ", expected=10, uncertainty=0.2)]
+    result = mf.fit(
+        {"with": mf.Category(events[:25] + bosons, backgrounds=declared), "without": events[25:50]}
+    )
+    assert_near(result, SPS1A)
+    assert ["ZZ" in category.yields for category in result.categories.values()] == [True, False]
+    assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
+
+
 def test_empty_and_tiny_categories_do_no_harm(events):
     result = mf.fit({"none": events[:0], "one": events[:1], "most": events[1:30]})
     assert result.valid
