@@ -11,7 +11,8 @@ import numpy as np
 from coffea_massfit.errors import InputError, SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
+from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
+from coffea_massfit.sample.records.columns import named_factors
 from coffea_massfit.settings.base import choose
 
 COMBINATIONS = ("envelope", "rms", "hessian")
@@ -84,7 +85,8 @@ def _factors(given: Any, nominal: Sample) -> list[Array]:
             f"shape {np.shape(given)}. Let the sample keep the weights, and name them"
         )
     ratios = np.divide(table, weights, out=np.ones(table.shape), where=weights != 0)
-    return list(min(ratios, table, key=lambda factors: float(abs(np.log(abs(factors) + 1e-3)).mean())))
+    # A negative factor counts as far off: under weights of ±1, the two readings differ only in their signs.
+    return list(min(ratios, table, key=lambda factors: float(abs(np.log(factors.clip(0) + 1e-3)).mean())))
 
 
 def members_of(name: str, variation: Variation, nominal: Sample) -> list[Member]:
@@ -107,6 +109,30 @@ def members_of(name: str, variation: Variation, nominal: Sample) -> list[Member]
                 "more than zero. Datasets that are joined must all have the same weights."
             )
     return found
+
+
+def keeping_arrays(
+    nominal: Sample, variations: Mapping[str, Variation]
+) -> tuple[Sample, dict[str, Variation]]:
+    """The sample with these variations' arrays among its kept weights, and variations that name them.
+
+    So they stay with their events in any part of the sample.
+    """
+    added, named = dict[str, Array](), {}
+    for name, variation in variations.items():
+        members = list(variation.members)
+        for k, member in enumerate(members):
+            if not isinstance(member, Sample | str):
+                members[k] = label = f"{name}, member {k}"
+                arrays = members_of(name, Variation([member]), nominal)
+                added |= {f"{label}[{j}]": np.asarray(factors) for j, factors in enumerate(arrays)}
+        named[name] = Variation(members, variation.combine)
+    if not added:
+        return nominal, named
+    columns = columns_of(nominal)
+    kept = {field: columns.varied_weights[field] for field in columns.varied_weights.dtype.names or ()}
+    columns = replace(columns, varied_weights=named_factors(kept | added, len(columns)))
+    return Sample(columns, recipe_of(nominal), history_of(nominal)), named
 
 
 def varied_sample(nominal: Sample, member: Member) -> tuple[Sample, float]:

@@ -18,6 +18,8 @@ from helpers import (
 
 import coffea_massfit as mf
 from coffea_massfit.model.parameters.nuisances import Shift
+from coffea_massfit.sample.variations import members_of
+from coffea_massfit.studies.expectation import pseudo_experiments
 
 C, E = (681, 260, 190, 90), (761, 280, 215, 125)
 
@@ -133,6 +135,25 @@ def test_a_sample_keeps_varied_weights_through_its_cuts_and_its_file(tmp_path):
     )
     _, (up, down) = mf.Background(own, variations={"pu": "pileup"}).members()["pu"]
     np.testing.assert_allclose([up, down], scales[::2, [2, 0]].T, rtol=1e-6)
+
+
+@pytest.mark.parametrize("weights", [np.ones(180), np.where(np.arange(180) % 9, 1.0, -1.0)])
+def test_a_backgrounds_varied_weights_follow_its_events_into_pseudo_experiments(nominal, weights):
+    def factors(sample):
+        return (np.hypot(*sample.column("met").T) / 150) ** 0.2
+
+    sample = with_columns(nominal, weight=weights)
+    background = mf.Background(sample, expected=20, variations={"tilt": mf.Variation(factors(sample))})
+    drawn, _ = next(pseudo_experiments(detected(C, 60, 2), C, 10, 0, {"backgrounds": [background]}))
+    ((left,),) = (category.backgrounds for category in drawn.values())
+    assert len(left.sample) < len(sample)
+    np.testing.assert_allclose(left.members()["tilt"][1], [factors(left.sample)], rtol=1e-6)
+
+
+def test_under_negative_weights_factors_and_varied_weights_mean_the_same(nominal, tilt):
+    sample = with_columns(nominal, weight=np.where(np.arange(180) % 9, 1.0, -1.0))
+    for given in (np.exp(tilt), np.exp(tilt) * sample.column("weight")):
+        np.testing.assert_allclose(members_of("tilt", mf.Variation(given), sample), [np.exp(tilt)])
 
 
 def test_another_shape_of_a_background_moves_the_masses():

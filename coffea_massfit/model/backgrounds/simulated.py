@@ -15,7 +15,7 @@ from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, re
 from coffea_massfit.sample.merging import pooling_notes
 from coffea_massfit.sample.normalisation import selected_cross_section, summary
 from coffea_massfit.sample.records.provenance import Recipe, differences
-from coffea_massfit.sample.variations import Member, as_variation, members_of, read_variations
+from coffea_massfit.sample.variations import Member, as_variation, keeping_arrays, members_of, read_variations
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.settings.selection import DATA_ONLY
 
@@ -123,6 +123,8 @@ class Background:
         if self.uncertainty and self.expected is None:
             raise SettingsError(f"{what} has an uncertainty but no expected yield")
         varied = {name: as_variation(own) for name, own in read_variations(self.variations).items()}
+        sample, varied = keeping_arrays(self.sample, varied)
+        object.__setattr__(self, "sample", sample)
         object.__setattr__(self, "variations", varied or None)
         self.members()  # raises now
         for note in pooling_notes(self.sample) if self.sample.cutflow else ():
