@@ -23,8 +23,6 @@ SPECTRA = {
     "heavy": Spectrum(13600, 2200, 1401, 600, 380, 250),
     "massless": Spectrum(13600, 1400, 1001, 500, 450, 1),
     "mid": Spectrum(13600, 1400, 950.5, 380, 290, 170, splitting=1.0),
-    "wide": Spectrum(13600, 2000, 1451, 760, 430, 90),
-    "close": Spectrum(13600, 1200, 801, 420, 375, 320),
     # Held out; docs/accuracy.md says how far.
     "A": Spectrum(13600, 1200, 851, 300, 235, 130),
     "B": Spectrum(13600, 1900, 1301, 520, 340, 265),
@@ -41,7 +39,7 @@ WRONG_DECAYS = dict.fromkeys(("three_body", "two_intermediates", "two_parents", 
 }
 SIZES = {
     **{f"{name}.signal": 3000 for name in ("A", "B", "C", "sps1a", "heavy")},
-    **{f"{name}.signal": 1500 for name in ("wide", "close", "H", "I")},
+    **{f"{name}.signal": 1500 for name in ("H", "I")},
     "massless.signal": 700,
     "sps1a.partons": 2500,
     "sps1a.inclusive": 2500,

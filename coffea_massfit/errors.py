@@ -1,6 +1,9 @@
 """The errors that bad input raises. The command prints each as one message."""
 
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 
 from coffea_massfit.text import one_line
@@ -54,3 +57,24 @@ def require_current_coffea(feature: str) -> None:
             f"{feature} needs coffea 2025.7 or later. Beside coffea 0.7, use Sample.from_objects in your own "
             "processor; its samples can be merged, saved and fitted here, and open under either coffea."
         )
+
+
+@contextmanager
+def importing_extra(if_missing: str) -> Iterator[None]:
+    """Around the imports of an optional package, whose own deprecations are not the user's."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            yield
+    except ImportError as error:
+        raise SettingsError(if_missing) from error
+
+
+@contextmanager
+def naming(category: str) -> Iterator[None]:
+    """An error inside it says in which category it arose, if that has a name."""
+    try:
+        yield
+    except MassFitError as error:
+        if not category:
+            raise
+        raise type(error)(f"the category {category!r}: {error}") from error

@@ -16,7 +16,7 @@ import cloudpickle
 import loky
 import psutil
 
-from coffea_massfit.errors import InputError, MassFitError, SettingsError, first_line
+from coffea_massfit.errors import InputError, MassFitError, SettingsError, first_line, importing_extra
 from coffea_massfit.limits import available_memory
 from coffea_massfit.progress import Progress, reporter
 from coffea_massfit.text import printable
@@ -152,10 +152,8 @@ def process_pool(workers: int) -> Iterator[Any]:
 @contextmanager
 def dask_client(scheduler: Any) -> Iterator[Any]:
     """A client for an address or a cluster; the user's own client passes through and stays open."""
-    try:
+    with importing_extra("a scheduler needs Dask: install the 'dask' extra of coffea-massfit"):
         import distributed
-    except ImportError as error:
-        raise SettingsError("a scheduler needs Dask: install the 'dask' extra of coffea-massfit") from error
     if isinstance(scheduler, distributed.Client):
         with _naming_imports():
             yield scheduler

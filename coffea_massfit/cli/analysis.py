@@ -13,10 +13,10 @@ from coffea_massfit.cli.keeping import Steps
 from coffea_massfit.cli.options import file_of, fit_jobs, load_settings, selection_arguments
 from coffea_massfit.cli.results import Results
 from coffea_massfit.cli.simulation import SAMPLE_FILE, named_inputs, require_made_with
-from coffea_massfit.errors import InputError
+from coffea_massfit.errors import InputError, naming
 from coffea_massfit.files.addresses import PathLike, inside, is_remote, local_path, name_of
 from coffea_massfit.files.writing import require_writable
-from coffea_massfit.inference.setup.categories import PLAIN, about, naming
+from coffea_massfit.inference.setup.categories import PLAIN, about
 from coffea_massfit.report import terminal
 from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
 from coffea_massfit.settings.file import SettingsFile

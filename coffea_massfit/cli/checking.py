@@ -9,12 +9,11 @@ import numpy as np
 from coffea_massfit.cli.grids import mass_points
 from coffea_massfit.cli.options import Fits, display_names, fit_arguments
 from coffea_massfit.cli.simulation import why_not_calibrating
-from coffea_massfit.errors import MassFitWarning, SettingsError
+from coffea_massfit.errors import MassFitWarning, SettingsError, naming
 from coffea_massfit.inference.calibration.record import read_calibration
 from coffea_massfit.inference.calibration.suitability import require_counted_once, varied_effects
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.jet_scale import require_jet_scale
-from coffea_massfit.inference.setup.categories import naming
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.model.constraints import all_pulls
 from coffea_massfit.model.named_decays import DECAYS, decay_named

@@ -18,10 +18,10 @@ from coffea_massfit.cli.options import (
     load_settings,
     numbers,
 )
+from coffea_massfit.errors import naming
 from coffea_massfit.files.addresses import local_folder
 from coffea_massfit.files.writing import remove, require_writable, write_json
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.setup.categories import naming
 from coffea_massfit.model.backgrounds.simulated import expected_events
 from coffea_massfit.report import terminal
 from coffea_massfit.report.saving import figure_series, save_figure
@@ -109,7 +109,7 @@ def one_experiment(settings: SettingsFile, seed: int) -> Jobs:
 
     return {
         method: (
-            {name: redrawn(name, planned) for name, planned in events.items()},
+            {name: redrawn(name, category) for name, category in events.items()},
             options | {"constraints": measured["constraints"]},
         )
         for method, (events, options) in jobs.items()
@@ -153,7 +153,7 @@ def expect(arguments: Namespace) -> None:
             factor = luminosity / planned
             with terminal.progress_bar(f"Fitting for {luminosity:g}/fb") as update:
                 plans[luminosity] = mf.expect(
-                    {name: _scaled(planned, factor) for name, planned in events.items()},
+                    {name: _scaled(category, factor) for name, category in events.items()},
                     next(iter(signals.values())).masses,
                     signal={name: factor * count for name, count in counts.items()},
                     n_samples=arguments.samples,

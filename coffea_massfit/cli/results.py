@@ -77,7 +77,7 @@ class Results:
         if not simulation.to_calibrate(settings, options["method"]):
             return events
         with terminal.progress_bar("Counting the signal"):
-            plain = {name: replace(event, uncertainties=None) for name, event in events.items()}
+            plain = {name: replace(category, uncertainties=None) for name, category in events.items()}
             first = mf.fit(plain, **dict[str, Any](options, checks=False))
         self.clear()
         self._add("the masses", first.to_dict())
@@ -99,7 +99,7 @@ class Results:
         fit, ((events, quoted), *others) = self._settings.fit, jobs.values()
         # A declared jet scale is in the intervals, so its shift is given only on request.
         is_wanted = "jet_scale_uncertainty" in fit.model_fields_set or not any(
-            event.uncertainties for event in events.values()
+            category.uncertainties for category in events.values()
         )
         jet_scale = (
             fit.jet_scale_uncertainty if is_wanted and METHODS[quoted["method"]].is_probabilistic else None
@@ -171,7 +171,7 @@ class Results:
     def _ranking(self, events: Categories, options: dict[str, Any]) -> list[mf.Result]:
         with self._steps.optional("the comparison of the hypotheses"):
             with terminal.progress_bar("Comparing the hypotheses"):
-                plain = {name: replace(event, calibration=None) for name, event in events.items()}
+                plain = {name: replace(category, calibration=None) for name, category in events.items()}
                 ranking = mf.compare(
                     plain, **{name: options[name] for name in _TO_COMPARE if name in options}
                 )

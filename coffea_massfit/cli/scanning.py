@@ -16,11 +16,11 @@ from coffea_massfit.cli.grids import mass_points
 from coffea_massfit.cli.keeping import Steps
 from coffea_massfit.cli.options import display_names, fit_jobs, load_settings
 from coffea_massfit.cli.planning import luminosity_of
+from coffea_massfit.errors import naming
 from coffea_massfit.events.io.inputs import expand
 from coffea_massfit.files.addresses import is_remote, local_folder
 from coffea_massfit.files.reading import format_header, read_json
 from coffea_massfit.files.writing import Series, remove, require_writable, write_json
-from coffea_massfit.inference.setup.categories import naming
 from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.report import terminal
 from coffea_massfit.report.hepdata import record_files, require_hepdata
@@ -128,7 +128,7 @@ def _finished(path: Path, digest: str) -> mf.Limit | None:
 def _scanned(scan: _Scan, grid: Mapping[str, Point], points: Series, steps: Steps) -> dict[str, mf.Limit]:
     """Each is written as soon as it is known, and taken from there by a later run."""
     backgrounds = [background for category in scan.categories.values() for background in category.backgrounds]
-    samples = [category.sample for category in (*scan.categories.values(), *backgrounds)]
+    samples = [holder.sample for holder in (*scan.categories.values(), *backgrounds)]
     samples += simulation.samples_in(
         varied for background in backgrounds for varied in (background.variations or {}).values()
     )

@@ -12,12 +12,12 @@ import coffea_massfit as mf
 from coffea_massfit.cli.grids import mass_points
 from coffea_massfit.cli.keeping import Steps
 from coffea_massfit.cli.options import Fits, file_of, fit_arguments, selection_arguments
+from coffea_massfit.errors import naming
 from coffea_massfit.files.addresses import inside, matching
 from coffea_massfit.files.ownership import kind_of
 from coffea_massfit.files.reading import read_json
 from coffea_massfit.files.writing import require_writable, write_json
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.setup.categories import naming
 from coffea_massfit.report import terminal
 from coffea_massfit.sample.accumulator import history_of, recipe_of
 from coffea_massfit.settings.file import SettingsFile
@@ -219,9 +219,11 @@ def _calibration_for(
     if len({frozenset(point.variations) for point in points}) > 1:
         raise mf.SettingsError("every simulated point needs the same variations")
     samples, varied = zip(*(with_variations(point, settings) for point in points))
-    most = min(largest_size(sample, fit.use_weights) for sample in samples)
-    size = max(round(sizes[0]), min(round(sizes[1]), most), 1)
-    factor = size / max(sizes[0], 1.0) if sizes[1] > sizes[0] else 1.0
+    size, factor = max(round(sizes[0]), 1), 1.0
+    if sizes[1] > sizes[0]:
+        most = min(largest_size(sample, fit.use_weights) for sample in samples)
+        size = max(size, min(round(sizes[1]), most))
+        factor = size / max(sizes[0], 1.0)
     backgrounds = [
         replace(b, expected=factor * b.expected, variations=None) for b in backgrounds if b.expected
     ]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from coffea_massfit.errors import naming
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.inference.calibration.record import Calibration, VariationShift, read_calibration
 from coffea_massfit.inference.calibration.suitability import (
@@ -33,7 +34,6 @@ from coffea_massfit.inference.setup.categories import (
     Category,
     Events,
     about,
-    naming,
     read_categories,
 )
 from coffea_massfit.inference.setup.options import Options
@@ -108,8 +108,7 @@ def fit(
             ``"electron_scale"``, ``"muon_scale"``, ``"jet_resolution"``, ``"met_soft"`` and
             ``"met_response"``. The MET follows them, and the intervals include them. A label may follow a
             colon: ``"jet_scale:2017"`` is a parameter of its own, and only for a category of that name if
-                there
-            is one.
+                there is one.
         calibration: A ``Calibration``, or the path of one.
         checks: Whether to test the events against the other hypotheses, and the categories against
             each other. The test for a cascade is always made.

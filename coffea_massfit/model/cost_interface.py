@@ -54,7 +54,8 @@ class BackgroundPairs(NamedTuple):
     simulated: tuple[Array, Array]
 
 
-class Misfit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Misfit:
     """How far the events depart from the model.
 
     For each category, ``dileptons`` holds the model's distribution, the sample's m² by (row, chain), and each
@@ -72,9 +73,11 @@ class Misfit(NamedTuple):
         """That of several categories together."""
         dileptons = tuple(dilepton for part in parts for dilepton in part.dileptons)
         sizes = [weights.sum() + 1e-100 for _, _, weights in dileptons]
-        lost, unrelated = np.average([part[1:3] for part in parts], axis=0, weights=sizes).tolist()
+        shares = [(part.lost_jets, part.unrelated_met) for part in parts]
+        lost, unrelated = np.average(shares, axis=0, weights=sizes).tolist()
         return cls(dileptons, lost, unrelated, tuple(pairs for part in parts for pairs in part.backgrounds))
 
+    @cached_property
     def kolmogorov(self) -> tuple[float, float]:
         """Kolmogorov's distance of the dilepton masses from the model's, and its p-value."""
         ranks, weights = map(
@@ -85,6 +88,7 @@ class Misfit(NamedTuple):
         gap = float(abs((np.cumsum(weights) - weights / 2) / weights.sum() - ranks[order]).max())
         return gap, float(kolmogorov(gap * min(effective_size(weights), weights.sum()) ** 0.5))
 
+    @cached_property
     def worst_bin(self) -> WorstBin:
         """Among the bins in which the dilepton masses are plotted.
 
@@ -112,7 +116,7 @@ class Misfit(NamedTuple):
 
     def p_value(self) -> float:
         """That of the worse of both tests, allowing for there being two."""
-        least = min(self.kolmogorov()[1], self.worst_bin().p_value)
+        least = min(self.kolmogorov[1], self.worst_bin.p_value)
         return least * (2 - least)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from coffea_massfit.errors import FitError, InputError, SettingsError
+from coffea_massfit.errors import FitError, InputError, SettingsError, importing_extra
 from coffea_massfit.files.addresses import PathLike, local_folder
 from coffea_massfit.files.ownership import SIGNATURE
 from coffea_massfit.files.writing import Series, remove, writing
@@ -25,7 +25,7 @@ from coffea_massfit.report.plots import observables
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels, Names, in_words
 from coffea_massfit.sample.binning import round_edges
-from coffea_massfit.studies.exclusion.outcome import Limit
+from coffea_massfit.studies.exclusion.outcome import Limit, shared_quantities
 from coffea_massfit.version import __version__
 
 
@@ -38,13 +38,8 @@ def record_files(folder: Path) -> Series:
 
 def require_hepdata() -> Any:
     """The module hepdata_lib."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of its own imports
-            import hepdata_lib
-    except ImportError as error:
-        raise SettingsError(
-            "a HEPData record needs hepdata_lib: install the 'hepdata' extra of coffea-massfit"
-        ) from error
+    with importing_extra("a HEPData record needs hepdata_lib: install the 'hepdata' extra of coffea-massfit"):
+        import hepdata_lib
     return hepdata_lib
 
 
@@ -104,9 +99,7 @@ def _limit_tables(found: Sequence[Limit], labels: Labels) -> Iterator[tuple[str,
             for k, name in enumerate(names)
         ]
 
-    for quantity in (
-        name for name in found[0].by_quantity() if all(name in limit.by_quantity() for limit in found)
-    ):
+    for quantity in shared_quantities(found):
         observed, expected = zip(*(limit.by_quantity()[quantity] for limit in found))
         name, _, units = quantity.removesuffix("]").partition(" [")
         bands, median = np.array(expected), np.array(expected)[:, 2:3]

@@ -17,6 +17,7 @@ from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
 from coffea_massfit.sample.normalisation import summary
+from coffea_massfit.studies.exclusion.outcome import shared_quantities
 from coffea_massfit.text import one_line, printable
 
 
@@ -110,7 +111,7 @@ def show_ranking(ranked: Sequence[Result], labels: Labels) -> None:
 def show_limits(found: Sequence[Any], labels: Labels) -> None:
     """A row for each ``Limit``, and what there is to say of them."""
     rows, notes = [], dict[str, None]()
-    quantities = [name for name in found[0].by_quantity() if all(name in own.by_quantity() for own in found)]
+    quantities = shared_quantities(found)
     for own in found:
         pairs = (own.by_quantity()[name] for name in quantities)
         cells = [

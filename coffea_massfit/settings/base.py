@@ -2,9 +2,9 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Any, Literal, Self, get_args, get_origin
+from typing import Any, ClassVar, Literal, Self, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, model_serializer, model_validator
 
 from coffea_massfit.errors import SettingsError
 
@@ -100,3 +100,14 @@ class Settings(BaseModel):
         return type(self)(
             **{**given, **{choose("setting", key, type(self).model_fields): v for key, v in changes.items()}}
         )
+
+
+class Growing(Settings):
+    """A record whose checksum stays what it was when it gains fields."""
+
+    _added: ClassVar[tuple[str, ...]]
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: Any) -> Any:
+        """Its plain values, without the ``_added`` fields that are empty."""
+        return {key: value for key, value in dump(self).items() if value or key not in self._added}

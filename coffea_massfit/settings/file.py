@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from coffea_massfit.errors import SettingsError
+from coffea_massfit.errors import SettingsError, naming
 from coffea_massfit.files import addresses
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import read_toml
@@ -137,10 +137,8 @@ class SettingsFile(Settings):
         """Each category's own settings. Without any, these are those of one category with an empty name."""
         found = {}
         for category in self.categories:
-            try:
+            with naming(category.name):
                 found[category.name] = self._of(category)
-            except SettingsError as error:
-                raise SettingsError(f"the category {category.name!r}: {error}") from error
         return found or {"": self}
 
     @classmethod

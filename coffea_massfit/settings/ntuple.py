@@ -1,12 +1,12 @@
 """Where a file keeps its objects: the branch map."""
 
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_serializer, model_validator
+from pydantic import Field, model_validator
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.settings.base import Settings
+from coffea_massfit.settings.base import Growing, Settings
 
 
 @pickled_by_name
@@ -56,7 +56,7 @@ class MetBranches(Settings):
 
 
 @pickled_by_name
-class Ntuple(Settings):
+class Ntuple(Growing):
     """The layout of the input files. Whatever is left out follows NanoAOD.
 
     Attributes:
@@ -100,14 +100,7 @@ class Ntuple(Settings):
     invisible: tuple[int, ...] = ()
     varied_weights: tuple[str, ...] = ()
 
-    @model_serializer(mode="wrap")
-    def _without_unused(self, dump: Any) -> Any:
-        """So that the checksums of stored calibrations stay what they were."""
-        return {
-            key: value
-            for key, value in dump(self).items()
-            if value or key not in ("invisible", "varied_weights")
-        }
+    _added: ClassVar = ("invisible", "varied_weights")
 
     @model_validator(mode="after")
     def _leptons_have_charge(self) -> Self:

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import model_serializer, model_validator
+from pydantic import model_validator
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.settings.base import Settings, choose
+from coffea_massfit.settings.base import Growing, choose
 
 JET_KINDS = ("jet", "bjet")
 DILEPTON_CHAIN = ("jet", "lepton", "lepton")
@@ -25,7 +25,7 @@ _TWIN_SUFFIX = "2"
 
 
 @pickled_by_name
-class Topology(Settings):
+class Topology(Growing):
     """Two chains, each from its heaviest particle down. A mass named in both is shared.
 
     Attributes:
@@ -46,9 +46,7 @@ class Topology(Settings):
     masses: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
     optional_step: Literal["jet"] | None = None
 
-    @model_serializer(mode="wrap")
-    def _as_first_stored(self, dump: Any) -> Any:
-        return {key: value for key, value in dump(self).items() if value is not None}
+    _added: ClassVar = ("optional_step",)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

@@ -54,6 +54,11 @@ def test_a_p_value_is_printed_only_as_far_as_the_pseudo_experiments_reach():
     ("words", "meant"),
     [
         ("run a.root --spin SFSF", {"files": ["a.root"], "spin": "SFSF", "measure_spin": None}),
+        ("run --spin SFSF a.root", {"files": ["a.root"], "spin": "SFSF", "measure_spin": None}),
+        (
+            "run --significance 30 --model T6 --edge N=9+-1",
+            {"significance": 30, "model": "T6", "edge": ["N=9+-1"]},
+        ),
         ("run --spin a.root", {"files": ["a.root"], "spin": None, "measure_spin": True}),
         ("run --significance a.root", {"files": ["a.root"], "significance": 200}),
         ("run --significance 30 a.root", {"files": ["a.root"], "significance": 30}),

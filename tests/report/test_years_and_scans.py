@@ -9,7 +9,6 @@ from helpers import SPS1A, flat_branches, write_tree
 
 import coffea_massfit as mf
 from coffea_massfit.cli import main
-from coffea_massfit.cli.parser import as_meant, build_parser
 from coffea_massfit.settings.file import SettingsFile
 
 OTHER = (900, 420, 300, 60)
@@ -134,20 +133,3 @@ def test_a_scan_of_a_grid_resumes_and_can_be_blind(tmp_path, monkeypatch, capsys
     assert main(["limit", "-s", "s.toml", "-o", "out"]) == 0
     assert "3 of 4 mass points are done already" in capsys.readouterr().out
     assert json.loads((tmp_path / "out/limits.json").read_text())["points"] == found
-
-
-@pytest.mark.parametrize(
-    ("words", "meant"),
-    [
-        ("--spin SFSF a.root", {"spin": "SFSF", "measure_spin": None, "files": ["a.root"]}),
-        ("--spin a.root", {"spin": None, "measure_spin": True, "files": ["a.root"]}),
-        ("--significance a.root", {"significance": 200, "files": ["a.root"]}),
-        (
-            "--significance 30 --model T6 --edge N=9+-1",
-            {"significance": 30, "model": "T6", "edge": ["N=9+-1"]},
-        ),
-    ],
-)
-def test_flags_are_read_as_they_are_meant(words, meant):
-    found = vars(build_parser().parse_args(as_meant(["run", *words.split()])))
-    assert {name: found[name] for name in meant} == meant

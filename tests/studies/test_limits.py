@@ -37,7 +37,7 @@ def counting(observed, background, error=0.0):
         Template(name, np.array([count]), np.array([own]), 0.0, {})
         for name, count, own in (("signal", 1.0, 0.0), ("b", background, error))
     ]
-    return workspace_of([Channel("", templates, np.array([observed]), np.zeros(0))], False)
+    return workspace_of([Channel("", templates, np.array([observed]))], False)
 
 
 @pytest.mark.parametrize(

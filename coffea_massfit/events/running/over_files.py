@@ -3,7 +3,7 @@
 import filecmp
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -130,28 +130,17 @@ def run_over_files(
     if skip_bad_files:
         check = partial(_tolerant, check, lambda item: item.path)
         work = partial(_tolerant, work, lambda chunk: chunk.file.input.path)
-    shown = is_shown(progress)
+
+    def has_bar(items: Sized) -> bool:
+        return is_shown(progress) and (bool(progress) or len(items) > _FEW)
+
     with choose_executor(workers, scheduler, executor) as chosen:
-        probed = execute(
-            chosen,
-            check,
-            inputs,
-            title="Checking",
-            unit="file",
-            progress=shown and (bool(progress) or len(inputs) > _FEW),
-        )
+        probed = execute(chosen, check, inputs, title="Checking", unit="file", progress=has_bar(inputs))
         readable = [file for file in probed if not isinstance(file, _Failure)]
         _require_model(readable, selector.model)
         good, repeats = _each_entry_once(readable)
         chunks = [chunk for file in good for chunk in split(file, chunksize)]
-        results = execute(
-            chosen,
-            work,
-            chunks,
-            title="Selecting",
-            unit="chunk",
-            progress=shown and (bool(progress) or len(chunks) > _FEW),
-        )
+        results = execute(chosen, work, chunks, title="Selecting", unit="chunk", progress=has_bar(chunks))
 
     # A file that breaks half-way is left out whole, so that the outcome does not depend on the chunks.
     broken = {c.file.input.path: r for c, r in zip(chunks[::-1], results[::-1]) if isinstance(r, _Failure)}

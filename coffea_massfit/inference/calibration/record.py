@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_serializer
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from coffea_massfit.errors import InputError, SettingsError
 from coffea_massfit.files.addresses import PathLike
@@ -16,7 +16,7 @@ from coffea_massfit.inference.records import display
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.building.resolutions import model_resolution
 from coffea_massfit.sample.records.provenance import Recipe
-from coffea_massfit.settings.base import Settings
+from coffea_massfit.settings.base import Growing, Settings
 from coffea_massfit.settings.detector import Detector, require_storable
 from coffea_massfit.settings.jet_response import JetResponse, response_core
 from coffea_massfit.settings.topology import Topology
@@ -24,17 +24,6 @@ from coffea_massfit.settings.topology import Topology
 FORMAT_VERSION = 4
 Steps = tuple[tuple[float, ...], ...]
 """Independent shifts in the search's coordinates."""
-
-
-class _Growing(Settings):
-    """A record whose checksum stays what it was when it gains fields."""
-
-    _added: ClassVar[tuple[str, ...]]
-
-    @model_serializer(mode="wrap")
-    def _without_unused(self, dump: Any) -> Any:
-        """Its plain values, without the ``_added`` fields that are empty."""
-        return {key: value for key, value in dump(self).items() if value or key not in self._added}
 
 
 @pickled_by_name
@@ -57,7 +46,7 @@ class VariationShift(Settings):
 
 
 @pickled_by_name
-class CalibrationPoint(_Growing):
+class CalibrationPoint(Growing):
     """What was measured at one simulated spectrum.
 
     Attributes:
@@ -123,7 +112,7 @@ class Curve(Settings):
 
 
 @pickled_by_name
-class Calibration(_Growing):
+class Calibration(Growing):
     """What ``calibrate`` measured. Its detector, its residual bias and its variations hold at any masses.
 
     Attributes:

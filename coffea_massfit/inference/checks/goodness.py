@@ -9,7 +9,7 @@ _WORST_DISTANCE, _WORST_P_VALUE, _WORST_SHARE, _EVENTS_FOR_OVERALL = 0.2, 1e-3, 
 
 def overall_check(found: Misfit, size: float) -> Check:
     """The verdict on the goodness of fit, by two tests of the dilepton masses among others."""
-    distance, p_value = found.kolmogorov()
+    distance, p_value = found.kolmogorov
     shape = f"the dilepton masses are off by up to {distance:.0%} of the pairs (p = {p_value:.1g})"
     faults = []
     # Cuts bend this distribution too, so chance must not be what takes it over the limit.
@@ -30,7 +30,7 @@ def overall_check(found: Misfit, size: float) -> Check:
         sentence = (
             f"It is doubtful that the model describes the events: {shape}. Cuts could cause that. {advice}"
         )
-    elif (worst := found.worst_bin()).p_value < RARE_BIN:
+    elif (worst := found.worst_bin).p_value < RARE_BIN:
         verdict = "doubtful"
         sentence = (
             f"It is doubtful that the model describes the events: in the dilepton mass, {worst}. {advice}"

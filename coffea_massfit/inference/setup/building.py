@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.errors import FitError, SettingsError, naming
 from coffea_massfit.inference.costs.first_guess import guess_for
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.setup.categories import Category, about, naming
+from coffea_massfit.inference.setup.categories import Category, about
 from coffea_massfit.inference.setup.options import Options, read_fixed
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.limits import available_cores

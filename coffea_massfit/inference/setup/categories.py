@@ -1,14 +1,13 @@
 """A user's categories of events, each checked and with all its options."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from coffea_massfit.errors import InputError, MassFitError, SettingsError
+from coffea_massfit.errors import InputError, SettingsError
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.inference.calibration.record import Calibration
 from coffea_massfit.kinematics.compiling import Array
@@ -141,14 +140,3 @@ def read_categories(given: Any, **common: Any) -> dict[str, Category]:
 def about(name: str, sentence: str) -> str:
     """A sentence that says which category it is about, if that has a name."""
     return sentence if name == PLAIN else f"In the category {name}: {sentence}"
-
-
-@contextmanager
-def naming(name: str) -> Iterator[None]:
-    """An error inside it says in which category it arose."""
-    try:
-        yield
-    except MassFitError as error:
-        if name == PLAIN:
-            raise
-        raise type(error)(f"the category {name!r}: {error}") from error

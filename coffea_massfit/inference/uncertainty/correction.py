@@ -20,9 +20,8 @@ from coffea_massfit.settings.topology import Topology
 _NEARBY = 0.25
 _SIZE_FACTOR = 2.0
 _LARGEST_CORRECTION = 3.0  # in errors of the fit
-_LEAST_ERROR = (
-    0.02  # of the median mass: the model's own bias, which even the largest sample must have corrected
-)
+# Of the median mass: the model's own bias, which even the largest sample must have corrected.
+_LEAST_ERROR = 0.02
 
 
 class Applied(NamedTuple):

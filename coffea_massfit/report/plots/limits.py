@@ -1,11 +1,11 @@
 """Limits along one mass, and the excluded region in a plane of two."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.tri import LinearTriInterpolator, Triangulation, UniformTriRefiner
 
 from coffea_massfit.errors import SettingsError
@@ -14,25 +14,23 @@ from coffea_massfit.model.parameters.masses import as_dict
 from coffea_massfit.report.plots.style import RED, axes, legend_above, styled
 from coffea_massfit.report.text.names import Labels, Names
 from coffea_massfit.settings.base import choose
-
-if TYPE_CHECKING:
-    from coffea_massfit.studies.exclusion.outcome import Limit
+from coffea_massfit.studies.exclusion.outcome import Limit, shared_quantities
 
 _GREEN, _YELLOW = "#3fb34f", "#f5d033"
 
 
-def _masses(found: Sequence["Limit"], name: str) -> Array:
+def _masses(found: Sequence[Limit], name: str) -> Array:
     return np.array([as_dict(limit.masses)[choose("mass", name, as_dict(limit.masses))] for limit in found])
 
 
-def varying(found: Sequence["Limit"]) -> list[str]:
+def varying(found: Sequence[Limit]) -> list[str]:
     """The masses that differ between the limits, the heaviest first."""
     if not found:
         raise SettingsError("there are no limits to draw")
     return [name for name in as_dict(found[0].masses) if np.ptp(_masses(found, name))]
 
 
-def default_plane(found: Sequence["Limit"]) -> tuple[str, str] | None:
+def default_plane(found: Sequence[Limit]) -> tuple[str, str] | None:
     """The heaviest mass that varies, and the lightest that does so apart from it; None for points on a
     line.
     """
@@ -40,30 +38,24 @@ def default_plane(found: Sequence["Limit"]) -> tuple[str, str] | None:
     return next(((first, other) for other in others[::-1] if _spans_plane(found, first, other)), None)
 
 
-def _spans_plane(found: Sequence["Limit"], first: str, second: str) -> bool:
+def _spans_plane(found: Sequence[Limit], first: str, second: str) -> bool:
     points = np.column_stack([_masses(found, first), _masses(found, second)])
     sizes = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     return len(found) > 2 and bool(sizes[1] > 0.02 * sizes[0])
 
 
-def _values(found: Sequence["Limit"], quantity: str) -> Array:
+def _values(found: Sequence[Limit], quantity: str) -> Array:
     """By limit, the observed one, which is NaN if it is blind, and the five expected ones."""
     pairs = [limit.by_quantity()[quantity] for limit in found]
     return np.array([[np.nan if observed is None else observed, *expected] for observed, expected in pairs])
 
 
-def _known(found: Sequence["Limit"], quantity: str) -> bool:
-    return all(quantity in limit.by_quantity() for limit in found)
-
-
-def _quantity(found: Sequence["Limit"]) -> str:
-    return "cross-section [pb]" if _known(found, "cross-section [pb]") else "selected events"
+def _quantity(found: Sequence[Limit]) -> str:
+    return "cross-section [pb]" if "cross-section [pb]" in shared_quantities(found) else "selected events"
 
 
 @styled
-def limits(
-    found: Sequence["Limit"], mass: str | None = None, *, names: Names = "plain", ax: Any = None
-) -> Any:
+def limits(found: Sequence[Limit], mass: str | None = None, *, names: Names = "plain", ax: Any = None) -> Any:
     """The observed limit along one mass, over the expected one with its green and yellow bands.
 
     It is on the cross-section if that is known, and else on the selected events.
@@ -87,7 +79,7 @@ def limits(
     ax.plot(x, expected[2], "k--", label="expected")
     if np.isfinite(observed).any():
         ax.plot(x, observed, "ko-", markersize=4, label="observed")
-    if _known(shown, "signal strength") and _known(shown, "cross-section [pb]"):
+    if "signal strength" in shared_quantities(shown) and "cross-section [pb]" in shared_quantities(shown):
         ax.plot(x, expected[2] / _values(shown, "signal strength")[:, 3], color=RED, label="prediction")
     title = f"{Labels(names).figure(mass)} [GeV]" + ", at the lowest other masses" * is_slice
     ax.set(xlabel=title, ylabel=f"95% CL limit on {quantity}", yscale="log", xlim=x[[0, -1]])
@@ -98,7 +90,7 @@ def limits(
 
 @styled
 def exclusion(
-    found: Sequence["Limit"],
+    found: Sequence[Limit],
     first: str | None = None,
     second: str | None = None,
     *,
@@ -114,8 +106,6 @@ def exclusion(
         names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
-    from matplotlib.colors import LogNorm
-
     plane = (first, second) if first and second else default_plane(found)
     if plane is None or not _spans_plane(found, *plane):
         raise SettingsError("a plane needs three or more mass points that do not lie on a line")
@@ -134,7 +124,7 @@ def exclusion(
     bar = ax.figure.colorbar(colours, ax=ax, pad=0.02, fraction=0.16, aspect=18)
     bar.set_label(f"{'expected ' * (column > 0)}limit on {quantity}", fontsize=11)
     ax.plot(x, y, "k.", markersize=4, label="mass points", clip_on=False)
-    if _known(found, "signal strength"):
+    if "signal strength" in shared_quantities(found):
         logs = np.log(_values(found, "signal strength"))
         if logs[:, column].min() < 0:
             ax.tricontourf(

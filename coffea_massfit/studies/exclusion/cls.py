@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from coffea_massfit.errors import FitError, SettingsError
+from coffea_massfit.errors import FitError, importing_extra
 from coffea_massfit.kinematics.compiling import Array
 
 LEVEL = 0.05
@@ -29,14 +29,11 @@ class Bounds(NamedTuple):
 
 def require_pyhf() -> Any:
     """The module pyhf."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of its own imports
-            import pyhf
-            import pyhf.schema.validator
-    except ImportError as error:
-        raise SettingsError(
-            "a limit needs pyhf: install the 'limits' extra of coffea-massfit, or pip install pyhf"
-        ) from error
+    with importing_extra(
+        "a limit needs pyhf: install the 'limits' extra of coffea-massfit, or pip install pyhf"
+    ):
+        import pyhf
+        import pyhf.schema.validator
     return pyhf
 
 

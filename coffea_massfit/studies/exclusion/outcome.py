@@ -1,6 +1,6 @@
 """What ``limit`` returns, and its JSON form."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -132,3 +132,8 @@ class Limit:
 
     def _repr_html_(self) -> str:
         return display.as_html(*self._summary())
+
+
+def shared_quantities(found: Sequence[Limit]) -> list[str]:
+    """Those of ``by_quantity`` that all these limits know."""
+    return [name for name in found[0].by_quantity() if all(name in limit.by_quantity() for limit in found)]

@@ -56,13 +56,12 @@ class Template(NamedTuple):
 
 class Channel(NamedTuple):
     """A category's templates, the signal's first, and its ``observed`` counts. The last bin is the most
-    signal-like, and the ``edges`` lie between the bins.
+    signal-like.
     """
 
     name: str
     templates: list[Template]
     observed: Array
-    edges: Array
 
 
 class Discriminant:
@@ -184,7 +183,7 @@ def channel(name: str, category: Category, signal: Process, masses: Array, optio
         changes = dict(_changes(process, category, discriminant, scores, edges))
         templates.append(Template(process.name, counts.clip(0), errors, process.uncertainty, changes))
     observed = _counts(discriminant(category.sample), np.ones(len(category.sample)), edges)
-    return Channel(name, templates, observed, edges)
+    return Channel(name, templates, observed)
 
 
 def _of_background(background: Background) -> Process:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from coffea_massfit.errors import InputError, SettingsError
+from coffea_massfit.errors import InputError, SettingsError, naming
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.inference.calibration.record import Calibration
 from coffea_massfit.inference.calibration.suitability import require_counted_once
 from coffea_massfit.inference.fit import with_calibrations
 from coffea_massfit.inference.setup.building import distinct_events
-from coffea_massfit.inference.setup.categories import PLAIN, Category, Events, about, naming, read_categories
+from coffea_massfit.inference.setup.categories import PLAIN, Category, Events, about, read_categories
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.model.backgrounds.simulated import (
     Background,
