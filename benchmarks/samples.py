@@ -32,6 +32,8 @@ SPECTRA = {
     "G": Spectrum(13600, 1550, 1051, 420, 335, 215),
     "H": Spectrum(13600, 1700, 1151, 640, 470, 130),
     "I": Spectrum(13600, 1350, 951, 520, 455, 400),
+    "J": Spectrum(13600, 1250, 821, 330, 250, 150),
+    "K": Spectrum(13600, 1900, 1321, 560, 420, 260),
 }
 INVERSE_RADIUS, UED = 900, (1040.3, 956.8, 927.4, 899.7)
 WRONG_DECAYS = dict.fromkeys(("three_body", "two_intermediates", "two_parents", "no_parent"), "C") | {
@@ -54,7 +56,7 @@ SIZES = {
     **{f"{name}.3+2": 2000 for name in ("A", "C")},
     **{f"A.{steps}": 700 for steps in ("4+3", "mixed")},
     **{f"{name}.herwig": 2500 for name in ("E", "F", "ued")},
-    **{f"{name}.herwig": 5000 for name in ("mid", "sps1a", "G")},
+    **{f"{name}.herwig": 5000 for name in ("mid", "sps1a", "G", "J", "K")},
 }
 
 

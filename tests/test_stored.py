@@ -183,3 +183,39 @@ def test_the_files_of_version_4():
     assert list(mf.Result.load(STORED / "result-v4.json").categories) == ["2017", "2018"]
     limit = mf.Limit.load(STORED / "limit-v4.json")
     assert json.loads(json.dumps(limit.to_dict())) == json.loads((STORED / "limit-v4.json").read_bytes())
+
+
+def test_a_result_and_a_limit_with_categories_of_version_4():
+    for name in ("result-categories-v4.json", "result-no-cascade-v4.json"):
+        assert mf.Result.load(STORED / name).to_dict() == json.loads((STORED / name).read_bytes())
+    assert repr(mf.Result.load(STORED / "result-no-cascade-v4.json")).startswith("No cascade is seen")
+    limit = mf.Limit.load(path := STORED / "limit-categories-v4.json")
+    assert json.loads(json.dumps(limit.to_dict())) == json.loads(path.read_bytes())
+    assert "2018, 2" in repr(limit)
+
+
+def test_a_scan_of_version_4():
+    found = [mf.Limit.load(path) for path in sorted((STORED / "scan-v4" / "points").glob("*.json"))]
+    assert [round(limit.signal_strength, 2) for limit in found] == [1.17, 4.48]
+    assert mf.plot.limits(found).lines
+
+
+def test_settings_of_version_4():
+    years = SettingsFile.load(STORED / "settings-v4.toml").by_category()
+    assert [year.backgrounds[0].luminosity for year in years.values()] == [41, 60]
+    assert years["2017"].fit.uncertainties == {"jet_scale": 0.02, "muon_scale:2017": 0.01}
+
+
+def test_what_the_fourth_release_saved_through_coffea():
+    saved = load(STORED / "outputs-v4.coffea")
+    assert [round(result.masses.Z, 2) for result in saved["results"]] == [535.96, 926.89, 483.63, 883.75]
+    for result, rise in zip(saved["results"], saved["rises"], strict=True):
+        assert len(mf.reconstruct(result)) == result.n_events
+        np.testing.assert_allclose(mf.profile(result, "Y", 3).rise, rise, atol=0.5)
+    assert repr(saved["results"][3]).startswith("No cascade is seen")
+    assert saved["limit"].observed == pytest.approx(37.9, abs=0.05)
+    assert "2018, 2" in repr(saved["limit"])
+    assert saved["variation"].combine == "hessian"
+    again = mf.fit(saved["categories"], checks=False)
+    assert again.n_events == len(saved["output"]["toy"]["sample"])
+    assert_near(again, SPS1A)
