@@ -10,6 +10,7 @@ import bias_sources
 import calibrations
 import constants
 import in_an_analysis
+import intervals
 import limits
 import on_signal
 import relative
@@ -30,6 +31,7 @@ MODULES = (
     search,
     significance,
     calibrations,
+    intervals,
     bias_sources,
     systematics,
     limits,

@@ -12,12 +12,11 @@ from simulation.delphes import CARDS
 from tables import heading, row, slashed
 
 import coffea_massfit as mf
-from coffea_massfit.inference.uncertainty.allowance import allowed_steps
-from coffea_massfit.model.cost_interface import Allowance
-from coffea_massfit.model.parameters.distortion import coordinates_around
+from coffea_massfit.inference.uncertainty.allowance import UNKNOWN_DETECTOR
 from coffea_massfit.report.plots.style import BLUE, GREY, category_rows
 
-SIMULATED, TRIED = "mid", ("E", "F", "G", "sps1a")
+SIMULATED, HELD_OUT = "mid", ("G", "J", "K")
+TRIED = (*HELD_OUT, "sps1a")
 Ways = dict[str, dict[str, mf.Calibration | None]]
 
 
@@ -125,26 +124,33 @@ def closure() -> None:
         row(card, f"{calibration_of(card).detector.met_response:.3f}", *pulls)
 
 
-def delphes_bias() -> None:
-    """Measures the allowance of an uncalibrated fit, on the spectra that may choose constants."""
+def unknown_detector() -> None:
+    """Measures the default nuisances of an uncalibrated fit, on the spectra that may choose constants."""
+    heading("The shifts that would explain each whole file's masses, in %", "File", *UNKNOWN_DETECTOR)
+    files, found = _files((SIMULATED, "sps1a")), []
+    for (name, card), result in zip(files, fits(through_delphes(*file) for file in files)):
+        per_unit = [result.posterior.impacts[key][:2] / size for key, size in UNKNOWN_DETECTOR.items()]
+        # Z and Y tell the two apart.
+        found.append(np.linalg.solve(np.transpose(per_unit), misses([result], SPECTRA[name].masses)[0, :2]))
+        row(f"{name}, {card}", *(f"{100 * size:+.1f}" for size in found[-1]))
+    row("RMS", *(f"{100 * size:.1f}" for size in np.sqrt(np.mean(np.square(found), axis=0))))
+
+
+def uncalibrated_coverage() -> None:
     heading(
-        "The RMS over the files of the median miss of 25 events",
-        "Files",
-        "Valley",
-        "Jet scale",
-        "Edge",
-        "Split",
+        "Uncalibrated fits of spectra that chose nothing", "Events", "Fits", "Bias of Y (%)", "Coverage (%)"
     )
-    found = []
-    for name, card in _files((SIMULATED, "sps1a")):
-        truth, results = np.array(SPECTRA[name].masses), fits(parts(through_delphes(name, card), 25, 36))
-        space, unit = coordinates_around(results[0].topology, truth), Allowance(1, 1, 1, 1)
-        miss = (
-            np.median(space.points(np.array([own.masses for own in results])), axis=0)
-            - space.points(truth[None])[0]
-        )
-        found.append(np.linalg.solve(allowed_steps(results[0].topology, truth, unit).T, miss))
-    row(len(found), *(f"{own:.3f}" for own in np.sqrt(np.mean(np.square(found), axis=0))))
+    for size, most in ((25, 20), (100, 6), (1000, 1)):
+        inside, relative = [], []
+        for name, card in _files(HELD_OUT):
+            whole, truth = through_delphes(name, card), SPECTRA[name].masses
+            results = fits(parts(whole, size, most) or [whole])
+            inside, relative = (
+                [*inside, *covered(results, truth)],
+                [*relative, *misses(results, truth) / truth],
+            )
+        bias = f"{100 * np.mean(relative, axis=0)[1]:+.1f}"
+        row(f"{size:,}", len(inside), bias, slashed(100 * np.mean(inside, axis=0), ".0f"))
 
 
 def delphes() -> None:
@@ -214,4 +220,4 @@ def compressed() -> None:
         )
 
 
-TABLES = (closure, delphes_bias, delphes, declared_noise, compressed)
+TABLES = (closure, unknown_detector, uncalibrated_coverage, delphes, declared_noise, compressed)

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -103,7 +104,9 @@ def run(arguments: Namespace) -> None:
             for name in (
                 name for name, sample in samples.items() if settings.fit.measure_edge and len(sample)
             ):
-                edge = mf.measure_edge(**selection_arguments(categories[name]))
+                edge = replace(
+                    mf.measure_edge(**selection_arguments(categories[name])), category=name or None
+                )
                 terminal.say(about(name, f"From the events with one dilepton: {edge.labels()[0]} GeV"))
                 for _, options in jobs.values():
                     options["constraints"].append(edge)

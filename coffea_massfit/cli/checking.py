@@ -17,7 +17,7 @@ from coffea_massfit.inference.jet_scale import require_jet_scale
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.model.constraints import all_pulls
 from coffea_massfit.model.named_decays import DECAYS, decay_named
-from coffea_massfit.model.parameters.nuisances import read_nuisances
+from coffea_massfit.model.parameters.nuisances import nonzero, read_nuisances
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.records.provenance import Recipe
@@ -54,9 +54,8 @@ def check_fits(settings: SettingsFile) -> Fits:
         options = Options(
             **{field.name: given[field.name] for field in fields(Options) if field.name in given}
         )
-        further = {name: given.get(name) for name in ("backgrounds", "uncertainties")}
-        cost, decay = options.cost_type(recipe, **further), options.decay(recipe)
-        nuisances = read_nuisances(further["uncertainties"])
+        nuisances, decay = nonzero(read_nuisances(given.get("uncertainties"))), options.decay(recipe)
+        cost = options.cost_type(recipe, backgrounds=given.get("backgrounds"), uncertainties=nuisances)
         if calibration := read_calibration(given.get("calibration"), cost.name, decay.topology):
             require_counted_once(nuisances, varied_effects(calibration))
         falling = decay.completed(100.0 * np.arange(len(decay.masses), 0, -1))

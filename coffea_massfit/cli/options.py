@@ -71,7 +71,7 @@ def load_settings(arguments: Namespace) -> SettingsFile:
         run["scheduler"] = None
     fit: dict[str, Any] = {name: flags[name] for name in (*_FIT_FLAGS, *_STUDY_FLAGS) if name in flags}
     fit["constraints"] = _overridden(
-        settings.fit.constraints, _assignments(flags.get("edge", ()), "--edge", "mll=77.0+-0.5")
+        settings.fit.constraints, _assignments(flags.get("edge", ()), "--constraint", "mll=77.0+-0.5")
     )
     fit["fixed"] = _overridden(settings.fit.fixed, _assignments(flags.get("fix", ()), "--fix", "N=96"))
     sizes = _assignments(flags.get("uncertainty", ()), "--uncertainty", "jet_scale=0.02")
@@ -150,7 +150,9 @@ def fit_arguments(settings: FitSettings, topology: Topology, backgrounds: Sequen
         for name, text in settings.constraints.items()
     ]
     if settings.correlated_edges is not None:
-        constraints.append(Edges(settings.correlated_edges.values, settings.correlated_edges.covariance))
+        constraints.append(
+            Edges(**dict(settings.correlated_edges), follows_scales=settings.edges_follow_scales)
+        )
     shared = {
         name: getattr(settings, name) for name in ("identical", "tie", "start", "use_weights", "checks")
     }

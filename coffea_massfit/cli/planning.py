@@ -132,7 +132,7 @@ def expect(arguments: Namespace) -> None:
     wanted = numbers(arguments.luminosities, "--luminosities") if arguments.luminosities else ()
     if not all(0 < luminosity < math.inf for luminosity in wanted):
         raise mf.SettingsError(f"--luminosities must be positive, not {arguments.luminosities}")
-    require_count(arguments.samples, "--samples")
+    require_count(arguments.samples, "--fits")
     require_count(arguments.seed, "--seed", 0)
     say_unused(settings, "expect")
     target, figure = folder / "expected.json", figure_series(folder, "precision")

@@ -35,6 +35,20 @@ _TOYS_WITHOUT_CASCADE = 50  # enough for a p-value that is not small
 Categories = dict[str, mf.Category]
 
 
+def _omitting(result: mf.Result, variations: Sequence[str]) -> mf.Result:
+    """With a warning and a record, if its intervals lack these ``variations``."""
+    if not variations or result.intervals is None:
+        return result
+    warning = (
+        f"The intervals leave out {', '.join(variations)}, because no calibration has measured the signal's "
+        "part. Mend the calibration before you quote them."
+    )
+    provenance = {**result.provenance, "omitted_variations": list(variations)}
+    place = 0 if result.valid else 1  # what makes a result invalid stays first
+    warnings = (*result.warnings[:place], warning, *result.warnings[place:])
+    return replace(result, warnings=warnings, provenance=provenance)
+
+
 class Results:
     """It refuses at once a folder in which any output would replace one of the ``inputs`` or a foreign
     file.
@@ -77,8 +91,8 @@ class Results:
         if not simulation.to_calibrate(settings, options["method"]):
             return events
         with terminal.progress_bar("Counting the signal"):
-            plain = {name: replace(category, uncertainties=None) for name, category in events.items()}
-            first = mf.fit(plain, **dict[str, Any](options, checks=False))
+            plain, omitted = simulation.without_unmeasured(events, settings)
+            first = _omitting(mf.fit(plain, **dict[str, Any](options, checks=False)), omitted)
         self.clear()
         self._add("the masses", first.to_dict())
         if not first.valid:
@@ -95,7 +109,7 @@ class Results:
             return simulation.calibrated(events, sizes, settings, first.method, self.folder, self._steps)
         return events
 
-    def _fit(self, jobs: Jobs) -> list[mf.Result]:
+    def _fit(self, jobs: Jobs, omitted: Sequence[str]) -> list[mf.Result]:
         fit, ((events, quoted), *others) = self._settings.fit, jobs.values()
         # A declared jet scale is in the intervals, so its shift is given only on request.
         is_wanted = "jet_scale_uncertainty" in fit.model_fields_set or not any(
@@ -105,7 +119,7 @@ class Results:
             fit.jet_scale_uncertainty if is_wanted and METHODS[quoted["method"]].is_probabilistic else None
         )
         with terminal.progress_bar("Fitting") as update:
-            results = [mf.fit(events, **quoted, jet_scale_uncertainty=jet_scale)]
+            results = [_omitting(mf.fit(events, **quoted, jet_scale_uncertainty=jet_scale), omitted)]
             self.clear()
             self._add(
                 "the masses", {**results[0].to_dict(), "methods": {results[0].method: results[0].to_dict()}}
@@ -191,8 +205,11 @@ class Results:
         ``categories`` are their settings, if the samples have changed those.
         """
         fit, (method, (events, options)) = self._settings.fit, next(iter(jobs.items()))
-        events = self._calibrated(events, options, categories or self._settings.by_category())
-        best, *_ = results = self._fit(jobs | {method: (events, options)})
+        categories = categories or self._settings.by_category()
+        events, omitted = simulation.without_unmeasured(
+            self._calibrated(events, options, categories), categories
+        )
+        best, *_ = results = self._fit(jobs | {method: (events, options)}, omitted)
         significance = None
         if lacks_cascade(best) and best.yields:  # the p-value is then the finding
             significance = self._significance(best, fit.significance or _TOYS_WITHOUT_CASCADE)

@@ -195,10 +195,12 @@ def _calibration_files(folder: Path, category: str) -> tuple[Path, Path]:
 
 
 def require_room_for_calibrations(folder: Path, settings: SettingsFile) -> None:
-    for name, own in settings.by_category().items():
+    categories = settings.by_category()
+    given = [own.fit.calibration for own in categories.values() if own.fit.calibration]
+    for name, own in categories.items():
         if own.simulation and not own.fit.calibration:
             for path, kind in zip(_calibration_files(folder, name), ("calibration", "calibration stamp")):
-                require_writable(path, kind)
+                require_writable(path, kind, [*given, *named_inputs(settings)])
 
 
 def _calibration_for(
@@ -270,6 +272,31 @@ def calibrated(
         steps.keep("the calibration" + f" of {name}" * bool(name), files[0])
         found[name] = replace(found[name], calibration=calibration)
     return found
+
+
+def without_unmeasured(
+    categories: Mapping[str, mf.Category], settings: Mapping[str, SettingsFile]
+) -> tuple[dict[str, mf.Category], list[str]]:
+    """Without the variations that the settings give the signal and no calibration has measured; and those.
+
+    The backgrounds' part alone would pass for the whole uncertainty.
+    """
+    lacking = dict[str, None]()
+    for name, category in categories.items():
+        calibration = category.calibration
+        measured = calibration.points[0].variations if isinstance(calibration, mf.Calibration) else {}
+        wanted = (variation for entry in settings[name].simulation for variation in entry.variations)
+        lacking |= dict.fromkeys(variation for variation in wanted if variation not in measured)
+
+    def kept(background: mf.Background) -> mf.Background:
+        varied = background.variations or {}
+        left = {name: variation for name, variation in varied.items() if name not in lacking}
+        return background if len(left) == len(varied) else replace(background, variations=left)
+
+    return {
+        name: replace(category, backgrounds=list(map(kept, category.backgrounds)))
+        for name, category in categories.items()
+    }, list(lacking)
 
 
 def prepared_fits(settings: Mapping[str, SettingsFile]) -> dict[str, Fits]:

@@ -43,11 +43,11 @@ def _running(arguments: Namespace, settings: SettingsFile) -> dict[str, Any]:
 
 def calibrate(arguments: Namespace) -> None:
     settings = load_settings(arguments)
-    truths = [numbers(text, "--masses") for text in arguments.masses]
+    truths = [numbers(text, "--true-masses") for text in arguments.masses]
     if len(truths) not in (1, len(arguments.files)):
-        raise SettingsError(f"give --masses once, or once for each of the {len(arguments.files)} inputs")
-    seed, size = require_count(arguments.seed, "--seed", 0), require_count(arguments.size, "--size")
-    require_count(arguments.samples, "--samples", 10)
+        raise SettingsError(f"give --true-masses once, or once for each of the {len(arguments.files)} inputs")
+    seed, size = require_count(arguments.seed, "--seed", 0), require_count(arguments.size, "--events-per-fit")
+    require_count(arguments.samples, "--fits", 10)
     say_unused(settings, "calibrate")
     beside = name_of(arguments.output) if is_remote(arguments.output) else local_path(arguments.output)
     figures = figure_series(Path(f"{beside.with_suffix('')}-plots"), CALIBRATION_FIGURES)
@@ -79,8 +79,8 @@ def calibrate(arguments: Namespace) -> None:
 
 def _toys(arguments: Namespace, settings: SettingsFile, truth: Sequence[float]) -> mf.Toy:
     topology = settings.topology if settings.fit.identical else settings.topology.untied(settings.fit.tie)
-    n_events = require_count(arguments.size, "--size") * require_count(
-        arguments.samples or _TOY_SAMPLES, "--samples"
+    n_events = require_count(arguments.size, "--events-per-fit") * require_count(
+        arguments.samples or _TOY_SAMPLES, "--fits"
     )
     detector = settings.detector if settings.detector.model_fields_set and arguments.smearing is None else 0.0
     return mf.generate(
@@ -96,7 +96,7 @@ def _toys(arguments: Namespace, settings: SettingsFile, truth: Sequence[float]) 
 
 def ensemble(arguments: Namespace) -> None:
     settings, folder = load_settings(arguments), local_folder(arguments.output)
-    truth, running = numbers(arguments.masses, "--masses"), _running(arguments, settings)
+    truth, running = numbers(arguments.masses, "--true-masses"), _running(arguments, settings)
     if arguments.smearing is not None and not settings.selection.model_fields_set - {"lumi_mask"}:
         settings = settings.replace(selection=mf.Selection.uncut())
     files, target = settings.run.files, folder / "ensemble.json"

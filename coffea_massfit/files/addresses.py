@@ -6,6 +6,7 @@ import posixpath
 import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -14,6 +15,7 @@ from coffea_massfit.errors import InputError, as_cause, first_line
 from coffea_massfit.resources import saying_if_slow
 
 PathLike = str | os.PathLike[str]
+_GONE = HTTPStatus.NOT_FOUND, HTTPStatus.GONE
 DEEPEST = 50  # of folders, lists and brackets inside each other
 
 
@@ -69,11 +71,22 @@ def local_folder(path: PathLike) -> Path:
     return local_path(path)
 
 
+def server_failure(error: BaseException) -> str | None:
+    """What an HTTP server or the way to it did wrong, which fsspec passes on as a missing file."""
+    for link in filter(None, (error, error.__cause__)):
+        if isinstance(status := getattr(link, "status", None), int):
+            return None if status in _GONE else f"the server answered {status} {getattr(link, 'message', '')}"
+    cause = error.__cause__ if isinstance(error, FileNotFoundError) else None
+    if cause is None or isinstance(cause, FileNotFoundError):
+        return None
+    is_of_connection = isinstance(cause, OSError) or type(cause).__module__.startswith("aiohttp")
+    return f"the server did not answer: {first_line(cause)}" if is_of_connection else None
+
+
 def is_missing(error: BaseException) -> bool:
-    """XRootD says so with a plain ``OSError``, and fsspec takes any failure of HTTP for it."""
-    is_unreached = isinstance(error.__cause__, OSError) and not isinstance(error.__cause__, FileNotFoundError)
+    """XRootD says so with a plain ``OSError``."""
     is_said = isinstance(error, OSError) and re.search(r"\[3011\]|no such file", str(error), re.IGNORECASE)
-    return (isinstance(error, FileNotFoundError) and not is_unreached) or bool(is_said)
+    return (isinstance(error, FileNotFoundError) and not server_failure(error)) or bool(is_said)
 
 
 def waiting_for_server(path: str) -> AbstractContextManager[None]:
@@ -110,7 +123,9 @@ def _entries(folder: str) -> dict[str, bool]:
     except Exception as error:  # each protocol has errors of its own
         if is_missing(error) or isinstance(error, NotADirectoryError):
             return {}
-        raise InputError(f"{folder}: cannot be listed: {first_line(error)}") from as_cause(error, folder)
+        raise InputError(
+            f"{folder}: cannot be listed: {server_failure(error) or first_line(error)}"
+        ) from as_cause(error, folder)
     start, found = inner.removesuffix(query).strip("/"), {}
     for entry in listed:
         name = entry["name"].replace(query, "").partition("?")[0].strip("/").removeprefix(start).strip("/")

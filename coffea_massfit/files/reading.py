@@ -1,6 +1,7 @@
 """Reading text however it was saved."""
 
 import codecs
+import errno
 import gzip
 import json
 import re
@@ -11,7 +12,15 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from coffea_massfit.errors import InputError, SettingsError, as_cause, first_line
-from coffea_massfit.files.addresses import DEEPEST, PathLike, file_system, is_missing, is_remote, local_path
+from coffea_massfit.files.addresses import (
+    DEEPEST,
+    PathLike,
+    file_system,
+    is_missing,
+    is_remote,
+    local_path,
+    server_failure,
+)
 
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -23,15 +32,27 @@ _MARKS = (
 
 
 @contextmanager
+def _naming_the_server() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # each protocol has errors of its own
+        if failure := server_failure(error):
+            raise ConnectionError(errno.EIO, failure) from None
+        raise
+
+
+@contextmanager
 def raw_stream(path: PathLike) -> Iterator[Any]:
     """A binary stream from a path or an address, with the errors of whatever opens it."""
     if is_remote(path):
-        with file_system(str(path)) as (system, inner):
-            stream = system.open(inner)
+        with _naming_the_server():
+            with file_system(str(path)) as (system, inner):
+                stream = system.open(inner)
+            with stream:
+                yield stream
     else:
-        stream = local_path(path).open("rb")
-    with stream:
-        yield stream
+        with local_path(path).open("rb") as stream:
+            yield stream
 
 
 @contextmanager

@@ -19,6 +19,7 @@ from coffea_massfit.files.addresses import (
     is_missing,
     is_remote,
     local_path,
+    server_failure,
     split_query,
 )
 from coffea_massfit.files.ownership import kind_of
@@ -94,7 +95,7 @@ def _upload(local: Path, url: str) -> None:
         except Exception as error:  # each protocol has errors of its own
             with suppress(Exception):
                 system.rm_file(scratch)
-            raise OSError(first_line(error)) from None
+            raise OSError(server_failure(error) or first_line(error)) from None
 
 
 def _rename(system: Any, old: str, new: str) -> None:

@@ -11,6 +11,7 @@ from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.fit import Located, finish, locate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.setup.categories import Events, read_categories
+from coffea_massfit.inference.uncertainty.sampling import QUOTED
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import all_pulls, read_constraints
 from coffea_massfit.model.decays.decay import Decay
@@ -106,7 +107,8 @@ def compare(
             update(len(located), len(decays) + 1)
         first = _scores([(own.model, own.model.values(own.minima[0].point)) for own in located])
         results = [
-            finish(own, is_rough=score > first.min() + 2 * _EXCLUDED) for own, score in zip(located, first)
+            finish(own, None if score > first.min() + 2 * _EXCLUDED else QUOTED)
+            for own, score in zip(located, first)
         ]
     scores = _scores([result.live()[:2] for result in results])
     best = results[scores.argmin()]

@@ -1,13 +1,15 @@
 """The fit, from top to bottom."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from coffea_massfit.errors import naming
+import numpy as np
+
+from coffea_massfit.errors import SettingsError, naming
 from coffea_massfit.files.addresses import PathLike
-from coffea_massfit.inference.calibration.record import Calibration, VariationShift, read_calibration
+from coffea_massfit.inference.calibration.record import Calibration, read_calibration
 from coffea_massfit.inference.calibration.suitability import (
     calibrated_detector,
     require_counted_once,
@@ -38,14 +40,17 @@ from coffea_massfit.inference.setup.categories import (
 )
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.summary import summarise
-from coffea_massfit.inference.uncertainty.correction import Applied, calibrated
+from coffea_massfit.inference.uncertainty.correction import Applied, calibrated, overcorrection
 from coffea_massfit.inference.uncertainty.posterior import explore_posterior
+from coffea_massfit.inference.uncertainty.sampling import IN_A_STUDY, QUOTED, Effort
 from coffea_massfit.inference.uncertainty.shifts import noise_note
-from coffea_massfit.inference.uncertainty.sources import gathered
+from coffea_massfit.inference.uncertainty.sources import Gathered, gathered
 from coffea_massfit.inference.uncertainty.systematics import Leverage, with_systematics
+from coffea_massfit.inference.uncertainty.varied_backgrounds import lacking_signal
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.backgrounds.density import BackgroundDensity
 from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.model.constraints import Edge
 from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.progress import reporter
@@ -108,7 +113,8 @@ def fit(
             ``"electron_scale"``, ``"muon_scale"``, ``"jet_resolution"``, ``"met_soft"`` and
             ``"met_response"``. The MET follows them, and the intervals include them. A label may follow a
             colon: ``"jet_scale:2017"`` is a parameter of its own, and only for a category of that name if
-                there is one.
+            there is one. Without a calibration, ``"met_response"`` and ``"jet_scale"`` have defaults that
+            allow for an unknown detector. Your values replace them, and 0 says that the response is known.
         calibration: A ``Calibration``, or the path of one.
         checks: Whether to test the events against the other hypotheses, and the categories against
             each other. The test for a cascade is always made.
@@ -216,6 +222,9 @@ def locate(
     categories, notes = with_distinct_events(given)
     categories = with_calibrations(categories, options)
     model = build_model(categories, options, constraints, fixed)
+    for edge in (edge for edge in model.constraints if isinstance(edge, Edge)):
+        if edge.category is not None and edge.category not in given:
+            raise SettingsError(f"an edge names the category {edge.category!r}, which this fit does not have")
     if start is not None:
         start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
     model, minima = search(model, start, comparable_with, options.constraint_scale)
@@ -228,25 +237,53 @@ def locate(
 def _alone(located: Located, name: str) -> Result:
     """The fit of one category by itself, without the constraints, which belong to no category."""
     options: dict[str, Any] = vars(located.options) | {"method": located.model.cost.kind.name}
-    return fit(located.categories[name], fixed=located.model.parameters.fixed, checks=False, **options)
+    return finish(
+        locate(located.categories[name], fixed=located.model.parameters.fixed, checks=False, **options)
+    )
 
 
-def finish(located: Located, *, is_rough: bool = False) -> Result:
+def _of_categories(located: Located, result: Result, sources: Gathered) -> Iterator[Finding]:
+    """The findings on each category's calibration and on the variations of its backgrounds."""
+    names, posterior = located.model.cost.decay.masses, result.posterior
+    for (name, category), applied, shifts in zip(
+        located.categories.items(), located.applied, sources.backgrounds
+    ):
+        yield from applied.findings
+        found = [
+            Finding(noise_note(label, shift, names)) for label, shift in shifts.items() if shift.is_noise
+        ]
+        if posterior is not None:
+            errors = np.sqrt(np.diag(posterior.covariance(posterior.draws[:, : len(names)])))
+            found += overcorrection(applied, result.live().values[: len(names)], errors)
+        found += lacking_signal(category.backgrounds, applied.variations)
+        yield from (finding._replace(message=about(name, finding.message)) for finding in found)
+
+
+def fit_in_study(sample: Events, *, has_allowances: bool = True, **options: Any) -> Result:
+    """``fit`` as one of many, on one thread and with fewer draws."""
+    return finish(locate(sample, **{"threads": 1, **options}), IN_A_STUDY, has_allowances=has_allowances)
+
+
+def finish(located: Located, effort: Effort | None = QUOTED, *, has_allowances: bool = True) -> Result:
     """The second half of ``fit``: the intervals, the checks and the verdict.
 
-    If it ``is_rough``, the intervals come from the curvature alone.
+    Without any ``effort``, the intervals come from the curvature alone. A calibration's own fits measure what
+    others allow for, so none of them ``has_allowances``.
     """
     model, minima, categories, applied = located.model, located.minima, located.categories, located.applied
-    posterior, spread, varied = None, None, [dict[str, VariationShift]() for _ in categories]
+    posterior, spread, sources = None, None, Gathered([], [{} for _ in categories], [{} for _ in categories])
     if model.cost.kind.is_probabilistic:
         leverage = Leverage(model, minima[0].point)
-        systematics, varied = gathered(leverage, list(categories.values()), applied)
-        if systematics:
-            model, minima, spread = with_systematics(model, minima, leverage, systematics)
+        sources = gathered(leverage, list(categories.values()), applied, has_allowances=has_allowances)
+        if sources.systematics:
+            model, minima, spread = with_systematics(model, minima, leverage, sources.systematics)
         minima, posterior = explore_posterior(
-            model, minima, spread, searches=located.start is None, is_rough=is_rough
+            model, minima, spread, searches=located.start is None, effort=effort
         )
-    result = summarise(model, minima, posterior, applied)
+    recorded = provenance(categories, model, located.options, located.start, sources)
+    result = replace(
+        summarise(model, minima, posterior, applied), provenance=recorded | {"notes": located.notes}
+    )
     verdicts = run_checks(model, result, of_other_decays=located.checks)
     if located.names != (PLAIN,):
         alone = FitsAlone(partial(_alone, located))
@@ -255,18 +292,7 @@ def finish(located: Located, *, is_rough: bool = False) -> Result:
             verdicts.append(agreement(result.live(), alone, spread.tension if spread else 0.0))
     findings = [
         *diagnose(result, model, minima[0], located.options),
-        *(f for own in applied for f in own.findings),
+        *_of_categories(located, result, sources),
     ]
-    for name, shifts in zip(categories, varied):
-        noisy = (
-            noise_note(label, shift, model.cost.decay.masses)
-            for label, shift in shifts.items()
-            if shift.is_noise
-        )
-        findings += [Finding(about(name, note)) for note in noisy]
-    recorded = provenance(categories, model, located.options, located.start, varied) | {
-        "notes": located.notes
-    }
     result = judged(result, verdicts, [*findings, *map(Finding, located.notes)])
-    result = replace(result, provenance=recorded)
     return with_jet_scale_shift(result, model, minima[0], located.jet_scale_uncertainty)

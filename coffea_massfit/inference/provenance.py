@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -10,6 +10,7 @@ from coffea_massfit.inference.calibration.record import Calibration, VariationSh
 from coffea_massfit.inference.setup.categories import PLAIN, Category
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.summary import reported_masses
+from coffea_massfit.inference.uncertainty.sources import Gathered
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.cost_interface import Cost
 from coffea_massfit.model.objective import Objective
@@ -21,7 +22,11 @@ from coffea_massfit.version import __version__
 
 
 def _of_category(
-    category: Category, cost: Cost, shared: Mapping[str, Any], varied: Mapping[str, VariationShift]
+    category: Category,
+    cost: Cost,
+    shared: Mapping[str, Any],
+    defaults: Mapping[str, float],
+    varied: Mapping[str, VariationShift],
 ) -> dict[str, Any]:
     """That of a fit of this category alone, with the ``shared`` options."""
     sample, setup, calibration = category.sample, cost.setup, category.calibration
@@ -38,6 +43,7 @@ def _of_category(
             **shared,
             "use_weights": category.use_weights,
             "uncertainties": dict(category.uncertainties or {}),
+            "default_uncertainties": dict(defaults),
             "backgrounds": [background.describe() for background in setup.backgrounds],
             "own_models": [*own_classes(recipe.detector), *(density.name for density in setup.densities)],
         },
@@ -64,7 +70,11 @@ def _joined(parts: Mapping[str, Any]) -> dict[str, Any]:
         key: [item for own in records for item in own["options"][key]]
         for key in ("backgrounds", "own_models")
     }
-    sizes = [pair for own in records for pair in own["options"]["uncertainties"].items()]
+
+    def largest(key: str) -> dict[str, float]:
+        sizes = [pair for own in records for pair in own["options"][key].items()]
+        return {name: max(size for other, size in sizes if other == name) for name, _ in sizes}
+
     return {
         **first,
         **{key: [item for own in records for item in own[key]] for key in ("inputs", "datasets", "skipped")},
@@ -74,7 +84,7 @@ def _joined(parts: Mapping[str, Any]) -> dict[str, Any]:
         "dropped": dict(counts["dropped"]),
         "options": first["options"]
         | options
-        | {"uncertainties": {name: max(size for key, size in sizes if key == name) for name, _ in sizes}},
+        | {key: largest(key) for key in ("uncertainties", "default_uncertainties")},
         "calibration": max(calibrations, key=lambda own: len(own["flaws"]) if own else 0.5),
         "variations": {
             f"{key} in {name}": own for name, part in parts.items() for key, own in part["variations"].items()
@@ -89,9 +99,9 @@ def provenance(
     model: Objective,
     options: Options,
     start: Array | None,
-    varied: Sequence[Mapping[str, VariationShift]],
+    sources: Gathered,
 ) -> dict[str, Any]:
-    """``Result.provenance``. ``varied`` holds the variations of each category's backgrounds."""
+    """``Result.provenance``."""
     cost, cap = model.cost, model.cost.parts[0].setup.cap
     is_balanced = model.constraints and not cost.kind.is_probabilistic
     shared = {
@@ -103,7 +113,9 @@ def provenance(
         "spin": cost.decay.angles.name,
     }
     parts = {
-        name: _of_category(category, part, shared, own)
-        for (name, category), part, own in zip(categories.items(), cost.parts, varied)
+        name: _of_category(category, part, shared, defaults, varied)
+        for (name, category), part, defaults, varied in zip(
+            categories.items(), cost.parts, sources.defaults, sources.backgrounds
+        )
     }
     return parts[PLAIN] if PLAIN in parts else _joined(parts)

@@ -12,7 +12,7 @@ from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.uncertainty.correction import Applied
 from coffea_massfit.inference.uncertainty.posterior import Posterior
-from coffea_massfit.inference.uncertainty.propagation import cost_axes, detector_pull, in_values, probes
+from coffea_massfit.inference.uncertainty.propagation import cost_axes, in_values, probes, pull_of
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import Masses, named
@@ -121,7 +121,7 @@ def _met_response_shift(model: Objective, point: Array, posterior: Posterior | N
         cost_axes(model, posterior.cost_covariance, point),
     )
     around = model.near(point).cost.at(probes(model, point, axes))
-    steps = (axes @ np.sum([detector_pull(part, values, shift) for part, values in around], axis=0))[None]
+    steps = (axes @ np.sum([pull_of(part.shifted(values, shift)) for part, values in around], axis=0))[None]
     masses: Masses = named(
         model.cost.decay.reported, reported_masses(model, in_values(model, point, steps)[0])
     )

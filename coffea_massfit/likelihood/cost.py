@@ -17,7 +17,6 @@ from coffea_massfit.likelihood.preparation.pairings import STEP_KINDS, topped_up
 from coffea_massfit.likelihood.shared_yields import with_shared_yields
 from coffea_massfit.likelihood.simulated_shape import Simulated, learn_shape
 from coffea_massfit.model.cost_interface import (
-    Allowance,
     Composition,
     EventFits,
     Inputs,
@@ -35,10 +34,7 @@ from coffea_massfit.settings.topology import Topology
 
 _FEW_LOST = 0.2  # of the chains' jets; squark pairs lose about half as many
 _VALUES_AT_ONCE = 1 << 21
-# Delphes does not correct its jets and its MET as an experiment does. The benchmark delphes_bias measures
-# this.
-DELPHES_ALLOWANCE = Allowance(valley=0.055, scale=0.023, edge=0.004, split=0.008)
-_MODEL_ERROR = 0.02  # of Y: how far uncalibrated fits of large samples can miss
+_NUISANCE_STEP = 0.02  # the largest change of a nuisance at which the cost is evaluated
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +77,6 @@ class Likelihood(SmoothCost):
     def together(cls, categories: Sequence[Inputs]) -> Sequence[Self]:
         return [cls(*own, category) for own, category in zip(categories, Category.together(categories))]
 
-    @property
-    def allowance(self) -> Allowance | None:
-        recipe, usual = self.setup.recipe, Detector()
-        is_declared = any(
-            getattr(recipe.detector, name) != getattr(usual, name)
-            for name in ("met_response", "jet_scale", "jet_response")
-        )
-        return DELPHES_ALLOWANCE if recipe.ntuple.is_delphes and not is_declared else None
-
     def of_category(self, category: Category) -> Self:
         """The same likelihood, of another category."""
         setup = replace(self.setup, recipe=category.events.recipe)
@@ -117,6 +104,14 @@ class Likelihood(SmoothCost):
         """With values that end in these nuisances."""
         setup = replace(self.setup, nuisances=names)
         return replace(self, category=self.category.with_signal(nuisances=names), setup=setup)
+
+    def shifted(self, values: Array, shift: Mapping[str, float]) -> Array:
+        """How much the cost changes at rows of ``values``, if the detector reads as far off as ``shift``."""
+        step = _NUISANCE_STEP / max(*map(abs, shift.values()), 1e-9)
+        free, sizes = self.with_nuisances(tuple(shift)), np.tile(list(shift.values()), (len(values), 1))
+        values = values[:, : len(self.decay.masses) + len(self.decay.shapes)]
+        up, down = (free(np.hstack([values, side * step * sizes])) for side in (1, -1))
+        return np.asarray((down - up) / (2 * step))
 
     def with_background(self, name: str, sample: Sample, factor: float, values: Array) -> Self:
         """With one background's shape from another ``sample`` at these ``values``, and a ``factor`` on
@@ -264,16 +259,3 @@ class Likelihood(SmoothCost):
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
         yield from self.category.events.reference.accepted.notes
-        if relative_error is None or not self.setup.recipe.detector.met_follows_objects:
-            return
-        if self.allowance is not None:
-            yield (
-                "Delphes does not correct the response of its jets and its MET, so the intervals allow "
-                f"{self.allowance.valley:.1%} of Y for that. A calibration, or a declared met_response, "
-                "removes this allowance."
-            )
-        elif relative_error < _MODEL_ERROR:
-            yield (
-                "The statistical error is so small that the uncalibrated model's own "
-                "(docs/accuracy.md) can exceed it."
-            )

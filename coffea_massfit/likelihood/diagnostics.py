@@ -28,16 +28,19 @@ def misfit(signal: SignalDensity, mixture: Mixture, members: Membership, values:
     rows = signal.events.rows
     weights = (members.chance("signal") * members.mixture.weights)[rows.owner] * rows.row_share
     dileptons = signal.pair_distribution(values), rows.m2, weights
-    backgrounds = []
+    backgrounds, left = [], 1 - members.chance("signal")
     for component in mixture.backgrounds:
         if isinstance(component, Simulated):
             seen = rows.dileptons(members.chance(component.name) * members.mixture.weights)
+            left = left - members.chance(component.name)
             columns = columns_of(component.background.sample)
             masses = invariant_mass(columns.p4[columns.last_two()].sum(axis=2))[:, rows.is_leptonic]
             shares = np.repeat(columns.weight / columns.weight.sum(), masses.shape[1]) / masses.shape[1]
             backgrounds.append(BackgroundPairs(seen, (masses.ravel(), seen[1].sum() * shares)))
     lost, unrelated = members.state[[LOST_JET, UNRELATED_MET]].tolist()
-    return Misfit((dileptons,), lost, unrelated, tuple(backgrounds))
+    return Misfit(
+        (dileptons,), lost, unrelated, tuple(backgrounds), (rows.dileptons(left * members.mixture.weights),)
+    )
 
 
 def fitted_yields(mixture: Mixture, members: Membership) -> dict[str, tuple[float, float, float]]:

@@ -53,7 +53,7 @@ class Constraint(ABC):
     def scaled_pulls(
         self, masses: Array, decay: Decay, softness: float, scales: Mapping[str, Array]
     ) -> Array:
-        """``pulls``, where the fit's nuisances have the values ``scales``, by name and row."""
+        """``pulls``, where the detector is off by ``scales``, as ``scales_by_category`` gives them by row."""
         return self.pulls(masses, decay, softness)
 
     @abstractmethod
@@ -62,6 +62,10 @@ class Constraint(ABC):
 
     def fluctuated(self, truth: Array, decay: Decay, rng: np.random.Generator) -> "Constraint":
         """The same measurement, made anew in a world with the masses ``truth``."""
+        return self
+
+    def read_by(self, scales: Mapping[str, float]) -> "Constraint":
+        """The same measurement, as a detector reads it that is off by these ``scales``."""
         return self
 
 
@@ -143,7 +147,10 @@ class Edge(_Measurement):
         error: In GeV: one number, or (down, up).
         chain: 0 or 1. It matters only if the chains differ.
         follows_scales: Whether it was measured with the same detector as the fit's events. It then moves with
-            the nuisances ``"electron_scale"`` and ``"muon_scale"`` equally, and with ``"jet_scale"``.
+            the nuisances ``"electron_scale"`` and ``"muon_scale"`` equally, and with ``"jet_scale"``,
+            whatever their labels.
+        category: The one on whose detector it was measured. By default it follows all, each by its share of
+            the fitted events.
     """
 
     kind: str
@@ -151,6 +158,7 @@ class Edge(_Measurement):
     error: Error
     chain: int = 0
     follows_scales: bool = field(default=False, kw_only=True)
+    category: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.__dict__["kind"] = choose("endpoint", self.kind, ENDPOINTS)
@@ -168,11 +176,19 @@ class Edge(_Measurement):
     def scaled_pulls(
         self, masses: Array, decay: Decay, softness: float, scales: Mapping[str, Array]
     ) -> Array:
-        electrons, muons, jets = (scales.get(f"{kind}_scale", 0.0) for kind in ("electron", "muon", "jet"))
+        return self._pulls(self.predict(masses, decay) * self.factor(scales), softness)
+
+    def factor(self, scales: Mapping[str, Any]) -> Any:
+        """By which it reads too high in a detector that is off by these ``scales``."""
+        label = "" if self.category is None else f":{self.category}"
+        kinds = "electron", "muon", "jet"
+        electrons, muons, jets = (scales.get(f"{kind}_scale{label}", 0.0) for kind in kinds)
         leptons = (electrons + muons) / 2
         # A squared mass is a product of two momenta: the leptons', or mostly a jet's and a lepton's.
-        log_scale = leptons if self.kind == "mll" else (leptons + jets) / 2
-        return self._pulls(self.predict(masses, decay) * np.exp(self.follows_scales * log_scale), softness)
+        return np.exp(self.follows_scales * (leptons if self.kind == "mll" else (leptons + jets) / 2))
+
+    def read_by(self, scales: Mapping[str, float]) -> Constraint:
+        return replace(self, value=self.value * self.factor(scales))
 
 
 @pickled_by_name
@@ -240,9 +256,17 @@ class Edges(Constraint):
         values: In GeV, by the kinds that ``Edge`` takes.
         covariance: In GeV², in the order of ``values``.
         chain: 0 or 1. It matters only if the chains differ.
+        follows_scales: As for ``Edge``. Leave the scales out of ``covariance`` then.
     """
 
-    def __init__(self, values: Mapping[str, float], covariance: ArrayLike, chain: int = 0) -> None:
+    def __init__(
+        self,
+        values: Mapping[str, float],
+        covariance: ArrayLike,
+        chain: int = 0,
+        *,
+        follows_scales: bool = False,
+    ) -> None:
         try:
             matrix = np.array(covariance, float)
         except (TypeError, ValueError):
@@ -254,20 +278,31 @@ class Edges(Constraint):
             raise SettingsError("the endpoints' covariance must be symmetric and positive definite")
         self.covariance = matrix
         self.edges = [
-            Edge(*item, error, chain) for item, error in zip(values.items(), np.sqrt(np.diag(matrix)))
+            Edge(*item, error, chain, follows_scales=follows_scales)
+            for item, error in zip(values.items(), np.sqrt(np.diag(matrix)))
         ]
 
     def pulls(self, masses: Array, decay: Decay, softness: float = 0.0) -> Array:
-        residuals = np.stack([edge.predict(masses, decay) - edge.value for edge in self.edges])
+        return self.scaled_pulls(masses, decay, softness, {})
+
+    def scaled_pulls(
+        self, masses: Array, decay: Decay, softness: float, scales: Mapping[str, Array]
+    ) -> Array:
+        residuals = np.stack([e.predict(masses, decay) * e.factor(scales) - e.value for e in self.edges])
         softened = self.covariance + np.diag([(softness * edge.value) ** 2 for edge in self.edges])
         return np.asarray((np.linalg.inv(np.linalg.cholesky(softened)) @ residuals).T)
 
     def fluctuated(self, truth: Array, decay: Decay, rng: np.random.Generator) -> Constraint:
         true = [edge.predict(truth[None], decay)[0] for edge in self.edges]
-        drawn = abs(rng.multivariate_normal(true, self.covariance))
-        return Edges(
-            {e.kind: value for e, value in zip(self.edges, drawn)}, self.covariance, self.edges[0].chain
-        )
+        return self._with_values(abs(rng.multivariate_normal(true, self.covariance)))
+
+    def read_by(self, scales: Mapping[str, float]) -> Constraint:
+        return self._with_values([edge.value * edge.factor(scales) for edge in self.edges])
+
+    def _with_values(self, values: Iterable[float]) -> "Edges":
+        """The same endpoints with these values in GeV."""
+        by_kind, first = {edge.kind: value for edge, value in zip(self.edges, values)}, self.edges[0]
+        return Edges(by_kind, self.covariance, first.chain, follows_scales=first.follows_scales)
 
     def labels(self) -> list[str]:
         return [f"{edge.labels()[0]} (decorrelated)" for edge in self.edges]
@@ -317,6 +352,6 @@ def all_pulls(
     softness: float = 0.0,
     scales: Mapping[str, Array] | None = None,
 ) -> Array:
-    """Every constraint's pulls side by side, shaped (rows, terms). ``scales`` are the nuisances' values."""
+    """Every constraint's pulls side by side, shaped (rows, terms). ``scales`` shift the detector."""
     pulls = [item.scaled_pulls(masses, decay, softness, scales or {}) for item in constraints]
     return np.concatenate([masses[:, :0], *pulls], axis=1)

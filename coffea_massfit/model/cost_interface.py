@@ -60,13 +60,14 @@ class Misfit:
 
     For each category, ``dileptons`` holds the model's distribution, the sample's m² by (row, chain), and each
     row's weight as signal. ``lost_jets`` and ``unrelated_met`` are the shares of chains and of events that
-    misfit. ``backgrounds`` are the simulated ones.
+    misfit. ``backgrounds`` are the simulated ones, and ``others`` the masses and weights of what is left.
     """
 
     dileptons: tuple[tuple[PairDistribution, Array, Array], ...]
     lost_jets: float = 0.0
     unrelated_met: float = 0.0
     backgrounds: tuple[BackgroundPairs, ...] = ()
+    others: tuple[tuple[Array, Array], ...] = ()
 
     @classmethod
     def pooled(cls, parts: Sequence["Misfit"]) -> "Misfit":
@@ -75,7 +76,8 @@ class Misfit:
         sizes = [weights.sum() + 1e-100 for _, _, weights in dileptons]
         shares = [(part.lost_jets, part.unrelated_met) for part in parts]
         lost, unrelated = np.average(shares, axis=0, weights=sizes).tolist()
-        return cls(dileptons, lost, unrelated, tuple(pairs for part in parts for pairs in part.backgrounds))
+        backgrounds = tuple(pairs for part in parts for pairs in part.backgrounds)
+        return cls(dileptons, lost, unrelated, backgrounds, tuple(p for part in parts for p in part.others))
 
     @cached_property
     def kolmogorov(self) -> tuple[float, float]:
@@ -92,8 +94,8 @@ class Misfit:
     def worst_bin(self) -> WorstBin:
         """Among the bins in which the dilepton masses are plotted.
 
-        Kolmogorov's test hardly feels a narrow bump. The built-in backgrounds follow the data, and are left
-        out.
+        Kolmogorov's test hardly feels a narrow bump. The built-in backgrounds follow the data, so they take
+        no part in the test, and count as both seen and expected.
         """
         masses = [np.sqrt(m2[:, model.leptonic].T) for model, m2, _ in self.dileptons]
         edges = round_edges(np.concatenate([mass.ravel() for mass in masses]))
@@ -112,7 +114,7 @@ class Misfit:
             seen += counts(*background.seen)
             expected += counts(values, weights)
             variance += counts(values, weights**2)
-        return worst_bin(edges, seen, expected, variance)
+        return worst_bin(edges, seen, expected, variance, sum(counts(*pairs) for pairs in self.others))
 
     def p_value(self) -> float:
         """That of the worse of both tests, allowing for there being two."""

@@ -1,7 +1,7 @@
 """The function that a fit minimises: terms that add, over named parameters."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeGuard
 
 import numpy as np
@@ -10,6 +10,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import Constraint, all_pulls
 from coffea_massfit.model.cost_interface import EventFits, SmoothCost, reordered
 from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.parameters.nuisances import scales_by_category
 from coffea_massfit.model.parameters.space import Parameters
 from coffea_massfit.model.summed import OfEvents, Summed
 
@@ -25,7 +26,8 @@ class Objective(Generic[OfEvents]):
     """The events' ``cost``, the constraints and the nuisances' priors.
 
     The parameters are true values, so whatever is computed from a model is calibrated alike. ``order`` gives,
-    for each of the cost's events, its place in the user's samples.
+    for each of the cost's events, its place in the user's samples. By category, ``reach`` has the nuisances
+    that act on its detector, each with the share of its value that does.
     """
 
     cost: Summed[OfEvents]
@@ -34,6 +36,7 @@ class Objective(Generic[OfEvents]):
     constraint_scale: float = 1.0
     softness: float = 0.0
     order: Array | None = None
+    reach: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     @property
     def terms(self) -> list[Term]:
@@ -79,7 +82,12 @@ class Objective(Generic[OfEvents]):
 
     def pulls(self, values: Array) -> Array:
         """The constraints' pulls, shaped (rows of values, terms)."""
-        scales = dict(zip(self.parameters.names, values.T))
+        by_name = dict(zip(self.parameters.names, values.T))
+        sizes = {
+            category: {name: share * by_name[name] for name, share in nuisances.items() if name in by_name}
+            for category, nuisances in self.reach.items()
+        }
+        scales = scales_by_category(sizes, self.cost.n_events)
         return all_pulls(self.constraints, values, self.cost.decay, self.softness, scales)
 
     def _penalty(self, values: Array) -> Array:

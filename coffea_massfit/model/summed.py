@@ -61,6 +61,13 @@ class Summed(Generic[OfEvents]):
         return np.concatenate([part.weights for part in self.parts])
 
     @cached_property
+    def n_events(self) -> dict[str, float]:
+        """By category, the number of its events."""
+        return {
+            placing.name: int(np.count_nonzero(p.weights)) for placing, p in zip(self.placings, self.parts)
+        }
+
+    @cached_property
     def columns(self) -> Columns:
         """All events. Their slots mean different things, so only their candidates and fits may read them."""
         return concatenate([part.columns for part in self.parts])

@@ -87,10 +87,13 @@ def _scans(result: Result, names: Names) -> Section:
 
 
 def _overlays(result: Result) -> Section:
-    found = observables.overlay(result)
+    found, (model, values, _) = observables.overlay(result), result.live()
+    misfit = model.cost.misfit(values)
 
     def caption(kind: str) -> str:
-        return f"{_CAPTIONS[kind]} At worst, {found.worst_bin(kind)}."
+        # That of the dilepton mass is a part of the check of the fit.
+        worst = misfit.worst_bin if kind == "mll" and misfit else found.worst_bin(kind)
+        return f"{_CAPTIONS[kind]} At worst, {worst}."
 
     return Section(
         "The data beside the fit",

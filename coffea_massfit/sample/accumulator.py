@@ -135,7 +135,8 @@ class Sample:
         if not isinstance(other, Sample):
             return NotImplemented
         self._recipe.require_same(other._recipe)
-        return self._with(_parts=(self._parts, other._parts), _length=len(self) + len(other))
+        recipe = other._recipe if self._recipe.is_toy else self._recipe  # it is a toy only if both are
+        return self._with(_parts=(self._parts, other._parts), _length=len(self) + len(other), _recipe=recipe)
 
     def __radd__(self, other: int) -> "Sample":
         return self if other == 0 else NotImplemented  # lets sum() start from 0

@@ -38,11 +38,18 @@ class WorstBin(NamedTuple):
         )
 
 
-def worst_bin(edges: Array, seen: Array, expected: Array, variance: Array | float = 0.0) -> WorstBin:
-    """By a binomial likelihood ratio, as the total was fitted. The model has its own ``variance``."""
+def worst_bin(
+    edges: Array, seen: Array, expected: Array, variance: Array | float = 0.0, untested: Array | float = 0.0
+) -> WorstBin:
+    """By a binomial likelihood ratio, as the total was fitted. The model has its own ``variance``.
+
+    The ``untested`` entries are shown on both sides, so that the counts are those of a plot.
+    """
     means, total = np.maximum(expected, _FEWEST), max(seen.sum(), expected.sum()) + 2 * _FEWEST
     deviance = 2 * (xlogy(seen, seen / means) + xlogy(total - seen, (total - seen) / (total - means)))
     deviance /= 1 + (variance + (_BENDING * means) ** 2) / means
     k, trials = int(deviance.argmax()), max(np.count_nonzero(expected > _FEWEST), 1)
     p_value = -np.expm1(trials * np.log1p(-min(chdtrc(1, max(deviance[k], 0)), 1 - 1e-12)))
-    return WorstBin(*map(float, (edges[k], edges[k + 1], seen[k], expected[k], p_value)))
+    return WorstBin(
+        *map(float, (edges[k], edges[k + 1], (seen + untested)[k], (expected + untested)[k], p_value))
+    )

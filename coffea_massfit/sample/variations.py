@@ -151,7 +151,7 @@ def read_variations(given: Any) -> dict[str, Any]:
     if not isinstance(given or {}, Mapping):
         raise SettingsError(f'variations look like {{"JER": (up, down)}}, not {given!r}')
     for name in given or {}:
-        if not str(name).strip() or name in ("statistical", "calibration", "method"):
+        if not str(name).strip() or name in ("statistical", "calibration", "method", "quark shower"):
             raise SettingsError(f"the variation {name!r} needs another name")
     return {str(name): own for name, own in (given or {}).items()}
 

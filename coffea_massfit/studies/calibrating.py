@@ -255,7 +255,7 @@ def calibrate(
     elif cost is Likelihood:
         with reporter(False if callable(progress) else progress, "Learning the detector"):
             learned = learn_detector(points, setup)
-            of_halves = [learn_detector(part, setup, near=learned).detector for part in zip(*halves)]
+            of_halves = [learn_detector(part, setup, with_errors=False).detector for part in zip(*halves)]
             curves = learned_curves(points[0], setup, learned.detector)
     detector = recipe.detector if learned is None else learned.detector
 
@@ -276,7 +276,14 @@ def calibrate(
 
     def job(sample: Sample, detector: Detector, **more: Any) -> Job:
         shared = {"identical": identical, "tie": tie, "use_weights": use_weights, "spin": spin}
-        return sample, {"method": cost.name, "detector": detector, "checks": False, **shared, **more}
+        return sample, {
+            "method": cost.name,
+            "detector": detector,
+            "checks": False,
+            "has_allowances": False,
+            **shared,
+            **more,
+        }
 
     wholes = {("all", k): job(sample, detector) for k, sample in enumerate(samples)}
     wholes |= {("varied", key): job(copy[0], detector) for key, copy in copies.items()}
@@ -286,6 +293,10 @@ def calibrate(
             for side, half, detector in zip(_SIDES, pair, of_halves)
         }
         if learned is not None:
+            wholes |= {
+                (f"{side}, as its small samples", k): job(Sample(half.columns, recipe), detector)
+                for side, half, detector in zip(_SIDES, pair, of_halves[::-1])
+            }
             wholes["blind", k] = job(
                 sample[some_rows(columns_of(sample), points[k].weights > 0, _EVENTS_FOR_MASSES)],
                 learned.without_masses,
@@ -305,7 +316,13 @@ def calibrate(
     whole, measured, fitted, flaws = dict(zip(wholes, outcomes)), [], [], list[str]()
     for k, (truth, (sample, rows, weights)) in enumerate(zip(truths, fittable)):
         first, second = (
-            Half(list(islice(outcomes, count)), whole[side, k], truth, effective_size(half.weights))
+            Half(
+                list(islice(outcomes, count)),
+                whole[side, k],
+                whole.get((f"{side}, as its small samples", k), whole[side, k]),
+                truth,
+                effective_size(half.weights),
+            )
             for side, half, count in zip(_SIDES, used[k], counts)
         )
         nominal = Nominal(sample, weights, whole["all", k], coordinates_around(decay.topology, truth))

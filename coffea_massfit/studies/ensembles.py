@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.fit import fit
+from coffea_massfit.inference.fit import fit_in_study
 from coffea_massfit.inference.records import display
 from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.setup.categories import PLAIN
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import read_constraints
@@ -21,7 +22,7 @@ from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.studies.smearing import smear
 from coffea_massfit.studies.truth import file_roles, is_correct, toy_roles
-from coffea_massfit.toys.pseudo_data import PseudoData, Source
+from coffea_massfit.toys.pseudo_data import Experiment, PseudoData, Source, constraints_of
 from coffea_massfit.toys.sources import as_expected, drawable, in_turn, usable_backgrounds
 from coffea_massfit.toys.toy import Toy
 
@@ -175,10 +176,15 @@ def decay_of(sample: Sample, fit_options: Mapping[str, Any]) -> Decay:
 
 
 def fit_one(job: Job) -> Result:
-    return replace(fit(job[0], **{"threads": 1, **job[1]}), model=None)  # its arrays need not travel back
+    return replace(fit_in_study(job[0], **job[1]), model=None)  # its arrays need not travel back
 
 
-def jobs_around(
+def reusable(options: Mapping[str, Any]) -> dict[str, Any]:
+    """With tuples in the place of iterators, which only the first fit could read."""
+    return {name: tuple(own) if isinstance(own, Iterator) else own for name, own in options.items()}
+
+
+def experiments_around(
     signal: Source,
     simulated: Sample,
     true_masses: Any,
@@ -186,16 +192,13 @@ def jobs_around(
     options: Mapping[str, Any],
     *,
     weight: float = 1.0,
-    uncertainties: Mapping[str, float] | None = None,
     stream: int = 0,
-) -> Iterator[Job]:
-    """Pseudo-experiments of this ``signal``, with the backgrounds and the constraints of the fit's
-    ``options``.
+) -> Iterator[Experiment]:
+    """Pseudo-experiments of this ``signal``, with the backgrounds, the uncertainties and the constraints of
+    the fit's ``options``.
 
-    A background's events get this ``weight``. The detector is off within the ``uncertainties``. Each category
-    of one experiment has a ``stream`` of its own.
+    A background's events get this ``weight``. Each category of one experiment has a ``stream`` of its own.
     """
-    options = {name: tuple(own) if isinstance(own, Iterator) else own for name, own in options.items()}
     recipe, decay = recipe_of(simulated), decay_of(simulated, options)
     truth, backgrounds = (
         decay.read(true_masses, "true masses"),
@@ -206,15 +209,8 @@ def jobs_around(
         for constraint in read_constraints(options.get("constraints"))
     ]
     sources = signal, as_expected(backgrounds, recipe, seed, weight)
-    return (
-        (
-            experiment.sample,
-            {**options, "backgrounds": experiment.backgrounds, "constraints": experiment.constraints},
-        )
-        for experiment in PseudoData(
-            recipe, sources, backgrounds, uncertainties, constraints, stream
-        ).experiments(seed)
-    )
+    drawn = PseudoData(recipe, sources, backgrounds, options.get("uncertainties"), constraints, stream)
+    return drawn.experiments(seed)
 
 
 def ensemble(
@@ -234,7 +230,8 @@ def ensemble(
 
     Each pseudo-experiment gets its own measurement of every constraint, drawn around the truth with
     the constraint's errors. A constraint that is a function stays as it is. Each of the ``backgrounds``
-    with an expected yield adds a Poisson number of its events.
+    with an expected yield adds a Poisson number of its events, and the detector is off within the
+    ``uncertainties`` that you declare.
 
     Args:
         source: Simulated events. Negative weights are cancelled against similar events first.
@@ -270,12 +267,15 @@ def ensemble(
         list[Array](),
     )
 
-    def noted(job: Job) -> Job:
-        entries.append(job[0].column("entry")[:size].copy())
-        return job
+    options = reusable(fit_options)
 
-    jobs = jobs_around(signal, sample, true_masses, seed, fit_options, weight=weights[weights > 0].mean())
-    results = Running(workers, scheduler, progress).map(fit_one, map(noted, jobs), total)
+    def job(drawn: Experiment) -> Job:
+        entries.append(drawn.parts[0].columns.entry)
+        measured = {"backgrounds": drawn.backgrounds, "constraints": constraints_of({PLAIN: drawn})}
+        return drawn.sample, options | measured
+
+    drawn = experiments_around(signal, sample, true_masses, seed, options, weight=weights[weights > 0].mean())
+    results = Running(workers, scheduler, progress).map(fit_one, map(job, drawn), total)
     truth = truth[[decay.masses.index(n) for n in decay.reported]]
     passed = np.array([result.cost <= (fit_options.get("xi2_max") or np.inf) for result in results])
     if roles is None:
@@ -284,6 +284,6 @@ def ensemble(
     order = np.argsort(sample.column("entry"))
     rows = (order[np.searchsorted(sample.column("entry"), entry, sorter=order)] for entry in entries)
     correct = [
-        is_correct(found[:size], roles[row], topology).mean() for found, row in zip(combinations, rows)
+        is_correct(found[: len(row)], roles[row], topology).mean() for found, row in zip(combinations, rows)
     ]
     return Ensemble(tuple(results), truth, passed, np.array(correct))

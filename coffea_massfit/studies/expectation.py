@@ -13,31 +13,25 @@ from coffea_massfit.progress import Progress
 from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.sample.records.provenance import PSEUDO_EXPERIMENT, History
-from coffea_massfit.studies.ensembles import Ensemble, Job, decay_of, fit_one, jobs_around
+from coffea_massfit.studies.ensembles import Ensemble, Job, decay_of, experiments_around, fit_one, reusable
+from coffea_massfit.toys.pseudo_data import Experiment, constraints_of
 from coffea_massfit.toys.sources import by_poisson, drawable
 
 
 def _of_category(
     category: Category, true_masses: Any, signal: float, seed: int, stream: int, options: Mapping[str, Any]
-) -> Iterator[tuple[Category, Any]]:
-    """Endless draws of it, each with a measurement of the constraints."""
+) -> Iterator[Experiment]:
+    """Endless draws of it."""
     pool, weights = drawable(distinct_events(category.sample)[0], bool(category.use_weights))
-    source, marked = by_poisson(columns_of(pool), weights, signal), History(warnings=(PSEUDO_EXPERIMENT,))
-    options = {**options, "backgrounds": category.backgrounds}
-    jobs = jobs_around(
-        source, pool, true_masses, seed, options, uncertainties=category.uncertainties, stream=stream
-    )
-    return (
-        (
-            replace(
-                category,
-                sample=Sample(columns_of(sample), recipe_of(sample), marked),
-                backgrounds=drawn["backgrounds"],
-            ),
-            drawn["constraints"],
-        )
-        for sample, drawn in jobs
-    )
+    options = {**options, "backgrounds": category.backgrounds, "uncertainties": category.uncertainties}
+    source = by_poisson(columns_of(pool), weights, signal)
+    return experiments_around(source, pool, true_masses, seed, options, stream=stream)
+
+
+def _as_data(category: Category, drawn: Experiment) -> Category:
+    """With the events of a pseudo-experiment, which say that they are one."""
+    sample = Sample(columns_of(drawn.sample), recipe_of(drawn.sample), History(warnings=(PSEUDO_EXPERIMENT,)))
+    return replace(category, sample=sample, backgrounds=drawn.backgrounds)
 
 
 def pseudo_experiments(
@@ -51,11 +45,7 @@ def pseudo_experiments(
     categories = read_categories(
         simulated, **{name: options[name] for name in OWN_OPTIONS if name in options}
     )
-    shared = {
-        name: tuple(own) if isinstance(own, Iterator) else own
-        for name, own in options.items()
-        if name not in OWN_OPTIONS
-    }
+    shared = reusable({name: own for name, own in options.items() if name not in OWN_OPTIONS})
     means = (
         {str(name): own for name, own in signal.items()}
         if isinstance(signal, Mapping)
@@ -70,10 +60,10 @@ def pseudo_experiments(
         for k, (name, category) in enumerate(categories.items())
     ]
 
-    def job(drawn: Sequence[tuple[Category, Any]]) -> Job:
-        return {name: category for name, (category, _) in zip(categories, drawn)}, shared | {
-            "constraints": drawn[0][1]
-        }
+    def job(experiments: Sequence[Experiment]) -> Job:
+        drawn = dict(zip(categories, experiments))
+        events = {name: _as_data(category, drawn[name]) for name, category in categories.items()}
+        return events, shared | {"constraints": constraints_of(drawn)}
 
     return map(job, zip(*streams))
 

@@ -12,7 +12,7 @@ from coffea_massfit.errors import MassFitWarning
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.constraints import Constraint
-from coffea_massfit.model.parameters.nuisances import read_nuisances, shift_of
+from coffea_massfit.model.parameters.nuisances import nonzero, read_nuisances, scales_by_category, shift_of
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.sample.records.columns import Columns, concatenate
@@ -39,13 +39,15 @@ def named_stream(seed: int, name: str) -> np.random.Generator:
 class Experiment(NamedTuple):
     """The ``parts``, the ``sample`` that they make, and the backgrounds and constraints for its fit.
 
-    Data are not among the simulated events, so no background holds an event of the sample.
+    Data are not among the simulated events, so no background holds an event of the sample. Its detector is
+    off by the ``nuisances``, which only ``constraints_of`` applies to the constraints.
     """
 
     parts: list[Part]
     sample: Sample
     backgrounds: list[Any]
     constraints: list[Constraint]
+    nuisances: Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -63,12 +65,12 @@ class PseudoData:
     constraints: Sequence[Callable[[np.random.Generator], Constraint]] = field(default=())
     stream: int = 0
 
-    def _measured(self, parts: list[Part], sizes: Mapping[str, float]) -> Columns:
-        columns = concatenate([part.columns for part in parts]).without_truth()
+    def _measured(self, part: Part, sizes: Mapping[str, float]) -> Part:
         if not sizes:
-            return columns
-        columns = shift_of(sizes).of_events(columns, self.recipe)
-        return columns.take(np.flatnonzero(transverse(columns.met) > (self.recipe.selection.min_met or 0)))
+            return part
+        columns = shift_of(sizes).of_events(part.columns, self.recipe)
+        is_kept = transverse(columns.met) > (self.recipe.selection.min_met or 0)
+        return part._replace(columns=columns.take(np.flatnonzero(is_kept)))
 
     def _without_drawn(self, parts: list[Part]) -> list[Any]:
         rests = {part.name: part.rest for part in parts if part.rest is not None}
@@ -88,16 +90,24 @@ class PseudoData:
         _, of_constraints, *streams = root.spawn(2 + len(self.sources))
         nuisances = [
             (name, size, named_stream(seed, name))
-            for name, size in read_nuisances(self.uncertainties).items()
+            for name, size in nonzero(read_nuisances(self.uncertainties)).items()
         ]
         for drawn in zip(*(source(rng) for source, rng in zip(self.sources, streams))):
-            parts = [part for own in drawn for part in own]
+            sizes = {name: rng.normal(0, size) for name, size, rng in nuisances}
+            parts = [self._measured(part, sizes) for own in drawn for part in own]
             yield Experiment(
                 parts,
-                Sample(
-                    self._measured(parts, {name: rng.normal(0, size) for name, size, rng in nuisances}),
-                    self.recipe,
-                ),
+                Sample(concatenate([part.columns for part in parts]).without_truth(), self.recipe),
                 self._without_drawn(parts),
                 [measure(of_constraints) for measure in self.constraints],
+                sizes,
             )
+
+
+def constraints_of(categories: Mapping[str, Experiment]) -> list[Constraint]:
+    """Those of one experiment, which its categories' own detectors have measured."""
+    scales = scales_by_category(
+        {name: drawn.nuisances for name, drawn in categories.items()},
+        {name: max(len(drawn.sample), 1) for name, drawn in categories.items()},
+    )
+    return [constraint.read_by(scales) for constraint in next(iter(categories.values())).constraints]

@@ -11,7 +11,7 @@ from coffea_massfit.files.writing import writing
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, invariant_mass, pseudorapidity, transverse
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.selection import Selection
@@ -120,7 +120,7 @@ class Toy:
         others = {
             kind: self.collection(kind) for kind in self.topology.needs if kind not in ("jet", "lepton")
         }
-        return Sample.from_objects(
+        made = Sample.from_objects(
             jets=self.collection("jet"),
             electrons=self.collection("electron"),
             muons=self.collection("muon"),
@@ -132,6 +132,7 @@ class Toy:
             detector=self.detector,
             topology=self.topology,
         )
+        return Sample(columns_of(made), recipe_of(made).replace(is_toy=True), history_of(made))
 
     def branches(self) -> dict[str, Any]:
         """The content of the file that ``write`` makes, in float32 like NanoAOD."""

@@ -15,10 +15,12 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.kinematics.linear import met_columns
 from coffea_massfit.kinematics.shells import LEAST_CHI2, Candidates
+from coffea_massfit.model.cost_interface import Allowance
 from coffea_massfit.sample.building.candidates import jet_mask
 from coffea_massfit.sample.building.resolutions import met_remainder, scale_covariance
 from coffea_massfit.settings.jet_response import response_core
 from coffea_massfit.webber.mismatch import MismatchCost
+from coffea_massfit.webber.relative import ALLOWANCE
 from coffea_massfit.webber.solving import Solver, bare_candidates
 
 _LEAST_SIGMA = 2e-3
@@ -41,6 +43,11 @@ class Chi2(MismatchCost):
     )
     options = ("cap",)
     shortlist: Array | None = None
+
+    @property
+    def allowance(self) -> Allowance | None:
+        # It solves the same equations as the relative ξ², so an unknown detector moves both alike.
+        return None if self.setup.recipe.knows_detector else ALLOWANCE
 
     @property
     def residuals(self) -> int:

@@ -22,7 +22,7 @@ from coffea_massfit.errors import InputError, MassFitError, as_cause, first_line
 from coffea_massfit.events.io import lhe
 from coffea_massfit.events.io.branches import Branches
 from coffea_massfit.events.io.sniffing import is_own_output, kind_by_content, kind_by_name
-from coffea_massfit.files.addresses import is_missing, is_remote, waiting_for_server
+from coffea_massfit.files.addresses import is_missing, is_remote, server_failure, waiting_for_server
 from coffea_massfit.files.reading import raw_stream
 from coffea_massfit.sample.building.jagged import flatten
 from coffea_massfit.sample.building.sums import FileTotals, runs_of
@@ -219,6 +219,8 @@ def open_input(path: str, tree: str | None = None, invisible: tuple[int, ...] = 
     except Exception as error:
         if isinstance(error, MassFitError | MemoryError):
             raise
+        if failure := server_failure(error):
+            raise InputError(f"{path}: cannot be opened: {failure}") from as_cause(error, path)
         if is_missing(error):
             raise InputError(f"{path}: no such file") from as_cause(error, path)
         is_unreachable = isinstance(error, OSError) and "did not open" in str(error)  # XRootD's words

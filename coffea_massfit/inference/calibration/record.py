@@ -21,7 +21,7 @@ from coffea_massfit.settings.detector import Detector, require_storable
 from coffea_massfit.settings.jet_response import JetResponse, response_core
 from coffea_massfit.settings.topology import Topology
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 Steps = tuple[tuple[float, ...], ...]
 """Independent shifts in the search's coordinates."""
 
@@ -84,8 +84,8 @@ class Closure(Settings):
     """How one mass came out in simulated events that the calibration did not learn from.
 
     Attributes:
-        bias: The mean of fit − truth, in GeV.
-        bias_error: Its statistical error.
+        bias: The mean of fit − truth in GeV, in the second half of the simulation as the first corrects it.
+        bias_error: Its statistical error, to which both halves add.
         pull_width: The size of fit − truth that holds 68% of the fits, in units of their errors. It should be
             1.
         coverage: The share of 68% intervals that hold the truth.

@@ -8,7 +8,7 @@ import numpy as np
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.calibration.record import Calibration
 from coffea_massfit.inference.records.parts import Finding
-from coffea_massfit.model.parameters.nuisances import effect_of
+from coffea_massfit.model.parameters.nuisances import effect_of, nonzero
 from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.sample.records.provenance import differences
 from coffea_massfit.settings.detector import Detector
@@ -86,17 +86,21 @@ def varied_effects(calibration: Calibration) -> dict[str, tuple[str, ...]]:
     return dict.fromkeys(point.variations, ()) | {name: shift.effects for name, shift in point.varied.items()}
 
 
-def require_counted_once(nuisances: Iterable[str], variations: Mapping[str, Iterable[str]]) -> None:
+def named_effect(variation: str) -> str | None:
+    """The nuisance that a variation of this name stands for, if any."""
+    stem = re.sub("[^a-z]", "", variation.partition(":")[0].lower())
+    return next((kind for kind, spelling in _SPELLINGS.items() if re.fullmatch(spelling, stem)), None)
+
+
+def require_counted_once(nuisances: Mapping[str, float], variations: Mapping[str, Iterable[str]]) -> None:
     """Raises if one of the ``variations``, by its name or its effects, stands for one of the
     ``nuisances``.
     """
-    for nuisance in nuisances:
+    for nuisance in nonzero(nuisances):
         kind, label = effect_of(nuisance), nuisance.partition(":")[2]
         for name, effects in variations.items():
-            stem, _, own_label = name.partition(":")
-            is_named = re.fullmatch(_SPELLINGS[kind], re.sub("[^a-z]", "", stem.lower()))
             # A shared part and a year's own part of one effect are different uncertainties.
-            if (is_named or kind in effects) and label == own_label:
+            if kind in (named_effect(name), *effects) and label == name.partition(":")[2]:
                 raise SettingsError(
                     f"the uncertainty {nuisance} and the variation {name!r} are the same "
                     "effect, which would count twice; leave one of them out"

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import chdtrc
 
-from coffea_massfit.inference.records.parts import AGREEMENT_CHECK, METHOD_BIAS, Check
+from coffea_massfit.inference.records.parts import AGREEMENT_CHECK, Check
 from coffea_massfit.inference.results.result import Live, Result
 from coffea_massfit.kinematics.compiling import Array
 
@@ -26,7 +26,10 @@ def _gain(alone: Result, shared: Array) -> float:
 
     covariance, apart = posterior.cost_covariance[:count, :count], shared - own[:count]
     scatter = max(posterior.statistical_variances[:count].sum() / (np.trace(covariance) + 1e-12), 1.0)
-    bias = (posterior.components or {}).get(METHOD_BIAS, np.zeros((1, count)))[:, :count]
+    unknown = [
+        rows[:, :count] for name, rows in (posterior.components or {}).items() if name in alone.allowances
+    ]
+    bias = np.vstack([np.zeros((1, count)), *unknown])
     plain, widened = (
         apart @ np.linalg.pinv(c) @ apart for c in (covariance, scatter * covariance + bias.T @ bias)
     )

@@ -1,28 +1,23 @@
 """The warnings of a fit. Each says what is wrong, and then what to do."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from coffea_massfit.inference.checks.evidence import CLEAR_MARGIN
 from coffea_massfit.inference.checks.slips import uncleaned_jets
 from coffea_massfit.inference.endpoints.endpoint_fit import beside_constraints_alone
-from coffea_massfit.inference.records.parts import MET_RESPONSE_ERROR, METHOD_BIAS, Check, Finding
+from coffea_massfit.inference.records.parts import METHOD_BIAS, SHOWER, Check, Finding
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.building import dominating_weight, needed_events
 from coffea_massfit.inference.setup.categories import about
 from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.inference.summary import quoted_errors
 from coffea_massfit.model.backgrounds.simulated import yield_prior
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import as_dict
-from coffea_massfit.model.parameters.nuisances import effect_of
 from coffea_massfit.sample.weights import effective_size
-
-UNCALIBRATED = (
-    "The intervals are uncalibrated: they assume the default model of the detector and of the jets. "
-    "Before you quote them, calibrate on your own simulation (massfit calibrate)."
-)
-
 
 _MEAN_OF_PRIOR = 0.75  # an interval so wide, over its mass, has a mean that the bounds of the search set
 _NO_MISMATCH = 1e-3  # of ξ²
@@ -49,6 +44,24 @@ def _at_bounds(model: Objective, best: Minimum) -> Iterator[Finding]:
             )
 
 
+def _without_calibration(result: Result, mass: str) -> str:
+    """What the intervals assume, or how much a calibration would narrow that of this ``mass``."""
+    advice = "Before you quote them, calibrate on your own simulation (massfit calibrate)."
+    if not result.allowances:
+        return (
+            f"The intervals are uncalibrated: they assume that the model of the detector is right. {advice}"
+        )
+    errors = quoted_errors(result, mass)
+    unknown = "the quarks' showers" if result.allowances == (SHOWER,) else "an unknown detector"
+    unknown += " and the method's own bias" * (METHOD_BIAS in result.allowances)
+    left = math.hypot(*(error for source, error in errors.items() if source not in result.allowances))
+    return (
+        f"The intervals are uncalibrated, so they allow for {unknown}. "
+        f"A calibration on a large simulation would narrow that of {mass} from "
+        f"± {math.hypot(*errors.values()):.1f} to ± {left:.1f} GeV. {advice}"
+    )
+
+
 def _precision(result: Result, model: Objective) -> Iterator[Finding]:
     """The findings on how far the intervals can be trusted."""
     scale = "Y" if "Y" in result.names else result.topology.masses[0][-3]
@@ -63,16 +76,7 @@ def _precision(result: Result, model: Objective) -> Iterator[Finding]:
             )
         if not result.calibrated:
             relative_error = (high - low) / (2 * value)
-            yield from [Finding(UNCALIBRATED)] * (
-                not model.cost.kind.is_rugged or METHOD_BIAS not in result.breakdown
-            )
-    is_included = METHOD_BIAS in result.breakdown or "met_response" in map(effect_of, result.parameters)
-    if (shifts := result.met_response_shift) is not None and not is_included:
-        moved = ", ".join(f"{name} by {abs(shift):.1f}" for name, shift in as_dict(shifts).items())
-        yield Finding(
-            f"If the MET's response is {MET_RESPONSE_ERROR:.0%} off, as it can be until a calibration "
-            f"measures it, that moves {moved} GeV. The intervals do not include this."
-        )
+            yield Finding(_without_calibration(result, scale), is_about_quoting=True)
     if result.posterior is not None and result.posterior.is_fallback:
         yield Finding(
             "The likelihood could not be integrated, so the intervals fall back to a Gaussian from its "
@@ -179,14 +183,16 @@ def judged(result: Result, checks: Sequence[Check], findings: Sequence[Finding])
     messages += [check.sentence for check in checks if check.verdict == "doubtful"]
     if assumed := [check.sentence for check in checks if check.verdict == "assumed" and not failed]:
         messages.append(" ".join(assumed))
+    quotable = tuple(
+        name
+        for name in result.names
+        if not fatal and name not in spoiled and all(name in c.survivors for c in failed)
+    )
+    messages += [finding.message for finding in findings if quotable or not finding.is_about_quoting]
     return replace(
         result,
         valid=not (failed or fatal),
-        warnings=tuple(dict.fromkeys([*messages, *(finding.message for finding in findings)])),
+        warnings=tuple(dict.fromkeys(messages)),
         checks={check.name: check for check in checks},
-        quotable=tuple(
-            name
-            for name in result.names
-            if not fatal and name not in spoiled and all(name in c.survivors for c in failed)
-        ),
+        quotable=quotable,
     )

@@ -4,7 +4,7 @@ from coffea_massfit.inference.checks.assumptions import ASSUMPTIONS, untested
 from coffea_massfit.inference.checks.goodness import overall_check
 from coffea_massfit.inference.checks.support import support
 from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.records.parts import NO_CASCADE, SUPPORT_CHECK, Check
+from coffea_massfit.inference.records.parts import Check, shows_other_decay
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
@@ -38,7 +38,7 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
     sentence = (
         f"The assumed chain is not evident: {faults[0]}."
         if is_explained
-        else f"{NO_CASCADE}: {faults[0]}. Do not quote the masses. Check the selection and the "
+        else f"No cascade is evident: {faults[0]}. Do not quote the masses. Check the selection and the "
         "detector settings, or add events."
     )
     return Check("cascade", "failed", score, sentence)
@@ -59,7 +59,7 @@ def run_checks(model: Objective, result: Result, *, of_other_decays: bool) -> li
         from coffea_massfit.inference.checks.other_decays import check_other_decays
 
         checks = list(check_other_decays(model, values, result, size, overall.p_value or 0.0))
-    is_explained = not all(check.passed or check.name == SUPPORT_CHECK for check in checks)
+    is_explained = shows_other_decay(checks)
     cascade = _cascade(model, values, result.goodness.score, size, is_explained)
     if overall is not None:  # a fault that another check has named takes no more masses with it
         checks.append(overall._replace(survivors=result.names) if is_explained else overall)

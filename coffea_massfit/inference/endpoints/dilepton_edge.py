@@ -39,6 +39,7 @@ class MeasuredEdge(Edge):
         error: (down, up) in GeV, statistical only.
         chain: 0.
         follows_scales: True, so it moves with a fit's lepton scales.
+        category: As for ``Edge``.
         bin_edges: In GeV.
         same_flavour: The counts of ee and μμ pairs.
         opposite_flavour: Those of eμ pairs.

@@ -1,17 +1,23 @@
 """The small records that a result is made of."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from coffea_massfit.model.parameters.masses import Masses
 from coffea_massfit.pickling import pickled_by_name
 
 SUPPORT_CHECK, AGREEMENT_CHECK = "supported", "categories_agree"
-NO_CASCADE = "No cascade is evident"
 CALIBRATION = "calibration"  # its own error, in a breakdown
-METHOD_BIAS = "method"  # the allowance of an uncalibrated fit, in a breakdown
+METHOD_BIAS, SHOWER = "method", "quark shower"  # the allowances of an uncalibrated fit, in a breakdown
 MET_RESPONSE_ERROR = 0.05  # that of ``Result.met_response_shift``
 # The checks that are listed only if they object.
 ANGLES_CHECK, FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK = "decay_angles", "first_step", "one_cascade"
+
+
+def shows_other_decay(checks: Iterable["Check"]) -> bool:
+    """Whether one of them has failed that says what the events hold instead of the assumed cascade."""
+    general = "cascade", "overall", SUPPORT_CHECK, AGREEMENT_CHECK
+    return any(not check.passed and check.name not in general for check in checks)
 
 
 @pickled_by_name
@@ -107,3 +113,4 @@ class Finding(NamedTuple):
     message: str
     is_fatal: bool = False
     spoils: tuple[str, ...] = ()  # masses that must not be quoted
+    is_about_quoting: bool = False  # it is left out if nothing may be quoted

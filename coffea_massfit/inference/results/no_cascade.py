@@ -7,7 +7,7 @@ from scipy.special import betainc
 
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.records import display
-from coffea_massfit.inference.records.parts import NO_CASCADE
+from coffea_massfit.inference.records.parts import shows_other_decay
 
 HOW_TO_LIMIT = (
     "For a result to publish, set an upper limit with massfit limit or mf.limit. Those need a simulated "
@@ -24,7 +24,8 @@ def lacks_cascade(result: Any) -> bool:
     return (
         check is not None
         and METHODS[result.method].is_probabilistic
-        and check.sentence.startswith(NO_CASCADE)
+        and not check.passed
+        and not shows_other_decay(result.checks.values())
     )
 
 

@@ -14,7 +14,7 @@ from coffea_massfit.files.reading import check_format, format_header, read_json
 from coffea_massfit.files.writing import write_json
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.records import display
-from coffea_massfit.inference.records.parts import Check, Estimate, Goodness, Solution
+from coffea_massfit.inference.records.parts import METHOD_BIAS, SHOWER, Check, Estimate, Goodness, Solution
 from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.categories import CategoryResult
 from coffea_massfit.inference.results.statement import statement
@@ -79,7 +79,8 @@ class Result:
             ``Background`` by its name, and the built-in ones.
         parameters: The fitted values that are not masses, such as nuisances and branching shares.
         breakdown: Each mass's error by source: ``"statistical"``, each nuisance, the ``"calibration"``
-            and each of its variations. They add in quadrature to the covariance's diagonal.
+            and each of its variations; without a calibration, the ``"quark shower"`` or the ``"method"``.
+            They add in quadrature to the covariance's diagonal.
         distance: From ``compare``: the penalised cost above the best hypothesis'.
         posterior: The draws behind every interval.
         model: What was minimised, for ``profile`` and ``predict``. Its own interface is internal.
@@ -150,6 +151,12 @@ class Result:
     def statement(self) -> str:
         """A paragraph for a paper: the method, the masses, what their intervals hold, and the checks."""
         return statement(self)
+
+    @property
+    def allowances(self) -> tuple[str, ...]:
+        """The sources in ``breakdown`` that stand in for a calibration, and that one would remove."""
+        defaults = self.provenance.get("options", {}).get("default_uncertainties", ())
+        return tuple(name for name in self.breakdown if name in (*defaults, METHOD_BIAS, SHOWER))
 
     def live(self) -> Live:
         """The model, the best values and the events; an error for a result that was loaded from JSON."""

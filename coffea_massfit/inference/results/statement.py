@@ -11,6 +11,7 @@ from coffea_massfit.inference.records.parts import (
     FURTHER_JETS_CHECK,
     METHOD_BIAS,
     SECOND_CASCADE_CHECK,
+    SHOWER,
     Check,
 )
 from coffea_massfit.inference.results.no_cascade import lacks_cascade
@@ -91,10 +92,13 @@ def _of_model(result: Any) -> str:
 
 def _of_intervals(result: Any) -> str:
     """What kind they are, and what they hold."""
-    cost, declared = METHODS[result.method], result.provenance.get("options", {}).get("uncertainties", ())
+    cost, options = METHODS[result.method], result.provenance.get("options", {})
+    declared = [*options.get("uncertainties", ()), *options.get("default_uncertainties", ())]
+    omitted = result.provenance.get("omitted_variations")
     known = {
         CALIBRATION: "the limited size of the simulation",
         METHOD_BIAS: "the bias of the uncalibrated method",
+        SHOWER: "the showers of the quarks",
     }
     sources = [
         known.get(name) or ("the " + name.replace("_", " ") if name in declared else name)
@@ -110,6 +114,7 @@ def _of_intervals(result: Any) -> str:
             if sources
             else "They are statistical only."
         )
+        + (f" They leave out {_listed(omitted)}, which could not be evaluated." if omitted else "")
     )
 
 

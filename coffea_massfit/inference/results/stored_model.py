@@ -15,6 +15,7 @@ from coffea_massfit.model.decays.spins import Spin, read_spin
 from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.distortion import Distortion
+from coffea_massfit.model.parameters.nuisances import NUISANCES
 from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.model.summed import Placing, Summed
 
@@ -45,6 +46,7 @@ def describe_objective(model: Objective) -> dict[str, Any]:
         "held": parameters.held,
         "constraints": (model.constraints, model.constraint_scale),
         "order": model.order,
+        "reach": model.reach,
     }
 
 
@@ -65,6 +67,7 @@ def rebuild_objective(
     held: Mapping[str, float],
     constraints: tuple[tuple[Constraint, ...], float],
     order: Array | None = None,
+    reach: Mapping[str, Mapping[str, float]] | None = None,
 ) -> Objective:
     """Today's objective for the same events and options."""
     kind, (fixed, guess) = METHODS[method], masses
@@ -77,4 +80,7 @@ def rebuild_objective(
     cost = Summed(tuple(parts), tuple(_placing(own, one["name"], one["distortion"]) for one in categories))
     coordinates = own.coordinates(fixed, guess_for(cost) if guess is None else guess)
     others = (*own.shapes, *(Parameter.nuisance(*nuisance) for nuisance in nuisances))
-    return Objective(cost, Parameters(coordinates, others, held), *constraints, order=order)
+    if reach is None:  # before format 5, only the nuisances without a label acted on an edge
+        plain = {name: 1.0 for name, _ in nuisances if name in NUISANCES}
+        reach = {one["name"]: plain for one in categories}
+    return Objective(cost, Parameters(coordinates, others, held), *constraints, order=order, reach=reach)

@@ -53,7 +53,8 @@ def hessian(function: Batch, point: Array, axes: Array) -> Array:
 def error_axes(model: Batch, point: Array, axes: Array) -> Array:
     """Better steps along which the model rises by 1, found with the steps ``axes``."""
     curvature, turn = np.linalg.eigh(hessian(model, point, axes))
-    better = axes @ turn / np.sqrt(np.maximum(0.5 * abs(curvature), 0.04))
+    # Turned back, because rounding alone decides the eigenvectors of nearly equal curvatures.
+    better = axes @ turn / np.sqrt(np.maximum(0.5 * abs(curvature), 0.04)) @ turn.T
     return np.asarray(better / np.maximum(np.linalg.norm(better, axis=0) / WIDEST, 1))
 
 

@@ -17,6 +17,7 @@ from coffea_massfit.model.backgrounds.simulated import read_backgrounds
 from coffea_massfit.model.constraints import Constraint, read_constraints
 from coffea_massfit.model.cost_interface import Cost, Inputs, Setup
 from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.parameters.nuisances import nonzero
 from coffea_massfit.model.parameters.space import Parameters
 from coffea_massfit.model.summed import Placing, Summed
 from coffea_massfit.resources import require_count
@@ -109,7 +110,7 @@ def cost_type_of(categories: Mapping[str, Category], options: Options) -> type[C
     kinds = []
     for name, category in categories.items():
         with naming(name):
-            further = {"backgrounds": category.backgrounds, "uncertainties": category.uncertainties}
+            further = {"backgrounds": category.backgrounds, "uncertainties": nonzero(category.uncertainties)}
             kinds.append(
                 options.cost_type(recipe_of(category.sample), columns_of(category.sample), **further)
             )

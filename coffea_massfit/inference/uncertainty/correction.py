@@ -9,7 +9,7 @@ from coffea_massfit.inference.calibration.record import Calibration, Calibration
 from coffea_massfit.inference.calibration.suitability import mismatches
 from coffea_massfit.inference.records.parts import Finding
 from coffea_massfit.inference.search.descent import polished, precision_for
-from coffea_massfit.inference.search.minimisers import Minimum, error_axes, first_axes
+from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.setup.categories import Category, about
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
@@ -22,13 +22,14 @@ _SIZE_FACTOR = 2.0
 _LARGEST_CORRECTION = 3.0  # in errors of the fit
 # Of the median mass: the model's own bias, which even the largest sample must have corrected.
 _LEAST_ERROR = 0.02
+_NO_ERROR = 1e-9  # of a mass that is fixed
 
 
 class Applied(NamedTuple):
     """What a calibration does to a category.
 
     Its own error has three parts: ``steps`` of the coordinates, ``shifts`` of nuisances, and a ``share`` of
-    the variance of the fit. The ``variations`` are steps too.
+    the variance of the fit. The ``variations`` are steps too. It ``moves`` the masses by so many GeV.
     """
 
     is_calibrated: bool = False
@@ -39,6 +40,12 @@ class Applied(NamedTuple):
     shifts: tuple[Mapping[str, float], ...] = ()
     share: float = 0.0
     variations: Mapping[str, Array] = {}
+    moves: Array | None = None
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether it has measured what an uncalibrated fit must allow for."""
+        return self.is_calibrated and (self.knows_met or self.distortion is not None)
 
 
 def _distances(calibration: Calibration, masses: Array) -> Array:
@@ -94,22 +101,15 @@ def _is_alike(calibration: Calibration, size: float) -> bool:
     return 1 / _SIZE_FACTOR <= size / calibration.size <= _SIZE_FACTOR
 
 
-def _too_large(model: Objective, raw: Minimum, distortion: Distortion) -> bool:
-    """Whether a mass moves by more than a few errors, which only a wrong model could need."""
-    size, count = model.signal_size(raw.point), model.parameters.n_masses
-    if model.parameters.n_mass_axes == 0:
-        return False
-    quick = model.near(raw.point)
-    axes = error_axes(quick, raw.point, error_axes(quick, raw.point, first_axes(model, size)))
-    masses = model.values(raw.point)[:count]
-    errors = np.sqrt(
-        np.nansum((model.parameters.values(raw.point + axes.T)[:, :count] - masses) ** 2, axis=0)
-    )
-    moved = abs(distortion.coordinates.masses((distortion.pivot - distortion.shift)[None])[0] - masses)
-    least = _LEAST_ERROR * np.median(masses)
-    return bool(
-        (moved > _LARGEST_CORRECTION * np.maximum(distortion.stretch * errors, least))[errors > 0].any()
-    )
+def overcorrection(applied: Applied, masses: Array, errors: Array) -> Iterator[Finding]:
+    """A finding if it moves a mass by more than a few ``errors``, which only a wrong model could need."""
+    allowed = _LARGEST_CORRECTION * np.maximum(errors, _LEAST_ERROR * np.median(masses))
+    if applied.moves is not None and (applied.moves > allowed)[errors > _NO_ERROR * masses].any():
+        message = (
+            f"The calibration moves a mass by more than {_LARGEST_CORRECTION:g} of its errors, so the result "
+            "rests on the simulation more than on the events. Find the cause, such as an undeclared cut."
+        )
+        yield Finding(message, is_fatal=True)
 
 
 def _findings(
@@ -170,12 +170,7 @@ def _applied(calibration: Calibration, model: Objective, raw: Minimum, own_size:
     coordinates = coordinates_around(topology, masses)
     distortion = Distortion(coordinates, shift, coordinates.points(masses[None])[0], stretch)
     findings = [*_findings(calibration, is_near, is_carried, (size, own_size))]
-    if shift.any() and (is_learned or is_near) and _too_large(model, raw, distortion):
-        message = (
-            f"The calibration moves a mass by more than {_LARGEST_CORRECTION:g} of its errors, so the result "
-            "rests on the simulation more than on the events. Find the cause, such as an undeclared cut."
-        )
-        findings.append(Finding(message, is_fatal=True))
+    moves = abs(coordinates.masses((distortion.pivot - shift)[None])[0] - masses)
     return Applied(
         closes and (is_learned or is_near),
         tuple(findings),
@@ -185,6 +180,7 @@ def _applied(calibration: Calibration, model: Objective, raw: Minimum, own_size:
         () if is_near else calibration.trend_errors if is_carried else calibration.errors,
         share,
         _variations(calibration, weights, masses),
+        moves if is_learned or is_near else None,
     )
 
 

@@ -24,7 +24,9 @@ from coffea_massfit.inference.uncertainty.propagation import (
     settled_axes,
 )
 from coffea_massfit.inference.uncertainty.sampling import (
+    QUOTED,
     Cloud,
+    Effort,
     gaussian_cloud,
     importance_sample,
     normal_points,
@@ -98,13 +100,13 @@ def _sandwich(model: Objective, best: Minimum, axes: Array, widening: float, nar
     return np.asarray(axes @ (turn * widths) @ turn.T @ np.linalg.inv(axes))
 
 
-def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Cloud, Array]:
+def _cloud(model: Objective, minima: list[Minimum], effort: Effort | None) -> tuple[Cloud, Array]:
     """The cost's own spread, and the map that scales it to the events'."""
     best, size = minima[0], model.signal_size(minima[0].point)
     if len(best.point) == 0:
         return Cloud(np.zeros((2, 0)), np.full(2, 0.5), best), np.eye(0)
     axes = settled_axes(model, best.point)
-    if is_rough and not model.cost.kind.is_rugged:
+    if effort is None and not model.cost.kind.is_rugged:
         return gaussian_cloud(best, axes), np.eye(len(axes))
     large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
     trust = float(np.clip(1.25 * size / large - 0.25, 0, 1))  # few events cannot measure their own scatter
@@ -116,9 +118,9 @@ def _cloud(model: Objective, minima: list[Minimum], is_rough: bool) -> tuple[Clo
     if size > large * (_RUGGED_LONGER if model.cost.kind.is_rugged else 1):
         cloud = gaussian_cloud(best, axes)
     else:
-        cloud = importance_sample(model, minima, axes) or gaussian_cloud(best, axes)._replace(
-            is_fallback=True
-        )
+        cloud = importance_sample(model, minima, axes, effort or QUOTED) or gaussian_cloud(
+            best, axes
+        )._replace(is_fallback=True)
     # A constraint adds to the curvature and not to the events' scatter, which would then seem small.
     return cloud, _sandwich(model, best, axes, widening, 0.0 if model.constraints else trust)
 
@@ -164,18 +166,18 @@ def _spread_by(
 
 
 def explore_posterior(
-    model: Objective, minima: list[Minimum], spread: Spread | None, *, searches: bool, is_rough: bool = False
+    model: Objective, minima: list[Minimum], spread: Spread | None, *, searches: bool, effort: Effort | None
 ) -> tuple[list[Minimum], Posterior]:
     """The model's minima, and the draws, which its systematic uncertainties ``spread``.
 
-    If it ``is_rough``, a Gaussian from the curvature stands for the cost.
+    Without any ``effort``, a Gaussian from the curvature stands for the cost.
     """
-    cloud, scaling = _cloud(model, minima, is_rough)
+    cloud, scaling = _cloud(model, minima, effort)
     if model.cost.kind.is_rugged and len(model.parameters):
         minima = [_centre(model, cloud)]
     elif searches and cloud.lowest.value < minima[0].value - 0.05:  # a basin that the search missed
         minima = distinct([descend(model, cloud.lowest.point), *minima], model.parameters, SAME)
-        cloud, scaling = _cloud(model, minima, is_rough)
+        cloud, scaling = _cloud(model, minima, effort)
     best, parameters = minima[0], model.parameters
 
     def finite(draws: Array) -> Array:

@@ -1,18 +1,10 @@
 """How far the best fit moves when the detector, a background or an event's weight is not what was assumed."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from coffea_massfit.inference.search.minimisers import error_axes, first_axes, hessian
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
-
-if TYPE_CHECKING:
-    from coffea_massfit.likelihood.cost import Likelihood
-
-_STEP = 0.02  # the largest change of a nuisance at which the cost is evaluated
 
 
 def cost_axes(model: Objective, covariance: Array, point: Array) -> Array:
@@ -24,9 +16,9 @@ def cost_axes(model: Objective, covariance: Array, point: Array) -> Array:
 
 
 def principal_axes(model: Objective, point: Array, axes: Array) -> Array:
-    """Steps of one standard deviation along the Hessian's eigenvectors, as columns."""
+    """Steps of one standard deviation under the Hessian, as columns."""
     curvature, turn = np.linalg.eigh(0.5 * hessian(model, point, axes))
-    return np.asarray(axes @ turn / np.sqrt(np.maximum(curvature, 0.04)))
+    return np.asarray(axes @ turn / np.sqrt(np.maximum(curvature, 0.04)) @ turn.T)
 
 
 def settled_axes(model: Objective, point: Array) -> Array:
@@ -61,20 +53,6 @@ def event_pulls(model: Objective, point: Array, axes: Array, weights: Array | No
     """``pull_of`` each event with its weight, or with these ``weights``, shaped (axes, events)."""
     terms = np.array([model.cost.per_event(row) for row in probes(model, point, axes)])
     return np.asarray(pull_of(terms) * (model.cost.weights if weights is None else weights))
-
-
-def detector_pull(cost: "Likelihood", values: Array, shift: Mapping[str, float]) -> Array:
-    """``pull_of`` a detector that reads as far off as the nuisances in ``shift`` say.
-
-    ``values`` are the ``probes`` as this category sees them.
-    """
-    sizes = np.array(list(shift.values()))
-    scale, shifted = _STEP / max(abs(sizes).max(), 1e-9), cost.with_nuisances(tuple(shift))
-    values = values[:, : len(cost.decay.masses) + len(cost.decay.shapes)]
-    up, down = (
-        shifted(np.hstack([values, np.tile(side * scale * sizes, (len(values), 1))])) for side in (1, -1)
-    )
-    return np.asarray(pull_of(down - up) / (2 * scale))
 
 
 def in_values(model: Objective, point: Array, steps: Array) -> Array:

@@ -1,5 +1,8 @@
 """Weighted points around a minimum, by adaptive multiple importance sampling (Cornuet et al.,
 arXiv:0907.1254).
+
+A few hundred such points would leave an interval uncertain by a tenth. So they only train an interpolation
+of the cost, which is cheap enough to be integrated with thousands.
 """
 
 from functools import lru_cache
@@ -9,23 +12,34 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from coffea_massfit.inference.search.minimisers import Minimum
+from coffea_massfit.inference.uncertainty.interpolation import interpolated_excess, interpolated_rise
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.objective import FORBIDDEN, Objective
 
 _DEGREES = 4  # of the Student proposals, whose tails must reach beyond the likelihood's
-_LEAST_EFFECTIVE = 12
+_LEAST_EFFECTIVE, _MOST_ROUNDS = 12, 10
 _EFFECTIVE_PER_AXIS = 25
-_EXACT_PER_TERM, _FARTHEST = 2.5, 3.0  # a regression says nothing about points beyond so many errors
-_RIDGE = 0.3
 _RUGGED_EFFORT = 9  # times as many draws, since their mean is the result
 _PRIMES = np.array([p for p in range(2, 2000) if all(p % q for q in range(2, min(p, 45)))])
+
+
+class Effort(NamedTuple):
+    """The least ``rounds`` of proposals, the ``exact`` evaluations per axis, and the final ``draws``."""
+
+    rounds: int
+    exact: int
+    draws: int
+
+
+QUOTED = Effort(rounds=4, exact=14, draws=2048)
+IN_A_STUDY = Effort(rounds=3, exact=4, draws=512)  # its noise averages out over the study's fits
 
 
 @lru_cache(maxsize=32)
 def normal_points(count: int, size: int) -> Array:
     """Evenly spread Gaussian points (a Kronecker sequence) in mirror pairs, with unit covariance."""
     half = ndtri((np.arange(1, count // 2 + 1)[:, None] * np.sqrt(_PRIMES[:size])) % 1)
-    points = np.stack([half, -half], axis=1).reshape(-1, size)
+    points = np.stack([half, -half], axis=1).reshape(2 * len(half), size)
     return np.asarray(points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / len(points))).T)
 
 
@@ -66,62 +80,97 @@ def _normalised(log_weights: Array) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _excess(model: Objective, points: Array, quick: Array, weights: Array) -> Array:
-    """The ``model`` less its ``quick`` values at all points, up to a constant, by regression on a few.
+def _moments(points: Array, weights: Array, axes: Array) -> tuple[Array, Array]:
+    """The mean of weighted points, and steps that span them. The ``axes`` steady a few points."""
+    centre, effective = weights @ points, 1 / (weights @ weights)
+    trust = effective / (effective + len(axes))
+    spread = (points - centre).T * weights @ (points - centre)
+    return centre, np.linalg.cholesky(trust * spread + (1 - trust) * axes @ axes.T)
 
-    A faster objective is tilted and blurred. Its tail towards low masses would widen the intervals by a
-    fifth.
+
+def _is_inside(model: Objective, points: Array) -> Array:
+    """Whether each lies within the bounds of the search."""
+    low, high = model.parameters.bounds.T
+    return np.asarray(((points >= low) & (points <= high)).all(axis=1))
+
+
+def _explored(
+    model: Objective, minima: list[Minimum], axes: Array, batch: int, rounds: int, enough: float
+) -> tuple[Array, Array, Array] | None:
+    """Points with their values and weights, once they are worth ``enough`` equal ones; None if they fail.
+
+    The first proposals reach far along the valley, whose bumps hide its length from the curvature.
     """
-    centred = points - weights @ points
-    variances, turn = np.linalg.eigh(centred.T * weights @ centred)
-    pulls = (centred @ turn / np.sqrt(abs(variances) + 1e-18)).clip(-_FARTHEST, _FARTHEST)
-    valley, rise = pulls[:, -1], np.minimum(quick - quick.min() - len(variances), _FARTHEST**2)
-    terms = np.column_stack([np.ones(len(points)), pulls, valley**2, rise / _FARTHEST])
-    order, count = np.argsort(valley), round(_EXACT_PER_TERM * terms.shape[1])
-    chosen = np.unique(order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)])
-    exact = model(points[chosen]) - quick[chosen]
-    exact -= np.median(exact)
-    # Far from its minimum a cost can be anything, and counts for nothing.
-    trusted = terms[chosen].T * np.exp(-0.25 * np.maximum(rise[chosen] + len(variances) + exact, 0))
-    ridge = _RIDGE * np.diag(np.arange(terms.shape[1]) > 0)
-    fitted = terms @ np.linalg.solve(trusted @ terms[chosen] + ridge, trusted @ exact)
-    return np.asarray(np.maximum(fitted, np.sort(exact)[len(exact) // 12]))
-
-
-def importance_sample(model: Objective, minima: list[Minimum], axes: Array) -> Cloud | None:
-    """The first proposals reach far along the valley, whose bumps hide its length from the curvature."""
-    best, size, (low, high) = minima[0], len(axes), model.parameters.bounds.T
-    effort = _RUGGED_EFFORT if model.cost.kind.is_rugged else 1
-    batch, stand_in = 12 * size * effort, model.near(best.point)
-    directions, lengths, _ = np.linalg.svd(axes)
-    along_valley = directions * np.append(min(3 * lengths[0], 0.8), 1.3 * lengths[1:])
+    best, size = minima[0], len(axes)
+    directions, lengths, turn = np.linalg.svd(axes)
+    along_valley = directions * np.append(min(3 * lengths[0], 0.8), 1.3 * lengths[1:]) @ turn
     pending = [(best.point, 1.2 * axes, batch // 2), (best.point, along_valley, batch)]
     pending += [(m.point, 1.2 * axes, batch // 2) for m in minima[1:3] if m.value < best.value + 8]
     proposals, points, values = [], np.zeros((0, size)), np.zeros(0)
-    for round_ in range(10):
+    for done in range(1, _MOST_ROUNDS + 1):
         for centre, steps, count in pending:
             drawn = centre + _student_points(count, size, len(points)) @ steps.T
-            inside = ((drawn >= low) & (drawn <= high)).all(axis=1)
-            drawn_values = np.full(count, np.inf)
-            drawn_values[inside] = stand_in(drawn[inside]) if inside.any() else []
+            inside, drawn_values = _is_inside(model, drawn), np.full(count, np.inf)
+            drawn_values[inside] = model(drawn[inside]) if inside.any() else []
             points, values = np.concatenate([points, drawn]), np.concatenate([values, drawn_values])
         proposals += pending
         density = np.logaddexp.reduce([np.log(n) + _log_student(points, c, a) for c, a, n in proposals])
-        log_weights = -0.5 * values - density
-        if not np.isfinite(log_weights.max()):
+        if not (is_allowed := values < FORBIDDEN).any():
             return None
-        weights = _normalised(log_weights)
-        effective = 1 / (weights**2).sum()
-        if round_ >= 2 and effective > _EFFECTIVE_PER_AXIS * min(size, 4) * effort**0.5:
-            break
-        centre = weights @ points
-        spread = (points - centre).T * weights @ (points - centre)
-        trust = effective / (effective + size)
-        pending = [(centre, np.linalg.cholesky(trust * spread + (1 - trust) * axes @ axes.T), batch)]
-    if effective < _LEAST_EFFECTIVE:
-        return None
-    if stand_in.cost is not model.cost:
-        values = values + _excess(model, points, values, weights)
         weights = _normalised(-0.5 * values - density)
-    used, lowest = weights > 0, points[values.argmin()]
-    return Cloud(points[used], weights[used], Minimum(model.value(lowest), lowest))
+        if done >= rounds and 1 / (weights @ weights) > enough:
+            break
+        pending = [(*_moments(points, weights, axes), batch)]
+    if 1 / (weights @ weights) < _LEAST_EFFECTIVE:
+        return None
+    return points[is_allowed], values[is_allowed], weights[is_allowed]
+
+
+def _penalties(model: Objective, points: Array) -> Array:
+    """The terms that are not the events'. They are quick, and may be too sharp to interpolate."""
+    values = model.parameters.values(points)
+    return np.asarray(np.fmin(sum((term(values) for term in model.penalties), 0 * values[:, 0]), FORBIDDEN))
+
+
+def _integrated(
+    model: Objective, stand_in: Objective, explored: tuple[Array, Array, Array], axes: Array, effort: Effort
+) -> tuple[Array, Array]:
+    """Many points and their weights, from the values that a faster objective has at the ``explored`` ones.
+
+    That ``stand_in`` is tilted and blurred, and would widen the intervals by a fifth. So its difference from
+    the ``model`` is interpolated too.
+    """
+    known, values, weights = explored
+    size, rises = len(axes), values - _penalties(model, known)
+    rises, points = rises - rises[values.argmin()], known
+    # The first pass finds the posterior's extent, which sets the lengths of the second.
+    for count in (effort.draws // 4, effort.draws):
+        centre, steps = _moments(points, weights, axes)
+        pulls = _student_points(count, size, 0)
+        pulls = pulls[_is_inside(model, centre + pulls @ steps.T)]
+        points, known_pulls = centre + pulls @ steps.T, np.linalg.solve(steps, (known - centre).T).T
+        costs = interpolated_rise(known_pulls, rises, pulls) + _penalties(model, points)
+        log_weights = -0.5 * costs - _log_student(points, centre, steps)
+        weights = _normalised(log_weights)
+    if stand_in.cost is not model.cost:
+        last = slice(-effort.exact * max(size, 2), None)
+        excesses = model(known[last]) - values[last]
+        log_weights -= 0.5 * interpolated_excess(known_pulls[last], excesses, rises[last], pulls)
+    return points, _normalised(log_weights)
+
+
+def importance_sample(model: Objective, minima: list[Minimum], axes: Array, effort: Effort) -> Cloud | None:
+    """The posterior, or None if it cannot be found. A rugged cost cannot be interpolated, and is cheap."""
+    size, stand_in = len(axes), model.near(minima[0].point)
+    batch, enough = 12 * size, _EFFECTIVE_PER_AXIS * min(size, 4)
+    if is_rugged := model.cost.kind.is_rugged:
+        explored = _explored(stand_in, minima, axes, _RUGGED_EFFORT * batch, 3, _RUGGED_EFFORT**0.5 * enough)
+    else:
+        explored = _explored(stand_in, minima, axes, batch, effort.rounds, enough * effort.rounds / 4)
+    if explored is None:
+        return None
+    points, values, weights = explored
+    lowest = points[values.argmin()]
+    if not is_rugged:
+        points, weights = _integrated(model, stand_in, explored, axes, effort)
+    return Cloud(points[weights > 0], weights[weights > 0], Minimum(model.value(lowest), lowest))

@@ -4,6 +4,7 @@ The events never tighten one by their shapes, because the model's own small flaw
 a constraint, a fixed mass or another category can, by measuring the same masses without it.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -11,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.search.descent import polished, precision_for
 from coffea_massfit.inference.search.minimisers import Minimum, error_axes
 from coffea_massfit.inference.search.scoring import penalty_slope
-from coffea_massfit.inference.uncertainty.propagation import event_pulls, probes, settled_axes
+from coffea_massfit.inference.uncertainty.propagation import event_pulls, probes, pull_of, settled_axes
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.distortion import Distortion
@@ -28,7 +30,8 @@ class Systematic(NamedTuple):
     """``steps[component, coordinate]`` are how far one standard deviation moves the fit of one ``category``.
 
     The components are independent, and those of one ``name`` are the same in every category. One that has a
-    ``sigma`` is a parameter of the result, of that width. ``source`` is its row in the breakdown.
+    ``sigma`` is a parameter of the result, of that width. ``source`` is its row in the breakdown. A nuisance
+    shifts the category's detector by ``reach`` times its value.
     """
 
     name: str
@@ -36,6 +39,7 @@ class Systematic(NamedTuple):
     category: int
     steps: Array
     sigma: float | None = None
+    reach: float = 0.0
 
 
 class Spread(NamedTuple):
@@ -62,6 +66,9 @@ class Leverage:
         shapes = dict(zip(space.names[space.n_masses :], self.values[space.n_masses :]))
         self.model = Objective(model.cost, Parameters(self.coordinates, space.others, shapes))
         self.point = self.model.parameters.point(self.values)
+        # Events that alone have set the masses do not pull on them.
+        self._is_at_rest = len(model.cost.parts) == 1 and not model.penalties and not space.fixed
+        self._responses: dict[tuple[int, str], Array] = {}
 
     @cached_property
     def axes(self) -> Array:
@@ -81,13 +88,29 @@ class Leverage:
     @property
     def pulls(self) -> Array:
         """By (category, axis), how many errors it would move the masses."""
+        if self._is_at_rest:
+            return np.zeros((1, len(self.point)))
         return np.array([pull.sum(axis=0) for pull in self._pulls])
 
     @property
     def shares(self) -> Array:
         """By (category, axis), its share of the information."""
+        if len(self.model.cost.parts) == 1:
+            return np.ones((1, len(self.point)))
         information = np.array([(pull**2).sum(axis=0) for pull in self._pulls]) + 1e-9
         return np.asarray(information / information.sum(axis=0))
+
+    def response(self, k: int, effect: str) -> Array:
+        """The pull of category ``k`` per unit of a nuisance's ``effect``. A wider interval does not add to
+        it.
+        """
+        if (k, effect) not in self._responses:
+            assert has_likelihood(self.model)
+            cost, placing = self.model.near(self.point).cost.parts[k], self.model.cost.placings[k]
+            stretch = placing.distortion.stretch if placing.distortion else 1.0
+            change = cost.shifted(placing.apparent(self.probes), {effect: 1.0})
+            self._responses[k, effect] = pull_of(change) / stretch
+        return self._responses[k, effect]
 
     def steps(self, pulls: Array, shares: Array) -> Array:
         """The move of a fit to categories that have these ``shares``, if they have rows of these
@@ -166,7 +189,11 @@ def with_systematics(
     nuisances = [
         Parameter.nuisance(component.name, component.sigma) for component in components if component.sigma
     ]
-    free = model.changed(parameters=Parameters(space.coordinates, (*space.others, *nuisances), space.held))
+    reach = defaultdict[str, dict[str, float]](dict)
+    for systematic in (systematic for systematic in systematics if systematic.reach):
+        reach[model.cost.placings[systematic.category].name][systematic.name] = systematic.reach
+    parameters = Parameters(space.coordinates, (*space.others, *nuisances), space.held)
+    free = model.changed(parameters=parameters, reach=dict(reach))
     best, curvature = _newton_step(
         free, np.append(minima[0].point, np.zeros(len(nuisances))), leverage, steps
     )

@@ -1,11 +1,14 @@
 """How far the other shapes of a simulated background move the masses."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from coffea_massfit.inference.calibration.record import VariationShift
+from coffea_massfit.inference.calibration.suitability import named_effect
 from coffea_massfit.inference.costs.methods import has_likelihood
+from coffea_massfit.inference.records.parts import Finding
 from coffea_massfit.inference.uncertainty.propagation import pull_of
 from coffea_massfit.inference.uncertainty.shifts import combined, gev_per_step
 from coffea_massfit.inference.uncertainty.systematics import Leverage
@@ -56,3 +59,14 @@ def background_shifts(leverage: Leverage, k: int) -> Iterator[tuple[str, str, Va
             )
             errors = np.tile(np.sqrt(_FOLDS - 1) * folds.std(axis=0), (len(members), 1))
             yield background.name, name, combined(shifts, errors, combine, to_gev)
+
+
+def lacking_signal(backgrounds: Iterable[Any], of_signal: Collection[str]) -> Iterator[Finding]:
+    """A finding for each variation of the detector that the ``backgrounds`` have, and the signal has not."""
+    names = (name for background in backgrounds for name in getattr(background, "variations", None) or ())
+    for name in dict.fromkeys(names):
+        if name not in of_signal and (effect := named_effect(name)):
+            yield Finding(
+                f"The variation {name} moves only the backgrounds, so its row is not the whole {effect}. "
+                "Give the signal's variation to the calibration too."
+            )

@@ -21,7 +21,14 @@ from coffea_massfit.settings.selection import DATA_ONLY
 
 _FB_PER_PB = 1000
 _RESERVED = ("signal", "other", SOFT_EVENTS, *(kind.name for kind in BUILT_IN))
-_FILE_LAYOUT = {"ntuple": True, "hook": True, "lumi_mask": True, "detector": True, "selection": DATA_ONLY}
+_FILE_LAYOUT = {
+    "ntuple": True,
+    "hook": True,
+    "lumi_mask": True,
+    "detector": True,
+    "is_toy": True,
+    "selection": DATA_ONLY,
+}
 
 
 def _is_number(value: Any) -> bool:

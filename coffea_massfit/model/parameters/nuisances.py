@@ -1,10 +1,11 @@
 """The detector's scales and resolutions: as parameters of a fit, and as a change of events."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,7 +84,7 @@ def shift_of(sizes: Mapping[str, float]) -> Shift:
 
 
 def read_nuisances(uncertainties: Mapping[str, float] | None) -> dict[str, float]:
-    """A user's uncertainties that are not zero, by their proper names."""
+    """A user's uncertainties by their proper names. A zero stays, because it replaces a default."""
     if uncertainties is None:
         return {}
     if not isinstance(uncertainties, Mapping):
@@ -101,4 +102,23 @@ def read_nuisances(uncertainties: Mapping[str, float] | None) -> dict[str, float
         if name in found:
             raise SettingsError(f"the uncertainty {name} is given twice")
         found[name] = float(size)
-    return {name: size for name, size in found.items() if size}
+    return found
+
+
+def nonzero(sizes: Mapping[str, float] | None) -> dict[str, float]:
+    """The uncertainties that make a parameter."""
+    return {name: size for name, size in (sizes or {}).items() if size}
+
+
+def scales_by_category(sizes: Mapping[str, Mapping[str, Any]], shares: Mapping[str, float]) -> dict[str, Any]:
+    """What a constraint needs to know of the nuisances that have these ``sizes`` in each category.
+
+    ``"muon_scale:2017"`` is all that acts on that category's muons, and ``"muon_scale"`` its mean over the
+    categories, which have these ``shares``.
+    """
+    found = defaultdict[str, Any](float)
+    for category, nuisances in sizes.items():
+        for name, size in nuisances.items():
+            found[f"{effect_of(name)}:{category}"] += size
+            found[effect_of(name)] += size * shares.get(category, 0) / sum(shares.values())
+    return dict(found)

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 from coffea_massfit.inference.calibration.record import VariationShift, variation_table
-from coffea_massfit.inference.checks.findings import UNCALIBRATED
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.records.display import Table, figure_of, with_errors
 from coffea_massfit.inference.records.parts import (
@@ -18,7 +17,7 @@ from coffea_massfit.inference.records.parts import (
 from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.result import Result, table_of_categories
 from coffea_massfit.inference.summary import correlations, quoted_errors
-from coffea_massfit.model.parameters.nuisances import read_nuisances
+from coffea_massfit.model.parameters.nuisances import nonzero
 from coffea_massfit.report.text.names import Labels, in_words
 from coffea_massfit.sample.records.provenance import PSEUDO_EXPERIMENT
 
@@ -121,6 +120,8 @@ def verdict(result: Result, labels: Labels) -> Verdict:
     checks += f", and {doubts} {'is' if doubts == 1 else 'are'} doubtful" * bool(doubts)
     spoiled = ", ".join(labels.text(mass) for mass in result.names if mass not in result.quotable)
     subject = f"the {name} result" + f", but not {spoiled}" * bool(spoiled)
+    if omitted := result.provenance.get("omitted_variations"):
+        return Verdict("wait", f"Do not quote {subject} yet. Its intervals leave out {', '.join(omitted)}.")
     if result.calibrated:
         return Verdict(
             "wait" if doubts else "good", f"Quote {subject}. {checks}, and its 68% intervals are calibrated."
@@ -167,17 +168,19 @@ def correlation_table(result: Result, labels: Labels) -> Table:
 
 
 def nuisance_table(result: Result) -> Table:
-    widths = read_nuisances(result.provenance["options"].get("uncertainties"))
+    options = result.provenance["options"]
+    defaults = options.get("default_uncertainties", {})
+    widths = defaults | nonzero(options.get("uncertainties"))
     rows = [
         [
             in_words(name),
-            f"{100 * width:g}%",
+            f"{100 * width:g}%" + " (default)" * (width == defaults.get(name)),
             with_errors(*(cast(float, v) / width for v in result.parameters[name])),
         ]
         for name, width in widths.items()
         if name in result.parameters
     ]
-    return ["nuisance", "your uncertainty", "pull, in units of that"], rows
+    return ["nuisance", "uncertainty", "pull, in units of that"], rows
 
 
 def yield_table(result: Result, show: Callable[..., str] = with_errors) -> Table:
@@ -207,8 +210,7 @@ def all_warnings(results: Sequence[Result]) -> list[tuple[str, str]]:
     found: dict[str, str] = {}
     for k, result in enumerate(results):
         for warning in result.warnings:
-            if not warning.startswith(UNCALIBRATED) or result.quotable:  # it would invite quoting
-                found.setdefault(warning, METHODS[result.method].symbol if k else "")
+            found.setdefault(warning, METHODS[result.method].symbol if k else "")
     return [(method, warning) for warning, method in found.items()]
 
 

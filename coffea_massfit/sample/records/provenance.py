@@ -4,15 +4,16 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from pydantic import Field
 
 from coffea_massfit.errors import InputError
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.records.cutflow import Cutflow
-from coffea_massfit.settings.base import Settings
+from coffea_massfit.settings.base import Growing
 from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.jet_response import JetResponse
 from coffea_massfit.settings.ntuple import Ntuple
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
@@ -32,8 +33,13 @@ PSEUDO_EXPERIMENT = "This is a pseudo-experiment, drawn from simulation. No coll
 
 
 @pickled_by_name
-class Recipe(Settings):
-    """Everything that decides a sample's content. The hook and the mask stand as digests of theirs."""
+class Recipe(Growing):
+    """Everything that decides a sample's content. The hook and the mask stand as digests of theirs.
+
+    Events of which ``is_toy`` is true were drawn from this very detector, and have no shower.
+    """
+
+    _added: ClassVar = ("is_toy",)
 
     selection: Selection = Field(default_factory=Selection)
     detector: Detector = Field(default_factory=Detector)
@@ -41,6 +47,7 @@ class Recipe(Settings):
     ntuple: Ntuple = Field(default_factory=Ntuple)
     hook: str | None = None
     lumi_mask: str | None = None
+    is_toy: bool = False
 
     @classmethod
     def of(cls, **parts: Any) -> "Recipe":
@@ -50,11 +57,20 @@ class Recipe(Settings):
             return recipe.replace(selection=recipe.selection.replace(lumi_mask=without_secrets(mask)))
         return recipe
 
+    @property
+    def knows_detector(self) -> bool:
+        """Whether the events are toys, or partons that are exact or uniformly smeared."""
+        detector = self.detector
+        is_uniform = not detector.met_follows_objects and detector.jet_response == JetResponse.perfect()
+        return self.is_toy or is_uniform
+
     def require_same(self, other: "Recipe") -> None:
         if other is self or other.__dict__ == self.__dict__:
             return
         # Batch jobs see one mask under different paths; its digest is what counts.
-        mine, theirs = (r.model_dump(exclude={"selection": {"lumi_mask"}}) for r in (self, other))
+        mine, theirs = (
+            r.model_dump(exclude={"selection": {"lumi_mask"}, "is_toy": True}) for r in (self, other)
+        )
         if changes := list(differences(mine, theirs)):
             raise InputError(f"samples made with different settings cannot be joined: {'; '.join(changes)}")
 

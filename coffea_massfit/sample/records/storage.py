@@ -36,7 +36,7 @@ except ImportError as error:
         'coffea 0.7, install "pyarrow<21"'
     ) from error
 
-FORMAT_VERSION = 4  # earlier versions lack only fields that have defaults
+FORMAT_VERSION = 5  # earlier versions lack only fields that have defaults
 _VARIED = "varied_weights:"  # precedes the name of each, which has a column of its own
 _HEADER_CHECKSUM = b"coffea_massfit_crc32"
 _EVENTS_PER_GROUP = 2000  # bounds the memory that reading and writing need beside the sample

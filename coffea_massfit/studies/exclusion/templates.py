@@ -14,7 +14,7 @@ from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.kinematics.yields import SIGNAL_LIKE, signal_terms
 from coffea_massfit.likelihood.cost import Likelihood
 from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.parameters.nuisances import shift_of
+from coffea_massfit.model.parameters.nuisances import nonzero, shift_of
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.sample.building.resolutions import with_errors_of
 from coffea_massfit.sample.records.columns import Columns
@@ -146,7 +146,7 @@ def _changes(
     use_weights = bool(category.use_weights)
     weights = _weights(process.sample, process.expected, use_weights)
     nominal = _counts(scores, weights, edges)
-    for name, size in (category.uncertainties or {}).items():
+    for name, size in nonzero(category.uncertainties).items():
         sides = {name: size}, {name: -size}
         up, down = (_counts(discriminant(process.sample, side), weights, edges) for side in sides)
         # The sample lacks the events that a shift would bring in, so as many come in as the other one takes

@@ -34,11 +34,13 @@ def _pulls(results: Sequence[Result], truth: Array, shift: Array) -> tuple[Array
 class Half(NamedTuple):
     """Small samples of one half of a simulated spectrum, fitted with the detector that the other half gave.
 
-    ``whole`` is the fit of their ``n_events`` together, with the half's own detector.
+    Their ``n_events`` were also fitted together: as a ``whole`` with the half's own detector, and ``alike``
+    with that of the small samples.
     """
 
     results: Sequence[Result]
     whole: WholeFit
+    alike: WholeFit
     truth: Array
     n_events: float
 
@@ -63,10 +65,19 @@ class Half(NamedTuple):
         reach = 3 * np.quantile(abs(offsets - median), COVERAGE, axis=0)
         return np.asarray(median + np.clip(offsets - median, -reach, reach).mean(axis=0))
 
+    def of_small_samples(self) -> Array:
+        """The further bias of small samples, with their backgrounds. The detector cancels in it."""
+        return np.asarray(self.centre() - self.offsets(self.alike.masses)[0])
 
-def _of_small_samples(halves: tuple[Half, Half]) -> Array:
-    """The further bias of small samples, with their backgrounds. What the halves differ by cancels in it."""
-    return np.asarray(np.mean([half.centre() - half.residual for half in halves], axis=0))
+
+def _scale(halves: Sequence[Half], size: int, n_events: float) -> float:
+    """The factor that makes their intervals cover, as far as a simulation of ``n_events`` can measure it."""
+    pulls = np.concatenate([_pulls(half.results, half.truth, half.centre())[1] for half in halves])
+    independent = sum(half.independent(size) for half in halves)
+    trust = independent / (independent + 15) * (n_events >= DISJOINT_FOR_SCALE * size)
+    # Centring a half has used up one of its samples.
+    width = np.quantile(abs(pulls), COVERAGE) * np.sqrt(independent / max(independent - len(halves), 1))
+    return float(width.clip(0.3, 10) ** trust)
 
 
 def measure_point(halves: tuple[Half, Half], whole: WholeFit, n_events: float, size: int) -> CalibrationPoint:
@@ -74,13 +85,9 @@ def measure_point(halves: tuple[Half, Half], whole: WholeFit, n_events: float, s
     truth, topology = halves[0].truth, halves[0].results[0].topology
     decay, coordinates = Cascade(topology), coordinates_around(topology, truth)
     residual = halves[0].offsets(whole.masses)[0]
-    shift, independent = residual + _of_small_samples(halves), sum(half.independent(size) for half in halves)
-    corrected, pulls = map(
-        np.concatenate, zip(*(_pulls(half.results, truth, half.centre()) for half in halves))
-    )
-    trust = independent / (independent + 15) * (n_events >= DISJOINT_FOR_SCALE * size)
-    # Centring each half has used up two of the samples.
-    width = np.quantile(abs(pulls), COVERAGE) * np.sqrt(independent / max(independent - 2, 1))
+    shift = residual + np.mean([half.of_small_samples() for half in halves], axis=0)
+    independent = sum(half.independent(size) for half in halves)
+    corrected = np.concatenate([_pulls(half.results, truth, half.centre())[0] for half in halves])
     fitted, seen = decay.quantities(corrected), coordinates.masses(coordinates.points(truth[None]) + shift)[0]
     error = {
         name: float(np.quantile(abs(fitted[name] - value), COVERAGE) / np.sqrt(independent) / value)
@@ -91,47 +98,57 @@ def measure_point(halves: tuple[Half, Half], whole: WholeFit, n_events: float, s
     return CalibrationPoint(
         masses=truth.tolist(),
         n_events=round(n_events),
-        n_fits=len(pulls),
+        n_fits=len(corrected),
         bias=np.divide(seen - truth, truth, out=0 * truth, where=truth > 0).tolist(),
         error=error,
-        scale=dict.fromkeys(error, float(width.clip(0.3, 10) ** trust)),
+        scale=dict.fromkeys(error, _scale(halves, size, n_events)),
         shift=shift.tolist(),
         residual=residual.tolist(),
         residual_errors=whole.errors.tolist(),
     )
 
 
+def _under(half: Half, other: Half, size: int, n_events: float) -> tuple[Array, Array]:
+    """The misses in GeV and the pulls of a half's fits, under what the ``other`` half has learned."""
+    corrected, pulls = _pulls(half.results, half.truth, other.residual + other.of_small_samples())
+    scale = _scale([other], size, n_events)
+    return corrected - half.truth, pulls / np.sqrt(scale**2 + 1 / other.independent(size))
+
+
 def measure_closure(
     halves: Sequence[tuple[Half, Half]], points: Sequence[CalibrationPoint], size: int
 ) -> tuple[dict[str, Closure], list[str]]:
-    """By mass, how each half fares under the other's calibration; and each reason why that is not well."""
-    names, misses, pulls, flaws, total = halves[0][0].results[0].names, [], [], list[str](), 0.0
+    """By mass, how each half fares under the other's calibration; and each reason why that is not well.
+
+    Whatever one half misses by, the other misses by in reverse. So the bias is the second half's alone.
+    """
+    names, flaws = halves[0][0].results[0].names, list[str]()
+    biases, variances, pulls, counts = [], [], [], []
     for pair, point in zip(halves, points):
+        misses = []
         for half, other in (pair, pair[::-1]):
-            corrected, found = _pulls(half.results, half.truth, other.residual + _of_small_samples(pair))
-            independent = half.independent(size)
-            found /= np.sqrt(point.scale[names[0]] ** 2 + 1 / independent)
-            misses.append(corrected - half.truth)
+            miss, found = _under(half, other, size, point.n_events)
+            misses.append(miss)
             pulls.append(found)
-            total += independent
             # A median's error is 1.25 times a mean's, and both halves have one.
             offsets = abs(np.median(found, axis=0)) * (half.truth > 0.05 * half.truth[-3])
-            if offsets.max() > max(3.5 * 1.25 * np.sqrt(2 / independent), _LARGEST_PULL):
+            if offsets.max() > max(3.5 * 1.25 * np.sqrt(2 / half.independent(size)), _LARGEST_PULL):
                 flaws.append(
                     f"{names[offsets.argmax()]} is off by {offsets.max():.1f} errors in one half of the "
                     "simulation when the other half calibrates it"
                 )
-    miss, pull = np.concatenate(misses), np.concatenate(pulls)
+        independent = np.array([half.independent(size) for half in pair])
+        counts.append(independent.sum())
+        scatter = independent @ [miss.var(axis=0) for miss in misses] / max(independent.sum() - 2, 1)
+        biases.append(misses[1].mean(axis=0))
+        variances.append(scatter * (1 / independent).sum())  # the correction has the error of the first half
+    pull, shares = np.concatenate(pulls), np.divide(counts, sum(counts))
     widths = np.quantile(abs(pull), COVERAGE, axis=0)
-    if np.median(widths) > max(1 + 3 / np.sqrt(total), _WIDEST_PULLS):
+    if np.median(widths) > max(1 + 3 / np.sqrt(sum(counts)), _WIDEST_PULLS):
         flaws.append(f"the masses scatter {np.median(widths):.1f} times as far as their errors say")
+    figures = shares @ biases, np.sqrt(shares**2 @ variances), widths, (abs(pull) < 1).mean(axis=0)
     closure = {
-        name: Closure(
-            bias=float(miss[:, k].mean()),
-            bias_error=float(miss[:, k].std() / np.sqrt(total)),
-            pull_width=float(widths[k]),
-            coverage=float((abs(pull[:, k]) < 1).mean()),
-        )
-        for k, name in enumerate(names)
+        name: Closure(**dict(zip(Closure.model_fields, map(float, numbers))))
+        for name, *numbers in zip(names, *figures)
     }
     return closure, list(dict.fromkeys(flaws))

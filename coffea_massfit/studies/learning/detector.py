@@ -1,6 +1,6 @@
 """The detector that makes simulated events likeliest at their true masses."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ _EFFECTIVE = ("met_response", "jet_scale")  # the nuisances that stand for the w
 
 
 class Learned(NamedTuple):
-    """The ``detector``, and the ``steps`` of the dials that led to it.
+    """The ``detector`` with its errors.
 
     Each of the ``errors`` is one standard deviation in an independent direction, as a shift of nuisances.
     The ``trend_errors`` are their part for other spectra. ``without_masses`` is the detector as far as it is
@@ -34,7 +34,6 @@ class Learned(NamedTuple):
     """
 
     detector: Detector
-    steps: Mapping[str, float]
     without_masses: Detector
     errors: tuple[dict[str, float], ...] = ()
     trend_errors: tuple[dict[str, float], ...] = ()
@@ -79,11 +78,11 @@ def _effective_nuisances(costs: Sequence[Likelihood], points: Sequence[Simulatio
     return np.asarray(np.linalg.solve(normal, projected))
 
 
-def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned | None = None) -> Learned:
+def learn_detector(points: Sequence[Simulation], setup: Setup, *, with_errors: bool = True) -> Learned:
     """The detector, starting from that of ``setup``.
 
     The true MET gives the MET's response and errors, and the masses all the rest. Without it the masses give
-    those too. A detector that was learned ``near`` these events saves steps, and no errors are then found.
+    those too. Its errors take long, so they are found only ``with_errors``.
     """
     regression = _regression(points, setup.recipe)
     first = setup.recipe.detector if regression is None else regression.detector
@@ -92,7 +91,7 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned 
     priors = np.ones(len(names))
     if regression is not None:
         priors[0] = regression.error / STEPS["met_response"]
-    start = np.array([near.steps.get(name, 0.0) if near else 0.0 for name in names])
+    start = np.zeros(len(names))
 
     def detector(steps: Array) -> Detector:
         return turned(first, dict(zip(names, steps.tolist())))
@@ -111,14 +110,14 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, near: Learned 
         return np.concatenate([cost.with_detector(trial).per_event(at) for cost, at in zip(costs, values)])
 
     # The reference depends a little on the detector, so it is fitted again once that is roughly known.
-    for iterations in (1,) if near else (2, 3):
+    for iterations in (2, 3):
         costs = likelihoods(start)
         found = scoring_fit(
             terms, np.concatenate([cost.weights for cost in costs]), start, priors, iterations
         )
         start = found.steps
-    learned = Learned(detector(found.steps), dict(zip(names, found.steps.tolist())), without_masses)
-    if near:
+    learned = Learned(detector(found.steps), without_masses)
+    if not with_errors:
         return learned
     # Other masses give harder or softer events, for which both responses are known less well.
     elsewhere = {

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coffea_massfit.inference.calibration.record import VariationShift
-from coffea_massfit.inference.fit import fit
+from coffea_massfit.inference.fit import fit_in_study
 from coffea_massfit.inference.uncertainty.posterior import LEAST_SCATTER
 from coffea_massfit.inference.uncertainty.propagation import cost_axes, event_pulls
 from coffea_massfit.inference.uncertainty.shifts import combined, gev_per_step
@@ -33,7 +33,7 @@ class WholeFit(NamedTuple):
 
 def fit_whole(sample: Sample, options: Mapping[str, Any]) -> WholeFit:
     """An event's influence is how far it moves the minimum (Hampel, J. Am. Stat. Assoc. 69 (1974) 383)."""
-    result = fit(sample, **{"threads": 1, **options})
+    result = fit_in_study(sample, **options)
     (model, values, _), posterior = result.live(), result.posterior
     assert posterior is not None
     count, point = model.parameters.n_masses, model.parameters.point(values)
