@@ -165,3 +165,32 @@ def test_the_users_matplotlib_settings_change_no_figure(result, tmp_path):
     with mpl.rc_context({"text.usetex": True, "savefig.bbox": "tight", "lines.linewidth": 9}):
         assert drawn() == plain
         assert Figure().text(0, 0, "").get_usetex()
+
+
+@pytest.mark.parametrize("status", [403, 500, 503])
+def test_a_servers_error_is_no_missing_file(result, status):
+    uploads = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_error(status)
+
+        do_HEAD = do_GET
+
+        def do_PUT(self):
+            uploads.append(self.path)
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        for use in (result.save, mf.Result.load, mf.select):
+            with pytest.raises(mf.InputError, match=str(status)):
+                use(
+                    f"http://127.0.0.1:{server.server_port}/result.json".replace(
+                        ".json", ".root" if use is mf.select else ".json"
+                    )
+                )
+        server.shutdown()
+    assert not uploads
