@@ -14,7 +14,7 @@ from pydantic.fields import FieldInfo
 from coffea_massfit.cli.parser import build_parser
 from coffea_massfit.settings.base import Settings
 from coffea_massfit.settings.file import SettingsFile
-from coffea_massfit.settings.tables import VariationSettings
+from coffea_massfit.settings.tables import Simulated, VariationSettings
 
 DOCS = Path(__file__).parents[1] / "docs"
 MADE = "<!-- .ci/references.py writes this page from the code. -->"
@@ -89,11 +89,18 @@ def _keys(title: str, table: type[Settings]) -> Iterator[str]:
 def settings() -> Iterator[str]:
     yield f"# The settings file\n\n{MADE}\n\n{SETTINGS}"
     for name, field in SettingsFile.model_fields.items():
+        if name == "variations":
+            yield (
+                "\n## `[variations]`\n\nVariations by name, for the signal and for every simulated "
+                "background."
+            )
+            continue
         table = _settings_in(field.annotation)
         yield from _keys(f"`[{name}]`" if field.annotation is table else f"`[[{name}]]`", table)
         for key in ("met_model", "jet_response") if name == "detector" else ():
             yield from _keys(f"`[{name}.{key}]`", _settings_in(table.model_fields[key].annotation))
     yield from _keys("An entry of `variations`", VariationSettings)
+    yield from _keys("An entry of `subtract`", Simulated)
 
 
 if __name__ == "__main__":

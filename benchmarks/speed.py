@@ -23,7 +23,7 @@ from tables import heading, row
 import coffea_massfit as mf
 from coffea_massfit.inference.search.searching import search
 from coffea_massfit.inference.setup.building import build_model
-from coffea_massfit.inference.setup.categories import read_categories
+from coffea_massfit.inference.setup.categories import described
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.linear import solve_candidates
 from coffea_massfit.model.parameters.nuisances import NUISANCES
@@ -67,7 +67,7 @@ def xi2_rows():
     columns, chains, model = (
         columns_of(sample),
         np.array(MASSES, float),
-        build_model(read_categories(sample[:25]), Options("xi2")),
+        build_model(described(sample[:25]).categories, Options("xi2")),
     )
     plain = baselines.NumpyXi2(columns, np.ones(len(sample)), model.cost.parts[0].setup)
     np.testing.assert_allclose(mf.xi2(sample, MASSES), plain.per_event(chains), rtol=1e-5)
@@ -98,7 +98,7 @@ def likelihood_row():
     import ring_twins
 
     cost, values = (
-        build_model(read_categories(detected(MASSES, 25)), Options(threads=1)).cost.parts[0],
+        build_model(described(detected(MASSES, 25)).categories, Options(threads=1)).cost.parts[0],
         np.array([MASSES], float),
     )
     times = best_times(
@@ -114,7 +114,7 @@ def relative_rows():
 
     sample, masses = detected(MASSES, 25), np.array(MASSES, float)
     cost, trials = (
-        build_model(read_categories(sample), Options("relative_xi2", threads=1)).cost.parts[0],
+        build_model(described(sample).categories, Options("relative_xi2", threads=1)).cost.parts[0],
         masses + np.arange(100)[:, None],
     )
     mixed = mixed_events(cost.columns, cost.weights, sample.topology, cost.n_mixed)

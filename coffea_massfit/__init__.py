@@ -15,6 +15,7 @@ answer_for_old_modules()
 
 if TYPE_CHECKING:
     from coffea_massfit import plot as plot
+    from coffea_massfit.analysis.steps import Analysis as Analysis
     from coffea_massfit.errors import FitError as FitError
     from coffea_massfit.errors import InputError as InputError
     from coffea_massfit.errors import MassFitError as MassFitError
@@ -48,6 +49,11 @@ if TYPE_CHECKING:
     from coffea_massfit.inference.spin_ranking import SpinRanking as SpinRanking
     from coffea_massfit.inference.spin_ranking import measure_spin as measure_spin
     from coffea_massfit.inference.uncertainty.posterior import Posterior as Posterior
+    from coffea_massfit.limits.record import Limit as Limit
+    from coffea_massfit.limits.templates import Discriminant as Discriminant
+    from coffea_massfit.limits.upper_limit import Signal as Signal
+    from coffea_massfit.limits.upper_limit import limit as limit
+    from coffea_massfit.limits.upper_limit import workspace_limit as workspace_limit
     from coffea_massfit.model.backgrounds.density import BackgroundDensity as BackgroundDensity
     from coffea_massfit.model.backgrounds.simulated import Background as Background
     from coffea_massfit.model.constraints import Constraint as Constraint
@@ -77,8 +83,6 @@ if TYPE_CHECKING:
     from coffea_massfit.studies.calibrating import calibrate as calibrate
     from coffea_massfit.studies.ensembles import Ensemble as Ensemble
     from coffea_massfit.studies.ensembles import ensemble as ensemble
-    from coffea_massfit.studies.exclusion.outcome import Limit as Limit
-    from coffea_massfit.studies.exclusion.upper_limit import limit as limit
     from coffea_massfit.studies.expectation import expect as expect
     from coffea_massfit.studies.significance import Significance as Significance
     from coffea_massfit.studies.significance import significance as significance

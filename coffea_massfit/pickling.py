@@ -17,6 +17,7 @@ _RECORDS = {
     **dict.fromkeys(("Closure", "Curve", "VariationShift"), "inference.calibration.record"),
     "Assignment": "model.decays.spins",
     "Columns": "sample.records.columns",
+    "Control": "model.backgrounds.simulated",
     "FunctionConstraint": "model.constraints",
     "LumiMask": "events.io.lumi_mask",
     "Selector": "events.selection.selector",

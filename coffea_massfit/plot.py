@@ -4,7 +4,7 @@ from coffea_massfit.report.plots.calibration import calibration
 from coffea_massfit.report.plots.categories import categories
 from coffea_massfit.report.plots.events import angle, cutflow, distribution, edge, event_weights
 from coffea_massfit.report.plots.labels import label
-from coffea_massfit.report.plots.limits import exclusion, limits
+from coffea_massfit.report.plots.limits import exclusion, impacts, limits
 from coffea_massfit.report.plots.masses import (
     breakdown,
     comparison,
@@ -30,6 +30,7 @@ __all__ = [
     "edge",
     "event_weights",
     "exclusion",
+    "impacts",
     "label",
     "limits",
     "precision",

@@ -17,7 +17,7 @@ import loky
 import psutil
 
 from coffea_massfit.errors import InputError, MassFitError, SettingsError, first_line, importing_extra
-from coffea_massfit.limits import available_memory
+from coffea_massfit.machine import available_memory
 from coffea_massfit.progress import Progress, reporter
 from coffea_massfit.text import printable
 

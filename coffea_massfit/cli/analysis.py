@@ -1,26 +1,51 @@
-"""``massfit run``, its two halves, and ``merge``."""
+"""The commands of a whole analysis. Each hands the settings to a ``Workflow``, and writes what that finds."""
 
+import math
 from argparse import Namespace
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import coffea_massfit as mf
-from coffea_massfit.cli import planning, simulation
-from coffea_massfit.cli.checking import check_analysis, say_unused
-from coffea_massfit.cli.keeping import Steps
-from coffea_massfit.cli.options import file_of, fit_jobs, load_settings, selection_arguments
+from coffea_massfit.analysis.arguments import display_names, file_of
+from coffea_massfit.analysis.checking import check_analysis, say_unused
+from coffea_massfit.analysis.grids import mass_points
+from coffea_massfit.analysis.reading import (
+    SAMPLE_FILE,
+    FromSettings,
+    Reader,
+    chunks_beside,
+    named_inputs,
+    remove_chunks,
+)
+from coffea_massfit.analysis.steps import workflow_of
+from coffea_massfit.analysis.workflow import POINT_FILES, Workflow
+from coffea_massfit.cli.options import load_settings, numbers
+from coffea_massfit.cli.reporting import Steps
 from coffea_massfit.cli.results import Results
-from coffea_massfit.cli.simulation import SAMPLE_FILE, named_inputs, require_made_with
-from coffea_massfit.errors import InputError, naming
-from coffea_massfit.files.addresses import PathLike, inside, is_remote, local_path, name_of
-from coffea_massfit.files.writing import require_writable
-from coffea_massfit.inference.setup.categories import PLAIN, about
+from coffea_massfit.errors import InputError, SettingsError, naming
+from coffea_massfit.files.addresses import PathLike, inside, is_remote, local_folder, local_path, name_of
+from coffea_massfit.files.ownership import kind_of
+from coffea_massfit.files.reading import format_header
+from coffea_massfit.files.writing import Series, remove, require_writable, write_json, write_text
+from coffea_massfit.inference.costs.methods import METHODS
+from coffea_massfit.limits.record import FORMAT_VERSION, Limit
+from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.report import terminal
-from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
+from coffea_massfit.report.hepdata import record_files, require_hepdata
+from coffea_massfit.report.html import PAGE
+from coffea_massfit.report.limit_page import limit_figures, write_limit_report
+from coffea_massfit.report.saving import figure_series, save_figure
+from coffea_massfit.report.text.names import Labels
+from coffea_massfit.resources import require_count
+from coffea_massfit.sample.accumulator import Sample, recipe_of
+from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.file import SettingsFile
+from coffea_massfit.settings.years import PLAIN
+
+_PLANNED = (0.5, 1.0, 2.0)  # times the declared luminosity
+_NOT_LISTED = ("format", "format_version", "workspace")
 
 
 def sample_path(name: str) -> PathLike:
@@ -31,102 +56,41 @@ def sample_path(name: str) -> PathLike:
     return path / SAMPLE_FILE if path.is_dir() or not (path.suffix or path.exists()) else path
 
 
-@contextmanager
-def _selected(settings: SettingsFile, target: PathLike) -> Iterator[Sample]:
-    """Select and show. The finished chunks stay until the whole command has succeeded."""
-    chunks = (Path() if is_remote(target) else Path(target).parent) / f".{name_of(target)}.chunks"
-    try:
-        sample = mf.select(**selection_arguments(settings), checkpoints=chunks)
-    except KeyboardInterrupt as error:
-        error.add_note("the same command resumes from the finished chunks")
-        raise
-    terminal.show_cutflow(sample)
-    yield sample
-    with suppress(OSError):
-        for chunk in [*chunks.glob("?" * 32 + ".parquet"), *chunks.glob(".massfit-*.partial")]:
-            chunk.unlink()
-        chunks.rmdir()
-
-
-@contextmanager
-def selected_categories(
-    settings: SettingsFile, targets: Mapping[str, PathLike]
-) -> Iterator[dict[str, Sample]]:
-    """``_selected`` for each category, which has one of the ``targets``."""
-    with ExitStack() as stack:
-        samples = {}
-        for name, own in settings.by_category().items():
-            with naming(name):
-                terminal.say_category(name)
-                samples[name] = stack.enter_context(_selected(own, targets[name]))
-        yield samples
-
-
-def sample_files(
-    settings: SettingsFile, folder: PathLike, inputs: Sequence[PathLike] | None = None
-) -> dict[str, Any]:
-    """Each category's in that ``folder``. With ``inputs``, they must be free to be written."""
-    targets = {name: inside(folder, file_of(name, SAMPLE_FILE)) for name in settings.by_category()}
-    for target in targets.values() if inputs is not None else ():
-        require_writable(target, "sample", inputs or ())
-    return targets
-
-
-def _save(
-    samples: Mapping[str, Sample], targets: Mapping[str, PathLike], results: Results, steps: Steps
-) -> None:
-    for name, sample in samples.items():
-        sample.save(targets[name])
-        steps.keep("the selected events" + f" of {name}" * bool(name), targets[name])
-    results.clear()
-
-
-def run(arguments: Namespace) -> None:
-    settings = load_settings(arguments)
-    check_analysis(categories := settings.by_category())
-    say_unused(settings, "run --expected" if arguments.expected else "run")
-    with Steps() as steps:
-        results = Results(settings, arguments, steps, named_inputs(settings))
-        targets = sample_files(settings, results.folder, named_inputs(settings))
-        if arguments.expected:
-            jobs = planning.one_experiment(settings, arguments.seed)
-            drawn, _ = next(iter(jobs.values()))
-            _save({name: category.sample for name, category in drawn.items()}, targets, results, steps)
-            results.fill(jobs)
-            return
-        for name, own in categories.items():
-            with naming(name):
-                selection_arguments(own)  # raises if no file is named
-        fits = simulation.prepared_fits(categories)
-        with selected_categories(settings, targets) as samples:
-            _save(samples, targets, results, steps)
-            jobs = fit_jobs(samples, fits)
-            for name in (
-                name for name, sample in samples.items() if settings.fit.measure_edge and len(sample)
-            ):
-                edge = replace(
-                    mf.measure_edge(**selection_arguments(categories[name])), category=name or None
-                )
-                terminal.say(about(name, f"From the events with one dilepton: {edge.labels()[0]} GeV"))
-                for _, options in jobs.values():
-                    options["constraints"].append(edge)
-            results.fill(
-                jobs,
-                [
-                    about(name, said)
-                    for name, sample in samples.items()
-                    for said in history_of(sample).warnings
-                ],
-            )
+def _sample_files(settings: SettingsFile, folder: PathLike) -> dict[str, PathLike]:
+    return {name: inside(folder, file_of(name, SAMPLE_FILE)) for name in settings.by_category()}
 
 
 def _named_samples(settings: SettingsFile, name: str) -> dict[str, PathLike]:
     """One sample's file; or with categories, theirs in the folder of this ``name``."""
     return (
-        sample_files(settings, name.removesuffix(".parquet"))
+        _sample_files(settings, name.removesuffix(".parquet"))
         if settings.categories
         else {PLAIN: sample_path(name)}
     )
+
+
+def _workflow(settings: SettingsFile, steps: Steps, folder: Path, mass_point: str | None = None) -> Workflow:
+    """A ``mass_point`` is one of the simulation, and so is not asked of the data."""
+    settings = settings.replace(run=settings.run.replace(model=None)) if mass_point else settings
+    return workflow_of(settings, FromSettings(settings, steps, folder, mass_point=mass_point), steps, folder)
+
+
+def run(arguments: Namespace) -> None:
+    settings = load_settings(arguments)
+    check_analysis(FromSettings(settings, Steps()).fitted)
+    say_unused(settings, "run --expected" if arguments.expected else "run")
+    targets = _sample_files(settings, local_folder(arguments.output))
+    with Results(settings, arguments, named_inputs(settings), targets) as results:
+        workflow = _workflow(
+            settings, results, results.folder, arguments.model if arguments.expected else None
+        )
+        with workflow.inputs.resumable():
+            if arguments.expected:
+                jobs = workflow.pseudo_experiment(require_count(arguments.seed, "--seed", 0))
+                results.selected(
+                    {name: category.sample for name, category in next(iter(jobs.values()))[0].items()}
+                )
+            results.fill(workflow, jobs if arguments.expected else workflow.inputs.jobs())
 
 
 def select(arguments: Namespace) -> None:
@@ -134,10 +98,14 @@ def select(arguments: Namespace) -> None:
     targets = _named_samples(settings, arguments.output)
     for target in targets.values():
         require_writable(target, "sample", named_inputs(settings))
-    with selected_categories(settings, targets) as samples:
-        for sample, target in zip(samples.values(), targets.values()):
+    with Steps() as steps:
+        for (name, category), target in zip(settings.by_category().items(), targets.values()):
+            with naming(name):
+                steps.begin(name)
+                sample = Reader(category, steps, chunks := chunks_beside(target)).data()
             sample.save(target)
-            terminal.say(
+            steps.afterwards(partial(remove_chunks, chunks))
+            steps.say(
                 f"Wrote {len(sample):,} events to {target}"
                 if len(sample)
                 else f"No events were selected; wrote the empty sample to {target}"
@@ -146,24 +114,19 @@ def select(arguments: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     settings = load_settings(arguments)
-    sources, categories = _named_samples(settings, arguments.sample), settings.by_category()
+    sources = _named_samples(settings, arguments.sample)
     if settings.fit.measure_edge:
-        raise mf.SettingsError(
+        raise SettingsError(
             "measure_edge needs the input files: use massfit run, or give the edge with --constraint"
         )
-    with Steps() as steps:
-        results = Results(settings, arguments, steps, [*sources.values(), *named_inputs(settings)])
-        samples = {name: Sample.load(source) for name, source in sources.items()}
-        for name, sample in samples.items():
-            with naming(name):
-                require_made_with(sample, categories[name])
-            categories[name] = simulation.with_recipe_of(sample, categories[name])
-        check_analysis(categories)
+    with Results(settings, arguments, [*sources.values(), *named_inputs(settings)], {}) as results:
+        inputs = FromSettings(
+            settings, results, results.folder, {name: Sample.load(path) for name, path in sources.items()}
+        )
+        check_analysis(inputs.fitted)
         say_unused(settings, "fit")
-        for name, sample in samples.items():
-            terminal.say_category(name)
-            terminal.show_cutflow(sample)
-        results.fill(fit_jobs(samples, simulation.prepared_fits(categories)), categories=categories)
+        with inputs.resumable():
+            results.fill(workflow_of(settings, inputs, results, results.folder), inputs.jobs())
 
 
 def merge(arguments: Namespace) -> None:
@@ -179,3 +142,119 @@ def merge(arguments: Namespace) -> None:
     merged.save(target)
     terminal.show_cutflow(merged)
     terminal.say(f"Wrote {len(merged):,} events to {target}")
+
+
+def expect(arguments: Namespace) -> None:
+    settings, folder = load_settings(arguments), local_folder(arguments.output)
+    wanted = numbers(arguments.luminosities, "--luminosities") if arguments.luminosities else ()
+    if not all(0 < luminosity < math.inf for luminosity in wanted):
+        raise SettingsError(f"--luminosities must be positive, not {arguments.luminosities}")
+    n_samples, seed = require_count(arguments.samples, "--fits"), require_count(arguments.seed, "--seed", 0)
+    target, figure, plans = folder / "expected.json", figure_series(folder, "precision"), {}
+    with Steps() as steps:
+        workflow = _workflow(settings, steps, folder, arguments.model)
+        say_unused(settings, "expect")
+        require_writable(target, "expectation", named_inputs(settings))
+        figure.require_writable()
+        with workflow.inputs.resumable():
+            plan = workflow.plan()
+            luminosities = wanted or [factor * plan.luminosity for factor in _PLANNED]
+            for luminosity, found in zip(
+                luminosities, workflow.expectations(plan, luminosities, n_samples, seed)
+            ):
+                plans[luminosity] = found
+                remove(figure.earlier())
+                write_json(
+                    target,
+                    [{"luminosity": key, **one.to_dict()} for key, one in plans.items()],
+                    "expectation",
+                )
+                steps.keep("the finished luminosities", target)
+                terminal.say(f"{luminosity:g}/fb:")
+                terminal.say(found)
+        if METHODS[next(iter(plan.jobs))].is_probabilistic:
+            draw, label = (
+                partial(mf.plot.precision, plans, names=display_names(settings)),
+                settings.report.label,
+            )
+            save_figure(
+                draw,
+                folder / "precision.pdf",
+                label=label and label.replace(luminosity=None),
+                is_simulated=True,
+            )
+    terminal.say(f"Wrote {target}")
+
+
+def _publish(found: Sequence[Limit], settings: SettingsFile, folder: Path, steps: Steps) -> None:
+    """The table, the report and the record of some limits."""
+    names, report = display_names(settings), settings.report
+    with steps.optional("the LaTeX table"):
+        write_text(folder / "limits.tex", mf.to_latex(*found, names=names), "LaTeX table")
+    with steps.optional("the report"), steps.progress("Drawing"):
+        title = report.title if "title" in report.model_fields_set else None
+        for note in write_limit_report(found, folder, names, title, report.label, settings.limit)[1]:
+            steps.warn(note)
+    try:
+        require_hepdata()
+    except SettingsError as error:
+        steps.warn(f"{error}.")
+        return
+    with steps.optional("the HEPData record"):
+        mf.export_hepdata(found, folder / "hepdata", names=names)
+
+
+def limit(arguments: Namespace) -> None:
+    settings, folder = load_settings(arguments), local_folder(arguments.output)
+    settings, seed = (
+        settings.replace(fit=settings.fit.replace(methods=["likelihood"])),
+        require_count(arguments.seed, "--seed", 0),
+    )
+    wanted, reported = settings.limit, decay_named(settings.fit.hypothesis, settings.topology).reported
+    for mass in filter(
+        None, (wanted.along, *(wanted.plane or ()), *(part for key in wanted.at for part in key.split("-")))
+    ):
+        choose("mass", mass, reported)
+    models = {
+        point.model
+        for category in settings.by_category().values()
+        for point in mass_points(category)
+        if arguments.model
+    }
+    picked = arguments.model if models - {None} or arguments.expected else None
+    files: dict[Path, Any] = {
+        folder / "limits.json": "limit",
+        folder / "limits.tex": "LaTeX table",
+        folder / PAGE: "report",
+    }
+    series = [
+        Series(folder / "workspaces", POINT_FILES, "workspace"),
+        limit_figures(folder),
+        record_files(folder / "hepdata"),
+    ]
+    with Steps() as steps:
+        workflow = _workflow(settings, steps, folder, picked)
+        say_unused(settings, "limit")
+        for path, kind in files.items():
+            require_writable(path, kind, named_inputs(settings))
+        for outputs in series:
+            outputs.require_writable()
+        with workflow.inputs.resumable():
+            remove([*(path for outputs in series for path in outputs.earlier()), *filter(kind_of, files)])
+            if not (found := workflow.limits(blind=arguments.expected, seed=seed, is_whole=not picked)):
+                return
+        for label, one in ((label, one) for label, one in found.items() if one.workspace):
+            write_json(series[0].folder / f"{label}.json", one.workspace, series[0].kind)
+        listed = [
+            {key: value for key, value in one.to_dict().items() if key not in _NOT_LISTED}
+            for one in found.values()
+        ]
+        write_json(
+            folder / "limits.json", format_header("limits", FORMAT_VERSION) | {"points": listed}, "limit"
+        )
+        terminal.show_limits(list(found.values()), Labels(display_names(settings)))
+        _publish(list(found.values()), settings, folder, steps)
+        terminal.say(
+            f"Wrote {folder / PAGE}, and beside it limits.json, the figures, the workspaces and "
+            "each mass point"
+        )

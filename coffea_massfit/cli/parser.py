@@ -166,7 +166,7 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--seed", type=int, default=0, help="of that pseudo-experiment")
     _reporting(group)
 
-    expect = command("expect", "planning:expect", "the precision to expect, from simulation alone")
+    expect = command("expect", "analysis:expect", "the precision to expect, from simulation alone")
     _common(expect, "massfit-expected", "the folder for the results")
     expect.add_argument(
         "--fits",
@@ -184,7 +184,7 @@ def build_parser() -> argparse.ArgumentParser:
     _running(expect)
     _fitting(expect)
 
-    limit = command("limit", "scanning:limit", "set upper limits on the simulated signals of the settings")
+    limit = command("limit", "analysis:limit", "set upper limits on the simulated signals of the settings")
     limit.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
     _common(limit, "massfit-limits", "the folder for the results")
     limit.add_argument(

@@ -8,15 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import coffea_massfit as mf
-from coffea_massfit.cli import simulation
-from coffea_massfit.cli.checking import check_fits, say_unused
-from coffea_massfit.cli.keeping import Steps
-from coffea_massfit.cli.options import (
-    display_names,
-    fit_arguments,
-    load_settings,
-    numbers,
-)
+from coffea_massfit.analysis.arguments import display_names, fit_arguments
+from coffea_massfit.analysis.checking import check_fits, say_unused
+from coffea_massfit.analysis.reading import Reader, named_inputs, with_recipe_of
+from coffea_massfit.cli.options import load_settings, numbers
+from coffea_massfit.cli.reporting import Steps
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.files.addresses import is_remote, local_folder, local_path, name_of
 from coffea_massfit.files.writing import remove, require_writable, write_json
@@ -34,7 +30,7 @@ _TOY_SAMPLES = 100
 def _running(arguments: Namespace, settings: SettingsFile) -> dict[str, Any]:
     seed = require_count(arguments.seed, "--seed", 0)
     return {
-        "size": arguments.size,
+        "size": require_count(arguments.size, "--events-per-fit"),
         "seed": seed,
         "workers": settings.run.workers,
         "scheduler": settings.run.scheduler,
@@ -46,26 +42,27 @@ def calibrate(arguments: Namespace) -> None:
     truths = [numbers(text, "--true-masses") for text in arguments.masses]
     if len(truths) not in (1, len(arguments.files)):
         raise SettingsError(f"give --true-masses once, or once for each of the {len(arguments.files)} inputs")
-    seed, size = require_count(arguments.seed, "--seed", 0), require_count(arguments.size, "--events-per-fit")
+    running = _running(arguments, settings)
     require_count(arguments.samples, "--fits", 10)
     say_unused(settings, "calibrate")
     beside = name_of(arguments.output) if is_remote(arguments.output) else local_path(arguments.output)
     figures = figure_series(Path(f"{beside.with_suffix('')}-plots"), CALIBRATION_FIGURES)
-    require_writable(arguments.output, "calibration", simulation.named_inputs(settings))
+    require_writable(arguments.output, "calibration", named_inputs(settings))
     figures.require_writable()
     groups = [arguments.files] if len(truths) == 1 else [[file] for file in arguments.files]
-    samples = [simulation.read_simulation(files, settings, settings.run.model) for files in groups]
-    backgrounds = simulation.backgrounds_of(simulation.with_recipe_of(samples[0], settings))
-    calibration = simulation.calibrate(
-        samples,
-        truths,
-        settings,
-        method=next(iter(fit_arguments(settings.fit.replace(calibration=None), samples[0].topology))),
-        n_samples=arguments.samples,
-        size=size,
-        seed=seed,
-        backgrounds=backgrounds,
-    )
+    samples = [Reader(settings, Steps()).events(files, settings.run.model) for files in groups]
+    backgrounds = Reader(with_recipe_of(samples[0], settings), Steps()).backgrounds()
+    with terminal.progress_bar("Calibrating") as update:
+        calibration = mf.calibrate(
+            samples,
+            truths,
+            method=next(iter(fit_arguments(settings.fit.replace(calibration=None), samples[0].topology))),
+            n_samples=arguments.samples,
+            backgrounds=backgrounds,
+            progress=update,
+            **settings.fit.model_dump(include={"identical", "tie", "spin", "use_weights"}),
+            **running,
+        )
     with Steps() as steps:
         calibration.save(arguments.output)
         steps.keep("the calibration", arguments.output)
@@ -101,20 +98,20 @@ def ensemble(arguments: Namespace) -> None:
         settings = settings.replace(selection=mf.Selection.uncut())
     files, target = settings.run.files, folder / "ensemble.json"
     figures = figure_series(folder, rf"({'|'.join(METHODS)})_[A-Z]\w*_[A-Z]\w*")
-    require_writable(target, "ensemble", simulation.named_inputs(settings))
+    require_writable(target, "ensemble", named_inputs(settings))
     figures.require_writable()
     say_unused(settings, "ensemble")
     source: mf.Sample | mf.Toy
     if files:
-        source = sample = simulation.read_simulation(files, settings, settings.run.model)
+        source = sample = Reader(settings, Steps()).events(files, settings.run.model)
     else:
         source = _toys(arguments, settings, truth)
         sample = source.sample()
         if settings.selection.model_fields_set - {"lumi_mask", "same_flavour"} and arguments.smearing is None:
             terminal.say("Warning: toys are not cut, so massfit ensemble does not use [selection].", "yellow")
-    settings = simulation.with_recipe_of(sample, settings)
+    settings = with_recipe_of(sample, settings)
     check_fits(settings)
-    fits = fit_arguments(settings.fit, source.topology, simulation.backgrounds_of(settings))
+    fits = fit_arguments(settings.fit, source.topology, Reader(settings, Steps()).backgrounds())
     earlier, summary = figures.earlier(), dict[str, Any]()
     with Steps() as steps:
         for method, options in fits.items():

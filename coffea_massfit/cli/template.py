@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from coffea_massfit.cli.options import file_of
+from coffea_massfit.analysis.arguments import file_of
 from coffea_massfit.errors import InputError
 from coffea_massfit.events.inspecting import Layout, inspect_file
 from coffea_massfit.events.io.inputs import Input, expand

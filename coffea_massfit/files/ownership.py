@@ -1,6 +1,7 @@
 """Which files the product wrote, told from their content. It knows those of every release."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 from coffea_massfit.compat.old_outputs import figure_companions, is_in_record
@@ -8,6 +9,7 @@ from coffea_massfit.files.addresses import PathLike, beside, is_remote, local_pa
 from coffea_massfit.files.reading import raw_stream
 
 SAMPLE_HEADER = b"coffea_massfit"  # the key in a Parquet file's metadata
+RECORDED_WORKSPACES = r"workspace[\d.e+_]*\.json"
 SIGNATURE = "Written by coffea-massfit"
 
 _HEAD, _TAIL = 1 << 12, 1 << 22  # bytes; a page ends with its provenance, and a PDF with its creator
@@ -20,7 +22,8 @@ _BEGINNINGS = {
     "ensemble": r'\{\s*"(\w+)": \{\s*"method": "\1",\s*"size": ',
     "expectation": r'\[\s*\{\s*"luminosity": [^,]+,\s*"method": "\w+",\s*"size": ',
     "figure": r'\{\s*("format": "coffea-massfit figure"|"pseudo_experiment": \w+,\s*"axes": )',
-    "LaTeX table": r"\\begin\{tabular\}\{lr+\}\s*\\hline\s*GeV & (likelihood|[\w ]*\$\\[a-z]+\^2\$)",
+    "LaTeX table": r"\\begin\{tabular\}\{lr*\}\s*\\hline\s*"
+    r"(95\\% CL limit |GeV & (likelihood|[\w ]*\$\\[a-z]+\^2\$))",
     "HEPData record": f"# {SIGNATURE}",
     "settings file": "# Settings for massfit",
 }
@@ -90,6 +93,15 @@ def _kind(path: PathLike, stream: Any) -> str | None:
             )
             else None
         )
+    if re.fullmatch(
+        RECORDED_WORKSPACES, name_of(path).name
+    ):  # JSON can hold no signature, so the record vouches
+        with suppress(OSError), raw_stream(beside(path, "submission.yaml")) as submission:
+            if (
+                SIGNATURE in (listed := submission.read(_TAIL).decode(errors="replace"))
+                and name_of(path).name in listed
+            ):
+                return "HEPData record"
     text = head.decode(errors="replace").lstrip("\ufeff")
     found = next((kind for kind, start in _BEGINNINGS.items() if re.match(start, text)), None)
     return found or ("HEPData record" if str(path).endswith(".yaml") and _is_unsigned_table(path) else None)

@@ -10,7 +10,7 @@ from coffea_massfit.errors import SettingsError
 from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.fit import Located, finish, locate
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.categories import Events, read_categories
+from coffea_massfit.inference.setup.categories import Events, first_fitted
 from coffea_massfit.inference.uncertainty.sampling import QUOTED
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import all_pulls, read_constraints
@@ -76,7 +76,7 @@ def compare(
     """
     if refused := {"hypothesis", "start"} & options.keys():
         raise SettingsError(f"compare searches anew for every hypothesis, so it takes no {min(refused)}")
-    topology = next(iter(read_categories(sample).values())).sample.topology
+    topology = first_fitted(sample).topology
     names = DECAYS if hypotheses is None else [hypotheses] if isinstance(hypotheses, str) else hypotheses
     decays = {decay.name: decay for decay in (decay_named(name, topology) for name in names)}
     if not decays:

@@ -27,16 +27,16 @@ from coffea_massfit.inference.search.minimisers import Minimum
 from coffea_massfit.inference.search.searching import search
 from coffea_massfit.inference.setup.building import (
     build_model,
+    controls_of,
     cost_type_of,
     with_distinct_events,
 )
 from coffea_massfit.inference.setup.categories import (
     OWN_OPTIONS,
-    PLAIN,
     Category,
     Events,
     about,
-    read_categories,
+    described,
 )
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.summary import summarise
@@ -56,6 +56,7 @@ from coffea_massfit.model.objective import Objective
 from coffea_massfit.progress import reporter
 from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.years import PLAIN
 
 _STARTED = (
     "The fit began at the given start and found the nearest minimum only. Leave out start for a full search."
@@ -84,6 +85,7 @@ def fit(
     constraint_scale: float | None = None,
     jet_scale_uncertainty: float | None = None,
     use_weights: bool = True,
+    built_in_backgrounds: bool = True,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Result:
@@ -95,7 +97,7 @@ def fit(
 
     Args:
         sample: The events, of which one that is repeated counts once. Or several years or channels that share
-            the masses, each as a ``Category`` or a ``Sample`` under its name.
+            the masses, each as a ``Category`` or a ``Sample`` under its name. Control regions are among them.
         method: ``"likelihood"``, ``"chi2"``, the paper's ``"xi2"``, or ``"relative_xi2"``, which makes
             the paper's method work on real jets. The default is the likelihood, or χ² for a topology that
             the likelihood does not cover.
@@ -115,6 +117,7 @@ def fit(
             colon: ``"jet_scale:2017"`` is a parameter of its own, and only for a category of that name if
             there is one. Without a calibration, ``"met_response"`` and ``"jet_scale"`` have defaults that
             allow for an unknown detector. Your values replace them, and 0 says that the response is known.
+            ``"luminosity"`` acts on the yields that are normalised to it.
         calibration: A ``Calibration``, or the path of one.
         checks: Whether to test the events against the other hypotheses, and the categories against
             each other. The test for a cascade is always made.
@@ -131,6 +134,8 @@ def fit(
         jet_scale_uncertainty: A fraction. It fills ``jet_scale_shift`` from two refits, for
             information only. To put the jet energy scale into the intervals, use ``uncertainties``.
         use_weights: Whether to honour the events' weights, which must not be negative.
+        built_in_backgrounds: Whether the likelihood has its own backgrounds beside yours. Switch them off
+            only if you have declared every one, as a limit assumes.
         threads: For a large sample. The default is every core.
         progress: By default a long fit shows a bar in a terminal or a notebook, and False silences it.
     Returns:
@@ -164,6 +169,7 @@ def fit(
             constraint_scale=constraint_scale,
             jet_scale_uncertainty=jet_scale_uncertainty,
             use_weights=use_weights,
+            built_in_backgrounds=built_in_backgrounds,
             threads=threads,
         )
         return finish(located)
@@ -178,6 +184,7 @@ class Located(NamedTuple):
     model: Objective
     minima: list[Minimum]
     categories: dict[str, Category]
+    controls: dict[str, Category]
     names: tuple[str, ...]
     applied: list[Applied]
     options: Options
@@ -216,12 +223,13 @@ def locate(
 
     Its cost shares the reference of the one that it is ``comparable_with``.
     """
-    given = read_categories(sample, **{name: others.pop(name) for name in OWN_OPTIONS if name in others})
+    description = described(sample, **{name: others.pop(name) for name in OWN_OPTIONS if name in others})
+    given, controls = description.signal_regions, description.control_regions
     options = Options(tie=(tie,) if isinstance(tie, str) else tuple(tie), **others)
     require_jet_scale(jet_scale_uncertainty)
     categories, notes = with_distinct_events(given)
     categories = with_calibrations(categories, options)
-    model = build_model(categories, options, constraints, fixed)
+    model = build_model(categories, options, constraints, fixed, controls_of(controls))
     for edge in (edge for edge in model.constraints if isinstance(edge, Edge)):
         if edge.category is not None and edge.category not in given:
             raise SettingsError(f"an edge names the category {edge.category!r}, which this fit does not have")
@@ -230,16 +238,27 @@ def locate(
     model, minima = search(model, start, comparable_with, options.constraint_scale)
     model, minima, applied = calibrated(model, minima, categories)
     return Located(
-        model, minima, categories, tuple(given), applied, options, start, checks, jet_scale_uncertainty, notes
+        model,
+        minima,
+        categories,
+        controls,
+        tuple(description.categories),
+        applied,
+        options,
+        start,
+        checks,
+        jet_scale_uncertainty,
+        notes,
     )
 
 
 def _alone(located: Located, name: str) -> Result:
     """The fit of one category by itself, without the constraints, which belong to no category."""
     options: dict[str, Any] = vars(located.options) | {"method": located.model.cost.kind.name}
-    return finish(
-        locate(located.categories[name], fixed=located.model.parameters.fixed, checks=False, **options)
+    events = (
+        {name: located.categories[name], **located.controls} if located.controls else located.categories[name]
     )
+    return finish(locate(events, fixed=located.model.parameters.fixed, checks=False, **options))
 
 
 def _of_categories(located: Located, result: Result, sources: Gathered) -> Iterator[Finding]:

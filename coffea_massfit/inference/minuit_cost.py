@@ -15,17 +15,17 @@ from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.search.minimisers import hessian
 from coffea_massfit.inference.search.searching import search
 from coffea_massfit.inference.setup.building import build_model, with_distinct_events
-from coffea_massfit.inference.setup.categories import Category, read_categories
+from coffea_massfit.inference.setup.categories import Category, described
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.uncertainty.propagation import curvature_axes
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.backgrounds.simulated import Background
 from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.objective import FORBIDDEN, Objective, Term, is_smooth
-from coffea_massfit.model.parameters.nuisances import read_nuisances
 from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.years import PLAIN
 
 _GRADIENT_STEP, _STEEP_STEP, _TINY_STEP = 0.1, 0.02, 1e-6  # the first two in errors, the last in coordinates
 
@@ -202,20 +202,20 @@ def cost_function(
     """
     tie = (tie,) if isinstance(tie, str) else tuple(tie)
     options = Options(method, hypothesis, identical, tie, combinations, cap, spin=spin)
-    own = {
+    own: dict[str, Any] = {
         "backgrounds": backgrounds,
         "uncertainties": uncertainties,
         "use_weights": use_weights,
         "detector": detector,
     }
-    categories = with_distinct_events(read_categories(Category(sample), **own))[0]
+    categories = with_distinct_events(described(Category(sample), **own).categories)[0]
     model = build_model(categories, options, constraints).changed(constraint_scale=constraint_scale)
     if not is_smooth(model):
         return _Sum(*_terms(model, None))
     # A search changes the likelihood in the light of the masses that it finds.
     found, minima = search(model, scale=constraint_scale)
     assert has_likelihood(found)
-    sizes, space = read_nuisances(uncertainties), found.parameters
+    sizes, space = categories[PLAIN].uncertainties or {}, found.parameters
     free = found.changed(
         cost=found.cost.each(lambda cost: cost.with_nuisances(tuple(sizes))),
         parameters=Parameters(

@@ -8,12 +8,12 @@ import numpy as np
 from coffea_massfit.errors import FitError
 from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.categories import PLAIN
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.cost_interface import reordered
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.sample.records.columns import UNKNOWN_ENTRY, UNKNOWN_INDEX
+from coffea_massfit.settings.years import PLAIN
 from coffea_massfit.toys.pseudo_data import Experiment, PseudoData
 from coffea_massfit.toys.redecay import as_fitted
 

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from coffea_massfit.inference.calibration.record import Calibration, VariationShift
-from coffea_massfit.inference.setup.categories import PLAIN, Category
+from coffea_massfit.inference.setup.categories import Category
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.summary import reported_masses
 from coffea_massfit.inference.uncertainty.sources import Gathered
@@ -17,8 +17,16 @@ from coffea_massfit.model.objective import Objective
 from coffea_massfit.sample.accumulator import columns_of, history_of, recipe_of
 from coffea_massfit.sample.merging import is_simulated_sample
 from coffea_massfit.sample.normalisation import summary
+from coffea_massfit.sample.records.provenance import Source
 from coffea_massfit.settings.detector import own_classes
+from coffea_massfit.settings.years import PLAIN
 from coffea_massfit.version import __version__
+
+
+def _described(source: Source) -> dict[str, Any]:
+    """An input's record, without its hundred means of weights."""
+    fields = asdict(source) | {"mass_points": list(source.mass_points)}
+    return {name: value for name, value in fields.items() if name != "varied_means"}
 
 
 def _of_category(
@@ -44,7 +52,7 @@ def _of_category(
             "use_weights": category.use_weights,
             "uncertainties": dict(category.uncertainties or {}),
             "default_uncertainties": dict(defaults),
-            "backgrounds": [background.describe() for background in setup.backgrounds],
+            "backgrounds": cost.described_backgrounds(),
             "own_models": [*own_classes(recipe.detector), *(density.name for density in setup.densities)],
         },
         "calibration": described,
@@ -52,7 +60,7 @@ def _of_category(
         "is_simulation": is_simulated_sample(sample),
         "cutflow": dict(history.cutflow),
         "dropped": history.cutflow.dropped,
-        "inputs": [asdict(source) | {"mass_points": list(source.mass_points)} for source in history.sources],
+        "inputs": [_described(source) for source in history.sources],
         "datasets": summary(columns_of(sample), history.sources),
         "skipped": list(history.skipped),
     }
@@ -111,6 +119,8 @@ def provenance(
         "constraint_scale": model.constraint_scale if is_balanced else options.constraint_scale,
         "start": None if start is None else reported_masses(model, start).tolist(),
         "spin": cost.decay.angles.name,
+        "built_in_backgrounds": options.built_in_backgrounds,
+        "control_regions": [control.name for control in cost.parts[0].setup.controls],
     }
     parts = {
         name: _of_category(category, part, shared, defaults, varied)

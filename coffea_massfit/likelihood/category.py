@@ -47,9 +47,10 @@ class Category:
             backgrounds: tuple[Component, ...] = (
                 *(Simulated.beside(background, signal) for background in setup.backgrounds),
                 *(Analytic(density, is_declared=True) for density in setup.densities),
-                *map(Analytic, BUILT_IN),
-                SoftEvents.fitted(pool, shaping, events.reference.accepted.least_met),
             )
+            if setup.has_built_in:
+                soft = SoftEvents.fitted(pool, shaping, events.reference.accepted.least_met)
+                backgrounds += (*map(Analytic, BUILT_IN), soft)
             yield cls(signal, Mixture(events, weights, backgrounds))
 
     @property

@@ -14,7 +14,7 @@ from coffea_massfit.kinematics.yields import SIGNAL_LIKE
 from coffea_massfit.likelihood.category import FEWEST_SIGNAL, Category
 from coffea_massfit.likelihood.diagnostics import best_combinations, fitted_yields, lost_jet_shares, misfit
 from coffea_massfit.likelihood.preparation.pairings import STEP_KINDS, topped_up
-from coffea_massfit.likelihood.shared_yields import with_shared_yields
+from coffea_massfit.likelihood.shared_yields import with_controls, with_shared_yields
 from coffea_massfit.likelihood.simulated_shape import Simulated, learn_shape
 from coffea_massfit.model.cost_interface import (
     Composition,
@@ -50,7 +50,7 @@ class Likelihood(SmoothCost):
         "resolution, extra and lost jets, the cuts, and backgrounds."
     )
     ratio_prior = "X/Y and N/X"
-    options = ("backgrounds", "uncertainties", "hypothesis", "spin")
+    options = ("backgrounds", "built_in_backgrounds", "uncertainties", "hypothesis", "spin")
 
     category: Category
     learned_at: Array | None = None
@@ -75,7 +75,8 @@ class Likelihood(SmoothCost):
 
     @classmethod
     def together(cls, categories: Sequence[Inputs]) -> Sequence[Self]:
-        return [cls(*own, category) for own, category in zip(categories, Category.together(categories))]
+        built = with_controls(list(Category.together(categories)), categories[0][2].controls)
+        return [cls(*inputs, category) for inputs, category in zip(categories, built)]
 
     def of_category(self, category: Category) -> Self:
         """The same likelihood, of another category."""
@@ -170,7 +171,9 @@ class Likelihood(SmoothCost):
             learned = [(category.with_mixture(shares=shares), values) for category, values in learned]
         return [
             replace(cost, category=category, learned_at=values).at_level(cost.category.signal.level)
-            for (cost, values), category in zip(categories, with_shared_yields(learned))
+            for (cost, values), category in zip(
+                categories, with_shared_yields(learned, categories[0][0].setup.controls)
+            )
         ]
 
     def stored(self) -> dict[str, Any]:
@@ -244,6 +247,15 @@ class Likelihood(SmoothCost):
             if background.is_declared
         }
         return Composition(members.fractions(), yields, common)
+
+    def described_backgrounds(self) -> list[dict[str, Any]]:
+        """Each has the yield that its declaration and the other regions predict, with its relative error."""
+        found = []
+        for part in (part for part in self.category.mixture.backgrounds if isinstance(part, Simulated)):
+            strength, rate = part.prior(np.ones(len(self.weights)))
+            prediction = [strength / rate, strength**-0.5] if strength >= 1 else None
+            found.append(part.background.describe() | {"prediction": prediction})
+        return found
 
     def for_ranking(self, values: Array) -> Self:
         return self.of_category(self.category.for_ranking(values)).near(values)

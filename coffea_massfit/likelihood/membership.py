@@ -14,6 +14,7 @@ from coffea_massfit.kinematics.yields import (
     signal_terms,
 )
 from coffea_massfit.likelihood.preparation.yields import Components
+from coffea_massfit.model.backgrounds.built_in import INCOMPLETE, SOFT_EVENTS
 
 
 class Membership:
@@ -25,7 +26,11 @@ class Membership:
         self.mixture, self.names, self.state, self.ratios = mixture, tuple(names), state, ratios
         self.backgrounds = backgrounds
         whole, both, _, _, unrelated = signal_terms(ratios, slice(None), tuple(state[:SIGNAL_LIKE]))
-        self.terms = {"signal": state[SIGNAL_LIKE] * both, "other": state[SIGNAL_LIKE] * (whole - both)}
+        self.remainder = INCOMPLETE if "other" in names else "other"
+        self.terms = {
+            "signal": state[SIGNAL_LIKE] * both,
+            self.remainder: state[SIGNAL_LIKE] * (whole - both),
+        }
         self.terms |= dict(zip(names, state[BACKGROUNDS:, None] * backgrounds))
         self.total = sum(self.terms.values()) + 1e-300
         self.signal = state[SIGNAL_LIKE] * (both - unrelated) / self.total
@@ -37,7 +42,7 @@ class Membership:
 
     def chance(self, name: str) -> Array:
         """Per event, the chance that it belongs to this component."""
-        return np.asarray(self.terms[name] / self.total)
+        return np.asarray(self.terms.get(name, 0.0) / self.total)
 
     def counts(self) -> dict[str, float]:
         """By component, its sum of the fit's weights."""
@@ -57,10 +62,11 @@ class Membership:
         }
 
     def without_signal(self) -> Components:
-        """The backgrounds, and then events with nothing special."""
-        return Components(self.backgrounds, self.mixture.weights, self.mixture.priors).beside(
-            np.ones(len(self.signal))
-        )
+        """The backgrounds, and then events with nothing special, unless the user has declared all there
+        is."""
+        declared = Components(self.backgrounds, self.mixture.weights, self.mixture.priors)
+        is_complete = self.names and SOFT_EVENTS not in self.names
+        return declared if is_complete else declared.beside(np.ones(len(self.signal)))
 
     def components(self) -> Components:
         """Those of ``terms``, in that order, with the signal's shares as they were fitted."""

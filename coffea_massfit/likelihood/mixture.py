@@ -7,7 +7,7 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASES
-from coffea_massfit.kinematics.yields import MixtureArrays, fit_mixtures
+from coffea_massfit.kinematics.yields import NO_CHAIN, ONE_CHAIN, MixtureArrays, fit_mixtures
 from coffea_massfit.likelihood.component import Component
 from coffea_massfit.likelihood.membership import Membership
 from coffea_massfit.likelihood.preparation.prepared import PreparedEvents
@@ -36,13 +36,13 @@ class Mixture:
     def arrays(self) -> MixtureArrays:
         """What the kernel reads."""
         events, weights = self.events, self.weights
-        fixed = np.array([background.ratios(events) for background in self.backgrounds])
+        fixed = np.reshape([background.ratios(events) for background in self.backgrounds], (-1, len(weights)))
         fixed *= events.rows.by_event(softness(events.rows, self.jet_energy))
         factors = [
             found for background in self.backgrounds if (found := background.like_signal(events)) is not None
         ]
         like_signal = np.reshape(factors, (len(factors), len(events.rows.owner), CASES))
-        priors = np.array([background.prior(weights) for background in self.backgrounds])
+        priors = np.reshape([background.prior(weights) for background in self.backgrounds], (-1, 2))
         yields = Components.free(np.vstack([np.ones(len(weights)), fixed]), weights).fit(steps=10).sizes
         yields[: 1 + len(factors)] += 0.05 * weights.sum()
         yields[1:] = np.where(priors[:, 0] > 0, priors[:, 0] / np.maximum(priors[:, 1], 1e-300), yields[1:])
@@ -50,6 +50,8 @@ class Mixture:
         shares = self.shares or (one_chain, no_chain, events.recipe.detector.lost_jet, unrelated_met)
         start = np.array([*shares, *yields + 0.01])
         steps, is_held = 120 if factors else 30, np.zeros(len(start), bool)
+        # Events with one chain or none would otherwise be one more built-in background.
+        is_held[[ONE_CHAIN, NO_CHAIN]] = all(background.is_declared for background in self.backgrounds)
         return MixtureArrays(
             events.rows.owner, weights, fixed, like_signal, priors, start, is_held, steps, self.most_lost
         )

@@ -1,60 +1,213 @@
-"""Backgrounds of one name in several categories, which share their normalisation.
+"""The yields that several regions share: through named uncertainties, and through free factors.
 
-One Gaussian variable θ scales each by exp(uncertainty × θ). Each category fits its own yields, so it takes
-what the others say of θ as its prior.
+ln of each expected yield is linear in some variables: one for each named uncertainty, one for each free
+background, and one for each estimate's own statistical error. Every fitted category finds its own yields, so
+it takes as its prior what all the other regions say of those variables.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.special import xlogy
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.likelihood.category import Category
+from coffea_massfit.likelihood.preparation.yields import Components
 from coffea_massfit.likelihood.simulated_shape import Simulated
+from coffea_massfit.model.backgrounds.simulated import Background, Control
 from coffea_massfit.sample.weights import weight_per_event
 
-_TRIED, _FINE = np.linspace(-5, 5, 11), np.linspace(-5, 5, 2001)
+_FAINT = 1e-3  # events: the weight of a free factor's prior, which only keeps its logarithm finite
+_ITERATIONS, _CLOSE = 40, 1e-4
+
+Evidence = Callable[[Array], tuple[float, Array, Array]]
+"""From a region's expected yields to its −ln L, and that one's gradient and curvature in them."""
 
 
-def _evidence(category: Category, values: Array, entry: Simulated) -> Array:
-    """A category's −2 ln L at each θ of the fine grid."""
-    members, background = category.membership(values), entry.background
-    components, place = members.components(), list(members.terms).index(entry.name)
-    free = components._replace(
-        priors=components.priors * (np.arange(len(components.priors)) != place)[:, None]
+class _Region(NamedTuple):
+    """Its backgrounds that have an expected yield. It has no ``evidence`` before the masses are known."""
+
+    backgrounds: Sequence[Background]
+    evidence: Evidence | None
+
+
+def _of_count(n_events: int, signal: float, yields: Array) -> tuple[float, Array, Array]:
+    """The ``Evidence`` of a control region."""
+    total, ones = yields.sum() + signal + 1e-300, np.ones(len(yields))
+    return (
+        float(total - xlogy(n_events, total)),
+        (1 - n_events / total) * ones,
+        n_events / total**2 * np.outer(ones, ones),
     )
-    expected = (background.expected or 0.0) * weight_per_event(category.weights)
-    costs = [free.fit({place: expected * np.exp(background.uncertainty * at)}).cost for at in _TRIED]
-    # The simulation's own error is this category's alone, and blunts what its events say.
-    return np.asarray(CubicSpline(_TRIED, costs)(_FINE) / (1 + expected / background.effective_events))
 
 
-def _moments(cost: Array) -> tuple[float, float]:
-    """The mean and the deviation of θ under its prior and this ``cost``."""
-    total = cost + _FINE**2
-    density = np.exp(-0.5 * (total - total.min()))
-    mean = np.average(_FINE, weights=density)
-    return float(mean), float(np.average((_FINE - mean) ** 2, weights=density) ** 0.5)
+def _of_events(
+    components: Components, places: list[int], unit: float, yields: Array
+) -> tuple[float, Array, Array]:
+    """The ``Evidence`` of a fitted category, with all other components refitted."""
+    found = components.fit(dict(zip(places, unit * yields)))
+    scores = components.ratios / found.total
+    curvature = scores * components.weights @ scores.T
+    others = [int(k) for k in np.flatnonzero(found.sizes > 0.1 * unit) if k not in places]
+    shared = curvature[np.ix_(places, others)]
+    left = (
+        curvature[np.ix_(places, places)]
+        - shared @ np.linalg.pinv(curvature[np.ix_(others, others)]) @ shared.T
+    )
+    return found.cost / 2, unit * (1 - scores[places] @ components.weights), unit**2 * left
 
 
-def with_shared_yields(fitted: Sequence[tuple[Category, Array]]) -> list[Category]:
-    """The categories with those priors. Each comes with the values at which it is ``fitted``."""
-    categories, holders = [category for category, _ in fitted], defaultdict(list)
-    for k, category in enumerate(categories):
-        for own in category.mixture.backgrounds:
-            if isinstance(own, Simulated) and own.background.uncertainty:
-                holders[own.name].append((k, own))
-    for shared in (shared for shared in holders.values() if len(shared) > 1):
-        costs = np.array([_evidence(*fitted[k], entry) for k, entry in shared])
-        _, left = _moments(total := costs.sum(axis=0))
-        for (k, own), cost in zip(shared, costs):
-            (mean, spread), size = _moments(total - cost), own.background.uncertainty
-            new = replace(
-                own, factor=np.exp(size * mean), uncertainty=size * spread, common_error=size * left
+def _counted(category: Category) -> list[Simulated]:
+    """Its components that have an expected yield."""
+    return [
+        part
+        for part in category.mixture.backgrounds
+        if isinstance(part, Simulated) and part.background.expected
+    ]
+
+
+def _regions(fitted: Sequence[tuple[Category, Array | None]], controls: Sequence[Control]) -> list[_Region]:
+    """The categories, each at its values if it has any, and then the control regions."""
+    regions, n_signal = [], 0.0
+    for category, values in fitted:
+        backgrounds, evidence = [part.background for part in _counted(category)], None
+        if values is not None:
+            members, unit = category.membership(values), weight_per_event(category.weights)
+            components, places = (
+                members.components(),
+                [list(members.terms).index(b.name) for b in backgrounds],
             )
-            backgrounds = tuple(new if other is own else other for other in categories[k].mixture.backgrounds)
-            categories[k] = categories[k].with_mixture(backgrounds=backgrounds)
+            priors = components.priors * ~np.isin(np.arange(len(members.terms)), places)[:, None]
+            evidence = (
+                partial(_of_events, components._replace(priors=priors), places, unit) if places else None
+            )
+            n_signal += members.counts()["signal"] / unit
+        regions.append(_Region(backgrounds, evidence))
+    return regions + [
+        _Region(control.backgrounds, partial(_of_count, control.n_events, control.leakage * n_signal))
+        for control in controls
+    ]
+
+
+class _Rates:
+    """The variables of some regions. The shared ones come first."""
+
+    def __init__(self, regions: Sequence[_Region]) -> None:
+        self.regions, backgrounds = (
+            regions,
+            [background for region in regions for background in region.backgrounds],
+        )
+        loads = [
+            {(name, False): size for name, size in background.rates.items()}
+            | {(background.name, True): float(background.free)}
+            for background in backgrounds
+        ]
+        keys = list(dict.fromkeys(key for load in loads for key, size in load.items() if size))
+        self.shared = np.reshape(
+            [[load.get(key, 0.0) for key in keys] for load in loads], (len(loads), len(keys))
+        )
+        self.loadings = np.hstack([self.shared, np.diag([b.effective_events**-0.5 for b in backgrounds])])
+        self.is_free = np.array([is_free for _, is_free in keys] + [False] * len(loads), bool)
+        self.expected = np.array([background.expected for background in backgrounds], float)
+        self.rows = np.split(
+            np.arange(len(loads)), np.cumsum([len(region.backgrounds) for region in regions])[:-1]
+        )
+
+    def yields(self, point: Array) -> Array:
+        """The expected events of each background in each region."""
+        return np.asarray(self.expected * np.exp(self.loadings @ point))
+
+    def _slope(self, point: Array, left_out: int | None) -> tuple[float, Array, Array]:
+        """−ln L with its gradient and curvature, from the priors and every region but one."""
+        factors, yields = np.exp(point * self.is_free), self.yields(point)
+        cost = float(np.where(self.is_free, _FAINT * (factors - point), point**2 / 2).sum())
+        gradient = np.where(self.is_free, _FAINT * (factors - 1), point)
+        curvature = np.diag(np.where(self.is_free, _FAINT * factors, 1.0))
+        for k, (region, rows) in enumerate(zip(self.regions, self.rows)):
+            if region.evidence is not None and k != left_out:
+                term, slopes, bends = region.evidence(yields[rows])
+                moves = yields[rows, None] * self.loadings[rows]
+                cost, gradient = cost + term, gradient + slopes @ moves
+                curvature += moves.T @ bends @ moves + moves.T * slopes.clip(0) @ self.loadings[rows]
+        return cost, gradient, curvature
+
+    def fit(self, start: Array | None = None, left_out: int | None = None) -> tuple[Array, Array]:
+        """The best variables and their covariance, by Newton's method."""
+        point = np.zeros(len(self.is_free)) if start is None else start
+        (cost, gradient, curvature), length = self._slope(point, left_out), 1.0
+        for _ in range(_ITERATIONS):
+            step = -np.linalg.solve(curvature, gradient)
+            if abs(self.loadings @ step).max(initial=0) * length < _CLOSE:
+                break
+            trial = point + length * step / max(abs(self.loadings @ step).max(), 1.0)
+            if (found := self._slope(trial, left_out))[0] <= cost:
+                point, (cost, gradient, curvature), length = trial, found, 1.0
+            else:
+                length /= 4
+        return point, np.linalg.inv(curvature)
+
+    def shared_errors(self, covariance: Array) -> Array:
+        """The relative error of each yield that the shared variables leave."""
+        count = self.shared.shape[1]
+        return np.asarray(
+            np.sqrt(np.einsum("ik,kl,il->i", self.shared, covariance[:count, :count], self.shared))
+        )
+
+
+def with_shared_yields(
+    fitted: Sequence[tuple[Category, Array | None]], controls: Sequence[Control]
+) -> list[Category]:
+    """The categories with their priors. Each comes with the values at which it is ``fitted``, if it is."""
+    categories = [category for category, _ in fitted]
+    is_shared = any(
+        part.background.rates or part.background.free
+        for category in categories
+        for part in _counted(category)
+    )
+    if len(fitted) + len(controls) < 2 or not is_shared:
+        return categories
+    rates = _Rates(_regions(fitted, controls))
+    best, covariance = rates.fit()
+    for k, (category, rows) in enumerate(zip(categories, rates.rows)):
+        point, of_others = rates.fit(best, left_out=k)
+        factors = np.exp(rates.shared @ point[: rates.shared.shape[1]])
+        numbers = np.column_stack([factors, rates.shared_errors(of_others), rates.shared_errors(covariance)])[
+            rows
+        ]
+        informed = {
+            part.name: replace(part, factor=factor, uncertainty=error, common_error=common)
+            for part, (factor, error, common) in zip(_counted(category), numbers.tolist())
+        }
+        backgrounds = tuple(informed.get(part.name, part) for part in category.mixture.backgrounds)
+        categories[k] = category.with_mixture(backgrounds=backgrounds)
     return categories
+
+
+def with_controls(categories: list[Category], controls: Sequence[Control]) -> list[Category]:
+    """The categories with the priors that the control regions give before any mass is known."""
+    return (
+        with_shared_yields([(category, None) for category in categories], controls)
+        if controls
+        else categories
+    )
+
+
+def control_yields(
+    fitted: Sequence[tuple[Category, Array]], controls: Sequence[Control]
+) -> dict[str, dict[str, tuple[float, float, float]]]:
+    """By control region and background, the fitted number of events and the ends of its interval."""
+    rates = _Rates(_regions(fitted, controls))
+    best, covariance = rates.fit()
+    yields = rates.yields(best)
+    errors = yields * np.sqrt(np.diag(rates.loadings @ covariance @ rates.loadings.T))
+    numbers = np.column_stack([yields, (yields - errors).clip(0), yields + errors])
+    return {
+        control.name: {
+            background.name: tuple(row)
+            for background, row in zip(control.backgrounds, numbers[rows].tolist())
+        }
+        for control, rows in zip(controls, rates.rows[len(fitted) :])
+    }

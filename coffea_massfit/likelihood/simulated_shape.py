@@ -150,7 +150,11 @@ class Simulated(Component):
     @property
     def relative_error(self) -> float:  # type: ignore[override]
         # An expected yield has the simulation's size in its prior.
-        return float(self.background.effective_events**-0.5) if self.background.expected is None else 0.0
+        return (
+            float(self.background.effective_events**-0.5)
+            if self.prior(np.ones(self.n_events))[0] == 0
+            else 0.0
+        )
 
     def ratios(self, events: PreparedEvents) -> Array:
         return events.rows.by_event(self.shape.parts(events, self.shape.other(events))[0].sum(axis=0))

@@ -160,6 +160,8 @@ class Setup:
     densities: tuple[Any, ...] = ()
     nuisances: tuple[str, ...] = ()
     prior_share: float = 1.0
+    controls: tuple[Any, ...] = ()
+    has_built_in: bool = True
 
 
 Inputs = tuple[Columns, Array, Setup]
@@ -295,6 +297,10 @@ class Cost(ABC):
         signal.
         """
         return Composition({}, {}, {})
+
+    def described_backgrounds(self) -> list[dict[str, Any]]:
+        """The records of the declared backgrounds, for a result's provenance."""
+        return []
 
     def for_ranking(self, values: Array) -> Self:
         """The cost whose ``scores`` are set against those of mixed events."""

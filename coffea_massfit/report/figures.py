@@ -9,7 +9,7 @@ from coffea_massfit.inference.endpoints.dilepton_edge import MeasuredEdge
 from coffea_massfit.inference.prediction import can_predict
 from coffea_massfit.inference.profiles import contour, profile
 from coffea_massfit.inference.results.no_cascade import lacks_cascade
-from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.results.result import Result, table_of_categories
 from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.report.plots import events, masses, observables, overlay
 from coffea_massfit.report.plots.calibration import CAPTIONS, calibration, figure_names
@@ -147,7 +147,7 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
     result, label = results[0], Labels(names).text
     if not lacks_cascade(result):
         yield _masses(results, names)
-    if result.categories and not lacks_cascade(result):
+    if table_of_categories(result)[1] and not lacks_cascade(result):
         caption = "Each point is a fit of that category alone. They should agree with the band."
         panels = [
             Panel(f"categories_{n}", partial(categories, result, n, names=names), caption)

@@ -1,5 +1,6 @@
 """A result or a scan of limits as a HEPData record."""
 
+import json
 import re
 import tempfile
 import warnings
@@ -12,7 +13,7 @@ import numpy as np
 
 from coffea_massfit.errors import FitError, InputError, SettingsError, importing_extra
 from coffea_massfit.files.addresses import PathLike, local_folder
-from coffea_massfit.files.ownership import SIGNATURE
+from coffea_massfit.files.ownership import RECORDED_WORKSPACES, SIGNATURE
 from coffea_massfit.files.writing import Series, remove, writing
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.prediction import can_predict
@@ -20,19 +21,20 @@ from coffea_massfit.inference.profiles import profile
 from coffea_massfit.inference.records.parts import Estimate
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.summary import correlations, quoted_errors
+from coffea_massfit.limits.record import Limit, fits_badly, shared_quantities, with_limits
 from coffea_massfit.model.parameters.masses import as_dict
 from coffea_massfit.report.plots import observables
+from coffea_massfit.report.plots.limits import point_name
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels, Names, in_words
 from coffea_massfit.sample.binning import round_edges
-from coffea_massfit.studies.exclusion.outcome import Limit, shared_quantities
 from coffea_massfit.version import __version__
 
 
 def record_files(folder: Path) -> Series:
     """Every file that a record in this folder can have."""
     tables = "masses|differences|correlations|categories|variations|efficiencies"
-    names = rf"(submission|{tables}|(scan|distribution|limits)_of_\w+)\.yaml"
+    names = rf"(submission|{tables}|(scan|distribution|limits)_of_\w+)\.yaml|{RECORDED_WORKSPACES}"
     return Series(folder, re.compile(names), "HEPData record")
 
 
@@ -89,14 +91,14 @@ def _of_categories(result: Result, labels: Labels) -> list[Any]:
     ]
 
 
-def _limit_tables(found: Sequence[Limit], labels: Labels) -> Iterator[tuple[str, str, list[Any]]]:
-    """Each one's name, description and columns."""
+def _limit_tables(points: Sequence[Limit], labels: Labels) -> Iterator[tuple[str, str, list[Any]]]:
+    """Each one's name, description and columns. A point without selected events has only its efficiency."""
+    found = with_limits(points)
 
-    def masses() -> list[Any]:
-        names = as_dict(found[0].masses)
+    def masses(limits: Sequence[Limit]) -> list[Any]:
         return [
-            _column(labels.text(name), [limit.masses[k] for limit in found], "GeV", is_axis=True)
-            for k, name in enumerate(names)
+            _column(labels.text(name), [limit.masses[k] for limit in limits], "GeV", is_axis=True)
+            for k, name in enumerate(as_dict(limits[0].masses))
         ]
 
     for quantity in shared_quantities(found):
@@ -106,17 +108,19 @@ def _limit_tables(found: Sequence[Limit], labels: Labels) -> Iterator[tuple[str,
         errors = {"1 sigma": bands[:, [1, 3]] - median, "2 sigma": bands[:, [0, 4]] - median}
         columns = [_column("observed", observed, units)] if None not in observed else []
         columns.append(_column("expected", bands[:, 2], units, uncertainties=errors))
+        for column in columns if found[0].luminosity else ():
+            column.add_qualifier("luminosity", found[0].luminosity, "fb$^{-1}$")
         yield (
-            f"Limits of {name.replace('-', ' ')}",
+            f"Limits of {re.sub(r'[^a-zA-Z0-9]+', ' ', name)}",
             f"Upper limits on the {name} at 95% CL, by the CLs method.",
-            masses() + columns,
+            masses(found) + columns,
         )
-    if all(limit.efficiency for limit in found):
-        column = _column("acceptance times efficiency", [limit.efficiency for limit in found])
+    if all(limit.efficiency is not None for limit in points):
+        column = _column("acceptance times efficiency", [limit.efficiency for limit in points])
         yield (
             "Efficiencies",
             "The share of the generated signal events that is selected.",
-            [*masses(), column],
+            [*masses(points), column],
         )
 
 
@@ -219,7 +223,7 @@ def export_hepdata(
 
     Args:
         result: From ``fit``, by any method but the plain ξ². Or limits from ``limit``, whose record holds
-            them with their bands, and the efficiencies.
+            them with their bands, the luminosity, the efficiencies and the workspaces.
         folder: It is made if need be. An earlier record in it is replaced, and no other file.
         names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
 
@@ -231,7 +235,7 @@ def export_hepdata(
         raise FitError("ξ² has no uncertainties to publish; use relative_xi2 or the likelihood")
     series = record_files(target)
     series.require_writable()
-    record = library.Submission()
+    record, workspaces = library.Submission(), {}
     if isinstance(result, Result):
         caveat = "Pseudo-experiment. " * wording.is_pseudo_experiment(
             result
@@ -244,7 +248,13 @@ def export_hepdata(
     else:
         if not (found := [result] if isinstance(result, Limit) else list(result)):
             raise SettingsError("a record needs at least one limit")
-        caveat = "Expected limits only. " * (found[0].observed is None)
+        caveat = "Expected limits only. " * all(limit.observed is None for limit in found)
+        caveat += "The data are simulation. " * any(limit.is_simulation for limit in found)
+        caveat += "The backgrounds alone do not describe the data. " * any(map(fits_badly, found))
+        workspaces = {
+            "workspace" + "".join(f"_{mass:g}" for mass in limit.masses) + ".json": limit
+            for limit in with_limits(found)
+        }
         record.comment, tables = (
             f"{caveat}Upper limits from coffea-massfit {__version__}.",
             _limit_tables(found, labels),
@@ -263,6 +273,12 @@ def export_hepdata(
             chdir(scratch),
             warnings.catch_warnings(action="ignore", category=ResourceWarning),
         ):
+            for name, limit in workspaces.items():
+                Path(name).write_text(json.dumps(limit.workspace, indent=1), encoding="utf-8")
+                description = (
+                    f"The HistFactory workspace{f' at {point_name(limit)} GeV' * bool(limit.masses)}."
+                )
+                record.add_additional_resource(description, name, copy_file=True, file_type="HistFactory")
             record.create_files("record")
             texts = {target / path.name: path.read_bytes() for path in Path("record").iterdir()}
     except OSError as error:
@@ -270,6 +286,8 @@ def export_hepdata(
     earlier = series.earlier()
     with ExitStack() as stack:  # no file takes its place until all are whole
         for path, text in texts.items():
-            stack.enter_context(writing(path, series.kind)).write_bytes(f"# {SIGNATURE}\n".encode() + text)
+            stack.enter_context(writing(path, series.kind)).write_bytes(
+                f"# {SIGNATURE}\n".encode() * (path.suffix == ".yaml") + text
+            )
     remove(earlier, keep=texts)
     return target / "submission.yaml"

@@ -2,25 +2,25 @@
 
 import json
 import platform
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jinja2
 from markupsafe import Markup
 
-from coffea_massfit.errors import SettingsError
+from coffea_massfit.errors import MassFitWarning, SettingsError
 from coffea_massfit.files.addresses import PathLike, local_folder
-from coffea_massfit.files.ownership import SIGNATURE
-from coffea_massfit.files.writing import Series, remove, require_writable, write_text
+from coffea_massfit.files.writing import Series, remove, require_writable
 from coffea_massfit.inference.calibration.record import Calibration, Closure, closure_table
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.records.display import Table, rounded, with_errors
 from coffea_massfit.inference.results import no_cascade
-from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.results.result import Result, table_of_controls
 from coffea_massfit.inference.spin_ranking import SpinRanking
+from coffea_massfit.limits.record import Limit
 from coffea_massfit.model.named_decays import decay_named
 from coffea_massfit.report.figures import (
     CALIBRATION,
@@ -34,13 +34,14 @@ from coffea_massfit.report.figures import (
     sections,
     spin_section,
 )
+from coffea_massfit.report.html import PAGE, write_page
+from coffea_massfit.report.limit_page import write_limit_report
 from coffea_massfit.report.saving import figure_series, save_figure
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels, Names
-from coffea_massfit.settings.tables import Label
+from coffea_massfit.settings.tables import Label, LimitSettings, ReportSettings
 from coffea_massfit.studies.significance import Significance
 
-PAGE = "report.html"
 _LIBRARIES = ("coffea", "awkward", "uproot", "numba", "numpy", "iminuit")
 
 
@@ -139,11 +140,9 @@ class Report(NamedTuple):
         )
         is_empty = no_cascade.lacks_cascade(best)
         versions = {"coffea-massfit": best.provenance["version"], "Python": platform.python_version()}
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader(__package__, "."), autoescape=True, undefined=jinja2.StrictUndefined
-        )
-        page = environment.get_template("page.html.jinja").render(
-            signature=SIGNATURE,
+        return write_page(
+            "page.html.jinja",
+            folder,
             title=title,
             best=best,
             methods={METHODS[result.method].symbol: METHODS[result.method].summary for result in leading},
@@ -195,6 +194,7 @@ class Report(NamedTuple):
             how_to_limit=no_cascade.HOW_TO_LIMIT,
             is_simulation=wording.is_simulation(best),
             categories=wording.category_table(best, labels, _marked_up),
+            controls=table_of_controls(best, _marked_up),
             variations=wording.variations_table(best, labels),
             versions=versions | {name: version(name) for name in _LIBRARIES},
             settings=json.dumps(
@@ -208,12 +208,10 @@ class Report(NamedTuple):
                 ensure_ascii=False,
             ),
         )
-        write_text(folder / PAGE, page, "report")
-        return folder / PAGE
 
 
 def write_report(
-    results: Result | Sequence[Result],
+    results: Result | Sequence[Result] | Limit | Sequence[Limit],
     folder: PathLike,
     *,
     names: Names = "plain",
@@ -227,7 +225,8 @@ def write_report(
     """Write ``report.html``, which holds its own pictures, and ``plots/*.pdf`` with their numbers as JSON.
 
     Args:
-        results: Fits of one sample, by different methods. The most trustworthy is the one described.
+        results: Fits of one sample, by different methods. The most trustworthy is the one described. Or one
+            ``Limit``, or those of a scan.
         folder: It is made if need be. An earlier report in it is replaced, and no other file.
         names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
         title: The page's heading.
@@ -240,7 +239,14 @@ def write_report(
     Returns:
         The page's path.
     """
-    ranked = wording.by_trust([results] if isinstance(results, Result) else results)
+    given: list[Any] = [results] if isinstance(results, Result | Limit) else list(results)
+    if given and all(isinstance(entry, Limit) for entry in given):
+        heading = None if title == ReportSettings().title else title
+        page, notes = write_limit_report(given, local_folder(folder), names, heading, label, LimitSettings())
+        for note in notes:
+            warnings.warn(note, MassFitWarning, stacklevel=2)
+        return page
+    ranked = wording.by_trust(given)
     if len({result.hypothesis for result in ranked}) > 1 and all(r.distance is not None for r in ranked):
         ranked, ranking = ranked[:1], ranking or ranked
     report = Report.drawn(ranked, local_folder(folder), names, title, spins, calibration, label)

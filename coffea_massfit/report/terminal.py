@@ -10,15 +10,15 @@ from rich.table import Table
 
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.results import no_cascade
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.model.parameters.masses import as_dict
+from coffea_massfit.inference.results.result import Result, table_of_controls
 from coffea_massfit.progress import is_quiet, reporter
 from coffea_massfit.report.text import wording
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
 from coffea_massfit.sample.normalisation import summary
-from coffea_massfit.studies.exclusion.outcome import shared_quantities
 from coffea_massfit.text import one_line, printable
+
+_STYLES = {"good": "bold green", "wait": "bold yellow", "bad": "bold red"}
 
 
 def say(text: object, style: str | None = None) -> None:
@@ -91,6 +91,7 @@ def show_results(
     headings, checks = wording.check_table(best, labels)
     for table in (
         wording.category_table(best, labels),
+        table_of_controls(best),
         wording.breakdown_table(best, labels),
         wording.yield_table(best),
         (headings[:3], [c[:3] for c in checks]),
@@ -101,7 +102,7 @@ def show_results(
         if warning not in already_said:
             say(f"Warning{f' ({method} only)' if method else ''}: {named(warning)}", "yellow")
     tone, text = wording.verdict(best, labels)
-    say(text, {"good": "bold green", "wait": "bold yellow", "bad": "bold red"}[tone])
+    say(text, _STYLES[tone])
 
 
 def show_ranking(ranked: Sequence[Result], labels: Labels) -> None:
@@ -109,30 +110,16 @@ def show_ranking(ranked: Sequence[Result], labels: Labels) -> None:
 
 
 def show_limits(found: Sequence[Any], labels: Labels) -> None:
-    """A row for each ``Limit``, and what there is to say of them."""
-    rows, notes = [], dict[str, None]()
-    quantities = shared_quantities(found)
-    for own in found:
-        pairs = (own.by_quantity()[name] for name in quantities)
-        cells = [
-            f"{'blind' if seen is None else f'{seen:.3g}'} ({expected[2]:.3g})" for seen, expected in pairs
-        ]
-        strength = own.signal_strength
-        rows.append(
-            [
-                " / ".join(f"{mass:g}" for mass in own.masses),
-                *cells,
-                own.calculator,
-                "excluded" * bool(strength and strength < 1),
-            ]
-        )
-        notes |= dict.fromkeys(own.notes)
+    """A row for each ``Limit``, and what there is to say of them. A bad fit comes before all."""
+    tone, text = wording.limit_verdict(found)
+    if tone == "bad":
+        say(f"Warning: {text}", _STYLES[tone])
     say("Upper limits at 95% CL, observed and (expected):", "bold")
-    _show_table(
-        [" / ".join(map(labels.text, as_dict(found[0].masses))) + " in GeV", *quantities, "from", ""], rows
-    )
-    for note in notes:
+    _show_table(*wording.scan_table(found, labels))
+    for note in (note for note in wording.limit_warnings(found) if note not in text):
         say(f"Warning: {note}", "yellow")
+    if tone != "bad":
+        say(text, _STYLES[tone])
 
 
 @contextmanager

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import (
+    BeforeValidator,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
@@ -54,7 +55,7 @@ class FitSettings(Settings):
         measure_spin: Whether to rank the assignments of spins.
         significance: The number of pseudo-experiments for the p-value of the backgrounds alone.
         checks: Whether to test the events against other decays.
-        uncertainties: Fractions by nuisance, such as ``{ jet_scale = 0.02 }``.
+        uncertainties: Fractions by nuisance, such as ``{ jet_scale = 0.02, luminosity = 0.016 }``.
         constraints: Measurements of endpoints, masses or differences, such as ``{ mll = "77.0 +- 0.5" }``.
         correlated_edges: Endpoints as ``values`` by name, with their ``covariance``.
         measure_edge: Whether to constrain the dilepton edge by the events with one dilepton.
@@ -70,6 +71,7 @@ class FitSettings(Settings):
         jet_scale_uncertainty: The rise of the jets' energy for which the masses' shift is shown. It is for
             information only, and is not in the intervals.
         use_weights: Whether to honour the events' weights.
+        built_in_backgrounds: Whether the likelihood has its own backgrounds beside yours.
         calibration: The file from ``massfit calibrate``.
         calibration_fits: The number of fits at each point, where ``[[simulation]]`` gives the calibration.
     """
@@ -96,8 +98,18 @@ class FitSettings(Settings):
     constraint_scale: PositiveFloat | None = None
     jet_scale_uncertainty: PositiveFloat | None = 0.01
     use_weights: bool = True
+    built_in_backgrounds: bool = True
     calibration: str | None = None
     calibration_fits: int = Field(default=200, ge=10)
+
+
+def paths_beside(path: PathLike, names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(addresses.beside(path, name) for name in names)
+
+
+def hook_beside(path: PathLike, hook: str | None) -> str | None:
+    """A hook in a file counts from the folder of ``path``, and one in a module stays as it is."""
+    return addresses.beside(path, hook) if hook and ".py:" in hook else hook
 
 
 class VariationSettings(Settings):
@@ -105,100 +117,150 @@ class VariationSettings(Settings):
 
     Attributes:
         files: One input for each varied sample.
+        hooks: Functions that each make a varied sample of the nominal files, such as by shifting the jets.
         weights: Branches with factors on the weights, such as ``"LHEScaleWeight"``.
-        combine: How their shifts make one uncertainty: ``"envelope"``, ``"rms"`` or ``"hessian"``.
+        combine: How their shifts make one uncertainty: ``"envelope"``, ``"rms"`` or ``"hessian"``. The
+            default is the envelope, or ``"hessian"`` for ``"LHEPdfWeight"``.
+        given: Whether the branches hold ``"factors"`` on the nominal weight, or whole ``"weights"``.
     """
 
     files: tuple[str, ...] = ()
+    hooks: tuple[str, ...] = ()
     weights: tuple[str, ...] = ()
-    combine: Literal["envelope", "rms", "hessian"] = "envelope"
+    combine: Literal["envelope", "rms", "hessian"] | None = None
+    given: Literal["factors", "weights"] = "factors"
 
     @model_validator(mode="after")
     def _has_members(self) -> Self:
-        if not self.files and not self.weights:
-            raise SettingsError("a variation needs files or weights")
+        if not (self.files or self.weights or self.hooks):
+            raise SettingsError("a variation needs files, hooks or weights")
         return self
 
 
+def _in_full(variations: Any) -> Any:
+    """The variations as tables, from their short forms too."""
+
+    def read(given: Any) -> Any:
+        if isinstance(given, str | list | tuple):
+            return VariationSettings(
+                files=cast(Any, given),
+                combine="rms" if isinstance(given, str) or len(given) < 3 else "envelope",
+            )
+        return VariationSettings(**given) if isinstance(given, dict) else given
+
+    return (
+        {name: read(given) for name, given in variations.items()}
+        if isinstance(variations, dict)
+        else variations
+    )
+
+
+Variations = Annotated[dict[str, VariationSettings], BeforeValidator(_in_full)]
+
+
+def variations_beside(path: PathLike, variations: Variations) -> Variations:
+    return {
+        name: table.replace(
+            files=paths_beside(path, table.files), hooks=[hook_beside(path, hook) for hook in table.hooks]
+        )
+        for name, table in variations.items()
+    }
+
+
 class Simulated(Settings):
-    """What a background and a signal share."""
+    """Simulated events that a background from data holds too. They take its hook, weight and selection.
+
+    Attributes:
+        files: Their ntuples.
+        model: One mass point, if the files hold several.
+        cross_section: In pb; by default each dataset's ``xsec`` in the fileset.
+        luminosity: In 1/fb; by default that of the category.
+        sum_of_weights: Of all generated events, if the files do not tell.
+    """
 
     files: tuple[str, ...] = Field(min_length=1)
     model: str | None = None
     cross_section: PositiveFloat | None = None
     luminosity: PositiveFloat | None = None
     sum_of_weights: PositiveFloat | None = None
-    variations: dict[str, tuple[str, ...] | VariationSettings] = Field(default_factory=dict)
-
-    @field_validator("variations", mode="before")
-    @classmethod
-    def _in_full(cls, given: Any) -> Any:
-        def read(own: Any) -> Any:
-            return (
-                (own,) if isinstance(own, str) else VariationSettings(**own) if isinstance(own, dict) else own
-            )
-
-        return {name: read(own) for name, own in given.items()} if isinstance(given, dict) else given
 
     @property
-    def varied(self) -> dict[str, VariationSettings]:
-        """The ``variations``, with the short forms spelled out."""
-        return {
-            name: variation
-            if isinstance(variation, VariationSettings)
-            else VariationSettings(files=variation, combine="rms" if len(variation) < 3 else "envelope")
-            for name, variation in self.variations.items()
-        }
-
-    @property
-    def inputs(self) -> list[str]:
-        """Its files, and those of its variations."""
-        return [*self.files, *(file for variation in self.varied.values() for file in variation.files)]
+    def inputs(self) -> list[tuple[str, ...]]:
+        """The files of each sample that it names."""
+        return [self.files]
 
     def beside(self, path: PathLike) -> Self:
-        """With its relative paths counted from the folder of ``path``."""
-        variations = {
-            name: variation.replace(files=paths_beside(path, variation.files))
-            if isinstance(variation, VariationSettings)
-            else paths_beside(path, variation)
-            for name, variation in self.variations.items()
-        }
-        return self.replace(files=paths_beside(path, self.files), variations=variations)
+        """The entry with its relative paths counted from the folder of ``path``."""
+        return self.replace(files=paths_beside(path, self.files))
 
 
-def paths_beside(path: PathLike, names: Iterable[str]) -> tuple[str, ...]:
-    return tuple(addresses.beside(path, name) for name in names)
+class ProcessSettings(Simulated):
+    """What a background and a signal share."""
+
+    hook: str | None = None
+    weight: str | None = None
+    uncertainty: NonNegativeFloat | dict[str, float] = 0.0
+    variations: Variations = Field(default_factory=dict)
+
+    @property
+    def inputs(self) -> list[tuple[str, ...]]:
+        return [self.files, *((file,) for variation in self.variations.values() for file in variation.files)]
+
+    def beside(self, path: PathLike) -> Self:
+        moved = {"hook": hook_beside(path, self.hook), "variations": variations_beside(path, self.variations)}
+        return super().beside(path).replace(**moved)
 
 
-class BackgroundSettings(Simulated):
-    """A simulated background. Its yield is free, unless ``expected`` or ``luminosity`` gives it.
+class BackgroundSettings(ProcessSettings):
+    """A background. Each category fits its own yield of it, unless ``expected`` or a luminosity gives that.
 
     Attributes:
-        name: Its name in the results. Categories share the ``uncertainty`` of backgrounds of one name.
+        name: Its name in the results. Backgrounds of one name in several categories are one process.
         files: Its ntuples, or its saved samples.
+        categories: The names of those that have it; by default all. It may be empty in some.
         model: One mass point, if the files hold several.
         expected: The number of its events that you expect after the cuts.
         cross_section: In pb; by default each dataset's ``xsec`` in the fileset.
         luminosity: In 1/fb; by default that of the category.
         sum_of_weights: Of all generated events, if the files do not tell.
-        uncertainty: Of the expected yield, as a fraction.
-        variations: Other shapes of it, by name.
+        uncertainty: Of the expected yield: a fraction, or a table of them by name.
+        variations: Other versions of it, by name.
+        free: Whether the data decide one factor on its yield, for all categories.
+        hook: Its own, which runs before the category's.
+        weight: A branch with a further factor on each event's weight. The hook may make it.
+        from_data: Whether the files are collision data, whose sum of ``weight`` is the yield.
+        selection: For a background from data, changes to the leptons' identification and isolation.
+        subtract: For a background from data, tables of the simulated events that it holds too.
     """
 
     name: str
+    categories: tuple[str, ...] = ()
     expected: PositiveFloat | None = None
-    uncertainty: NonNegativeFloat = 0.0
+    free: bool = False
+    from_data: bool = False
+    selection: dict[str, Any] = Field(default_factory=dict)
+    subtract: tuple[Simulated, ...] = ()
 
     @model_validator(mode="after")
     def _one_yield(self) -> Self:
+        what = f"the background {self.name!r}"
         if self.expected and (self.luminosity or self.cross_section):
-            raise SettingsError(
-                f"the background {self.name!r} takes either expected, or both cross_section and luminosity"
-            )
+            raise SettingsError(f"{what} takes either expected, or both cross_section and luminosity")
+        if self.from_data and (self.luminosity or self.cross_section or self.sum_of_weights):
+            raise SettingsError(f"{what} is from data, so it has no cross_section and no luminosity")
+        if (self.subtract or self.selection) and not self.from_data:
+            raise SettingsError(f"{what} needs from_data = true for its subtract or its selection")
         return self
 
+    @property
+    def inputs(self) -> list[tuple[str, ...]]:
+        return [*super().inputs, *(part.files for part in self.subtract)]
 
-class SimulationSettings(Simulated):
+    def beside(self, path: PathLike) -> Self:
+        return super().beside(path).replace(subtract=[part.beside(path) for part in self.subtract])
+
+
+class SimulationSettings(ProcessSettings):
     """Signal with known masses: to calibrate on, to draw pseudo-experiments from, and to set a limit on.
 
     Attributes:
@@ -209,15 +271,18 @@ class SimulationSettings(Simulated):
         model: One mass point, if the files hold several.
         cross_section: In pb. The first entry that has one is the signal of pseudo-experiments.
         cross_sections: For a grid, in pb by a mass point's name or by its first number.
+        cross_section_uncertainty: That of the prediction, as a fraction, for the bands of the plots.
         luminosity: In 1/fb; by default that of the category, the backgrounds or the report.
         sum_of_weights: Of all generated events, if the files do not tell.
-        uncertainty: Of its yield, as a fraction, for a limit.
+        uncertainty: Of its yield, for a limit: a fraction, or a table of them by name.
         variations: Varied copies of it, by name.
+        hook: Its own, which runs before the category's.
+        weight: A branch with a further factor on each event's weight.
     """
 
     masses: tuple[float | str, ...] = ()
     cross_sections: dict[str, PositiveFloat] = Field(default_factory=dict)
-    uncertainty: NonNegativeFloat = 0.0
+    cross_section_uncertainty: float = Field(default=0.0, ge=0, lt=1)
 
 
 class RunSettings(Settings):
@@ -250,23 +315,31 @@ class LimitSettings(Settings):
     Attributes:
         along: The mass along which the limit is drawn; by default the heaviest that varies.
         plane: The two masses of the excluded region; by default the heaviest and the lightest that vary.
-        toys: The number of pseudo-experiments at each mass point.
+        at: The slice of the other masses that is drawn, such as ``{ X = 200 }`` or ``{ X-N = 50 }``.
+        toys: The number of toys at each mass point.
     """
 
     along: str | None = None
     plane: tuple[str, str] | None = None
-    toys: int = Field(default=40_000, ge=2000)
+    at: dict[str, float] = Field(default_factory=dict)
+    toys: int = Field(default=10_000, ge=2000)
 
 
 class CategorySettings(Settings):
-    """One year or channel. It inherits what it does not set, and its tables are merged key by key.
+    """One region, of one year or of several. It inherits what it does not set, and its tables are merged key
+    by key.
 
     Attributes:
         name: Its name in the results.
         files: As under ``[run]``.
         datasets: As under ``[run]``.
         hook: As under ``[run]``.
-        luminosity: In 1/fb, for all its simulation.
+        year: Its year, or a list of years. It then stands for one category in each, such as ``"SR 2017"``,
+            and ``{year}`` in any of its texts, or in those that it inherits, is that year.
+        luminosity: In 1/fb, for all its simulation; for several years, a table by year. One region of a year
+            may state it for all.
+        control: Whether it is a control region, whose events are only counted.
+        topology: For a control region, changes to ``[topology]``.
         selection: Changes to ``[selection]``.
         detector: Changes to ``[detector]``.
         ntuple: Changes to ``[ntuple]``.
@@ -281,7 +354,10 @@ class CategorySettings(Settings):
     files: tuple[str, ...] = ()
     datasets: tuple[str, ...] = ()
     hook: str | None = None
-    luminosity: PositiveFloat | None = None
+    year: tuple[str, ...] = ()
+    luminosity: PositiveFloat | dict[str, PositiveFloat] | None = None
+    control: bool = False
+    topology: dict[str, Any] = Field(default_factory=dict)
     selection: dict[str, Any] = Field(default_factory=dict)
     detector: dict[str, Any] = Field(default_factory=dict)
     ntuple: dict[str, Any] = Field(default_factory=dict)
@@ -295,6 +371,11 @@ class CategorySettings(Settings):
     @classmethod
     def _as_text(cls, name: Any) -> Any:
         return str(name) if isinstance(name, int) else name
+
+    @field_validator("year", mode="before")
+    @classmethod
+    def _as_texts(cls, years: Any) -> Any:
+        return tuple(map(cls._as_text, years if isinstance(years, list | tuple) else [years]))
 
 
 @pickled_by_name

@@ -15,7 +15,7 @@ from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.uncertainty.shifts import noise_note
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.likelihood.cost import Likelihood
-from coffea_massfit.limits import available_cores
+from coffea_massfit.machine import available_cores
 from coffea_massfit.model.cost_interface import Setup
 from coffea_massfit.model.decays.spins import Spin
 from coffea_massfit.model.parameters.distortion import coordinates_around

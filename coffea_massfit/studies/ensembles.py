@@ -11,7 +11,6 @@ from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.fit import fit_in_study
 from coffea_massfit.inference.records import display
 from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.categories import PLAIN
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import read_constraints
@@ -20,6 +19,7 @@ from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.progress import Progress
 from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
+from coffea_massfit.settings.years import PLAIN
 from coffea_massfit.studies.smearing import smear
 from coffea_massfit.studies.truth import file_roles, is_correct, toy_roles
 from coffea_massfit.toys.pseudo_data import Experiment, PseudoData, Source, constraints_of
@@ -170,9 +170,7 @@ Job = tuple[Any, Mapping[str, Any]]
 
 
 def decay_of(sample: Sample, fit_options: Mapping[str, Any]) -> Decay:
-    return Options(
-        **{k: fit_options[k] for k in ("hypothesis", "identical", "tie") if k in fit_options}
-    ).decay(recipe_of(sample))
+    return Options.among(fit_options).decay(recipe_of(sample))
 
 
 def fit_one(job: Job) -> Result:

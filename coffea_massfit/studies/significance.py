@@ -95,17 +95,34 @@ def _of_category(cost: Likelihood, values: Array) -> tuple[float, NoCascade]:
     rows, veto, components = events.rows, events.reference.accepted.veto, members.without_signal()
     alone = components.fit()
     chances = alone.sizes[:, None] * components.ratios / alone.total
-    soft = members.names.index(SOFT_EVENTS)
-    chances[-1] += chances[soft]  # they have no sharp feature to keep either
-    chances[soft] = 0
+    setup = cost.setup
+    if setup.has_built_in:
+        soft = members.names.index(SOFT_EVENTS)
+        chances[-1] += chances[soft]  # they have no sharp feature to keep either
+        chances[soft] = 0
+    elif members.names:
+        chances = np.vstack([chances, 0 * chances[0]])
 
     crossed, pairs = crossed_pairs(columns, rows.is_leptonic, veto), columns.last_two(rows.is_leptonic)
     masses = np.hstack([invariant_mass(p4[pairs].sum(axis=-2)) for p4 in (columns.p4, crossed)])
     smooth = SmoothDileptons(masses.ravel(), np.repeat(chances[-1] * cost.weights, masses.shape[1]))
-    statistic = members.gain_over_backgrounds(rows.by_event(smooth.pairs(events.factors)))
-    weighted, setup = replace(columns, weight=cost.weights), cost.setup
+    statistic = members.gain_over_backgrounds(
+        *[rows.by_event(smooth.pairs(events.factors))] * setup.has_built_in
+    )
+    weighted = replace(columns, weight=cost.weights)
+    # Where the backgrounds' yields are known from outside, an excess over them is evidence too.
+    records = cost.described_backgrounds() if setup.controls or not setup.has_built_in else ()
+    predictions = {record["name"]: record["prediction"] for record in records if record["prediction"]}
     return statistic, NoCascade(
-        weighted, setup.recipe, setup.backgrounds, chances, crossed, smooth, rows.is_leptonic, veto
+        weighted,
+        setup.recipe,
+        setup.backgrounds,
+        chances,
+        crossed,
+        smooth,
+        rows.is_leptonic,
+        veto,
+        predictions,
     )
 
 
@@ -162,10 +179,12 @@ def significance(
 ) -> Significance:
     """The p-value of the backgrounds alone, built-in and declared, allowing for the search over masses.
 
-    Each pseudo-experiment has as many events as the sample. Those of a simulated background are drawn from
-    it, and left out of its shape. The others are the sample's own, with their leptons turned at random as a
-    whole. Unless a built-in background explains an event, its leptons are also paired at random, whatever
-    their flavour, and their masses are blurred. Each is searched for a cascade just as the sample is.
+    Each pseudo-experiment has as many events as the sample; but with control regions, or without the built-in
+    backgrounds, each declared one has a Poisson number around its predicted yield. Those of a simulated
+    background are drawn from it, and left out of its shape. The others are the sample's own, with their
+    leptons turned at random as a whole. Unless a built-in background explains an event, its leptons are also
+    paired at random, whatever their flavour, and their masses are blurred. Each is searched for a cascade
+    just as the sample is.
 
     Args:
         result: From ``fit``, by the likelihood.

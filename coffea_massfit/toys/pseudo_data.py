@@ -1,16 +1,13 @@
 """Stand-ins for the data. Every study draws its experiments here, and only chooses their sources."""
 
-import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coffea_massfit.errors import MassFitWarning
-from coffea_massfit.kinematics.fourvectors import transverse
-from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.model.backgrounds.simulated import Background, rebuilt
 from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.parameters.nuisances import nonzero, read_nuisances, scales_by_category, shift_of
 from coffea_massfit.resources import require_count
@@ -68,20 +65,17 @@ class PseudoData:
     def _measured(self, part: Part, sizes: Mapping[str, float]) -> Part:
         if not sizes:
             return part
-        columns = shift_of(sizes).of_events(part.columns, self.recipe)
-        is_kept = transverse(columns.met) > (self.recipe.selection.min_met or 0)
-        return part._replace(columns=columns.take(np.flatnonzero(is_kept)))
+        kept = part.columns.take(np.flatnonzero(~shift_of(sizes).rejects(part.columns, self.recipe)))
+        return part._replace(columns=shift_of(sizes).of_events(kept, self.recipe))
 
     def _without_drawn(self, parts: list[Part]) -> list[Any]:
         rests = {part.name: part.rest for part in parts if part.rest is not None}
-        with warnings.catch_warnings():  # the user has heard what there is to say of these simulations
-            warnings.simplefilter("ignore", MassFitWarning)
-            return [
-                replace(background, sample=rests[background.name])
-                if isinstance(background, Background) and background.name in rests
-                else background
-                for background in self.backgrounds
-            ]
+        return [
+            rebuilt(background, sample=rests[background.name])
+            if isinstance(background, Background) and background.name in rests
+            else background
+            for background in self.backgrounds
+        ]
 
     def experiments(self, seed: int) -> Iterator[Experiment]:
         """One at a time, for as long as the sources last. The same ``seed`` gives the same ones."""

@@ -1,6 +1,6 @@
 """Events without a cascade, made from a sample's own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -86,7 +86,8 @@ def scrambled(columns: Columns, start: Array, recipe: Recipe, rng: np.random.Gen
 class NoCascade(NamedTuple):
     """A fit's events, with the ``chances[component, event]`` that it gives without a signal.
 
-    The first components are the simulated ``backgrounds``. The last has nothing special about it: it could as
+    The first components are the declared ``backgrounds``, of which some have ``predictions``: a yield and its
+    relative error. The last has nothing special about it: it could as
     well have made the ``crossed`` momenta, and its dileptons follow the ``smooth`` spectrum.
     """
 
@@ -98,6 +99,14 @@ class NoCascade(NamedTuple):
     smooth: SmoothDileptons
     is_leptonic: Array
     veto: tuple[float, float]
+    predictions: Mapping[str, Sequence[float]]
+
+    def _weights(self, name: str, is_member: Array, rng: np.random.Generator) -> Array:
+        """Those of one background's events in one experiment."""
+        if name not in self.predictions:
+            return np.asarray(self.events.weight[is_member])
+        mean, error = self.predictions[name]
+        return np.full(max(rng.poisson(mean * rng.gamma(error**-2) * error**2), 1), self.events.weight.mean())
 
     def _own(self, rows: Array, is_plain: Array, rng: np.random.Generator) -> Part:
         """These ``rows``, scrambled. Those with nothing special get other dileptons too."""
@@ -119,5 +128,5 @@ class NoCascade(NamedTuple):
             yield parts + [
                 part_of(background, weights, self.recipe, rng, may_repeat=True)
                 for k, background in enumerate(self.backgrounds)
-                if len(weights := self.events.weight[component == k])
+                if len(weights := self._weights(background.name, component == k, rng))
             ]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -114,27 +114,35 @@ def usable_backgrounds(given: Any, recipe: Recipe) -> tuple[Any, ...]:
     return (*simulated, *densities)
 
 
-def as_expected(backgrounds: tuple[Any, ...], recipe: Recipe, seed: int, weight: float = 1.0) -> Source:
-    """A Poisson number of each background's events, around a yield that is drawn within its uncertainty."""
+def drawn_yields(backgrounds: Iterable[Any], seed: int) -> Iterator[list[tuple[Background, float]]]:
+    """For one experiment after another, each background that has a yield, drawn within its uncertainties."""
     counted = [
         background for background in backgrounds if isinstance(background, Background) and background.expected
     ]
+    streams = {name: named_stream(seed, name) for background in counted for name in background.rates}
 
-    def part(background: Background, quantile: float, rng: np.random.Generator) -> Part:
-        factor = (
-            gammaincinv(background.uncertainty**-2, quantile) * background.uncertainty**2
-            if background.uncertainty
-            else 1.0
-        )
-        return part_of(
-            background, np.full(rng.poisson(factor * (background.expected or 0.0)), weight), recipe, rng
-        )
+    def factor(size: float, quantile: float) -> float:
+        return float(gammaincinv(size**-2, quantile if size > 0 else 1 - quantile) * size**2)
+
+    while True:
+        quantiles = {name: stream.random() for name, stream in streams.items()}
+        factors = [
+            math.prod(factor(size, quantiles[name]) for name, size in b.rates.items()) for b in counted
+        ]
+        yield [
+            (background, (background.expected or 0.0) * product)
+            for background, product in zip(counted, factors)
+        ]
+
+
+def as_expected(backgrounds: tuple[Any, ...], recipe: Recipe, seed: int, weight: float = 1.0) -> Source:
+    """A Poisson number of each background's events, around a yield that is drawn within its uncertainties."""
 
     def draw(rng: np.random.Generator) -> Iterator[list[Part]]:
-        streams = [named_stream(seed, background.name) for background in counted]
-        return (
-            [part(background, stream.random(), rng) for background, stream in zip(counted, streams)]
-            for _ in count()
-        )
+        for means in drawn_yields(backgrounds, seed):
+            yield [
+                part_of(background, np.full(rng.poisson(mean), weight), recipe, rng)
+                for background, mean in means
+            ]
 
     return draw

@@ -14,7 +14,7 @@ from coffea.nanoevents import NanoAODSchema
 from helpers import SPS1A, UNCUT, assert_same_events, detected, flat_branches, heard, write_tree
 
 import coffea_massfit as mf
-from coffea_massfit import limits
+from coffea_massfit import machine
 from coffea_massfit.cli import main
 from coffea_massfit.sample.accumulator import history_of
 from coffea_massfit.sample.normalisation import datasets
@@ -182,9 +182,9 @@ def test_cgroup_version_1_counts_the_cache_of_a_jobs_steps(monkeypatch, tmp_path
         "stat": "inactive_file 0\ntotal_inactive_file 600",
     }.items():
         (job / f"memory.{name}").write_text(str(text))
-    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
-    assert limits.available_memory() == 700
+    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
+    assert machine.available_memory() == 700
 
 
 def printed_by(code, **environment):
@@ -203,7 +203,7 @@ def test_the_kernels_give_the_same_as_plain_python():
         f"import coffea_massfit as mf; masses = {SPS1A}\nsample = mf.generate(masses, 3, "
         "smearing=mf.Detector()).sample()\nfrom coffea_massfit.inference.setup.building import "
         "build_model, Options\nfrom coffea_massfit.inference.setup.categories import "
-        "read_categories\nmodels = [build_model(read_categories(sample), Options(name)) for name in "
+        "described\nmodels = [build_model(described(sample).categories, Options(name)) for name in "
         "('xi2', 'chi2', 'likelihood')]\nprint(*(model.at_masses(masses) for model in models))"
     )
     plain, compiled = (np.array(printed_by(code, NUMBA_DISABLE_JIT=flag).split(), float) for flag in "10")

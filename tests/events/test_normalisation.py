@@ -14,7 +14,8 @@ from coffea.nanoevents import NanoAODSchema
 from helpers import write_tree
 
 import coffea_massfit as mf
-from coffea_massfit.cli.simulation import backgrounds_of
+from coffea_massfit.analysis.inputs import Listener
+from coffea_massfit.analysis.reading import Reader
 from coffea_massfit.cli.template import init
 from coffea_massfit.sample.normalisation import datasets
 from coffea_massfit.settings.file import SettingsFile
@@ -73,7 +74,7 @@ def in_jobs(fileset, **options):
 
 def expected(files, settings=None, **entry):
     content = {"backgrounds": [{"name": "b", "files": files, "luminosity": 100, **entry}], **(settings or {})}
-    return backgrounds_of(SettingsFile(**content))[0].expected
+    return Reader(SettingsFile(**content), Listener()).backgrounds()[0].expected
 
 
 @pytest.mark.parametrize(

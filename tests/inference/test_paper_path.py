@@ -8,7 +8,7 @@ import hist
 import numpy as np
 import pytest
 import twins
-from helpers import (
+from helpers import redeclared, (
     SPS1A,
     assert_near,
     cost_of,
@@ -133,7 +133,7 @@ def test_the_papers_path_loads_no_likelihood():
     "options", [{}, {"uncertainties": {"muon_scale": 0.01}, "constraints": [mf.Edge("mll", 156.3, 0.5)]}]
 )
 def test_minuit_agrees_with_the_fit(options):
-    sample = shipped("C_pythia")[:100]
+    sample = redeclared(shipped("C_pythia")[:100], is_toy=True)  # Minuit gets no allowance for the detector
     result, cost = mf.fit(sample, checks=False, **options), mf.cost_function(sample, **options)
     minuit = Minuit(cost, *np.add(result.masses, 4), *(own.value for own in result.parameters.values()))
     half_width = np.ptp(result.intervals.Y) / 2

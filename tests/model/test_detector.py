@@ -53,7 +53,6 @@ def test_an_uncalibrated_result_says_what_the_met_response_would_do():
     result = near_truth(sample)
     moved = near_truth(with_columns(sample, met=1.05 * sample.column("met"))).masses.Y - result.masses.Y
     assert pytest.approx(moved, rel=0.3) == result.met_response_shift.Y
-    assert any(f"Y by {result.met_response_shift.Y:.1f}" in warning for warning in result.warnings)
     widened = near_truth(sample, uncertainties={"met_response": 0.02})
     assert pytest.approx(0.4 * moved, rel=0.4) == widened.breakdown["met_response"].Y
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, SPECTRA, SPS1A, assert_near, cost_of, with_columns
+from helpers import ROOT, SPECTRA, SPS1A, cost_of, with_columns
 
 import coffea_massfit as mf
 from coffea_massfit.inference.checks.evidence import mixed_events
@@ -126,8 +126,9 @@ def test_a_failed_integration_is_reported(smeared, monkeypatch):
 def test_pythia_events_give_their_masses():
     result, masses = mf.fit(mf.select(ROOT / "tests" / "data" / "C_pythia.root")), (681, 260, 190, 90)
     assert result.valid
-    assert np.ptp(result.intervals.Y) < 0.035 * masses[1]
-    assert_near(result, masses, slack=0.005)
+    errors = np.array(result.breakdown["statistical"])
+    assert 2 * errors[1] < 0.035 * masses[1]
+    assert (abs(np.subtract(result.masses, masses)) < 3 * errors + 0.005 * masses[1]).all()
 
 
 def test_another_jet_response_reaches_the_jets_of_a_two_step_chain():

@@ -142,7 +142,7 @@ def test_storing(calibration, tmp_path):
         text.replace('"size": 25', '"size": 26'): "checksum",
         "[]": "not a coffea-massfit",
     }
-    for content, cause in {**cases, json.dumps(json.loads(text) | {"format_version": 5}): "newer"}.items():
+    for content, cause in {**cases, json.dumps(json.loads(text) | {"format_version": 99}): "newer"}.items():
         path.write_text(content)
         with pytest.raises(mf.InputError, match=cause):
             mf.Calibration.load(path)

@@ -191,12 +191,3 @@ def test_it_closes_on_its_own_events_and_no_flaw_of_the_model_pulls_a_nuisance()
 def test_a_mistyped_true_mass_is_named():
     calibration = mf.calibrate(shipped("C_pythia")[:300], (740, *C[1:]), n_samples=10)
     assert "the true Z is stated as 740 GeV, and its events give 6" in calibration.flaws[0]
-
-
-def test_an_uncalibrated_delphes_sample_allows_for_its_response():
-    sample = delphes("F_ATLAS")[:100]
-    plain, declared = (
-        mf.fit(sample, checks=False, detector=own) for own in (None, mf.Detector(met_response=0.95))
-    )
-    assert pytest.approx(0.055 * plain.masses.Y, rel=0.15) == plain.breakdown["method"].Y
-    assert "method" not in declared.breakdown

@@ -1,6 +1,7 @@
 """A chunk's sum of weights before any cut, and its mass points."""
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from coffea_massfit.events.io.branches import Branches
 from coffea_massfit.events.schema.branch_map import id_branches
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.sample.building.sums import per_event, sum_before_cuts, unknown_sum
+from coffea_massfit.sample.building.sums import per_event, sum_before_cuts, unknown_sum, varied_means
 from coffea_massfit.sample.records.provenance import Recipe
 
 TOTALS = "massfitFileTotals"  # in a chunk's metadata
@@ -47,8 +48,14 @@ def _sum_before_cuts(branches: Branches, recipe: Recipe, model: str) -> dict[str
 
 def bookkeeping(branches: Branches, recipe: Recipe, model: str) -> dict[str, Any]:
     """The fields of a ``Source``, from ``branches`` that no hook has touched."""
-    points = [name for name in mass_points(branches) if name == model or not model]
+    # A slice of a grid keeps the flags of points of which it has no event.
+    points = (
+        name
+        for name in mass_points(branches)
+        if name == model or (not model and is_of_model(branches, name).any())
+    )
     return _sum_before_cuts(branches, recipe, model) | {
         "model": model,
-        "mass_points": tuple(points[:_RECORDED_POINTS]),
+        "mass_points": tuple(islice(points, _RECORDED_POINTS)),
+        "varied_means": varied_means(branches.metadata.get(TOTALS), recipe.ntuple.varied_weights, model),
     }

@@ -2,7 +2,8 @@
 
 import importlib
 import runpy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import awkward as ak
@@ -71,7 +72,22 @@ def unused_corrections(after: Branches, before: Branches, branch_map: BranchMap,
 
 def apply_hook(hook: Hook, events: Any) -> Any:
     """The events that the hook returns or its mask keeps, with their entry numbers under ``ENTRY``."""
-    events = ak.with_field(events, np.arange(len(events)), ENTRY)
+    return _applied(hook, ak.with_field(events, np.arange(len(events)), ENTRY))
+
+
+def _in_turn(hooks: Sequence[Hook], events: Any) -> Any:
+    for hook in hooks:
+        events = _applied(hook, events)
+    return events
+
+
+def chained(*references: str | None) -> Hook | str | None:
+    """One hook that runs all those that are named, one after the other."""
+    named = [reference for reference in references if reference]
+    return partial(_in_turn, list(map(load_hook, named))) if len(named) > 1 else next(iter(named), None)
+
+
+def _applied(hook: Hook, events: Any) -> Any:
     try:
         outcome = hook(events)
     except Exception as error:

@@ -14,7 +14,6 @@ from coffea_massfit.inference.setup.building import dominating_weight, needed_ev
 from coffea_massfit.inference.setup.categories import about
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.inference.summary import quoted_errors
-from coffea_massfit.model.backgrounds.simulated import yield_prior
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.parameters.masses import as_dict
 from coffea_massfit.sample.weights import effective_size
@@ -107,15 +106,18 @@ def _pulled_yields(result: Result, model: Objective) -> Iterator[Finding]:
     """A finding for each background whose fitted yield is far from the expected one."""
     fitted = model.cost.at(result.live().values)
     for (part, values), placing in zip(fitted, model.cost.placings):
-        counted = [background for background in part.setup.backgrounds if background.expected is not None]
-        yields = result.yields if len(fitted) == 1 or not counted else part.composition(values).yields
-        for background in counted:
-            count, expected = yields[background.name][0], background.expected
+        predictions = {
+            entry["name"]: entry["prediction"]
+            for entry in part.described_backgrounds()
+            if entry["prediction"]
+        }
+        yields = result.yields if len(fitted) == 1 or not predictions else part.composition(values).yields
+        for name, (expected, error) in predictions.items():
             # The count also scatters around what is expected, by Poisson's law.
-            variance = expected**2 / yield_prior(background, 1.0)[0] + expected
+            count, variance = yields[name][0], (expected * error) ** 2 + expected
             if abs(pull := (count - expected) / variance**0.5) > 3:
                 message = (
-                    f"The fit finds {count:.3g} events of {background.name}, {pull:+.1f} errors from "
+                    f"The fit finds {count:.3g} events of {name}, {pull:+.1f} errors from "
                     f"the expected {expected:.3g}. Check that yield and its uncertainty."
                 )
                 yield Finding(about(placing.name, message))

@@ -37,7 +37,9 @@ def doubt_about_second_cascade(model: Objective[Likelihood], values: Array) -> C
     clearly a cascade.
     """
     cost, members = model.cost, [part.category.membership(own) for part, own in model.cost.at(values)]
-    chance = np.concatenate([member.chance("other") + member.chance(SOFT_EVENTS) for member in members])
+    chance = np.concatenate(
+        [member.chance(member.remainder) + member.chance(SOFT_EVENTS) for member in members]
+    )
     is_aside = (chance > 0.5) & (cost.weights > 0)
     is_slight = cost.weights[is_aside].sum() < _LEAST_SHARE * cost.signal_size(values)
     if is_slight or not _FEWEST <= is_aside.sum() < len(is_aside):
@@ -46,7 +48,9 @@ def doubt_about_second_cascade(model: Objective[Likelihood], values: Array) -> C
     second = objective_of(
         aside.each(
             lambda likelihood: likelihood.build(
-                likelihood.columns, likelihood.weights, replace(likelihood.setup, backgrounds=())
+                likelihood.columns,
+                likelihood.weights,
+                replace(likelihood.setup, backgrounds=(), controls=(), has_built_in=True),
             )
         )
     )

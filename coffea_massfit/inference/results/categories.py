@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from coffea_massfit.errors import FitError
 from coffea_massfit.inference.records.parts import Estimate
@@ -20,7 +20,8 @@ class CategoryResult(NamedTuple):
     Attributes:
         n_events: The number of its distinct events.
         yields: Its own, in the combined fit.
-        masses: From a fit of this category alone, without any constraint. None if it has too few events.
+        masses: From a fit of this category alone, without any constraint. None if it has too few events, or
+            is a control region.
         intervals: Those of that fit, with its systematic uncertainties.
         valid: Whether that fit is valid, without the tests against other decays.
     """
@@ -62,17 +63,25 @@ class CategoryResults(Mapping[str, CategoryResult]):
         self._names, self._alone = names, alone
         self._parts = {placing.name: own for placing, own in zip(cost.placings, cost.at(values))}
         self._made: dict[str, CategoryResult] = {}
+        self._controls = {control.name: control for control in cost.parts[0].setup.controls}
 
     def __getitem__(self, name: str) -> CategoryResult:
         if name not in self._names:
             raise KeyError(name)
-        if name not in self._parts:
+        if name in self._controls and name not in self._made:
+            from coffea_massfit.likelihood.shared_yields import control_yields
+
+            fitted = [(cast(Any, part).category, values) for part, values in self._parts.values()]
+            for region, numbers in control_yields(fitted, list(self._controls.values())).items():
+                estimates = {process: Estimate(*row) for process, row in numbers.items()}
+                self._made[region] = CategoryResult(self._controls[region].n_events, estimates)
+        if name not in self._parts and name not in self._made:
             return CategoryResult(0, {})
         if name not in self._made:
             (part, values), own = self._parts[name], self._alone[name]
             yields = {key: Estimate(*numbers) for key, numbers in part.composition(values).yields.items()}
-            fitted = () if own is None else (own.masses, own.intervals, own.valid)
-            self._made[name] = CategoryResult(len(part.weights), yields, *fitted)
+            alone = () if own is None else (own.masses, own.intervals, own.valid)
+            self._made[name] = CategoryResult(len(part.weights), yields, *alone)
         return self._made[name]
 
     def __iter__(self) -> Iterator[str]:

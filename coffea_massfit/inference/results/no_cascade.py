@@ -1,6 +1,8 @@
 """What a fit says when the events hold no cascade."""
 
 import math
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 from scipy.special import betainc
@@ -29,23 +31,35 @@ def lacks_cascade(result: Any) -> bool:
     )
 
 
+def _prediction(background: Mapping[str, Any]) -> tuple[float, float, float] | None:
+    """A recorded background's yield, and the parts of its error that are shared and its own; if it has
+    one."""
+    count, alone = background["expected"], background["effective_events"] ** -0.5
+    if "prediction" not in background:  # before format 5
+        return (count, count * background["uncertainty"], count * alone) if count else None
+    if background["prediction"] is None:
+        return None
+    count, error = background["prediction"]
+    return count, count * math.sqrt(max(error**2 - alone**2, 0)), count * alone
+
+
 def _expected(result: Any) -> tuple[dict[str, tuple[float, float]], bool]:
-    """By background, its expected number and that number's error; and whether every background has one."""
-    declared, found = (
-        result.provenance.get("options", {}).get("backgrounds", ()),
-        dict[str, tuple[float, float]](),
-    )
-    for name in dict.fromkeys(own["name"] for own in declared if own["expected"]):
-        parts = [own for own in declared if own["name"] == name and own["expected"]]
-        shared = sum(part["expected"] * part["uncertainty"] for part in parts)
-        simulated = sum(part["expected"] ** 2 / part["effective_events"] for part in parts)
-        found[name] = sum(part["expected"] for part in parts), math.sqrt(shared**2 + simulated)
-    return found, bool(declared) and all(own["expected"] for own in declared)
+    """By background, its expected number and that number's error; and whether all events have one."""
+    records = result.provenance.get("categories", {"": result.provenance}).values()
+    declared = [record.get("options", {}).get("backgrounds", ()) for record in records]
+    parts = defaultdict(list)
+    for background in (background for backgrounds in declared for background in backgrounds):
+        parts[background["name"]].append(_prediction(background))
+    found = {}
+    for name, predictions in ((name, known) for name, known in parts.items() if None not in known):
+        counts, shared, alone = zip(*predictions)
+        found[name] = sum(counts), math.hypot(sum(shared), *alone)
+    return found, all(declared) and len(found) == len(parts)
 
 
 def count_table(result: Any) -> display.Table:
     """The selected events of a ``Result``, and each background as it was fitted and as it was expected."""
-    expected, _ = _expected(result)
+    expected, is_whole = _expected(result)
 
     def shown(count: float, error: float) -> str:
         return display.with_errors(count, count - error, count + error)
@@ -56,7 +70,13 @@ def count_table(result: Any) -> display.Table:
         if name != "signal"
     ]
     counts, errors = zip(*expected.values()) if expected else ((), ())
-    whole = shown(sum(counts), math.hypot(*errors)) if expected else "not declared"
+    whole = (
+        shown(sum(counts), math.hypot(*errors))
+        if is_whole
+        else "not fully declared"
+        if expected
+        else "not declared"
+    )
     return ["component", "events", "expected background"], [
         ["all selected", f"{result.n_events:,}", whole],
         *rows,

@@ -268,30 +268,51 @@ class Result:
         return [
             ([], rows),
             table_of_categories(self),
+            table_of_controls(self),
             (["component", "events"], yields),
             (["check", "verdict", "figure"], checks),
         ]
 
 
+def control_regions(result: Result) -> list[str]:
+    """The names of the categories that were only counted."""
+    return list(result.provenance.get("options", {}).get("control_regions", ()))
+
+
 def table_of_categories(result: Result, show: Callable[..., str] = display.with_errors) -> display.Table:
-    """Each category's events, its signal and its own masses, above those of the combination."""
-    rows, everything = [], list[tuple[str, Result | CategoryResult]](result.categories.items())
-    for name, category_result in everything + [("combined", result)] * bool(everything):
-        signal = [show(*category_result.yields["signal"]) if category_result.yields else ""] * bool(
-            result.yields
-        )
-        masses = [
-            show(*category_result.estimates[mass]) if category_result.masses else "" for mass in result.names
-        ]
+    """Each fitted category's events, its signal and its own masses, above those of the combination."""
+    fits: list[Any] = [
+        (name, fit) for name, fit in result.categories.items() if name not in control_regions(result)
+    ]
+    rows = []
+    for name, fit in (
+        [*fits, ("combined", result)] if len(fits) > 1 or (fits and not control_regions(result)) else []
+    ):
+        signal = [show(*fit.yields["signal"]) if fit.yields else ""] * bool(result.yields)
+        masses = [show(*fit.estimates[mass]) if fit.masses else "" for mass in result.names]
         rows.append(
             [
-                name + " (not valid alone)" * (category_result is not result and not category_result.valid),
-                f"{category_result.n_events:,}",
+                name + " (not valid alone)" * (fit is not result and not fit.valid),
+                f"{fit.n_events:,}",
                 *signal,
                 *masses,
             ]
         )
     return ["category", "events", *["signal"] * bool(result.yields), *result.names], rows
+
+
+def table_of_controls(result: Result, show: Callable[..., str] = display.with_errors) -> display.Table:
+    """Each control region's count, and the fitted yield of each background there."""
+    regions = {name: result.categories[name] for name in control_regions(result)}
+    processes = list(dict.fromkeys(process for region in regions.values() for process in region.yields))
+    return ["control region", "events", *processes], [
+        [
+            name,
+            f"{region.n_events:,}",
+            *(show(*region.yields[p]) if p in region.yields else "" for p in processes),
+        ]
+        for name, region in regions.items()
+    ]
 
 
 def _stored_fields(version: int) -> list[str]:

@@ -73,14 +73,21 @@ def _of_model(result: Any) -> str:
         result.provenance.get("options", {}).get("spin", ISOTROPIC.name),
     )
     events = f"{result.n_events:,} selected events"
-    events += f" in the categories {_listed(result.categories)}" if len(result.categories) > 1 else ""
+    controls, declared = options.get("control_regions", ()), options.get("backgrounds", ())
+    fitted = [name for name in result.categories if name not in controls]
+    events += f" in the categories {_listed(fitted)}" if len(fitted) > 1 else ""
     clauses = [
         "the decays are taken to be isotropic"
         if spin == ISOTROPIC.name
         else f"the decay angles follow the spins {spin}"
     ]
-    if names := dict.fromkeys(background["name"] for background in options.get("backgrounds", ())):
-        clauses.append(f"simulation describes the contribution{'s' * (len(names) > 1)} of {_listed(names)}")
+    for is_data, source in ((False, "simulation describes"), (True, "weighted collision data describe")):
+        if names := dict.fromkeys(
+            entry["name"] for entry in declared if entry.get("from_data", False) == is_data
+        ):
+            clauses.append(f"{source} the contribution{'s' * (len(names) > 1)} of {_listed(names)}")
+    if controls:
+        clauses.append(f"the counts in {_listed(controls)} normalise the backgrounds")
     if result.pulls:
         clauses.append(f"the masses are constrained by {_listed(result.pulls)}")
     return (

@@ -6,7 +6,7 @@ from typing import Any
 from coffea_massfit.inference.costs.first_guess import guess_for
 from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.limits import available_cores
+from coffea_massfit.machine import available_cores
 from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.cost_interface import Cost, Setup
 from coffea_massfit.model.decays.angles import ISOTROPIC
@@ -19,7 +19,16 @@ from coffea_massfit.model.parameters.nuisances import NUISANCES
 from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.model.summed import Placing, Summed
 
-_SETUP_OPTIONS = ("cap", "summed", "backgrounds", "densities", "nuisances", "prior_share")
+_SETUP_OPTIONS = (
+    "cap",
+    "summed",
+    "backgrounds",
+    "densities",
+    "nuisances",
+    "prior_share",
+    "controls",
+    "has_built_in",
+)
 
 
 def _describe_category(cost: Cost, placing: Placing) -> dict[str, Any]:

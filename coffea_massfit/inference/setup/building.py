@@ -9,15 +9,15 @@ import numpy as np
 from coffea_massfit.errors import FitError, SettingsError, naming
 from coffea_massfit.inference.costs.first_guess import guess_for
 from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.setup.categories import Category, about
+from coffea_massfit.inference.setup.categories import Category, about, with_rates
 from coffea_massfit.inference.setup.options import Options, read_fixed
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.limits import available_cores
-from coffea_massfit.model.backgrounds.simulated import read_backgrounds
+from coffea_massfit.machine import available_cores
+from coffea_massfit.model.backgrounds.simulated import Background, Control, read_backgrounds
 from coffea_massfit.model.constraints import Constraint, read_constraints
 from coffea_massfit.model.cost_interface import Cost, Inputs, Setup
 from coffea_massfit.model.objective import Objective
-from coffea_massfit.model.parameters.nuisances import nonzero
+from coffea_massfit.model.parameters.nuisances import nonzero, shift_of
 from coffea_massfit.model.parameters.space import Parameters
 from coffea_massfit.model.summed import Placing, Summed
 from coffea_massfit.resources import require_count
@@ -117,7 +117,44 @@ def cost_type_of(categories: Mapping[str, Category], options: Options) -> type[C
     return max(kinds, key=lambda kind: list(METHODS).index(kind.name))
 
 
-def cost_inputs(category: Category, options: Options, prior_share: float = 1.0) -> tuple[Inputs, Array]:
+def with_threshold_rates(category: Category) -> Category:
+    """The category, in which each nuisance is also an uncertainty of the simulated backgrounds' yields.
+
+    A sample lacks the events that a shift would bring over a threshold. As many come in as the opposite
+    shift takes out.
+    """
+
+    def widened(background: Any) -> Any:
+        if not isinstance(background, Background) or not background.expected or background.from_data:
+            return background
+        columns, recipe, rates = columns_of(background.sample), recipe_of(background.sample), background.rates
+        for name, size in nonzero(category.uncertainties).items():
+            up, down = (
+                shift_of({name: side}).rejects(columns, recipe) @ columns.weight for side in (size, -size)
+            )
+            rates = {name: float((down - up) / columns.weight.sum())} | rates
+        return with_rates(background, nonzero(rates))
+
+    return replace(category, backgrounds=list(map(widened, category.backgrounds)))
+
+
+def controls_of(categories: Mapping[str, Category]) -> tuple[Control, ...]:
+    """The control regions among the ``categories``, each of whose events counts once."""
+    return tuple(
+        Control(
+            name,
+            len(first_copies(columns_of(category.sample))),
+            with_threshold_rates(category).backgrounds,
+            category.leakage,
+        )
+        for name, category in categories.items()
+        if category.control and category.backgrounds
+    )
+
+
+def cost_inputs(
+    category: Category, options: Options, prior_share: float = 1.0, controls: tuple[Control, ...] = ()
+) -> tuple[Inputs, Array]:
     """What a category's cost is built from, and the place in its sample of each of those events."""
     recipe, columns = recipe_of(category.sample), columns_of(category.sample).without_truth()
     order, decay = (
@@ -132,13 +169,17 @@ def cost_inputs(category: Category, options: Options, prior_share: float = 1.0) 
         available_cores() if options.threads is None else require_count(options.threads, "threads"),
         options.cap,
         options.is_summed,
-        *read_backgrounds(category.backgrounds, recipe),
+        *read_backgrounds(with_threshold_rates(category).backgrounds, recipe),
         prior_share=prior_share,
+        controls=controls,
+        has_built_in=options.built_in_backgrounds,
     )
     return (columns, fit_weights(columns, bool(category.use_weights)), setup), order
 
 
-def summed_cost(categories: Mapping[str, Category], options: Options) -> tuple[Summed, Array]:
+def summed_cost(
+    categories: Mapping[str, Category], options: Options, controls: tuple[Control, ...]
+) -> tuple[Summed, Array]:
     """The cost of all, and the place among the users' events of each of its own.
 
     Its events are in an order of their own, so nothing that follows depends on the order in which they came.
@@ -146,7 +187,7 @@ def summed_cost(categories: Mapping[str, Category], options: Options) -> tuple[S
     kind, parts, orders = cost_type_of(categories, options), [], list[Array]()
     for name, category in categories.items():
         with naming(name):
-            part, order = cost_inputs(category, options, 1 / len(categories))
+            part, order = cost_inputs(category, options, 1 / len(categories), controls)
         parts.append(part)
         orders.append(order + sum(map(len, orders)))
     return Summed(tuple(kind.together(parts)), tuple(map(Placing, categories))), np.concatenate(orders)
@@ -157,9 +198,10 @@ def build_model(
     options: Options,
     constraints: Any = (),
     fixed: Mapping[str, float] | None = None,
+    controls: tuple[Control, ...] = (),
 ) -> Objective:
     """Without any uncertainty or correction."""
-    cost, order = summed_cost(categories, options)
+    cost, order = summed_cost(categories, options, controls)
     model = objective_of(cost, read_fixed(fixed, cost.decay), read_constraints(constraints)).changed(
         order=order
     )

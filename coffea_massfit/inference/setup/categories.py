@@ -1,29 +1,39 @@
-"""A user's categories of events, each checked and with all its options."""
+"""The description of an analysis: its years, regions, processes and uncertainties, checked once."""
 
+import re
+import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import combinations
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from coffea_massfit.errors import InputError, SettingsError
+from coffea_massfit.errors import InputError, MassFitWarning, SettingsError, naming
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.inference.calibration.record import Calibration
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.parameters.nuisances import read_nuisances
+from coffea_massfit.model.backgrounds.simulated import Background, luminosity_share, read_backgrounds, rebuilt
+from coffea_massfit.model.parameters.nuisances import LUMINOSITY, effect_of, read_nuisances
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.sample.accumulator import Sample, columns_of
+from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.years import PLAIN, Scopes, by_year, unlabelled_year, years_of
 
-PLAIN = ""  # the name of the one category that a plain sample is
+
+def positive(value: Any, what: str) -> float | None:
+    """A user's positive number as a float, or None."""
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
+        raise SettingsError(f"{what} must be a positive number, not {value!r}")
+    return None if value is None else float(value)
 
 
 @pickled_by_name
 @dataclass(frozen=True, eq=False)
 class Category:
-    """One year, channel or collision energy in a fit of several. All share the masses.
+    """One region of one year, in an analysis of several. All share the masses.
 
     An option that is left out is that of ``fit``.
 
@@ -36,6 +46,14 @@ class Category:
         uncertainties: As for ``fit``, and besides those. One name is one parameter in all categories, so
             ``"jet_scale"`` is shared and ``"jet_scale:2017"`` is not.
         use_weights: As for ``fit``.
+        year: The data that it is a region of. A year's luminosity counts once, and a label such as that of
+            ``"jet_scale:2017"`` acts on all its regions. Categories that state none are one year if they
+            have read the same data and state no different luminosities.
+        luminosity: That of its year, in 1/fb. One region of the year may state it for all.
+        control: Whether it is a control region, whose events are only counted. It may have any selection,
+            and needs an expected yield for each background.
+        leakage: For a control region in a fit, the signal events that it holds for each one in the other
+            regions. ``Analysis`` takes it from the simulated signal, as a limit does.
 
     Examples:
         >>> import coffea_massfit as mf
@@ -53,6 +71,10 @@ class Category:
     backgrounds: Any = ()
     uncertainties: Mapping[str, float] | None = None
     use_weights: bool | None = None
+    year: str | None = None
+    luminosity: float | None = None
+    control: bool = False
+    leakage: float = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.sample, Sample):
@@ -64,9 +86,19 @@ class Category:
         given = () if self.backgrounds is None else self.backgrounds
         object.__setattr__(self, "backgrounds", tuple(given) if isinstance(given, Iterable) else (given,))
         object.__setattr__(self, "uncertainties", read_nuisances(self.uncertainties))
+        object.__setattr__(self, "year", None if self.year is None else str(self.year))
+        object.__setattr__(self, "luminosity", positive(self.luminosity, "luminosity"))
+        if positive(self.leakage or None, "leakage") and not self.control:
+            raise SettingsError("leakage is for a control region")
 
 
-OWN_OPTIONS = tuple(field.name for field in fields(Category)[1:])
+OWN_OPTIONS = (
+    "detector",
+    "calibration",
+    "backgrounds",
+    "uncertainties",
+    "use_weights",
+)  # ``fit`` has these too
 Events = Sample | Category | Mapping[str, Sample | Category]
 
 
@@ -96,45 +128,244 @@ def _require_apart(samples: Mapping[str, Sample]) -> None:
             )
 
 
-def _completed(name: str, category: Category, common: Category, names: Iterable[str]) -> Category:
-    """With the ``common`` options that it does not set. A label that names a category is for that one."""
-    others = set(names) - {name}
-    shared = {
-        key: size for key, size in (common.uncertainties or {}).items() if key.partition(":")[2] not in others
+@dataclass(frozen=True, eq=False)
+class Description:
+    """What an analysis is. Every fit, limit and plan starts from one.
+
+    Each of the ``categories`` has all its options, and only the backgrounds and the uncertainties that act
+    there. As ``declared``, they still have the luminosity's uncertainties. ``years`` and
+    ``luminosity_errors`` are by category, and the stated ``luminosities`` by year.
+    """
+
+    categories: dict[str, Category]
+    declared: dict[str, Category]
+    scopes: Scopes
+    years: dict[str, str]
+    luminosities: dict[str, float]
+    luminosity_errors: dict[str, dict[str, float]]
+
+    @property
+    def signal_regions(self) -> dict[str, Category]:
+        """The categories whose events are fitted."""
+        return {name: category for name, category in self.categories.items() if not category.control}
+
+    @property
+    def control_regions(self) -> dict[str, Category]:
+        """The categories whose events are only counted."""
+        return {name: category for name, category in self.categories.items() if category.control}
+
+    def lasting_year(self, category: str) -> str | None:
+        """A category's year, in a form that holds once its data have been replaced."""
+        return self.categories[category].year or unlabelled_year(self.years, category, self.scopes)
+
+    def luminosity_of(self, category: str) -> float:
+        """That of a category's year, in 1/fb; an error if none was stated."""
+        if self.years[category] not in self.luminosities:
+            place = f"the category {category!r}" if category else "the analysis"
+            raise SettingsError(f"{place} needs a luminosity in 1/fb")
+        return self.luminosities[self.years[category]]
+
+    @property
+    def luminosity(self) -> float:
+        """The sum over the years that have a signal region, in 1/fb."""
+        return sum({self.years[name]: self.luminosity_of(name) for name in self.signal_regions}.values())
+
+
+def _read_same_data(first: Sample, second: Sample) -> bool:
+    """Whether both have looked at some of the same entries of a file. An empty slice has looked at none."""
+    mine, theirs = (
+        history_of(sample).sources if len(sample) or sample.cutflow else () for sample in (first, second)
+    )
+    return bool(
+        {(source.identity, source.start) for source in mine} & {(s.identity, s.start) for s in theirs}
+    )
+
+
+def _declared(category: Category) -> list[Background]:
+    """The backgrounds that are events, and not densities."""
+    return [background for background in category.backgrounds if isinstance(background, Background)]
+
+
+def _luminosities(
+    categories: Mapping[str, Category], years: Mapping[str, str], given: Mapping[str, float | None]
+) -> dict[str, float]:
+    """By year, the stated one in 1/fb. A background that was scaled to another is refused."""
+    stated = [(name, f"the category {name!r}", category.luminosity) for name, category in categories.items()]
+    stated += [(name, f"the signal{f' of {name!r}' * bool(name)}", value) for name, value in given.items()]
+    found = by_year(years, stated, "luminosity")
+    scaled = [
+        (name, f"the background {background.name!r}", background.normalised_to)
+        for name, category in categories.items()
+        for background in _declared(category)
+    ]
+    try:
+        by_year(years, [*stated, *scaled], "luminosity")
+    except SettingsError as error:
+        if found or any(category.year for category in categories.values()):
+            raise
+        warnings.warn(
+            f"The backgrounds are given for different luminosities: {error}.", MassFitWarning, stacklevel=5
+        )
+    return found
+
+
+def _luminosity_errors(
+    categories: Mapping[str, Category], years: Mapping[str, str]
+) -> dict[str, dict[str, float]]:
+    """By category, the uncertainties of the luminosity that any region of its year declares."""
+    declared = {name: category.uncertainties or {} for name, category in categories.items()}
+    sizes = {
+        key: by_year(
+            years,
+            [(name, repr(name), found.get(key)) for name, found in declared.items()],
+            f"uncertainty {key}",
+        )
+        for found in declared.values()
+        for key in found
+        if effect_of(key) == LUMINOSITY
     }
+    return {
+        name: {key: size[year] for key, size in sizes.items() if size.get(year)}
+        for name, year in years.items()
+    }
+
+
+def _completed(name: str, category: Category, common: Category, scopes: Scopes) -> Category:
+    """The category with the ``common`` options that it does not set."""
     return replace(
         category,
         detector=category.detector or common.detector,
-        calibration=category.calibration or common.calibration,
+        calibration=None if category.control else category.calibration or common.calibration,
         backgrounds=category.backgrounds or common.backgrounds,
-        uncertainties=shared | dict(category.uncertainties or {}),
+        uncertainties=scopes.acting(name, common.uncertainties or {}) | dict(category.uncertainties or {}),
         use_weights=next(
             flag for flag in (category.use_weights, common.use_weights, True) if flag is not None
         ),
     )
 
 
-def read_categories(given: Any, **common: Any) -> dict[str, Category]:
-    """By name, with the ``common`` options of ``Category`` filled in.
+def with_rates(background: Background, rates: Mapping[str, float]) -> Background:
+    """The background with just these uncertainties of its yield."""
+    return background if rates == background.rates else rebuilt(background, uncertainty=rates)
 
-    A plain sample is the one named ``PLAIN``.
+
+def joined_rates(
+    rates: Mapping[str, float], luminosity: Mapping[str, float], process: str
+) -> dict[str, float]:
+    """A process's own uncertainties, and those that it has from the ``luminosity``."""
+    for name in sorted(rates.keys() & luminosity.keys()):
+        raise SettingsError(
+            f"{process} has the uncertainty {name} twice; declare it only under uncertainties"
+        )
+    return {**rates, **luminosity}
+
+
+def _resolved(name: str, category: Category, scopes: Scopes, luminosity: Mapping[str, float]) -> Category:
+    """The category without absent backgrounds, and with the ``luminosity``'s errors moved to the others."""
+    simulated, densities = read_backgrounds(category.backgrounds, recipe_of(category.sample))
+    lacking = [background.name for background in simulated if background.expected is None]
+    if category.control and (densities or lacking or not category.backgrounds):
+        culprit = (
+            f"; {[*lacking, *(density.name for density in densities)][0]!r} has none"
+            if category.backgrounds
+            else ""
+        )
+        raise SettingsError(f"a control region needs backgrounds, each with an expected yield{culprit}")
+
+    def resolved(background: Background) -> Background:
+        share = luminosity_share(background)
+        errors = {key: share * size for key, size in luminosity.items() if share}
+        return with_rates(
+            background, joined_rates(scopes.acting(name, background.rates), errors, repr(background.name))
+        )
+
+    nuisances = {
+        key: size for key, size in (category.uncertainties or {}).items() if effect_of(key) != LUMINOSITY
+    }
+    return replace(category, backgrounds=(*map(resolved, simulated), *densities), uncertainties=nuisances)
+
+
+def _require_consistent(categories: Mapping[str, Category]) -> None:
+    """Raises unless the regions and the processes of one name fit together."""
+    fitted = {name: category for name, category in categories.items() if not category.control}
+    if not fitted:
+        raise SettingsError("every category is a control region; at least one must be fitted")
+    (first, leading), *others = fitted.items()
+    for name in (name for name, category in others if category.sample.topology != leading.sample.topology):
+        raise SettingsError(f"the categories {first!r} and {name!r} have different topologies")
+    processes = defaultdict[str, dict[str, Background]](dict)
+    for name, category in categories.items():
+        for background in _declared(category):
+            processes[background.name][name] = background
+    for process, parts in processes.items():
+        present = {name: part for name, part in parts.items() if len(part.sample)}
+        if not present:
+            raise InputError(
+                f"the background {process!r} is empty: no event passed the selection. Leave it out, "
+                "or simulate more."
+            )
+        free = [name for name, part in present.items() if part.free]
+        for name, part in present.items() if free and len(present) > 1 else ():
+            if not part.free or part.expected is None:
+                raise SettingsError(
+                    f"the background {process!r} is free in {free[0]!r}, so it needs free=True and "
+                    "an expected "
+                    f"yield in {name!r}: one factor scales it everywhere"
+                )
+
+
+def described(given: Any, *, luminosity: Any = None, is_data: bool = True, **common: Any) -> Description:
+    """Check a user's events, with the ``common`` options of ``Category``.
+
+    A plain sample is the category named ``PLAIN``. The ``luminosity`` is one number, or one by year or by
+    category. Only if the events ``is_data`` must the categories be exclusive.
     """
     given = given if isinstance(given, Mapping) else {PLAIN: given}
     if list(given) != [PLAIN] and len({str(name).strip() for name in given} - {""}) < max(len(given), 1):
         raise SettingsError("a fit of categories needs at least one, and a name of its own for each")
-    found = {str(name): own if isinstance(own, Category) else Category(own) for name, own in given.items()}
-    (first, leading), *_ = found.items()
-    shared = Category(leading.sample, **common)
-    if len(found) > 1 and any(
-        isinstance(background, Background) and background.expected for background in shared.backgrounds
-    ):
+    found = {
+        str(name): entry if isinstance(entry, Category) else Category(entry) for name, entry in given.items()
+    }
+    shared = Category(next(iter(found.values())).sample, **common)
+    if len(found) > 1 and any(background.expected for background in _declared(shared)):
         raise SettingsError("a background's expected yield is for one category; give it to that Category")
+    stated = {name: category.year for name, category in found.items()}
+    scopes = Scopes.by(stated)
+    for key in shared.uncertainties or {} if len(found) > 1 else ():
+        if re.match(r"\d{4}", label := key.partition(":")[2]) and label not in scopes.known:
+            warnings.warn(
+                f"{key} names no year and no category, so it acts on all.", MassFitWarning, stacklevel=4
+            )
+    found = {name: _completed(name, category, shared, scopes) for name, category in found.items()}
+    _require_consistent(found)
+    if len(found) > 1 and is_data:
+        _require_apart({name: category.sample for name, category in found.items() if len(category.sample)})
+    numbers = {
+        name: positive(value, "luminosity") for name, value in scopes.spread(luminosity, "luminosity").items()
+    }
+    years = years_of(
+        stated,
+        {name: numbers[name] or category.luminosity for name, category in found.items()},
+        lambda first, second: is_data and _read_same_data(found[first].sample, found[second].sample),
+    )
+    if len(set(years.values())) > 1 and luminosity is not None and not isinstance(luminosity, Mapping):
+        raise SettingsError(
+            f"luminosity needs an entry for each of {', '.join(dict.fromkeys(years.values()))}, by name"
+        )
+    luminosities, errors, resolved = (
+        _luminosities(found, years, numbers),
+        _luminosity_errors(found, years),
+        {},
+    )
     for name, category in found.items():
-        if category.sample.topology != leading.sample.topology:
-            raise SettingsError(f"the categories {first!r} and {name!r} have different topologies")
-    if len(found) > 1:
-        _require_apart({name: own.sample for name, own in found.items() if len(own.sample)})
-    return {name: _completed(name, own, shared, found) for name, own in found.items()}
+        with naming(name):
+            resolved[name] = _resolved(name, category, scopes, errors[name])
+    return Description(resolved, found, scopes, years, luminosities, errors)
+
+
+def first_fitted(given: Any) -> Sample:
+    """The sample of the first category that is no control region."""
+    return next(iter(described(given, is_data=False).signal_regions.values())).sample
 
 
 def about(name: str, sentence: str) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -35,6 +35,12 @@ class Options:
     constraint_scale: float | None = None
     threads: int | None = None
     spin: Spin = None
+    built_in_backgrounds: bool = True
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """The options that are among some ``arguments`` of ``fit``."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
     def decay(self, recipe: Recipe) -> Decay:
         """The decay that is to be fitted to events of this recipe."""
@@ -57,6 +63,7 @@ class Options:
             "xi2_max": self.xi2_max,
             "constraint_scale": self.constraint_scale,
             **further,
+            "built_in_backgrounds": not self.built_in_backgrounds,
             "spin": read_spin(self.spin) is not ISOTROPIC,
             "hypothesis": self.decay(recipe).name != Options.hypothesis,
         }

@@ -13,7 +13,7 @@ from coffea_massfit.inference.uncertainty.propagation import pull_of
 from coffea_massfit.inference.uncertainty.shifts import combined, gev_per_step
 from coffea_massfit.inference.uncertainty.systematics import Leverage
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.model.backgrounds.simulated import Background, varied_members
 from coffea_massfit.sample.accumulator import Sample
 from coffea_massfit.sample.variations import Member, varied_sample
 
@@ -33,12 +33,16 @@ def _costs(leverage: Leverage, k: int, name: str, sample: Sample, factor: float,
 
 
 def _steps(
-    leverage: Leverage, k: int, background: Background, members: Sequence[Member], fold: int | None = None
+    leverage: Leverage,
+    k: int,
+    background: Background,
+    members: Sequence[tuple[Member, float]],
+    fold: int | None = None,
 ) -> Array:
     """The move of category ``k`` from the nominal shape to each member's, both without one ``fold``."""
     nominal, steps = _costs(leverage, k, background.name, background.sample, 1.0, fold), []
     for member in members:
-        varied = _costs(leverage, k, background.name, *varied_sample(background.sample, member), fold)
+        varied = _costs(leverage, k, background.name, *varied_sample(background.sample, *member), fold)
         steps.append(leverage.steps(pull_of(varied - nominal), leverage.shares[k])[0])
     return np.array(steps)
 
@@ -49,7 +53,7 @@ def background_shifts(leverage: Leverage, k: int) -> Iterator[tuple[str, str, Va
     The statistical error is the jackknife's of the member that moves the masses most.
     """
     for background in leverage.model.cost.parts[k].setup.backgrounds:
-        for name, (combine, members) in background.members().items():
+        for name, (combine, members) in varied_members(background).items():
             to_gev = gev_per_step(leverage.coordinates, leverage.point)
             shifts = _steps(leverage, k, background, members)
             largest = members[int(abs(shifts @ to_gev).max(axis=1).argmax())]

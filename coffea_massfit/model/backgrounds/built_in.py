@@ -31,3 +31,6 @@ BUILT_IN = (
 )
 
 SOFT_EVENTS = "soft jets and dileptons"  # the likelihood fits its shape to the sample
+INCOMPLETE = (
+    "incomplete chains"  # events with one chain or none, if a background has taken their name "other"
+)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from coffea_massfit.kinematics.ring import edge_squared
 from coffea_massfit.model.decays.angles import ISOTROPIC, AngularDistribution, angle_parameters, angle_tables
 from coffea_massfit.model.decays.quadratures import Quadratures
 from coffea_massfit.model.parameters.coordinates import Coordinates
-from coffea_massfit.model.parameters.masses import read_masses
+from coffea_massfit.model.parameters.masses import Masses, named, read_masses
 from coffea_massfit.model.parameters.space import Parameter
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.topology import Topology
@@ -214,6 +214,11 @@ class Decay(ABC):
         given = dict(zip(self.reported, read_masses(masses, self.reported, what)))
         self.require_order(given, what)
         return np.array([given.get(name, 3 * max(given.values())) for name in self.masses])
+
+    def named(self, masses: Any, what: str = "masses") -> Masses:
+        """A user's masses, checked and by name."""
+        values = self.read(masses, what)
+        return cast(Masses, named(self.reported, values[[self.masses.index(name) for name in self.reported]]))
 
     def completed(self, masses: Array) -> Array:
         """With the shapes at their starting values."""

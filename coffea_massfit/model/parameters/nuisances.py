@@ -11,7 +11,8 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.sample.building.candidates import jet_mask
+from coffea_massfit.kinematics.fourvectors import transverse
+from coffea_massfit.sample.building.candidates import jet_mask, slot_kinds
 from coffea_massfit.sample.building.particles import ELECTRON, MUON
 from coffea_massfit.sample.building.resolutions import met_remainder, scale_covariance
 from coffea_massfit.sample.records.columns import Columns
@@ -56,6 +57,29 @@ class Shift(NamedTuple):
         covariance = noise + follows * scale_covariance(p4, resolution).sum(axis=1)
         return replace(columns, p4=p4, met=met, resolution=resolution, met_covariance=covariance).solved()
 
+    def rejects(self, columns: Columns, recipe: Recipe) -> Array:
+        """By event, whether that detector would read it below a threshold in pT or in the MET."""
+        selection, is_jet, kinds = recipe.selection, jet_mask(recipe), slot_kinds(recipe)
+        least = np.select(
+            [
+                np.broadcast_to(is_jet, columns.flavour.shape),
+                columns.flavour == ELECTRON,
+                columns.flavour == MUON,
+            ],
+            [selection.jet_pt or 0.0, selection.electron_pt or 0.0, selection.muon_pt or 0.0],
+        )
+
+        def passes(p4: Array, met: Array) -> Array:
+            is_above = columns.is_filled & (transverse(p4) > least)
+            counts = [
+                is_above[:, kinds == kind].sum(axis=1) >= n for kind, n in recipe.topology.needs.items()
+            ]
+            return np.asarray(np.all([*counts, transverse(met) >= (selection.min_met or 0.0)], axis=0))
+
+        follows = recipe.detector.met_follows_objects
+        shifted = self.of_momenta(columns.p4, columns.flavour, is_jet, columns.met, follows)
+        return np.asarray(passes(columns.p4, columns.met) & ~passes(*shifted))
+
     def of_detector(self, detector: Detector) -> Detector:
         """That detector, but for the leptons' scales, which no ``Detector`` holds."""
         logs = dict.fromkeys(("jet_noise", "jet_stochastic", "jet_constant"), self.jet_resolution) | {
@@ -69,6 +93,7 @@ class Shift(NamedTuple):
 
 
 NUISANCES = Shift._fields
+LUMINOSITY = "luminosity"  # it is declared like them, and changes only yields
 
 
 def effect_of(name: str) -> str:
@@ -92,10 +117,10 @@ def read_nuisances(uncertainties: Mapping[str, float] | None) -> dict[str, float
     found: dict[str, float] = {}
     for given, size in uncertainties.items():
         kind, _, label = str(given).partition(":")
-        kind = choose("nuisance", kind, NUISANCES)
+        kind = choose("nuisance", kind, (*NUISANCES, LUMINOSITY))
         name, most = (
             f"{kind}:{label.strip()}".removesuffix(":"),
-            0.2 if kind.endswith(("scale", "response")) else 1.0,
+            0.2 if kind.endswith(("scale", "response", LUMINOSITY)) else 1.0,
         )
         if not isinstance(size, Real) or isinstance(size, bool) or not 0 <= float(size) <= most:
             raise SettingsError(f"the uncertainty {name} is a fraction between 0 and {most:g}, not {size!r}")

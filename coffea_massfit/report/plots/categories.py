@@ -3,7 +3,7 @@
 from typing import Any
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.results.result import Result, control_regions
 from coffea_massfit.report.plots.style import BLUE, GREY, axes, category_rows, legend_above, styled
 from coffea_massfit.report.text.names import Labels, Names, figure_text
 from coffea_massfit.settings.base import choose
@@ -22,7 +22,8 @@ def categories(result: Result, mass: str | None = None, *, names: Names = "plain
     if not result.categories:
         raise SettingsError("this result has no categories")
     ax, mass = axes(ax), choose("mass", mass or result.names[0], result.names)
-    fits: list[Any] = [*result.categories.values(), result]
+    fitted = {name: fit for name, fit in result.categories.items() if name not in control_regions(result)}
+    fits: list[Any] = [*fitted.values(), result]
     for row, fit in enumerate(fits):
         if fit.masses is not None:
             value, low, high = fit.estimates[mass]
@@ -33,10 +34,7 @@ def categories(result: Result, mass: str | None = None, *, names: Names = "plain
             )
     value, low, high = result.estimates[mass]
     ax.axvspan(low or value, high or value, color=BLUE, alpha=0.2, label="combined, with its 68% interval")
-    rows = [
-        figure_text(name) + " (not valid)" * (not category.valid)
-        for name, category in result.categories.items()
-    ]
+    rows = [figure_text(name) + " (not valid)" * (not category.valid) for name, category in fitted.items()]
     category_rows(ax, [*rows, "combined"])
     ax.set_xlabel(f"{Labels(names).figure(mass)} [GeV]")
     legend_above(ax)

@@ -12,7 +12,9 @@ from coffea_massfit.inference.profiles import Contour, Profile
 from coffea_massfit.inference.records.display import with_scripts
 from coffea_massfit.inference.results.result import Result
 from coffea_massfit.inference.summary import quoted_errors
+from coffea_massfit.limits.record import Limit
 from coffea_massfit.model.named_decays import decay_named
+from coffea_massfit.report.plots.limits import nuisance_pulls
 from coffea_massfit.report.plots.style import (
     BLUE,
     GREY,
@@ -193,19 +195,23 @@ def contour(found: Contour, *, names: Names = "plain", ax: Any = None) -> Any:
 
 
 @styled
-def pulls(result: Result, *, names: Names = "plain", ax: Any = None) -> Any:
+def pulls(result: Result | Limit, *, names: Names = "plain", ax: Any = None) -> Any:
     """How far the fit lies from each constraint, in that constraint's errors.
 
     Args:
-        result: From ``fit``.
+        result: From ``fit``. Or a ``Limit``, whose nuisances are drawn as they are fitted without a signal.
         names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
-    ax, values = axes(ax), list(result.pulls.values())
+    ax = axes(ax)
+    if isinstance(result, Limit):
+        rows, values = nuisance_pulls(result, ax)
+    else:
+        rows, values = [Labels(names).sentence(label) for label in result.pulls], list(result.pulls.values())
     for band, alpha in ((2, 0.1), (1, 0.2)):
         ax.axvspan(-band, band, color=BLUE, alpha=alpha, linewidth=0)
     ax.plot(values, range(len(values)), "o", color="black")
-    category_rows(ax, [figure_text(Labels(names).sentence(label)) for label in result.pulls])
+    category_rows(ax, list(map(figure_text, rows)) or ["nothing is constrained"])
     reach = 1.1 * max([3, *map(abs, values)])
     ax.set(xlabel="(fit − measured) / error", xlim=(-reach, reach))
     return ax

@@ -8,7 +8,7 @@ import numpy as np
 from coffea_massfit.inference.spin_ranking import SpinRanking
 from coffea_massfit.model.decays.angles import ISOTROPIC
 from coffea_massfit.report.plots.observables import LABELS, SIGNED_ANGLE, Overlay, overlay
-from coffea_massfit.report.plots.overlay import poisson_errors
+from coffea_massfit.report.plots.stacks import poisson_errors
 from coffea_massfit.report.plots.style import BLUE, RED, axes, legend_above, styled
 from coffea_massfit.sample.binning import round_edges
 from coffea_massfit.settings.base import choose

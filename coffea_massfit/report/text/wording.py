@@ -17,6 +17,8 @@ from coffea_massfit.inference.records.parts import (
 from coffea_massfit.inference.results import no_cascade
 from coffea_massfit.inference.results.result import Result, table_of_categories
 from coffea_massfit.inference.summary import correlations, quoted_errors
+from coffea_massfit.limits.record import Limit, fits_badly, shared_quantities, warnings_of, with_limits
+from coffea_massfit.model.parameters.masses import as_dict
 from coffea_massfit.model.parameters.nuisances import nonzero
 from coffea_massfit.report.text.names import Labels, in_words
 from coffea_massfit.sample.records.provenance import PSEUDO_EXPERIMENT
@@ -231,3 +233,80 @@ def dataset_table(datasets: Sequence[Mapping[str, Any]]) -> tuple[list[str], lis
         for dataset in datasets
     ]
     return [heading for heading, _ in columns.values()], rows
+
+
+def _is_excluded(limit: Limit) -> bool:
+    """By the observed limit, or while the data are blind by the expected one."""
+    strengths = limit.expected_signal_strength
+    return bool(strengths) and (limit.signal_strength or (strengths or ())[2]) < 1
+
+
+def scan_table(found: Sequence[Limit], labels: Labels) -> Table:
+    """A row for each mass point, with its observed limits and, in brackets, the expected ones."""
+    quantities, rows = shared_quantities(found), []
+    is_blind = all(limit.observed is None for limit in found)
+    for limit in found:
+        pairs = (limit.by_quantity().get(name) for name in quantities)
+        cells = [
+            f"{'blind' if pair[0] is None else f'{pair[0]:.3g}'} ({pair[1][2]:.3g})" if pair else ""
+            for pair in pairs
+        ]
+        excess = (
+            []
+            if is_blind
+            else [f"{'> ' * limit.p_value_is_bound}{limit.sigma:.1f}σ" if limit.expected else ""]
+        )
+        state = (
+            "not selected"
+            if not limit.expected
+            else ("in reach" if is_blind else "excluded") * _is_excluded(limit)
+        )
+        rows.append([" / ".join(f"{mass:g}" for mass in limit.masses), *cells, *excess, state])
+    masses = " / ".join(map(labels.text, as_dict(found[0].masses)))
+    return [f"{masses} in GeV", *quantities, *["excess"] * (not is_blind), ""], rows
+
+
+def limit_warnings(found: Sequence[Limit]) -> list[str]:
+    """Each note once. Of the points that fit badly, only the worst says so, and that comes first."""
+    bad = sorted(filter(fits_badly, found), key=lambda limit: limit.goodness or 0.0)
+    others = (note for limit in found for note in warnings_of(limit)[fits_badly(limit) :])
+    return list(dict.fromkeys([*(limit.notes[0] for limit in bad[:1]), *others]))
+
+
+def limit_verdict(found: Sequence[Limit]) -> Verdict:
+    """The answer of one limit or of a scan."""
+    if not (usable := with_limits(found)):
+        return Verdict("bad", "No event of any simulated signal is selected, so nothing is excluded.")
+    if n_bad := sum(map(fits_badly, usable)):
+        where = f" at {n_bad} of {len(found)} mass points" * (len(found) > 1)
+        return Verdict(
+            "bad", f"Understand the fit{where} before you quote a limit. {limit_warnings(usable)[0]}"
+        )
+    is_blind, first = usable[0].observed is None, usable[0]
+    if len(found) == 1:
+        quantity, (observed, expected) = next(iter(first.by_quantity().items()))
+        seen = "" if observed is None else f"The observed limit is {observed:.3g}. "
+        said = f"{seen}The expected limit on the {quantity} is {expected[2]:.3g}."
+        said += (
+            f" This signal {'would be' if is_blind else 'is'}{' not' * (not _is_excluded(first))} excluded."
+            * bool(first.predicted)
+        )
+    elif all(limit.predicted for limit in usable):
+        count = sum(map(_is_excluded, usable))
+        said = (
+            f"{count} of {len(found)} mass points "
+            f"{'would be' if is_blind else 'is' if count == 1 else 'are'} excluded."
+        )
+    else:
+        said = (
+            f"These are limits at {len(usable)} mass points. Give the signal's cross-sections to see "
+            "which are excluded."
+        )
+    if is_blind:
+        return Verdict("wait", f"The data are blind. {said}")
+    is_current = all(limit.goodness is not None for limit in usable)
+    return (
+        Verdict("good", f"{said} The backgrounds alone describe the data.")
+        if is_current
+        else Verdict("wait", said)
+    )

@@ -1,7 +1,7 @@
 """A chunk's sum of weights before any cut."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from coffea_massfit.files.addresses import is_remote
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.sample.building.jagged import flatten
-from coffea_massfit.sample.records.provenance import IN_EVERY_EVENT
+from coffea_massfit.sample.records.provenance import IN_EVERY_EVENT, SUMS_IN_RUNS
 
 GENERATOR_WEIGHT, _SKIM_FACTOR = "genWeight", "skimRescaleGenWeight"
 _IN_EVENTS = ("SumWeights", "sum_of_weights")  # ATLAS open data repeat their dataset's sum in every event
@@ -32,9 +32,32 @@ class FileTotals(NamedTuple):
 
 
 def runs_of(file: Any) -> dict[str, float]:
-    """The sums and counts in the Runs tree of a file that uproot has opened."""
-    names = filter(_TOTAL.fullmatch, file["Runs"].keys()) if "Runs" in file else ()
-    return {name: float(ak.sum(file["Runs"][name].array())) for name in names}
+    """The sums and counts in the Runs tree of a file that uproot has opened.
+
+    Those of the scale and PDF weights have their places after their names, as in ``LHEScaleSumw[0]``.
+    """
+    names = file["Runs"].keys() if "Runs" in file else ()
+    sums = {name: file["Runs"][name].array() for name in filter(_TOTAL.fullmatch, names)}
+    found = {name: float(ak.sum(values)) for name, values in sums.items()}
+    for stem in SUMS_IN_RUNS.values():
+        for name in (name for name in sums if name.startswith(_SUM) and name.replace(_SUM, stem) in names):
+            by_place = ak.sum(file["Runs"][name.replace(_SUM, stem)].array() * sums[name], axis=0)
+            found |= {f"{name.replace(_SUM, stem)}[{k}]": float(total) for k, total in enumerate(by_place)}
+    return found
+
+
+def varied_means(
+    totals: FileTotals | None, branches: Iterable[str], model: str
+) -> tuple[tuple[str, tuple[float, ...]], ...]:
+    """That field of a ``Source``, for those of the ``branches`` that the Runs tree knows."""
+    runs, found = totals.runs if totals else {}, []
+    suffix = next(
+        (suffix for suffix in ([f"_{model}"] if model else ["", "_"]) if runs.get(_SUM + suffix)), None
+    )
+    for branch in SUMS_IN_RUNS.keys() & branches if suffix is not None else ():
+        sums = [total for name, total in runs.items() if name.startswith(f"{SUMS_IN_RUNS[branch]}{suffix}[")]
+        found += [(branch, tuple(total / runs[f"{_SUM}{suffix}"] for total in sums))] * bool(sums)
+    return tuple(sorted(found))
 
 
 @lru_cache(maxsize=16)

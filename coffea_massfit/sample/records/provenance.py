@@ -25,6 +25,8 @@ STATED, IN_EVERY_EVENT = (
 )  # origins of a stated sum; a branch precedes the latter
 COLLISION_DATA = "collision data"  # why a sum is unknown
 _CROSS_SECTION = ("xsec", "xs", "cross_section", "crossSection")
+SCALE_WEIGHTS, PDF_WEIGHTS = "LHEScaleWeight", "LHEPdfWeight"
+SUMS_IN_RUNS = {SCALE_WEIGHTS: "LHEScaleSumw", PDF_WEIGHTS: "LHEPdfSumw"}  # NanoAOD's means before any cut
 IDLE_HOOK = (
     "The hook changes nothing that the selection reads. To change a field, write "
     'events["Muon", "pt"] = ...; events.Muon["pt"] = ... changes only a temporary array.'
@@ -107,7 +109,7 @@ class Source:
     ``sum_of_weights`` is from before any cut, and ``sum_origin`` says where it came from or why it is not
     known. ``cross_section`` and ``stated_sum`` are what the user or the file states for the whole dataset.
     ``model`` is the mass point that was asked for, and ``mass_points`` are the first few of those that were
-    read.
+    read. ``varied_means`` are, by branch, the means of its scale or PDF weights before any cut.
     """
 
     dataset: str
@@ -123,7 +125,8 @@ class Source:
     sum_origin: str = ""
     stated_sum: float | None = None
     model: str = ""
-    mass_points: tuple[str, ...] = ()
+    mass_points: tuple[str, ...] = field(default=(), compare=False)  # they follow the chunks too
+    varied_means: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "path", without_secrets(self.path))
@@ -136,7 +139,8 @@ class Source:
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Source":
         """From JSON, which has no tuples."""
-        return cls(**{**stored, "mass_points": tuple(stored.get("mass_points", ()))})
+        means = tuple((name, tuple(values)) for name, values in stored.get("varied_means", ()))
+        return cls(**{**stored, "mass_points": tuple(stored.get("mass_points", ())), "varied_means": means})
 
 
 @pickled_by_name
@@ -171,7 +175,8 @@ def join_histories(histories: Iterable[History]) -> History:
             if last and replace(last, start=last.stop, stop=source.stop) == source:
                 sums = last.sum_of_weights, source.sum_of_weights
                 total = None if sums == (None, None) else (sums[0] or 0.0) + (sums[1] or 0.0)
-                sources[-1] = replace(last, stop=source.stop, sum_of_weights=total)
+                points = tuple(sorted({*last.mass_points, *source.mass_points}))[:3]
+                sources[-1] = replace(last, stop=source.stop, sum_of_weights=total, mass_points=points)
             else:
                 sources.append(source)
     if hook_has_acted:  # one that corrects only some datasets or rare objects is not idle

@@ -2,13 +2,11 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import fields
 
 import numpy as np
 
-from coffea_massfit.cli.grids import mass_points
-from coffea_massfit.cli.options import Fits, display_names, fit_arguments
-from coffea_massfit.cli.simulation import why_not_calibrating
+from coffea_massfit.analysis.arguments import Fits, display_names, fit_arguments
+from coffea_massfit.analysis.grids import mass_points
 from coffea_massfit.errors import MassFitWarning, SettingsError, naming
 from coffea_massfit.inference.calibration.record import read_calibration
 from coffea_massfit.inference.calibration.suitability import require_counted_once, varied_effects
@@ -17,7 +15,7 @@ from coffea_massfit.inference.jet_scale import require_jet_scale
 from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.model.constraints import all_pulls
 from coffea_massfit.model.named_decays import DECAYS, decay_named
-from coffea_massfit.model.parameters.nuisances import nonzero, read_nuisances
+from coffea_massfit.model.parameters.nuisances import LUMINOSITY, effect_of, nonzero, read_nuisances
 from coffea_massfit.report.text.names import Labels
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.records.provenance import Recipe
@@ -51,10 +49,9 @@ def check_fits(settings: SettingsFile) -> Fits:
     require_jet_scale(settings.fit.jet_scale_uncertainty)
     Labels(display_names(settings))
     for given in fits.values():
-        options = Options(
-            **{field.name: given[field.name] for field in fields(Options) if field.name in given}
-        )
-        nuisances, decay = nonzero(read_nuisances(given.get("uncertainties"))), options.decay(recipe)
+        options = Options.among(given)
+        sizes, decay = nonzero(read_nuisances(given.get("uncertainties"))), options.decay(recipe)
+        nuisances = {name: size for name, size in sizes.items() if effect_of(name) != LUMINOSITY}
         cost = options.cost_type(recipe, backgrounds=given.get("backgrounds"), uncertainties=nuisances)
         if calibration := read_calibration(given.get("calibration"), cost.name, decay.topology):
             require_counted_once(nuisances, varied_effects(calibration))
@@ -64,6 +61,13 @@ def check_fits(settings: SettingsFile) -> Fits:
         if given["start"] is not None:
             decay.read(given["start"], "start")
     return fits
+
+
+def why_not_calibrating(has_calibration: bool, method: str) -> str | None:
+    """The reason why a fit by this method has no use for a simulated signal."""
+    if has_calibration:
+        return "a calibration is given"
+    return None if METHODS[method].is_probabilistic else f"{method} has no intervals"
 
 
 def check_studies(settings: SettingsFile, fits: Fits) -> None:
@@ -78,15 +82,16 @@ def check_studies(settings: SettingsFile, fits: Fits) -> None:
         raise SettingsError(f"{method} has no uncertainties for a HEPData record; use another method")
     for hypothesis in DECAYS if fit.compare else ():
         decay_named(hypothesis, settings.topology)
-    if settings.simulation and (reason := why_not_calibrating(settings, method)):
+    reason = why_not_calibrating(bool(fit.calibration), method)
+    if settings.simulation and reason:
         _warn(f"[[simulation]] is not used to calibrate: {reason}.")
     decay = Options(identical=fit.identical, tie=fit.tie).decay(Recipe(topology=settings.topology))
-    for point in mass_points(settings) if not why_not_calibrating(settings, method) else ():
+    for point in mass_points(settings) if not reason else ():
         decay.read(point.masses, "the masses of [[simulation]]")
 
 
 def check_analysis(categories: Mapping[str, SettingsFile]) -> None:
-    """Both of the above, for each category."""
+    """Both of the above, for each of the categories that are fitted."""
     for name, category in categories.items():
         with naming(name):
             check_studies(category, check_fits(category))

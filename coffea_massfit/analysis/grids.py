@@ -34,42 +34,53 @@ def _mass(formula: float | str, known: Mapping[str, float]) -> float:
         ) from None
 
 
+def _generated(file: Any, tree: str | None) -> Iterator[str]:
+    """The mass points of which a file has or had events. A slice of a grid keeps the flags of all others."""
+    from coffea_massfit.events.io.formats import open_input
+    from coffea_massfit.events.selection.bookkeeping import is_of_model, mass_points
+    from coffea_massfit.sample.building.sums import GENERATOR_WEIGHT, sum_in_runs
+
+    with open_input(file.path, file.tree or tree) as opened:
+        branches, totals = opened.branches(0, opened.n_entries, {}), opened.totals()
+        for name in mass_points(branches):
+            if sum_in_runs(totals, GENERATOR_WEIGHT, name)[0] or is_of_model(branches, name).any():
+                yield name
+
+
 def _names(entry: SimulationSettings, settings: SettingsFile) -> list[str]:
-    """Those of the mass points in its files."""
-    from coffea_massfit.events.inspecting import inspect_file
+    """The names of the mass points in its files."""
     from coffea_massfit.events.io.inputs import expand
 
-    files = expand(entry.files)
-    found = {
-        name
-        for file in files
-        for name in inspect_file(file.path, file.tree or settings.ntuple.tree).mass_points
-    }
-    if not found:
+    if not (
+        found := {name for file in expand(entry.files) for name in _generated(file, settings.ntuple.tree)}
+    ):
         raise SettingsError(
             f"[[simulation]] needs the masses of {entry.files[0]}, which names no mass points"
         )
     return sorted(found)
 
 
+def _cross_section(entry: SimulationSettings, name: str | None, first: float) -> float | None:
+    """That of the point with this name and this ``first`` number, in pb."""
+    keys = [*filter(None, [name]), f"{first:g}"]
+    found = next(
+        (entry.cross_sections[key] for key in keys if key in entry.cross_sections), entry.cross_section
+    )
+    if entry.cross_sections and found is None:
+        raise SettingsError(f"cross_sections of [[simulation]] has no entry for {' or for '.join(keys)}")
+    return found
+
+
 def _points(entry: SimulationSettings, settings: SettingsFile) -> Iterator[SimulationSettings]:
-    if entry.masses and not any(re.search("[a-df-z]", str(mass)) for mass in entry.masses):
-        yield entry.replace(masses=[_mass(mass, {}) for mass in entry.masses])
-        return
-    for name in [entry.model] if entry.model else _names(entry, settings):
+    is_stated = entry.masses and not any(re.search("[a-df-z]", str(mass)) for mass in entry.masses)
+    for name in [entry.model] if entry.model or is_stated else _names(entry, settings):
         # In such names, a p stands for the decimal point.
-        numbers = [
-            float(part.replace("p", "."))
-            for part in re.split("[_-]", name)
-            if re.fullmatch(r"\d+([p.]\d+)?", part)
-        ]
+        parts = re.split("[_-]", name or "")
+        numbers = [float(part.replace("p", ".")) for part in parts if re.fullmatch(r"\d+([p.]\d+)?", part)]
         known = {f"m{k}": number for k, number in enumerate(numbers, 1)}
-        keys = name, *(f"{number:g}" for number in numbers[:1])
-        section = next(
-            (entry.cross_sections[key] for key in keys if key in entry.cross_sections), entry.cross_section
-        )
+        masses = [_mass(mass, known) for mass in entry.masses] or numbers
         yield entry.replace(
-            model=name, masses=[_mass(mass, known) for mass in entry.masses] or numbers, cross_section=section
+            model=name, masses=masses, cross_section=_cross_section(entry, name, [*numbers, *masses, 0][0])
         )
 
 

@@ -1,0 +1,1 @@
+"""A whole analysis: from its description to calibrated masses, limits and plans."""

@@ -1,0 +1,312 @@
+"""What ``limit`` returns, and its JSON form."""
+
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from coffea_massfit.errors import FitError, InputError, first_line
+from coffea_massfit.files.addresses import PathLike
+from coffea_massfit.files.reading import check_format, format_header, read_json
+from coffea_massfit.files.writing import write_json
+from coffea_massfit.inference.records import display
+from coffea_massfit.inference.records.parts import Estimate
+from coffea_massfit.limits.cls import Probability
+from coffea_massfit.limits.histfactory import Model
+from coffea_massfit.limits.review import Review
+from coffea_massfit.limits.workspace import SIGNAL_EVENTS
+from coffea_massfit.model.parameters.masses import Masses, as_dict, named
+from coffea_massfit.pickling import pickled_by_name
+
+FORMAT_VERSION = 5
+_NEW_IN_VERSION_5 = (
+    "p_value_is_bound",
+    "goodness",
+    "goodness_is_bound",
+    "cross_section_uncertainty",
+    "is_simulation",
+    "sigma",
+)
+BAD_FIT = 0.01  # the p-value below which the backgrounds are said not to describe the data
+EVENTS, CROSS_SECTION, STRENGTH = "selected events", "cross-section [pb]", "signal strength"
+_OUTDATED = (
+    "Release 0.4 computed this limit without fitting the nuisances, and it can be far off. Compute it again."
+)
+
+
+@pickled_by_name
+@dataclass(frozen=True, eq=False, repr=False)
+class Limit:
+    """An upper limit at 95% confidence, by the CLs method, on a signal with given masses.
+
+    Attributes:
+        masses: The tested ones, in GeV.
+        observed: The limit on the number of signal events in the signal regions. None while the data are
+            blind.
+        expected: The limits that the backgrounds alone would give, from −2σ to +2σ. The third is the median.
+            There are none for a point of a scan that has no selected signal.
+        p_value: The chance that the backgrounds alone look as much like this signal as the data do. It does
+            not allow for trying other masses. None while the data are blind.
+        calculator: ``"toys"`` or ``"asymptotic formulae"``.
+        workspace: The HistFactory model, which ``pyhf.Workspace`` takes. Its signal is scaled to one event.
+        efficiency: The share of the generated signal that is selected, if the simulation tells.
+        luminosity: In 1/fb, of all years, if it was given.
+        predicted: The number of selected events that the signal's cross-section predicts, if that is known.
+        notes: What to know before you quote it, the gravest first.
+        p_value_is_bound: Whether the true p-value is only known to be smaller.
+        goodness: The p-value of the fit without a signal, against a model that would match every count. None
+            while the data are blind.
+        goodness_is_bound: Whether that is only known to be smaller.
+        cross_section_uncertainty: That of the prediction, as a fraction.
+        is_simulation: Whether the data are known to be simulated.
+        stored_version: The format version that ``save`` writes: that of the file, once loaded.
+    """
+
+    masses: Masses
+    observed: float | None
+    expected: tuple[float, ...]
+    p_value: float | None
+    calculator: str
+    workspace: dict[str, Any]
+    efficiency: float | None = None
+    luminosity: float | None = None
+    predicted: float | None = None
+    notes: tuple[str, ...] = ()
+    p_value_is_bound: bool = False
+    goodness: float | None = None
+    goodness_is_bound: bool = False
+    cross_section_uncertainty: float = 0.0
+    is_simulation: bool = False
+    stored_version: int = FORMAT_VERSION
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"stored_version": 4} | state)
+
+    @property
+    def sigma(self) -> float | None:
+        """The p-value as a one-sided number of standard deviations."""
+        return None if self.p_value is None else Probability(self.p_value).sigma
+
+    @cached_property
+    def review(self) -> Review:
+        """The fit of the workspace without a signal. Its own interface is internal."""
+        if not self.workspace:
+            raise FitError("no event of this signal is selected, so its limit has no model")
+        return Review(Model.of(self.workspace))
+
+    @property
+    def factors(self) -> dict[str, Estimate]:
+        """By background, its yield in the fit without a signal over the declared one."""
+        return dict(self.review.factors)
+
+    @property
+    def pulls(self) -> dict[str, Estimate]:
+        """By systematic uncertainty, its value in the fit without a signal, in units of the declared
+        error."""
+        return dict(self.review.pulls)
+
+    @cached_property
+    def impacts(self) -> dict[str, tuple[float, float]]:
+        """By uncertainty, how far one error down and up moves a fitted signal as large as the expected
+        limit."""
+        return self.review.impacts(self.expected[2])
+
+    @property
+    def histograms(self) -> dict[str, Any]:
+        """By category, a ``hist.Hist`` with the axes ``process`` and ``bin``, as declared and before any fit.
+
+        The signal is scaled to one event, and the data are the process ``"data"``, unless they are blind. The
+        variances are statistical. A plain sample's category is ``"events"``.
+        """
+        import hist
+
+        model, found = self.review.model, {}
+        for name, bins in model.channels.items():
+            rows = {
+                p.name: (model.arrays.nominal[p.cells], p.variances)
+                for p in model.processes
+                if p.channel == name
+            }
+            if self.observed is not None:
+                rows["observed data" if "data" in rows else "data"] = (model.data.counts[0, bins],) * 2
+            axes = (
+                hist.axis.StrCategory(list(rows), name="process"),
+                hist.axis.Integer(0, bins.stop - bins.start, name="bin", flow=False),
+            )
+            found[name] = hist.Hist(*axes, storage=hist.storage.Weight())
+            found[name][...] = np.moveaxis(np.array(list(rows.values())), 1, -1)
+        return found
+
+    @property
+    def events_per_pb(self) -> float | None:
+        """How many events are selected for a cross-section of 1 pb, if that is known."""
+        return 1000 * self.luminosity * self.efficiency if self.luminosity and self.efficiency else None
+
+    @property
+    def cross_section(self) -> float | None:
+        """The observed limit on the cross-section, in pb."""
+        return self.observed / self.events_per_pb if self.observed and self.events_per_pb else None
+
+    @property
+    def expected_cross_section(self) -> tuple[float, ...] | None:
+        """The five expected limits on the cross-section, in pb."""
+        return tuple(own / self.events_per_pb for own in self.expected) if self.events_per_pb else None
+
+    @property
+    def signal_strength(self) -> float | None:
+        """The observed limit over the prediction. Below 1, the signal is excluded."""
+        return self.observed / self.predicted if self.observed and self.predicted else None
+
+    @property
+    def expected_signal_strength(self) -> tuple[float, ...] | None:
+        """The five expected limits over the prediction."""
+        return tuple(own / self.predicted for own in self.expected) if self.predicted else None
+
+    def by_quantity(self) -> dict[str, tuple[float | None, tuple[float, ...]]]:
+        """The observed and the expected limits, on each quantity for which they are known."""
+        poi = self.workspace["measurements"][0]["config"]["poi"] if self.workspace else SIGNAL_EVENTS
+        found = {
+            EVENTS if poi.startswith(SIGNAL_EVENTS) else poi: (self.observed, self.expected),
+            CROSS_SECTION: (self.cross_section, self.expected_cross_section),
+            STRENGTH: (self.signal_strength, self.expected_signal_strength),
+        }
+        return {name: (observed, expected) for name, (observed, expected) in found.items() if expected}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, as ``save`` writes them."""
+        derived = (
+            "cross_section",
+            "expected_cross_section",
+            "signal_strength",
+            "expected_signal_strength",
+            "sigma",
+        )
+        stored = {
+            name: getattr(self, name)
+            for name in _known((*derived, *self.__dataclass_fields__), self.stored_version)
+        }
+        return format_header("limit", self.stored_version) | stored | {"masses": as_dict(self.masses)}
+
+    def save(self, path: PathLike) -> None:
+        """Write the JSON file ``path``."""
+        write_json(path, self.to_dict(), "limit")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Limit":
+        """Read the file ``path`` from ``save``."""
+        content: Mapping[str, Any] = read_json(path)
+        check_format(path, content, "limit", FORMAT_VERSION)
+        try:
+            stored = {
+                name: content[name] for name in _known(cls.__dataclass_fields__, content["format_version"])
+            }
+            stored |= {name: tuple(stored[name]) for name in ("expected", "notes")}
+            stored["masses"] = named(tuple(stored["masses"]), stored["masses"].values())
+            return cls(**stored, stored_version=content["format_version"])
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"{path}: damaged limit: {first_line(error)}") from error
+
+    def _summary(self) -> tuple[str, list[display.Table], list[str]]:
+        """The caption, the tables and the notes that it shows. A bad fit comes before all."""
+        masses = ", ".join(f"{name} = {mass:g}" for name, mass in as_dict(self.masses).items())
+        caption = (
+            f"95% CLs upper limits{f' at {masses} GeV' * bool(masses)}"
+            + f", from {self.calculator}" * bool(self.expected)
+        )
+        notes = warnings_of(self)
+        lead = [textwrap.fill(notes.pop(0), 100)] if fits_badly(self) else []
+        tables = [limit_table(self), bin_table(self)] if self.expected else []
+        return "\n".join([*lead, caption, *tests_of(self)]), tables, notes
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._summary())
+
+
+def _known(names: Iterable[str], version: int) -> list[str]:
+    """The keys that a file of this format version holds."""
+    return [name for name in names if name not in ("stored_version", *_NEW_IN_VERSION_5 * (version < 5))]
+
+
+def fits_badly(limit: Limit) -> bool:
+    return limit.goodness is not None and limit.goodness < BAD_FIT
+
+
+def warnings_of(limit: Limit) -> list[str]:
+    return [*[_OUTDATED] * (limit.stored_version < 5), *limit.notes]
+
+
+def tests_of(limit: Limit) -> list[str]:
+    """Its p-values as sentences; none while the data are blind."""
+    if limit.p_value is None or limit.goodness is None:
+        return []
+    fit = f"p {'<' if limit.goodness_is_bound else '='} {limit.goodness:.2g}"
+    return [
+        f"Without a signal, the fit has {fit}. An excess like this signal has "
+        f"{Probability(limit.p_value, limit.p_value_is_bound)}."
+    ]
+
+
+def limit_table(limit: Limit) -> display.Table:
+    """The observed limit and the five expected ones, on each quantity."""
+    return ["limit on", "observed", "−2σ", "−1σ", "expected", "+1σ", "+2σ"], [
+        [name, "blind" if observed is None else f"{observed:.3g}", *(f"{value:.3g}" for value in expected)]
+        for name, (observed, expected) in limit.by_quantity().items()
+    ]
+
+
+def bin_table(limit: Limit) -> display.Table:
+    """Each bin's data, its backgrounds before and after the fit without a signal, and its signal."""
+    review, rows = limit.review, []
+    model = review.model
+    signal = model.by_bin(model.cells(model.with_signal(review.nominal, 1.0)) - review.before.cells)
+    for channel, bins in model.channels.items():
+        for k in range(bins.start, bins.stop):
+            before, after = (
+                yields.total(model.arrays.cell_bins == k) for yields in (review.before, review.after)
+            )
+            data = "" if limit.observed is None else f"{model.data.counts[0, k]:.0f}"
+            numbers = (display.with_errors(*estimate) for estimate in (before, after))
+            rows.append(
+                [f"{channel}, {k - bins.start + 1}", data, *numbers, f"{signal[k] / signal.sum():.0%}"]
+            )
+    return ["bin", "data", "background", "fitted", "share of the signal"], rows
+
+
+def yield_table(limit: Limit) -> display.Table:
+    """Each background in each category, before and after the fit without a signal."""
+    review, rows = limit.review, []
+    for channel, bins in review.model.channels.items():
+        names = [
+            process.name
+            for process in review.model.processes
+            if process.channel == channel and not process.is_signal
+        ]
+        for name in [*names, None]:
+            numbers = (
+                display.with_errors(*y.total(review.cells_of(channel, name)))
+                for y in (review.before, review.after)
+            )
+            is_seen = name is None and limit.observed is not None
+            data = f"{review.model.data.counts[0, bins].sum():.0f}" * is_seen
+            rows.append([channel, name or "all backgrounds", *numbers, data])
+    return ["category", "process", "before the fit", "after the fit", "data"], rows
+
+
+def with_limits(found: Iterable[Limit]) -> list[Limit]:
+    """The limits of the points that have a selected signal."""
+    return [limit for limit in found if limit.expected]
+
+
+def shared_quantities(found: Sequence[Limit]) -> list[str]:
+    """The keys of ``by_quantity`` that all limits with a selected signal have."""
+    known = [limit.by_quantity() for limit in with_limits(found)]
+    return [name for name in (known or [{}])[0] if all(name in quantities for quantities in known)]
