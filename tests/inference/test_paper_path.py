@@ -8,13 +8,14 @@ import hist
 import numpy as np
 import pytest
 import twins
-from helpers import redeclared, (
+from helpers import (
     SPS1A,
     assert_near,
     cost_of,
     delphes,
     detected,
     dileptons_from_z_bosons,
+    redeclared,
     shipped,
     with_columns,
 )

@@ -8,6 +8,7 @@ import numpy as np
 import pyhf
 import pytest
 from helpers import SPS1A, detected, dileptons_from_z_bosons, with_columns
+from matplotlib.path import Path
 
 import coffea_massfit as mf
 
@@ -195,12 +196,8 @@ def test_a_plane_shows_what_was_tested(signal, bosons, data):
 
     def is_hatched(ax, place):
         regions = [region for region in ax.collections if any(getattr(region, "hatches", ()))]
-        return any(
-            path.contains_point(place)
-            for region in regions
-            for path in region.get_paths()
-            if len(path.vertices)
-        )
+        outlines = [ring for region in regions for path in region.get_paths() for ring in path.to_polygons()]
+        return sum(Path(ring).contains_point(place) for ring in outlines) % 2 == 1
 
     corners = [(z, n) for z in (700, 900) for n in (100, 300)]
     grid = [at(*corner) for corner in corners] + [at(*corner, 10, 3.0) for corner in corners]

@@ -124,7 +124,7 @@ def test_what_cannot_be_fitted_is_named():
     with pytest.raises(mf.SettingsError, match="'anything' has the type 'shapefactor'"):
         mf.workspace_limit(specification)
     modifiers[0]["type"] = "normfactor"
-    specification["channels"][0]["samples"][1]["data"] = [0.0]
+    specification["channels"][0]["samples"][1]["data"] = [-1.0]
     with pytest.raises(mf.FitError, match="does not converge"):
         mf.workspace_limit(specification)
     with pytest.raises(mf.InputError, match="lacks 'measurements'"):

@@ -249,7 +249,7 @@ def nuisance_pulls(limit: Limit, ax: Any) -> tuple[list[str], list[float]]:
         [pull.value for pull in pulls.values()],
         [(pull.high or 0) - pull.value for pull in pulls.values()],
     )
-    ax.errorbar(values, range(len(values)), xerr=errors, fmt="none", color="black")
+    ax.errorbar(values, range(len(values)), xerr=errors, fmt="o", color="black")
     return list(map(in_words, pulls)), values
 
 
