@@ -8,7 +8,7 @@ from pathlib import Path
 
 import coffea_massfit as mf
 from coffea_massfit.report import terminal
-from coffea_massfit.report.text.names import Labels
+from coffea_massfit.report.names import Labels
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"<!-- the example's result -->\n```text\n(.*?)```", re.DOTALL)

@@ -13,7 +13,7 @@ from tables import heading, row
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import pseudorapidity, transverse
-from coffea_massfit.toys.phase_space import Generator
+from coffea_massfit.toys.generation import Generator
 from coffea_massfit.toys.toy import ToyObject
 
 _EVENTS = 12_000

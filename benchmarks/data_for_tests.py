@@ -10,7 +10,8 @@ import numpy as np
 from samples import INVERSE_RADIUS, SPECTRA, path
 from simulation import herwig
 from simulation.card import RIGHT
-from simulation.running import simulate, write
+from simulation.nanoaod import write
+from simulation.running import simulate
 
 from coffea_massfit.kinematics.fourvectors import chain_angles
 

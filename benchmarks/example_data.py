@@ -1,8 +1,10 @@
 """Simulate the files of example_analysis/data with Herwig and Delphes: ``python benchmarks/example_data.py``.
 
-It takes about half an hour. The pieces are kept beside the other samples, and are not made twice.
+Name files, such as ``ttz``, to make only those. All of them take about an hour. The pieces are kept beside
+the other samples, and are not made twice.
 """
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,41 +13,43 @@ import numpy as np
 from samples import FOLDER as SAMPLES
 from simulation import delphes, herwig
 from simulation.card import Spectrum
-from simulation.nanoaod import as_nanoaod
-from simulation.running import write
+from simulation.nanoaod import as_nanoaod, write
 
 FOLDER = Path(__file__).parents[1] / "example_analysis" / "data"
 TRUE = Spectrum(13600, 800, 570, 190, 152, 102)
 FIRST, SECOND = Spectrum(13600, 760, 540, 177, 143, 96), Spectrum(13600, 850, 610, 205, 163, 110)
-# By name: the process, how many events are generated, and how often each passes through the detector.
-# The backgrounds lose most events there, so a repeat is seldom selected twice.
+# By name: the process, how many events are generated, and the seed. No event is used twice.
 PIECES = {
     "signal": (herwig.squarks(TRUE), 520, 1),
-    "simulation": (herwig.squarks(FIRST), 2600, 1),
-    "one_cascade": (herwig.one_cascade(TRUE), 1100, 1),
-    "zz": (herwig.zz(TRUE.energy), 1200, 2),
-    **{f"ttz_{lepton}": (herwig.ttz(TRUE.energy, lepton), 900, 6) for lepton in (11, 13)},
-    **{f"taus_{lepton}": (herwig.through_taus(TRUE, lepton), 170, 2) for lepton in (11, 13)},
-    **{f"other_susy_{lepton}": (herwig.through_taus(FIRST, lepton), 700, 4) for lepton in (11, 13)},
-    "simulation_2": (herwig.squarks(SECOND), 1500, 1),
-    "more_simulation": (herwig.squarks(FIRST), 1800, 1),
+    "one_cascade": (herwig.one_cascade(TRUE), 1100, 3),
+    "zz": (herwig.zz(TRUE.energy), 2400, 4),
+    **{f"ttz_{lepton}": (herwig.ttz(TRUE.energy, lepton), 650, lepton + 10) for lepton in (11, 13)},
+    **{f"taus_{lepton}": (herwig.through_taus(TRUE, lepton), 340, lepton + 20) for lepton in (11, 13)},
+    **{f"more_ttz_{lepton}": (herwig.ttz(TRUE.energy, lepton), 2000, lepton + 30) for lepton in (11, 13)},
+    **{f"first_taus_{lepton}": (herwig.through_taus(FIRST, lepton), 600, lepton + 40) for lepton in (11, 13)},
+    **{
+        f"second_taus_{lepton}": (herwig.through_taus(SECOND, lepton), 600, lepton + 50)
+        for lepton in (11, 13)
+    },
+    "simulation": (herwig.squarks(FIRST), 2600, 2),
+    "simulation_2": (herwig.squarks(SECOND), 1500, 11),
+    "more_simulation": (herwig.squarks(FIRST), 1800, 12),
 }
-TTZ_IN_DATA = 0.12  # the share of those events that goes to the pseudo-data, and not to the simulation
 
 
 def piece(name: str) -> Any:
     if not (kept := SAMPLES / f"example.{name}.parquet").exists():
-        (process, count, repeats), seed = PIECES[name], 1 + list(PIECES).index(name)
-        thinned = kept.with_suffix(".root")
+        (process, count, seed), thinned = PIECES[name], kept.with_suffix(".root")
         chains = delphes.simulate(
-            process, count, seed, {"CMS": thinned}, "Electron_size > 1 || Muon_size > 1", repeats
+            process, count, seed, {"CMS": thinned}, "Electron_size > 1 || Muon_size > 1"
         )
         ak.to_parquet(as_nanoaod(thinned, chains, seed), kept, extensionarray=False)
     return ak.from_parquet(kept)
 
 
-def with_four_leptons(events: Any) -> Any:
-    return events[(ak.num(events.Electron) > 1) & (ak.num(events.Muon) > 1)]
+def with_four_leptons(*prefixes: str) -> list[Any]:
+    pieces = [piece(name) for name in PIECES if name.startswith(prefixes)]
+    return [events[(ak.num(events.Electron) > 1) & (ak.num(events.Muon) > 1)] for events in pieces]
 
 
 def as_collision_data(events: Any) -> Any:
@@ -63,16 +67,21 @@ def save(name: str, *parts: Any) -> None:
     write(FOLDER / f"{name}.root", {field: events[field] for field in events.fields})
 
 
-if __name__ == "__main__":
-    made = {name: piece(name) for name in PIECES}
-    ttz = [with_four_leptons(made[f"ttz_{lepton}"]) for lepton in (11, 13)]
-    ends = [round(TTZ_IN_DATA * len(events)) for events in ttz]
-    seen = [made[name] for name in ("signal", "one_cascade")]
-    seen += [with_four_leptons(made[name]) for name in ("zz", "taus_11", "taus_13")]
-    data = as_collision_data(ak.concatenate([*seen, *(events[:end] for events, end in zip(ttz, ends))]))
+def save_pseudo_data() -> None:
+    seen = [piece("signal"), piece("one_cascade"), *with_four_leptons("zz", "taus", "ttz")]
+    data = as_collision_data(ak.concatenate(seen))
     save("events_1", data[::2])
     save("events_2", data[1::2])
-    save("ttz", *(events[end:] for events, end in zip(ttz, ends)))
-    save("other_susy", *(with_four_leptons(made[f"other_susy_{lepton}"]) for lepton in (11, 13)))
-    save("simulation", made["simulation"], made["more_simulation"])
-    save("simulation_2", made["simulation_2"])
+
+
+FILES = {
+    "events": save_pseudo_data,
+    "ttz": lambda: save("ttz", *with_four_leptons("more_ttz")),
+    "other_susy": lambda: save("other_susy", *with_four_leptons("first_taus", "second_taus")),
+    "simulation": lambda: save("simulation", piece("simulation"), piece("more_simulation")),
+    "simulation_2": lambda: save("simulation_2", piece("simulation_2")),
+}
+
+if __name__ == "__main__":
+    for wanted in sys.argv[1:] or FILES:
+        FILES[wanted]()

@@ -23,9 +23,9 @@ from tables import heading, row, slashed
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.parameters.nuisances import Shift
+from coffea_massfit.model.nuisances import Shift
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
-from coffea_massfit.sample.building.candidates import slot_kinds
+from coffea_massfit.sample.candidates import slot_kinds
 
 
 def quarter_cut(name: str) -> int:

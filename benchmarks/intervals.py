@@ -7,8 +7,8 @@ from tables import heading, row, slashed
 
 import coffea_massfit as mf
 from coffea_massfit.inference.fit import locate
-from coffea_massfit.inference.uncertainty.posterior import Posterior
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.uncertainty.posterior import Posterior
 
 _KNOWN = {"uncertainties": {"met_response": 0, "jet_scale": 0}, "checks": False}
 

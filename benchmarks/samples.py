@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from simulation import delphes, herwig
+from simulation import delphes, herwig, short_chains
 from simulation.card import Spectrum
 
 import coffea_massfit as mf
@@ -35,6 +35,15 @@ SPECTRA = {
     "J": Spectrum(13600, 1250, 821, 330, 250, 150),
     "K": Spectrum(13600, 1900, 1321, 560, 420, 260),
 }
+# Chains of two steps: the masses Y, X and N, and how many events are generated. None chose anything.
+SHORT_CHAINS = {
+    "light.top_pairs": ((162.5, 80.4, 0.0), 8000),
+    "heavy.top_pairs": ((182.5, 80.4, 0.0), 8000),
+    "light.stops": ((450, 280, 100), 1500),
+    "heavy.stops": ((850, 520, 300), 1300),
+    "light.sleptons": ((320, 230, 120), 3200),
+    "heavy.sleptons": ((650, 450, 300), 2800),
+}
 INVERSE_RADIUS, UED = 900, (1040.3, 956.8, 927.4, 899.7)
 WRONG_DECAYS = dict.fromkeys(("three_body", "two_intermediates", "two_parents", "no_parent"), "C") | {
     "z_boson": "heavy"
@@ -56,7 +65,9 @@ SIZES = {
     **{f"{name}.3+2": 2000 for name in ("A", "C")},
     **{f"A.{steps}": 700 for steps in ("4+3", "mixed")},
     **{f"{name}.herwig": 2500 for name in ("E", "F", "ued")},
-    **{f"{name}.herwig": 5000 for name in ("mid", "sps1a", "G", "J", "K")},
+    **{f"{name}.herwig": 5000 for name in ("mid", "sps1a")},
+    **{f"{name}.herwig": 3000 for name in ("G", "J", "K")},
+    **{name: count for name, (_, count) in SHORT_CHAINS.items()},
 }
 
 
@@ -85,8 +96,12 @@ def make(name: str) -> str:
         process = herwig.kaluza_klein_quarks(INVERSE_RADIUS) if is_ued else herwig.squarks(SPECTRA[spectrum])
         cards = delphes.CARDS[:1] if is_ued else delphes.CARDS
         delphes.simulate(process, SIZES[name], seed, {card: path(f"{name}.{card}") for card in cards})
+    elif name in SHORT_CHAINS:
+        process = getattr(short_chains, scenario)(*SHORT_CHAINS[name][0])
+        delphes.simulate_pythia(process, SIZES[name], seed, path(name))
     else:
-        from simulation.running import simulate, write
+        from simulation.nanoaod import write
+        from simulation.running import simulate
 
         write(path(name), simulate(scenario, SPECTRA[spectrum], SIZES[name], seed))
     return name

@@ -10,8 +10,7 @@ from tables import slashed
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.machine import available_cores
-from coffea_massfit.resources import Running
+from coffea_massfit.resources import Running, available_cores
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
 from coffea_massfit.studies.ensembles import Job, fit_one
 

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from coffea_massfit.inference.search import starts
 from samples import SPECTRA, selected
 from scoring import WORKERS, parts
 from tables import heading, row
 
 import coffea_massfit as mf
 from coffea_massfit.inference.fit import locate
-from coffea_massfit.inference.search import starts
 from coffea_massfit.resources import parallel_map
 
 _SHARES = (0.15, 0.3, 0.5, 0.7, 0.85)

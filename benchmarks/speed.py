@@ -21,16 +21,15 @@ from coffea.util import coffea_console
 from tables import heading, row
 
 import coffea_massfit as mf
-from coffea_massfit.inference.search.searching import search
-from coffea_massfit.inference.setup.building import build_model
-from coffea_massfit.inference.setup.categories import described
-from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.linear import solve_candidates
-from coffea_massfit.model.parameters.nuisances import NUISANCES
+from coffea_massfit.model.nuisances import NUISANCES
 from coffea_massfit.sample.accumulator import columns_of
-from coffea_massfit.sample.records.columns import concatenate
-from coffea_massfit.webber.mixing import mixed_events
-from coffea_massfit.webber.relative import HEIGHT, WIDTH
+from coffea_massfit.sample.columns import concatenate
+from coffea_massfit.search.searching import search
+from coffea_massfit.setup.building import build_model
+from coffea_massfit.setup.categories import described
+from coffea_massfit.setup.options import Options
+from coffea_massfit.webber.relative import HEIGHT, WIDTH, mixed_events
 
 MASSES = (540, 177, 143, 96)
 # The peak is read in the child, after exec: ru_maxrss would carry over this process's.

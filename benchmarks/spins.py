@@ -7,7 +7,7 @@ from scoring import WORKERS, parts
 from tables import heading, row
 
 import coffea_massfit as mf
-from coffea_massfit.model.decays.spins import SPINS
+from coffea_massfit.model.angles import SPINS
 from coffea_massfit.resources import parallel_map
 
 _TOY_EVENTS, _DISTINCT = 300, 9.0

@@ -12,7 +12,7 @@ from through_delphes import calibration_of
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.parameters.nuisances import Shift
+from coffea_massfit.model.nuisances import Shift
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
 
 DECLARED = {"met_response": 0.02, "jet_scale": 0.02, "electron_scale": 0.01}

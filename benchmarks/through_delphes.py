@@ -12,8 +12,8 @@ from simulation.delphes import CARDS
 from tables import heading, row, slashed
 
 import coffea_massfit as mf
-from coffea_massfit.inference.uncertainty.allowance import UNKNOWN_DETECTOR
 from coffea_massfit.report.plots.style import BLUE, GREY, category_rows
+from coffea_massfit.uncertainty.sources import UNKNOWN_DETECTOR
 
 SIMULATED, HELD_OUT = "mid", ("G", "J", "K")
 TRIED = (*HELD_OUT, "sps1a")

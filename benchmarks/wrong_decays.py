@@ -10,8 +10,8 @@ from simulation.delphes import CARDS
 from tables import heading, row
 
 import coffea_massfit as mf
-from coffea_massfit.inference.checks.further_jets import share_with_further_jets
-from coffea_massfit.model.named_decays import DECAYS
+from coffea_massfit.inference.rivals import share_with_further_jets
+from coffea_massfit.model.rival_decays import DECAYS
 from coffea_massfit.resources import parallel_map
 
 _SIZES = {25: 16, 50: 10, 100: 5}  # and how many samples of each

@@ -14,16 +14,16 @@ Class = TypeVar("Class", bound=type)
 
 # The plain records that public objects hold.
 _RECORDS = {
-    **dict.fromkeys(("Closure", "Curve", "VariationShift"), "inference.calibration.record"),
-    "Assignment": "model.decays.spins",
-    "Columns": "sample.records.columns",
-    "Control": "model.backgrounds.simulated",
+    **dict.fromkeys(("Closure", "Curve", "VariationShift"), "setup.calibration"),
+    "Assignment": "model.angles",
+    "Columns": "sample.columns",
+    "Control": "model.background",
     "FunctionConstraint": "model.constraints",
-    "LumiMask": "events.io.lumi_mask",
-    "Selector": "events.selection.selector",
+    "LumiMask": "events.cuts",
+    "Selector": "events.selector",
     "ToyObject": "toys.toy",
-    "named": "model.parameters.masses",
-    **dict.fromkeys(("History", "Recipe", "Source"), "sample.records.provenance"),
+    "named": "model.masses",
+    **dict.fromkeys(("History", "Recipe", "Source"), "sample.provenance"),
     **dict.fromkeys(("MetBranches", "ObjectBranches"), "settings.ntuple"),
 }
 HOMES_BY_NAME = HOMES | _RECORDS

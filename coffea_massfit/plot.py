@@ -1,12 +1,11 @@
 """Every figure of the report, as a function that draws on ``ax`` and returns it."""
 
 from coffea_massfit.report.plots.calibration import calibration
-from coffea_massfit.report.plots.categories import categories
-from coffea_massfit.report.plots.events import angle, cutflow, distribution, edge, event_weights
-from coffea_massfit.report.plots.labels import label
+from coffea_massfit.report.plots.events import angle, cutflow, distribution, edge, event_weights, spin
 from coffea_massfit.report.plots.limits import exclusion, impacts, limits
 from coffea_massfit.report.plots.masses import (
     breakdown,
+    categories,
     comparison,
     contour,
     precision,
@@ -15,8 +14,8 @@ from coffea_massfit.report.plots.masses import (
     scatter,
     spectrum,
 )
-from coffea_massfit.report.plots.overlay import prediction
-from coffea_massfit.report.plots.spins import spin
+from coffea_massfit.report.plots.prediction import prediction
+from coffea_massfit.report.plots.style import label
 
 __all__ = [
     "angle",

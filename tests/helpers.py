@@ -8,9 +8,9 @@ import uproot
 import vector
 
 import coffea_massfit as mf
-from coffea_massfit.inference.setup.building import build_model
-from coffea_massfit.inference.setup.categories import OWN_OPTIONS, described
-from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.setup.building import build_model
+from coffea_massfit.setup.categories import OWN_OPTIONS, described
+from coffea_massfit.setup.options import Options
 
 SPS1A = (540.0, 176.8, 143.0, 96.1)
 SPECTRA = [SPS1A, (1400.0, 600.0, 380.0, 250.0), (600.0, 500.0, 450.0, 100.0)]

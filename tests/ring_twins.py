@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate, stats
 from twins import dot
 
-from coffea_massfit.kinematics.met_integral import share_above  # tested against sampling
+from coffea_massfit.kinematics.met import share_above  # tested against sampling
 
 WITHIN, TAPER, WIDEST_SPREAD, LEAST_ACCEPTANCE = 0.85, 1e-2, 0.65, 0.02
 

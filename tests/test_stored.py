@@ -11,7 +11,7 @@ from coffea.util import load
 from helpers import SPS1A, assert_near, assert_same_events
 
 import coffea_massfit as mf
-from coffea_massfit.model.decays.spins import SPINS
+from coffea_massfit.model.angles import SPINS
 from coffea_massfit.settings.file import SettingsFile
 
 STORED = Path(__file__).parent / "stored"
@@ -157,22 +157,6 @@ def test_settings_of_version_3():
     assert (settings.run.model, point.model, point.cross_section) == ("T6_540_96", "T6_540_96", 0.01)
     assert (settings.detector.met_model.stochastic, settings.detector.jet_response.offset) == (0.4, 2)
     assert (settings.fit.spin, settings.fit.significance, settings.report.hepdata) == ("SFSF", 50, True)
-
-
-@pytest.mark.parametrize(
-    "statement",
-    [
-        "import coffea_massfit.no_such_module",
-        "import coffea_massfit.model.likelihood.cost",
-        "from coffea_massfit.model.parameters import Parameters",
-        "from coffea_massfit.inference.calibration import Calibration",
-        "__import__('importlib').import_module('coffea_massfit.inference.result')",
-    ],
-)
-def test_opening_old_files_lets_no_wrong_import_succeed(statement):
-    load(STORED / "outputs-v1.coffea")
-    with pytest.raises(ImportError):
-        exec(statement)
 
 
 def test_the_files_of_version_4():

@@ -1,4 +1,4 @@
-"""Herwig's events through the stock cards of Delphes, as thinned Delphes files.
+"""Herwig's and Pythia's events through the stock cards of Delphes, as thinned Delphes files.
 
 It needs micromamba, and conda-forge's ``delphes`` in the prefix that $DELPHES names.
 """
@@ -17,6 +17,7 @@ from typing import Any
 from simulation.card import CHI1
 from simulation.hepmc import true_chains
 from simulation.herwig import KK_PHOTON, Process, hepmc_records
+from simulation.short_chains import PythiaProcess
 
 CARDS = ("CMS", "ATLAS", "CMS_PileUp", "HLLHC")
 _COLLISIONS = 35
@@ -56,6 +57,7 @@ def _card(name: str, seed: int) -> str:
     text = _stock(f"delphes_card_{name}").read_text()
     text = re.sub(r"add Branch \S+ (\S+) \S+", lambda line: line[0] * (line[1] in _LEAVES), text)
     text = re.sub(r"(?m)^  (?!CaloJetFinder04)\w+JetFinder\d\d\n", "", text)  # HLLHC's jets of other radii
+    text = re.sub(r"(?m)^  (FatJetFinder|GenJetFinder)\n", "", text)  # slow, and nothing reads them
     for old, new in {
         "MeanPileUp 50": f"MeanPileUp {_COLLISIONS}",
         "Delphes/allParticles Particle": "Invisible/particles Particle",
@@ -101,11 +103,10 @@ def simulate(
     seed: int,
     targets: Mapping[str, Path],
     kept: str = "Electron_size > 1 && Muon_size > 1",
-    repeats: int = 1,
 ) -> dict[int, Any]:
     """Write the file of each card in ``targets``; return the true chains by event number.
 
-    All cards see the same generated events, each ``repeats`` times. ``kept`` is a cut in ROOT's syntax.
+    All cards see the same generated events. ``kept`` is a cut in ROOT's syntax.
     """
     with tempfile.TemporaryDirectory() as name:
         folder, detectors, chains = Path(name), [], {}
@@ -120,11 +121,24 @@ def simulate(
             )
         with closing(hepmc_records(process, seed, folder)) as records:
             for record in islice(records, 1 + n_events):
-                if is_event := record.startswith(b"E "):
+                if record.startswith(b"E "):
                     chains[int(record.split(maxsplit=2)[1])] = true_chains(record)
                 for detector in detectors:
-                    detector.stdin.write(record * (repeats if is_event else 1))
+                    detector.stdin.write(record)
         for (card, target), detector in zip(targets.items(), detectors):
             detector.communicate()
             _thin(folder, card, target, kept)
     return chains
+
+
+def simulate_pythia(process: PythiaProcess, n_events: int, seed: int, target: Path) -> None:
+    """Write ``target`` with the Pythia that is built into Delphes, and the stock CMS card."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        counts = [f"Main:numberOfEvents = {n_events}", "Main:timesAllowErrors = 100"]
+        seeded = ["Random:setSeed = on", f"Random:seed = {seed}"]
+        (folder / "run.cmnd").write_text("\n".join([*counts, *seeded, *process.commands, ""]))
+        (folder / "model.slha").write_text(process.slha)
+        (folder / "CMS.tcl").write_text(_card("CMS", seed))
+        _start(folder, "DelphesPythia8", "CMS.tcl", "run.cmnd", "CMS.root").wait()
+        _thin(folder, "CMS", target, process.kept)

@@ -68,3 +68,16 @@ def as_nanoaod(path: Path, chains_by_number: dict[int, Any], block: int) -> Any:
         },
         depth_limit=1,
     )
+
+
+def write(path: Path, branches: dict[str, Any]) -> None:
+    """A TTree named Events, in the place of ``path`` only once it is whole."""
+    branches, scratch = (
+        {name: ak.Array(values) for name, values in branches.items()},
+        path.with_suffix(".partial"),
+    )
+    with uproot.recreate(scratch, compression=uproot.ZSTD(9)) as file:
+        file.mktree("Events", {name: values.type.content for name, values in branches.items()}).extend(
+            branches
+        )
+    scratch.replace(path)

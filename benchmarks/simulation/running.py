@@ -3,13 +3,11 @@
 import tempfile
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import awkward as ak
 import numpy as np
 import pythia8mc
-import uproot
 
 from simulation.card import CHI2, LEFT, LEPTONS, QUARKS, Card, Spectrum
 from simulation.detector import (
@@ -133,19 +131,6 @@ def _collection(events: list[list[Record]]) -> Any:
     ordered = ak.Array([sorted(objects, key=lambda record: -record["pt"]) for objects in events])
     types = {name: np.float32 if "float" in str(ordered[name].type) else np.int32 for name in ordered.fields}
     return ak.zip({name: ak.values_astype(ordered[name], kind) for name, kind in types.items()})
-
-
-def write(path: Path, branches: dict[str, Any]) -> None:
-    """A TTree named Events, in the place of ``path`` only once it is whole."""
-    branches, scratch = (
-        {name: ak.Array(values) for name, values in branches.items()},
-        path.with_suffix(".partial"),
-    )
-    with uproot.recreate(scratch, compression=uproot.ZSTD(9)) as file:
-        file.mktree("Events", {name: values.type.content for name, values in branches.items()}).extend(
-            branches
-        )
-    scratch.replace(path)
 
 
 def simulate(scenario: str, spectrum: Spectrum, n_events: int, seed: int) -> dict[str, Any]:

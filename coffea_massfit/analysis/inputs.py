@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 from coffea_massfit.analysis.arguments import Job
 from coffea_massfit.errors import MassFitWarning
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.building import cost_type_of
-from coffea_massfit.inference.setup.categories import OWN_OPTIONS, Events, described
-from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.inference.results import Result
 from coffea_massfit.limits.upper_limit import PlacedSignal, Signal
-from coffea_massfit.model.parameters.masses import as_dict
+from coffea_massfit.model.masses import as_dict
 from coffea_massfit.progress import Progress, reporter
 from coffea_massfit.sample.accumulator import Sample, recipe_of
+from coffea_massfit.setup.building import cost_type_of
+from coffea_massfit.setup.categories import OWN_OPTIONS, Events, described
+from coffea_massfit.setup.options import Options
 
 
 class Listener:

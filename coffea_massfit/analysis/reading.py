@@ -10,16 +10,21 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 import coffea_massfit as mf
-from coffea_massfit.analysis.arguments import Job, file_of, fit_arguments, fit_jobs, selection_arguments
-from coffea_massfit.analysis.grids import mass_points
+from coffea_massfit.analysis.arguments import (
+    Job,
+    file_of,
+    fit_arguments,
+    fit_jobs,
+    mass_points,
+    selection_arguments,
+)
 from coffea_massfit.analysis.inputs import Inputs, Listener, Point
 from coffea_massfit.errors import SettingsError, naming
 from coffea_massfit.files.addresses import PathLike, inside, is_remote, matching, name_of
-from coffea_massfit.files.ownership import kind_of
-from coffea_massfit.inference.setup.categories import Category, about
+from coffea_massfit.files.writing import kind_of
 from coffea_massfit.limits.templates import NEEDS_BACKGROUNDS
 from coffea_massfit.limits.upper_limit import Signal
-from coffea_massfit.model.backgrounds.simulated import Background
+from coffea_massfit.model.background import Background
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
 from coffea_massfit.sample.merging import merge
 from coffea_massfit.sample.normalisation import datasets
@@ -35,6 +40,7 @@ from coffea_massfit.settings.tables import (
     VariationSettings,
 )
 from coffea_massfit.settings.years import Scopes, by_year, unlabelled_year
+from coffea_massfit.setup.categories import Category, about
 
 SAMPLE_FILE = "sample.parquet"
 
@@ -144,7 +150,7 @@ class Reader(NamedTuple):
                     f"{paths[0]} is a saved sample, on which no hook can run; name the ntuples"
                 )
             return self._saved(paths, model)
-        from coffea_massfit.events.selection.hooks import chained
+        from coffea_massfit.events.hooks import chained
 
         settings = self.settings
         selection = settings.selection.replace(is_data=is_data, **{} if is_data else {"lumi_mask": None})

@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-from coffea_massfit.analysis.checking import check_fits
+from coffea_massfit.analysis.arguments import check_fits
 from coffea_massfit.analysis.inputs import InMemory, Listener
 from coffea_massfit.analysis.reading import FromSettings, named_inputs
 from coffea_massfit.analysis.workflow import Workflow
 from coffea_massfit.errors import SettingsError, naming
 from coffea_massfit.files.addresses import PathLike, local_folder
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.categories import Events, positive
+from coffea_massfit.inference.results import Result
 from coffea_massfit.limits.record import Limit
 from coffea_massfit.limits.upper_limit import TOYS, Signal
 from coffea_massfit.resources import require_count
 from coffea_massfit.settings.file import SettingsFile
+from coffea_massfit.setup.categories import Events, positive
 from coffea_massfit.studies.ensembles import Ensemble, reusable
 
 

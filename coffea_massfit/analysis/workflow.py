@@ -1,36 +1,79 @@
 """The steps of an analysis, which ``Analysis`` and the command both take."""
 
+import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
+from numbers import Number
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 import coffea_massfit as mf
-from coffea_massfit.analysis.arguments import Job, file_of
-from coffea_massfit.analysis.checking import why_not_calibrating
+from coffea_massfit.analysis.arguments import Job, file_of, why_not_calibrating
 from coffea_massfit.analysis.inputs import Inputs, Listener, Point
-from coffea_massfit.analysis.reuse import digest_of
 from coffea_massfit.errors import InputError, MassFitError, SettingsError, naming
 from coffea_massfit.files.reading import read_json
 from coffea_massfit.files.writing import Series, remove, require_writable, write_json
-from coffea_massfit.inference.calibration.record import Calibration
 from coffea_massfit.inference.fit import fit, with_calibrations
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.categories import Category, Description, described
-from coffea_massfit.inference.setup.options import Options
+from coffea_massfit.inference.results import Result
 from coffea_massfit.limits.record import Limit
 from coffea_massfit.limits.templates import NO_SIGNAL
 from coffea_massfit.limits.upper_limit import TOYS, PlacedSignal, limit_on, require_limit_inputs
-from coffea_massfit.model.backgrounds.simulated import Background, rebuilt
+from coffea_massfit.model.background import Background, rebuilt
 from coffea_massfit.resources import parallel_map, require_count
-from coffea_massfit.sample.accumulator import recipe_of
-from coffea_massfit.studies.ensembles import Ensemble
-from coffea_massfit.studies.expectation import expect, pseudo_experiments
+from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
+from coffea_massfit.sample.columns import CANDIDATE_FIELDS
+from coffea_massfit.settings.base import Settings
+from coffea_massfit.setup.calibration import Calibration
+from coffea_massfit.setup.categories import Category, Description, described
+from coffea_massfit.setup.options import Options
+from coffea_massfit.studies.ensembles import Ensemble, expect, pseudo_experiments
+from coffea_massfit.version import __version__
+
+
+def _parts(value: Any) -> Iterator[bytes]:
+    """The content of a value, which is the same in every process."""
+    yield type(value).__name__.encode()
+    if isinstance(value, Sample):
+        arrays = {
+            name: array for name, array in columns_of(value).arrays().items() if name not in CANDIDATE_FIELDS
+        }
+        sources = [replace(source, path="") for source in history_of(value).sources]
+        yield from _parts([recipe_of(value), arrays, sources, bool(value.cutflow)])
+    elif isinstance(value, np.ndarray):
+        yield repr((value.dtype, value.shape)).encode() + value.tobytes()
+    elif isinstance(value, Settings):
+        yield from _parts(dict(value))
+    elif is_dataclass(value):
+        yield from _parts([getattr(value, field.name) for field in fields(value)])
+    elif isinstance(value, Mapping | set | frozenset | list | tuple):
+        items = (
+            value.items()
+            if isinstance(value, Mapping)
+            else sorted(value)
+            if isinstance(value, set | frozenset)
+            else value
+        )
+        yield str(len(value)).encode()
+        yield from (part for item in items for part in _parts(item))
+    elif value is None or isinstance(value, str | Number):
+        yield ascii(value).encode()
+    else:  # a user's own model
+        yield cloudpickle.dumps(value)
+
+
+def digest_of(*values: Any) -> str:
+    """A checksum that changes with the release, and with any event, weight or setting in the ``values``."""
+    digest = hashlib.sha256(__version__.encode())
+    for part in _parts(values):
+        digest.update(part)
+    return digest.hexdigest()
+
 
 POINT_FILES = re.compile(r"[\d.e+_]+\.json")
 Categories = dict[str, Category]
@@ -143,7 +186,7 @@ class Workflow:
 
         Its backgrounds keep their proportion to the category's own signal, which is among the ``sizes``.
         """
-        from coffea_massfit.studies.calibrating import largest_size  # it loads the likelihood
+        from coffea_massfit.calibration.calibrating import largest_size  # it loads the likelihood
 
         category, samples = (
             placed[0].description.categories[name],

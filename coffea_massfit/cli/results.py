@@ -1,31 +1,93 @@
 """The folder of results that ``massfit run`` and ``massfit fit`` fill, step by step."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from types import TracebackType
+from typing import Any, Self
 
 import coffea_massfit as mf
 from coffea_massfit.analysis.arguments import Job, display_names
+from coffea_massfit.analysis.inputs import Listener
 from coffea_massfit.analysis.workflow import Workflow
-from coffea_massfit.cli.reporting import Steps
+from coffea_massfit.errors import MassFitError, first_line
 from coffea_massfit.files.addresses import PathLike, local_folder
-from coffea_massfit.files.ownership import kind_of
-from coffea_massfit.files.writing import remove, require_writable, write_json, write_text
-from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.results.no_cascade import lacks_cascade
-from coffea_massfit.inference.setup.categories import about
-from coffea_massfit.report import terminal
+from coffea_massfit.files.writing import kind_of, remove, require_writable, write_json, write_text
+from coffea_massfit.inference.statement import lacks_cascade
+from coffea_massfit.progress import Progress
+from coffea_massfit.report import terminal, wording
 from coffea_massfit.report.hepdata import record_files
-from coffea_massfit.report.html import PAGE
-from coffea_massfit.report.page import Report, report_figures
-from coffea_massfit.report.text import wording
-from coffea_massfit.report.text.names import Labels
+from coffea_massfit.report.names import Labels
+from coffea_massfit.report.page import PAGE, Report, report_figures
 from coffea_massfit.sample.accumulator import Sample, history_of
-from coffea_massfit.sample.records.provenance import PSEUDO_EXPERIMENT
+from coffea_massfit.sample.provenance import PSEUDO_EXPERIMENT
 from coffea_massfit.settings.file import SettingsFile
 from coffea_massfit.settings.years import PLAIN
+from coffea_massfit.setup.categories import about
+from coffea_massfit.setup.options import METHODS
+
+
+class Steps(Listener):
+    """Around a command's work. If that ends early, it adds to the error what was kept."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, object] = {}
+        self._failures: list[str] = []
+        self._tidying: list[Callable[[], None]] = []
+
+    def say(self, text: str) -> None:
+        terminal.say(text)
+
+    def warn(self, text: str) -> None:
+        terminal.say(f"Warning: {text}", "yellow")
+
+    def begin(self, category: str) -> None:
+        terminal.say_category(category)
+
+    def show(self, datasets: Sequence[Mapping[str, Any]] = (), sample: Sample | None = None) -> None:
+        terminal.show_datasets(datasets)
+        if sample is not None:
+            terminal.show_cutflow(sample)
+
+    def progress(self, title: str) -> AbstractContextManager[Progress]:
+        return terminal.progress_bar(title)
+
+    def afterwards(self, tidy: Callable[[], None]) -> None:
+        self._tidying.append(tidy)
+
+    def keep(self, what: str, place: object) -> None:
+        self._kept[what] = place
+
+    @contextmanager
+    def optional(self, what: str) -> Iterator[None]:
+        """A step on which no later one depends. If it fails they go on, and the command fails at its end."""
+        try:
+            yield
+        except Exception as error:
+            cause = (
+                error if isinstance(error, MassFitError) else f"{type(error).__name__}: {first_line(error)}"
+            )
+            self._failures.append(f"{what} failed: {cause}")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        ending = error or (MassFitError(self._failures.pop(0)) if self._failures else None)
+        if error is None:
+            for tidy in self._tidying:
+                tidy()
+        if ending is None:
+            return
+        for failure in self._failures:
+            ending.add_note(failure)
+        if self._kept:
+            ending.add_note("kept " + ", ".join(f"{what} in {place}" for what, place in self._kept.items()))
+        if error is None:
+            raise ending
+
 
 _RESULT = "result.json"
 _FILES = {
@@ -127,7 +189,7 @@ class Results(Steps):
 
     def _export(self, results: Sequence[mf.Result]) -> None:
         with self.optional("the LaTeX table"):
-            table = mf.to_latex(*wording.headline(results)[0], names=self._names)
+            table = mf.to_latex(*wording.leading_and_apart(results)[0], names=self._names)
             write_text(self.folder / "result.tex", table, "LaTeX table")
         with self.optional("the export of the events"):
             for name in ("events.parquet", "events.root"):

@@ -10,13 +10,12 @@ from typing import Any
 
 from coffea_massfit.analysis.arguments import file_of
 from coffea_massfit.errors import InputError
+from coffea_massfit.events.inputs import Input, expand
 from coffea_massfit.events.inspecting import Layout, inspect_file
-from coffea_massfit.events.io.inputs import Input, expand
 from coffea_massfit.files.addresses import is_remote, local_path
 from coffea_massfit.files.writing import require_writable, write_text
 from coffea_massfit.report.terminal import say
-from coffea_massfit.settings.btag import ERAS
-from coffea_massfit.settings.selection import Selection
+from coffea_massfit.settings.selection import ERAS, Selection
 from coffea_massfit.text import one_line, without_secrets
 
 _CUTS = {

@@ -1,19 +1,40 @@
 """The modules that pickles of formats 1 and 2 name, and that have gone since.
 
-They answer only to an unpickler, and only once, so a wrong import fails as it should.
+Each stands in with today's class of the same name, or with ``Retired`` for an internal class.
 """
 
-import dis
 import sys
-from collections.abc import Callable
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import Any, Self
 
 from coffea_massfit.pickling import HOMES_BY_NAME, find
 
-_PACKAGE = __name__.partition(".")[0]
+_MODULES_BY_FOLDER = {
+    "events": ("branches chunks lumi_mask selecting"),
+    "fitting": (
+        "calibration chi2 constraints cost diagnosis edge likelihood minuit_cost mismatch objective "
+        "problem profiles result space uncertainty xi2"
+    ),
+    "inference": ("calibration correction dilepton_edge options posterior prediction result"),
+    "inference.search": ("blind minimisers"),
+    "kinematics": ("chain_weights mixture ring_likelihood"),
+    "model": (
+        "acceptance chi2 coordinates cost generator likelihood membership pair_spectrum pairings "
+        "parameters reference ring_arrays shells terms toy_events xi2"
+    ),
+    "model.backgrounds": ("shape simulated standard"),
+    "model.decays": ("cascade decay no_parent three_body two_intermediates two_parents variant z_boson"),
+    "": ("moved"),
+    "sample": ("building cutflow"),
+    "simulation": ("ensembles toy toy_events"),
+}
+_OLD_MODULES = {
+    ".".join(filter(None, ("coffea_massfit", folder, module)))
+    for folder, modules in _MODULES_BY_FOLDER.items()
+    for module in ("", *modules.split())
+}
 _RENAMED = {"_Function": "FunctionConstraint"}
 
 
@@ -28,53 +49,23 @@ class Retired:
         return made
 
 
-def _is_unpickler(frame: FrameType | None) -> bool:
-    """Whether an import or a look-up comes from a call that loads a pickle, and not from a statement."""
-    while frame is not None and frame.f_code.co_filename.startswith("<frozen importlib"):
-        frame = frame.f_back
-    if frame is None or frame.f_globals.get("__package__") == "importlib":
-        return False
-    return "CALL" in dis.opname[frame.f_code.co_code[frame.f_lasti]]
-
-
 def _stand_in(name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
     name = _RENAMED.get(name, name)
     return find(name) if name in HOMES_BY_NAME else Retired
 
 
-def once_a_module(*names: str) -> Callable[[str], Any]:
-    """The ``__getattr__`` of a folder that was a module with these classes."""
-
-    def look_up(name: str) -> Any:
-        if name not in names or not _is_unpickler(sys._getframe(1)):
-            raise AttributeError(name)
-        return _stand_in(name)
-
-    return look_up
-
-
 class _Finder(MetaPathFinder, Loader):
-    """It is asked last, so only about modules that do not exist."""
+    """Python asks it last, so only about modules that do not exist."""
 
     def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        is_wanted = fullname.startswith(f"{_PACKAGE}.") and _is_unpickler(sys._getframe(1))
-        return ModuleSpec(fullname, self, is_package=True) if is_wanted else None
+        return ModuleSpec(fullname, self, is_package=True) if fullname in _OLD_MODULES else None
 
     def exec_module(self, module: ModuleType) -> None:
-        def look_up(name: str) -> Any:
-            if name.startswith("__"):
-                raise AttributeError(name)
-            self._forget(module.__name__)
-            return _stand_in(name)
-
-        vars(module)["__getattr__"] = look_up
-
-    def _forget(self, name: str) -> None:
-        while getattr(sys.modules.get(name), "__loader__", None) is self:
-            del sys.modules[name]
-            name, _, child = name.rpartition(".")
-            vars(sys.modules[name]).pop(child, None)
+        vars(module)["__getattr__"] = _stand_in
 
 
 def answer_for_old_modules() -> None:
+    """Let the old modules be imported, as unpickling needs."""
     sys.meta_path.append(_Finder())

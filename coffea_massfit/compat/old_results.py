@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.compat.old_modules import Retired
-from coffea_massfit.model.parameters.distortion import coordinates_around
-from coffea_massfit.sample.records.provenance import Recipe
+from coffea_massfit.model.fit_parameters import coordinates_around
+from coffea_massfit.sample.provenance import Recipe
 from coffea_massfit.sample.weights import fit_weights
 
 

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from coffea_massfit.errors import InputError
-from coffea_massfit.events.io.branches import Branches
-from coffea_massfit.events.io.formats import open_input
-from coffea_massfit.events.io.inputs import USUAL_TREES
-from coffea_massfit.events.schema.nanoaod import met_collections
-from coffea_massfit.events.selection.bookkeeping import mass_points
-from coffea_massfit.events.selection.sanity import looks_like_mev, typical_pt, working_taggers
+from coffea_massfit.events.branch_map import met_collections
+from coffea_massfit.events.formats import Branches, open_input
+from coffea_massfit.events.inputs import USUAL_TREES
+from coffea_massfit.events.objects import looks_like_mev, typical_pt, working_taggers
+from coffea_massfit.events.selector import mass_points
 from coffea_massfit.settings.ntuple import Ntuple
 
 _ENTRIES = 2000

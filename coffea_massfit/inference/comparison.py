@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.costs.methods import has_likelihood
 from coffea_massfit.inference.fit import Located, finish, locate
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.setup.categories import Events, first_fitted
-from coffea_massfit.inference.uncertainty.sampling import QUOTED
+from coffea_massfit.inference.results import Result
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.angles import read_spin
 from coffea_massfit.model.constraints import all_pulls, read_constraints
-from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.spins import read_spin
-from coffea_massfit.model.named_decays import DECAYS, angles_for, decay_named
+from coffea_massfit.model.decay import Decay
 from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.rival_decays import DECAYS, angles_for, decay_named
 from coffea_massfit.progress import reporter
+from coffea_massfit.setup.categories import Events, first_fitted
+from coffea_massfit.setup.options import has_likelihood
+from coffea_massfit.uncertainty.sampling import QUOTED
 
 _EXCLUDED = 10.0
 

@@ -9,54 +9,50 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError, naming
 from coffea_massfit.files.addresses import PathLike
-from coffea_massfit.inference.calibration.record import Calibration, read_calibration
-from coffea_massfit.inference.calibration.suitability import (
-    calibrated_detector,
-    require_counted_once,
-    varied_effects,
-)
-from coffea_massfit.inference.checks.agreement import agreement
-from coffea_massfit.inference.checks.findings import diagnose, judged
-from coffea_massfit.inference.checks.verdicts import run_checks
-from coffea_massfit.inference.jet_scale import require_jet_scale, with_jet_scale_shift
-from coffea_massfit.inference.provenance import provenance
-from coffea_massfit.inference.records.parts import Finding
-from coffea_massfit.inference.results.categories import CategoryResults, FitsAlone
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.minimisers import Minimum
-from coffea_massfit.inference.search.searching import search
-from coffea_massfit.inference.setup.building import (
+from coffea_massfit.inference.checks import agreement, run_checks
+from coffea_massfit.inference.findings import diagnose, judged
+from coffea_massfit.inference.profiles import require_jet_scale, with_jet_scale_shift
+from coffea_massfit.inference.results import CategoryResults, FitsAlone, Result
+from coffea_massfit.inference.summary import provenance, summarise
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.angles import Spin
+from coffea_massfit.model.background import Background
+from coffea_massfit.model.background_shapes import BackgroundDensity
+from coffea_massfit.model.constraints import Edge
+from coffea_massfit.model.objective import Objective
+from coffea_massfit.progress import reporter
+from coffea_massfit.records import Finding
+from coffea_massfit.sample.accumulator import Sample, recipe_of
+from coffea_massfit.search.minimisers import Minimum
+from coffea_massfit.search.searching import search
+from coffea_massfit.settings.detector import Detector
+from coffea_massfit.settings.years import PLAIN
+from coffea_massfit.setup.building import (
     build_model,
     controls_of,
     cost_type_of,
     with_distinct_events,
 )
-from coffea_massfit.inference.setup.categories import (
+from coffea_massfit.setup.calibration import (
+    Calibration,
+    calibrated_detector,
+    read_calibration,
+    require_counted_once,
+    varied_effects,
+)
+from coffea_massfit.setup.categories import (
     OWN_OPTIONS,
     Category,
     Events,
     about,
     described,
 )
-from coffea_massfit.inference.setup.options import Options
-from coffea_massfit.inference.summary import summarise
-from coffea_massfit.inference.uncertainty.correction import Applied, calibrated, overcorrection
-from coffea_massfit.inference.uncertainty.posterior import explore_posterior
-from coffea_massfit.inference.uncertainty.sampling import IN_A_STUDY, QUOTED, Effort
-from coffea_massfit.inference.uncertainty.shifts import noise_note
-from coffea_massfit.inference.uncertainty.sources import Gathered, gathered
-from coffea_massfit.inference.uncertainty.systematics import Leverage, with_systematics
-from coffea_massfit.inference.uncertainty.varied_backgrounds import lacking_signal
-from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.backgrounds.density import BackgroundDensity
-from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.constraints import Edge
-from coffea_massfit.model.decays.spins import Spin
-from coffea_massfit.model.objective import Objective
-from coffea_massfit.progress import reporter
-from coffea_massfit.sample.accumulator import Sample, recipe_of
-from coffea_massfit.settings.detector import Detector
-from coffea_massfit.settings.years import PLAIN
+from coffea_massfit.setup.options import Options
+from coffea_massfit.uncertainty.correction import Applied, calibrated, overcorrection
+from coffea_massfit.uncertainty.posterior import explore_posterior
+from coffea_massfit.uncertainty.sampling import IN_A_STUDY, QUOTED, Effort
+from coffea_massfit.uncertainty.sources import Gathered, gathered, lacking_signal
+from coffea_massfit.uncertainty.systematics import Leverage, noise_note, with_systematics
 
 _STARTED = (
     "The fit began at the given start and found the nearest minimum only. Leave out start for a full search."

@@ -11,21 +11,20 @@ from iminuit.cost import CostSum
 from iminuit.util import describe
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.search.minimisers import hessian
-from coffea_massfit.inference.search.searching import search
-from coffea_massfit.inference.setup.building import build_model, with_distinct_events
-from coffea_massfit.inference.setup.categories import Category, described
-from coffea_massfit.inference.setup.options import Options
-from coffea_massfit.inference.uncertainty.propagation import curvature_axes
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.decays.spins import Spin
+from coffea_massfit.model.angles import Spin
+from coffea_massfit.model.background import Background
+from coffea_massfit.model.fit_parameters import Parameter, Parameters
 from coffea_massfit.model.objective import FORBIDDEN, Objective, Term, is_smooth
-from coffea_massfit.model.parameters.space import Parameter, Parameters
 from coffea_massfit.sample.accumulator import Sample
+from coffea_massfit.search.minimisers import hessian
+from coffea_massfit.search.searching import search
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.years import PLAIN
+from coffea_massfit.setup.building import build_model, with_distinct_events
+from coffea_massfit.setup.categories import Category, described
+from coffea_massfit.setup.options import Options, has_likelihood
+from coffea_massfit.uncertainty.systematics import curvature_axes
 
 _GRADIENT_STEP, _STEEP_STEP, _TINY_STEP = 0.1, 0.02, 1e-6  # the first two in errors, the last in coordinates
 

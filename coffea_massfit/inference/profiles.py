@@ -2,27 +2,59 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space
 
 from coffea_massfit.errors import FitError, SettingsError
-from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.records import display
-from coffea_massfit.inference.records.parts import Estimate
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.descent import descend, descended
-from coffea_massfit.inference.search.evolution import islands
-from coffea_massfit.inference.search.minimisers import ROUGH, Minimum, migrad
-from coffea_massfit.inference.summary import source_errors
-from coffea_massfit.inference.uncertainty.propagation import cost_axes
+from coffea_massfit.inference.results import Result
+from coffea_massfit.inference.summary import reported_masses, source_errors
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.costs import Cost
+from coffea_massfit.model.masses import named
+from coffea_massfit.model.nuisances import Shift
 from coffea_massfit.model.objective import FORBIDDEN, Objective
 from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.records import Estimate, Table, as_html, as_text
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.weights import weight_per_event
+from coffea_massfit.search.minimisers import ROUGH, Minimum, islands, migrad
+from coffea_massfit.search.starts import descend, descended
 from coffea_massfit.settings.base import choose
+from coffea_massfit.setup.options import has_likelihood
+from coffea_massfit.uncertainty.systematics import cost_axes
+
+_EVENTS = 2000  # the shift hardly depends on which events measure it
+
+
+def require_jet_scale(uncertainty: float | None) -> None:
+    """Raises unless it is None or a sensible fraction."""
+    if uncertainty is not None and not 0 < uncertainty < 0.5:
+        raise SettingsError(f"jet_scale_uncertainty is a fraction such as 0.02, not {uncertainty!r}")
+
+
+def with_jet_scale_shift(
+    result: Result, model: Objective, best: Minimum, uncertainty: float | None
+) -> Result:
+    """Half the change of each mass between jets scaled down and up, with the MET following if it does."""
+    if uncertainty is None:
+        return result
+    model = model.on_at_most(_EVENTS)
+
+    def shifted(cost: Cost, change: float) -> Cost:
+        # The weight column carries the fit's weights through, in case an event turns singular.
+        columns = replace(cost.columns, weight=cost.weights)
+        columns = Shift(jet_scale=math.log1p(change)).of_events(columns, cost.setup.recipe)
+        return cost.on(columns, columns.weight)
+
+    def refit(change: float) -> Array:
+        changed = model.changed(cost=model.cost.each(lambda cost: shifted(cost, change)))
+        return reported_masses(model, model.values(descend(changed, best.point).point))
+
+    shift = named(result.names, (refit(uncertainty) - refit(-uncertainty)) / 2)
+    return replace(result, jet_scale_uncertainty=uncertainty, jet_scale_shift=shift)
+
 
 CONTOUR_LEVELS = {0.68: 2.30, 0.95: 6.18}
 _NEAR, _SMOOTHING = 0.7, 0.5  # in errors
@@ -52,18 +84,18 @@ class Profile:
         """The result's own."""
         return {**self.result.yields, **self.result.estimates}[self.name]
 
-    def _summary(self) -> tuple[str, list[display.Table], list[str]]:
+    def _summary(self) -> tuple[str, list[Table], list[str]]:
         """The caption, the table and no warnings."""
         rows = [[f"{value:.2f}", f"{rise:.2f}"] for value, rise in zip(self.values, self.rise)]
         caption = f"Profile of {self.name}" + ", statistical part" * self.statistical
         return caption, [([self.name, "rise of the cost"], rows)], []
 
     def __repr__(self) -> str:
-        return display.as_text(*self._summary())
+        return as_text(*self._summary())
 
     def _repr_html_(self) -> str:
         """The table that a notebook shows."""
-        return display.as_html(*self._summary())
+        return as_html(*self._summary())
 
 
 @pickled_by_name

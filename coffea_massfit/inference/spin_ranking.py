@@ -9,22 +9,20 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from coffea_massfit.errors import FitError, SettingsError
-from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.records import display
-from coffea_massfit.inference.records.parts import Estimate
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.minimisers import Minimum, first_axes, migrad
+from coffea_massfit.inference.results import Result
 from coffea_massfit.inference.summary import reported_masses
-from coffea_massfit.inference.uncertainty.propagation import cost_axes
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.likelihood.cost import Likelihood
-from coffea_massfit.model.decays.angles import PARTICLE_SHARE_NAME, AngularDistribution
-from coffea_massfit.model.decays.spins import SPINS, ChargeAsymmetry
+from coffea_massfit.model.angles import PARTICLE_SHARE_NAME, SPINS, AngularDistribution, ChargeAsymmetry
+from coffea_massfit.model.fit_parameters import Parameters
+from coffea_massfit.model.masses import named
 from coffea_massfit.model.objective import Objective
-from coffea_massfit.model.parameters.masses import named
-from coffea_massfit.model.parameters.space import Parameters
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.progress import reporter
+from coffea_massfit.records import Estimate, Table, as_html, as_text, with_errors
+from coffea_massfit.search.minimisers import Minimum, first_axes, migrad
+from coffea_massfit.setup.options import has_likelihood
+from coffea_massfit.uncertainty.systematics import cost_axes
 
 INDISTINCT, _DISTINCT = 6.0, 9.0  # in −2 ln L: a distance that chance often gives, and one worth planning for
 _NOT_VALID = "The fit is not valid, and every assignment assumes its chain. Do not quote this ranking."
@@ -59,7 +57,7 @@ class SpinRanking:
     def sentences(self) -> list[str]:
         """The asymmetry, and what the events cannot tell apart."""
         said = [_NOT_VALID] * (not self.results[self.best].valid)
-        said += [f"The charge asymmetry is {display.with_errors(*self.asymmetry)}."]
+        said += [f"The charge asymmetry is {with_errors(*self.asymmetry)}."]
         for name, count in self.events_needed.items():
             remedy = (
                 f"About {float(f'{count:.2g}'):,.0f} signal events would."
@@ -69,7 +67,7 @@ class SpinRanking:
             said.append(f"These events cannot tell {self.best} from {name}. {remedy}")
         return said
 
-    def table(self) -> display.Table:
+    def table(self) -> Table:
         """The ranking, as headings and rows of text."""
         shares = {name: result.parameters.get(PARTICLE_SHARE_NAME) for name, result in self.results.items()}
         rows = [
@@ -90,11 +88,11 @@ class SpinRanking:
         }
 
     def __repr__(self) -> str:
-        return display.as_text(f"Spins: {self.best} fits best", [self.table()], self.sentences)
+        return as_text(f"Spins: {self.best} fits best", [self.table()], self.sentences)
 
     def _repr_html_(self) -> str:
         """The table that a notebook shows."""
-        return display.as_html(f"Spins: {self.best} fits best", [self.table()], self.sentences)
+        return as_html(f"Spins: {self.best} fits best", [self.table()], self.sentences)
 
 
 def _with_angles(model: Objective[Likelihood], angles: AngularDistribution) -> Objective[Likelihood]:

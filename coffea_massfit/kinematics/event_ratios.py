@@ -8,14 +8,16 @@ from coffea_massfit.kinematics.chain import (
     is_lepton,
     leave_to_other,
     lepton_threshold,
+    likeliest_upper_jets,
     place_chain,
     share_met,
     weigh_jets,
+    weigh_upper_jets,
+    without_shared_jets,
 )
 from coffea_massfit.kinematics.compiling import Array, Switch, inline, kernel
-from coffea_massfit.kinematics.coordinates import G, Y, Z
 from coffea_massfit.kinematics.elementary import larger
-from coffea_massfit.kinematics.fourth_step import likeliest_upper_jets, weigh_upper_jets, without_shared_jets
+from coffea_massfit.kinematics.endpoints import G, Y, Z
 from coffea_massfit.kinematics.layout import (
     CHAIN_COLUMNS,
     ELECTRON_ENERGY,
@@ -29,7 +31,7 @@ from coffea_massfit.kinematics.layout import (
     RingModel,
     Workspace,
 )
-from coffea_massfit.kinematics.met_factor import (
+from coffea_massfit.kinematics.met import (
     DENSITY,
     NOISE,
     NOISE_SQUARED,
@@ -37,18 +39,15 @@ from coffea_massfit.kinematics.met_factor import (
     Symmetric,
     average,
     average_pairs,
-    pair,
-    pair_densities,
-    recoil_density,
-)
-from coffea_massfit.kinematics.met_integral import (
     gather_arcs,
     overlap_arcs,
+    pair,
     pair_acceptances,
+    pair_densities,
+    recoil_density,
     summed_overlap,
 )
-from coffea_massfit.kinematics.nodes import PLACE, RING, cell
-from coffea_massfit.kinematics.ring import MEANS
+from coffea_massfit.kinematics.ring import MEANS, PLACE, RING, cell
 
 # The cases, each as a ratio to the reference. Add the number of lost jets to any of them.
 CASCADE, CASCADE_WITHOUT_MET, FIRST_ALONE, SECOND_ALONE, CASES = 0, 3, 6, 8, 10

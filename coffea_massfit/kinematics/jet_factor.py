@@ -3,11 +3,10 @@
 import math
 
 from coffea_massfit.kinematics.compiling import Array, inline, inline_sum
-from coffea_massfit.kinematics.coordinates import G, Y, Z
 from coffea_massfit.kinematics.elementary import exp_single, larger, log_single, single, smaller
+from coffea_massfit.kinematics.endpoints import G, Y, Z
 from coffea_massfit.kinematics.fourvectors import Vector, dot
-from coffea_massfit.kinematics.nodes import cell
-from coffea_massfit.kinematics.ring import ENERGY, MET_X, MET_Y, PRIOR, at_node, projections
+from coffea_massfit.kinematics.ring import ENERGY, MET_X, MET_Y, PRIOR, at_node, cell, projections
 
 # A jet's rows: its weight under the production prior; that times the MET's shift, and times the
 # shift's second moments; and its weight without the prior.

@@ -14,10 +14,8 @@ import numpy as np
 from coffea_massfit.kinematics.angles import ANGLE_COLUMNS
 from coffea_massfit.kinematics.compiling import IS_INTERPRETED, Array
 from coffea_massfit.kinematics.jet_factor import JET_ROWS
-from coffea_massfit.kinematics.met_factor import PAIR_ROWS
-from coffea_massfit.kinematics.met_integral import ARC_ROWS, ARC_STRIDE, ROOM_ROWS
-from coffea_massfit.kinematics.nodes import MAX_POINTS, STRIDE, TABLE_ROWS
-from coffea_massfit.kinematics.ring import FRAME_ROWS, NODE_ROWS
+from coffea_massfit.kinematics.met import ARC_ROWS, ARC_STRIDE, PAIR_ROWS, ROOM_ROWS
+from coffea_massfit.kinematics.ring import FRAME_ROWS, MAX_POINTS, NODE_ROWS, STRIDE, TABLE_ROWS
 
 # A chain's numbers, after G, Z, Y, X and N. The shares are those of Z, of X, of a fourth step, and of
 # chains that start from a particle rather than its antiparticle.

@@ -10,7 +10,7 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array, inline, kernel
 from coffea_massfit.kinematics.fourvectors import Vector, add, combine, dot, load, scale
-from coffea_massfit.kinematics.lanes import LANES, at, get_vector, put_vector
+from coffea_massfit.kinematics.xi2 import LANES, at, get_vector, put_vector
 
 ABSENT = -1
 _SINGULAR = 1e-22  # squared sine below which two directions count as one

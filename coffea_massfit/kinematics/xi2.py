@@ -1,17 +1,41 @@
-"""ξ² of two three-step chains (the paper's eq. 2.13), laid out for vector instructions.
+"""ξ² of two three-step chains (the paper's eq. 2.13), and its loss relative to that of mixed events.
 
-P depends on the masses through three differences of squares per chain. Swapping a chain's near
-and far particles a and b exchanges two columns of A⁻¹, which moves P along the X² column of D by
-2X² − Y² − N² + 2 a·b. Events sit side by side in tiles of ``LANES``, one block per candidate.
+Events sit side by side in blocks, so that a loop over them uses vector instructions.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from coffea_massfit.kinematics.compiling import Array, inline, kernel
+from coffea_massfit.kinematics.compiling import Array, inline, inline_sum, kernel
+from coffea_massfit.kinematics.elementary import larger, log_single, single, smaller
 from coffea_massfit.kinematics.fourvectors import Vector, add, dot, load, scale
-from coffea_massfit.kinematics.lanes import LANES, at
+
+LANES = 32
+
+
+@inline
+def at(row: int, lane: int) -> np.uint64:
+    """Unsigned, or the check for negative indices turns vector loads into gathers."""
+    return np.uint64(row * LANES + lane)
+
+
+@inline
+def get_vector(block: Array, row: int, lane: int) -> Vector:
+    return block[at(row, lane)], block[at(row + 1, lane)], block[at(row + 2, lane)], block[at(row + 3, lane)]
+
+
+@inline
+def put_vector(block: Array, row: int, lane: int, value: Vector) -> None:
+    block[at(row, lane)], block[at(row + 1, lane)] = value[0], value[1]
+    block[at(row + 2, lane)], block[at(row + 3, lane)] = value[2], value[3]
+
+
+# ξ² of two three-step chains (the paper's eq. 2.13), laid out for vector instructions. P depends on the
+# masses through three differences of squares per chain. Swapping a chain's near and far particles a and b
+# exchanges two columns of A⁻¹, which moves P along the X² column of D by 2X² − Y² − N² + 2 a·b. Events sit
+# side by side in tiles of ``LANES``, one block per candidate.
+
 
 UNIT = 100.0**4  # the paper quotes ξ² in (100 GeV)⁴
 
@@ -170,3 +194,51 @@ def xi2_table(
             _tile(tiles, tile, points[point], swaps, summed, lanes)
             for lane in range(len(events)):
                 out[point, np.uint64(events[lane])] = lanes[lane]
+
+
+_LEAST, _MOST = 1e-20, 1e20  # of ξ², so that single precision holds it
+
+
+@inline
+def _bounded(xi2: float) -> float:
+    return larger(smaller(xi2, _MOST), _LEAST)
+
+
+@inline
+def _gain(xi2: float, inverse_scale: float, height: float) -> float:
+    return float(log_single(single(1) + single(height) / (single(1) + single(_bounded(xi2) * inverse_scale))))
+
+
+@inline_sum
+def _mean_log(values: Array, shares: Array) -> float:
+    total = 0.0
+    for n in range(len(values)):
+        total += shares[n] * log_single(single(_bounded(values[n])))
+    return total
+
+
+@inline_sum
+def _mean_gain(values: Array, shares: Array, inverse_scale: float, height: float) -> float:
+    total = 0.0
+    for n in range(len(values)):
+        total += shares[n] * _gain(values[n], inverse_scale, height)
+    return total
+
+
+@kernel
+def relative_losses(
+    xi2: Array, shares: Array, height: float, width: float, start: int, stop: int, out: Array
+) -> None:
+    """Fill ``out[point, event]`` for these points, from ``xi2[point]`` of the events and then of the mixed
+    ones.
+
+    The mixed events' ``shares`` add up to 1. With t as ξ² over their geometric mean, the loss is
+    −2 ln(1 + height / (1 + t / width)), less its mean over them.
+    """
+    count = out.shape[1]
+    for point in range(start, stop):
+        own, mixed = xi2[point, :count], xi2[point, count:]
+        inverse_scale = np.exp(-_mean_log(mixed, shares)) / width
+        by_chance = _mean_gain(mixed, shares, inverse_scale, height)
+        for n in range(count):
+            out[point, n] = 2 * (by_chance - _gain(own[n], inverse_scale, height))

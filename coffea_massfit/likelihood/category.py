@@ -10,18 +10,14 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASCADE_WITHOUT_MET
 from coffea_massfit.kinematics.yields import BACKGROUNDS, NO_CHAIN, ONE_CHAIN, SIGNAL_LIKE
-from coffea_massfit.likelihood.component import Analytic, Component
-from coffea_massfit.likelihood.membership import Membership
-from coffea_massfit.likelihood.mixture import Mixture
-from coffea_massfit.likelihood.preparation.background_factors import signal_chances
-from coffea_massfit.likelihood.preparation.pairings import Pairings
-from coffea_massfit.likelihood.preparation.prepared import PreparedEvents
+from coffea_massfit.likelihood.backgrounds import Analytic, Component, Simulated, SoftEvents
+from coffea_massfit.likelihood.mixture import Membership, Mixture
+from coffea_massfit.likelihood.pairings import Pairings
+from coffea_massfit.likelihood.prepared import PreparedEvents, signal_chances
 from coffea_massfit.likelihood.signal import SignalDensity
-from coffea_massfit.likelihood.simulated_shape import Simulated
-from coffea_massfit.likelihood.soft_events import SoftEvents
-from coffea_massfit.model.backgrounds.built_in import BUILT_IN
-from coffea_massfit.model.cost_interface import Inputs
-from coffea_massfit.model.decays.decay import Decay
+from coffea_massfit.model.background_shapes import BUILT_IN
+from coffea_massfit.model.costs import Inputs
+from coffea_massfit.model.decay import Decay
 
 FEWEST_SIGNAL = 10  # events that tell where a signal is, and how hard its jets are
 

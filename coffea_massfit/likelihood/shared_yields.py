@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import xlogy
 
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.likelihood.backgrounds import Simulated
 from coffea_massfit.likelihood.category import Category
-from coffea_massfit.likelihood.preparation.yields import Components
-from coffea_massfit.likelihood.simulated_shape import Simulated
-from coffea_massfit.model.backgrounds.simulated import Background, Control
+from coffea_massfit.likelihood.prepared import Components
+from coffea_massfit.model.background import Background, Control
 from coffea_massfit.sample.weights import weight_per_event
 
 _FAINT = 1e-3  # events: the weight of a free factor's prior, which only keeps its logarithm finite

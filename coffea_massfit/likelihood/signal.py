@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.coordinates import Y, Z
+from coffea_massfit.kinematics.endpoints import Y, Z
 from coffea_massfit.kinematics.event_ratios import CASES, RECONSTRUCTION_COLUMNS, case_ratios
 from coffea_massfit.kinematics.layout import (
     DETECTOR_COLUMNS,
@@ -19,14 +19,13 @@ from coffea_massfit.kinematics.layout import (
     word_places,
     workspace,
 )
-from coffea_massfit.kinematics.nodes import node_table
-from coffea_massfit.likelihood.preparation.pairings import scale_column
-from coffea_massfit.likelihood.preparation.prepared import PreparedEvents
-from coffea_massfit.model.cost_interface import useful_threads
-from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.pair_spectrum import PairDistribution
-from coffea_massfit.model.decays.quadratures import Level, Quadrature
-from coffea_massfit.model.parameters.nuisances import NUISANCES, effect_of
+from coffea_massfit.kinematics.ring import node_table
+from coffea_massfit.likelihood.pairings import scale_column
+from coffea_massfit.likelihood.prepared import PreparedEvents
+from coffea_massfit.model.costs import useful_threads
+from coffea_massfit.model.decay import Decay, Level, Quadrature
+from coffea_massfit.model.nuisances import NUISANCES, effect_of
+from coffea_massfit.model.pair_mass import PairDistribution
 from coffea_massfit.resources import run_in_ranges
 
 _NO_RECONSTRUCTIONS = np.zeros((0, 2, RECONSTRUCTION_COLUMNS))

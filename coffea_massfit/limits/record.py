@@ -1,10 +1,14 @@
-"""What ``limit`` returns, and its JSON form."""
+"""What ``limit`` returns, with what a review asks for: the yields, the pulls and the impacts.
+
+The definitions are cabinetry's, which is their twin in the tests. It takes minutes for a model of many
+categories, and these fits take milliseconds.
+"""
 
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,14 +16,118 @@ from coffea_massfit.errors import FitError, InputError, first_line
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import check_format, format_header, read_json
 from coffea_massfit.files.writing import write_json
-from coffea_massfit.inference.records import display
-from coffea_massfit.inference.records.parts import Estimate
-from coffea_massfit.limits.cls import Probability
-from coffea_massfit.limits.histfactory import Model
-from coffea_massfit.limits.review import Review
-from coffea_massfit.limits.workspace import SIGNAL_EVENTS
-from coffea_massfit.model.parameters.masses import Masses, as_dict, named
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.limits.cls import Probability, best_fit
+from coffea_massfit.limits.histfactory import SIGNAL_EVENTS, Model
+from coffea_massfit.model.masses import Masses, as_dict, named
 from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.records import Estimate, Table, as_html, as_text, with_errors
+
+_STEP = 1e-5
+
+
+class Yields(NamedTuple):
+    """The expected events by cell. Each row of ``shifts`` is one independent error of them."""
+
+    cells: Array
+    shifts: Array
+
+    def total(self, is_counted: Array) -> Estimate:
+        """The sum of some cells."""
+        value, error = float(self.cells @ is_counted), float(np.linalg.norm(self.shifts @ is_counted))
+        return Estimate(value, value - error, value + error)
+
+
+class Review:
+    """The fit of a model's data without a signal."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.nominal = model, model.with_signal(model.start, 0.0)
+        self.best = best_fit(model, model.data, 0.0)[1]
+
+    def _slopes(self, point: Array) -> Array:
+        """The cells' derivatives, shaped (parameters, cells)."""
+        moved = [self.model.cells(point + step) for step in _STEP * np.eye(len(point))]
+        return np.asarray((moved - self.model.cells(point)) / _STEP)
+
+    def _covariance(self, point: Array, is_floating: Array) -> Array:
+        """The inverse of Fisher's information, with zeros for the parameters that are held."""
+        model, found = self.model, np.zeros((len(point), len(point)))
+        slopes = np.array([model.by_bin(row) for row in self._slopes(point)[is_floating]]).reshape(
+            -1, model.arrays.n_bins
+        )
+        constraints = model.arrays.precisions / np.where(model.is_poisson, point.clip(1.0), 1.0)
+        information = slopes / model.by_bin(model.cells(point)).clip(1e-6) @ slopes.T
+        found[np.ix_(is_floating, is_floating)] = np.linalg.inv(
+            information + np.diag(constraints[is_floating] + 1e-12)
+        )
+        return found
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self._covariance(self.best, self.model.is_floating)
+
+    @cached_property
+    def before(self) -> Yields:
+        """The yields as they were declared. A free factor has no error yet."""
+        precisions = np.where(self.model.is_floating, self.model.arrays.precisions, 0.0)
+        widths = np.divide(1, np.sqrt(precisions), out=np.zeros(len(precisions)), where=precisions > 0)
+        return Yields(self.model.cells(self.nominal), widths[:, None] * self._slopes(self.nominal))
+
+    @cached_property
+    def after(self) -> Yields:
+        variances, directions = np.linalg.eigh(self.covariance)
+        return Yields(
+            self.model.cells(self.best), (directions * np.sqrt(variances.clip(0))).T @ self._slopes(self.best)
+        )
+
+    def cells_of(self, channel: str | None = None, process: str | None = None) -> Array:
+        """By cell, whether it is of a background, and of this channel and process if they are given."""
+        found = np.zeros(len(self.model.arrays.nominal), bool)
+        for entry in self.model.processes:
+            found[entry.cells] = (
+                channel in (None, entry.channel) and process in (None, entry.name) and not entry.is_signal
+            )
+        return found
+
+    @cached_property
+    def factors(self) -> dict[str, Estimate]:
+        """By background, its fitted yield over the declared one."""
+        found = {}
+        for name in dict.fromkeys(process.name for process in self.model.processes if not process.is_signal):
+            if declared := self.before.total(cells := self.cells_of(process=name)).value:
+                value, low, high = np.array(self.after.total(cells), float) / declared
+                found[name] = Estimate(float(value), max(float(low), 0.0), float(high))
+        return found
+
+    @cached_property
+    def pulls(self) -> dict[str, Estimate]:
+        """By systematic uncertainty, its fitted value in units of the declared error."""
+        model, errors = self.model, np.sqrt(np.diag(self.covariance))
+        places = np.flatnonzero((model.is_gaussian & model.is_floating)[: model.arrays.n_globals])
+        moves = self.best - model.data.auxiliary[0]
+        return {
+            model.names[k]: Estimate(*(moves[k] + errors[k] * np.array([0, -1, 1])).tolist()) for k in places
+        }
+
+    def impacts(self, strength: float) -> dict[str, tuple[float, float]]:
+        """How far a fitted signal of this ``strength`` moves when one parameter is held one error down or up.
+
+        They are taken on the counts that such a signal predicts. So they need no data, and do not vanish
+        where the data have pressed the signal to zero. The largest come first.
+        """
+        model = self.model
+        experiment, found = model.asimov(point := model.with_signal(self.best, strength)), {}
+        errors = np.sqrt(np.diag(self._covariance(point, model.bounds[0] < model.bounds[1])))
+        for k in np.flatnonzero(model.is_floating[: model.arrays.n_globals]):
+            sides = (point[k] + errors[k] * np.array([-1, 1])).clip(*model.bounds[:, k])
+            down, up = (
+                float(model.fit(experiment, point, {int(k): side})[1][0, model.poi] - strength)
+                for side in sides
+            )
+            found[model.names[k]] = down, up
+        return dict(sorted(found.items(), key=lambda item: -max(map(abs, item[1]))))
+
 
 FORMAT_VERSION = 5
 _NEW_IN_VERSION_5 = (
@@ -212,7 +320,7 @@ class Limit:
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"{path}: damaged limit: {first_line(error)}") from error
 
-    def _summary(self) -> tuple[str, list[display.Table], list[str]]:
+    def _summary(self) -> tuple[str, list[Table], list[str]]:
         """The caption, the tables and the notes that it shows. A bad fit comes before all."""
         masses = ", ".join(f"{name} = {mass:g}" for name, mass in as_dict(self.masses).items())
         caption = (
@@ -225,10 +333,10 @@ class Limit:
         return "\n".join([*lead, caption, *tests_of(self)]), tables, notes
 
     def __repr__(self) -> str:
-        return display.as_text(*self._summary())
+        return as_text(*self._summary())
 
     def _repr_html_(self) -> str:
-        return display.as_html(*self._summary())
+        return as_html(*self._summary())
 
 
 def _known(names: Iterable[str], version: int) -> list[str]:
@@ -255,7 +363,7 @@ def tests_of(limit: Limit) -> list[str]:
     ]
 
 
-def limit_table(limit: Limit) -> display.Table:
+def limit_table(limit: Limit) -> Table:
     """The observed limit and the five expected ones, on each quantity."""
     return ["limit on", "observed", "−2σ", "−1σ", "expected", "+1σ", "+2σ"], [
         [name, "blind" if observed is None else f"{observed:.3g}", *(f"{value:.3g}" for value in expected)]
@@ -263,7 +371,7 @@ def limit_table(limit: Limit) -> display.Table:
     ]
 
 
-def bin_table(limit: Limit) -> display.Table:
+def bin_table(limit: Limit) -> Table:
     """Each bin's data, its backgrounds before and after the fit without a signal, and its signal."""
     review, rows = limit.review, []
     model = review.model
@@ -274,14 +382,14 @@ def bin_table(limit: Limit) -> display.Table:
                 yields.total(model.arrays.cell_bins == k) for yields in (review.before, review.after)
             )
             data = "" if limit.observed is None else f"{model.data.counts[0, k]:.0f}"
-            numbers = (display.with_errors(*estimate) for estimate in (before, after))
+            numbers = (with_errors(*estimate) for estimate in (before, after))
             rows.append(
                 [f"{channel}, {k - bins.start + 1}", data, *numbers, f"{signal[k] / signal.sum():.0%}"]
             )
     return ["bin", "data", "background", "fitted", "share of the signal"], rows
 
 
-def yield_table(limit: Limit) -> display.Table:
+def yield_table(limit: Limit) -> Table:
     """Each background in each category, before and after the fit without a signal."""
     review, rows = limit.review, []
     for channel, bins in review.model.channels.items():
@@ -292,8 +400,7 @@ def yield_table(limit: Limit) -> display.Table:
         ]
         for name in [*names, None]:
             numbers = (
-                display.with_errors(*y.total(review.cells_of(channel, name)))
-                for y in (review.before, review.after)
+                with_errors(*y.total(review.cells_of(channel, name))) for y in (review.before, review.after)
             )
             is_seen = name is None and limit.observed is not None
             data = f"{review.model.data.counts[0, bins].sum():.0f}" * is_seen

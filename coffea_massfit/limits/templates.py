@@ -9,24 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coffea_massfit.errors import InputError, SettingsError
-from coffea_massfit.inference.setup.building import cost_inputs
-from coffea_massfit.inference.setup.categories import Category, described
-from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.yields import SIGNAL_LIKE, signal_terms
 from coffea_massfit.likelihood.cost import Likelihood
-from coffea_massfit.model.backgrounds.simulated import Background, rebuilt, require_like, varied_members
-from coffea_massfit.model.decays.spins import Spin
-from coffea_massfit.model.parameters.nuisances import nonzero, read_nuisances, shift_of
+from coffea_massfit.model.angles import Spin
+from coffea_massfit.model.background import Background, rebuilt, require_like, varied_members
+from coffea_massfit.model.nuisances import nonzero, read_nuisances, shift_of
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
-from coffea_massfit.sample.building.resolutions import with_errors_of
-from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.assembly import with_errors_of
+from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.variations import Member
 from coffea_massfit.sample.weights import effective_size, some_rows
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.years import PLAIN
-from coffea_massfit.toys.sources import drawable
+from coffea_massfit.setup.building import cost_inputs
+from coffea_massfit.setup.categories import Category, described
+from coffea_massfit.setup.options import Options
+from coffea_massfit.toys.pseudo_data import drawable
 
 NEEDS_BACKGROUNDS = (
     "needs backgrounds with their expected yields, such as "

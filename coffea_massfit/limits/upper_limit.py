@@ -8,33 +8,20 @@ from typing import Any
 from coffea_massfit.errors import InputError, SettingsError, naming
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import read_json
-from coffea_massfit.inference.calibration.record import Calibration
-from coffea_massfit.inference.calibration.suitability import require_counted_once
 from coffea_massfit.inference.fit import with_calibrations
-from coffea_massfit.inference.setup.building import distinct_events
-from coffea_massfit.inference.setup.categories import (
-    Description,
-    Events,
-    about,
-    described,
-    joined_rates,
-    positive,
-)
-from coffea_massfit.inference.setup.options import Options
 from coffea_massfit.limits.cls import NOISY, likely_causes, upper_limit
-from coffea_massfit.limits.histfactory import Model
+from coffea_massfit.limits.histfactory import Model, workspace_of
 from coffea_massfit.limits.record import BAD_FIT, Limit
 from coffea_massfit.limits.templates import NO_SIGNAL, Channel, Process, channel, require_yields
-from coffea_massfit.limits.workspace import workspace_of
-from coffea_massfit.model.backgrounds.simulated import Background, expected_events, read_rates, require_like
-from coffea_massfit.model.decays.spins import Spin
-from coffea_massfit.model.parameters.masses import named
+from coffea_massfit.model.angles import Spin
+from coffea_massfit.model.background import Background, expected_events, read_rates, require_like
+from coffea_massfit.model.masses import named
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, history_of, recipe_of
 from coffea_massfit.sample.merging import is_simulated_sample
 from coffea_massfit.sample.normalisation import datasets
-from coffea_massfit.sample.records.provenance import SUMS_IN_RUNS
+from coffea_massfit.sample.provenance import SUMS_IN_RUNS
 from coffea_massfit.sample.variations import (
     Variation,
     as_variation,
@@ -45,7 +32,18 @@ from coffea_massfit.sample.variations import (
     with_yields,
 )
 from coffea_massfit.settings.detector import Detector
-from coffea_massfit.toys.sources import SIGNAL
+from coffea_massfit.setup.building import distinct_events
+from coffea_massfit.setup.calibration import Calibration, require_counted_once
+from coffea_massfit.setup.categories import (
+    Description,
+    Events,
+    about,
+    described,
+    joined_rates,
+    positive,
+)
+from coffea_massfit.setup.options import Options
+from coffea_massfit.toys.pseudo_data import SIGNAL
 
 TOYS = 10_000
 _THREE_SIGMA = 1.35e-3

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints
-from coffea_massfit.model.decays.cascade import Cascade
-from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.parameters.masses import named
+from coffea_massfit.model.decay import Cascade, Decay
+from coffea_massfit.model.masses import named
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.topology import Topology

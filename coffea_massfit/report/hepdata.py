@@ -13,21 +13,20 @@ import numpy as np
 
 from coffea_massfit.errors import FitError, InputError, SettingsError, importing_extra
 from coffea_massfit.files.addresses import PathLike, local_folder
-from coffea_massfit.files.ownership import RECORDED_WORKSPACES, SIGNATURE
-from coffea_massfit.files.writing import Series, remove, writing
-from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.prediction import can_predict
+from coffea_massfit.files.writing import RECORDED_WORKSPACES, SIGNATURE, Series, remove, writing
 from coffea_massfit.inference.profiles import profile
-from coffea_massfit.inference.records.parts import Estimate
-from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.reconstruction import can_predict
+from coffea_massfit.inference.results import Result
 from coffea_massfit.inference.summary import correlations, quoted_errors
 from coffea_massfit.limits.record import Limit, fits_badly, shared_quantities, with_limits
-from coffea_massfit.model.parameters.masses import as_dict
-from coffea_massfit.report.plots import observables
+from coffea_massfit.model.masses import as_dict
+from coffea_massfit.records import Estimate
+from coffea_massfit.report import wording
+from coffea_massfit.report.names import Labels, Names, in_words
 from coffea_massfit.report.plots.limits import point_name
-from coffea_massfit.report.text import wording
-from coffea_massfit.report.text.names import Labels, Names, in_words
-from coffea_massfit.sample.binning import round_edges
+from coffea_massfit.report.plots.prediction import LABELS, leptonic_chains, overlay
+from coffea_massfit.sample.spectra import round_edges
+from coffea_massfit.setup.options import METHODS
 from coffea_massfit.version import __version__
 
 
@@ -194,10 +193,10 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
                 _column(METHODS[result.method].rise, scan.rise[is_known]),
             ],
         )
-    if not (observables.leptonic_chains(result) and can_predict(result)):
+    if not (leptonic_chains(result) and can_predict(result)):
         return
-    found = observables.overlay(result)
-    for kind, symbol in observables.LABELS.items():
+    found = overlay(result)
+    for kind, symbol in LABELS.items():
         edges = round_edges(found.data.values[kind])
         parts = {name: part.counts(kind, edges) for name, part in found.parts.items()}
         yield (

@@ -1,27 +1,36 @@
-"""The self-contained HTML report."""
+"""The self-contained HTML reports, on a fit and on limits."""
 
 import json
+import math
 import platform
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jinja2
 from markupsafe import Markup
 
 from coffea_massfit.errors import MassFitWarning, SettingsError
 from coffea_massfit.files.addresses import PathLike, local_folder
-from coffea_massfit.files.writing import Series, remove, require_writable
-from coffea_massfit.inference.calibration.record import Calibration, Closure, closure_table
-from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.records.display import Table, rounded, with_errors
-from coffea_massfit.inference.results import no_cascade
-from coffea_massfit.inference.results.result import Result, table_of_controls
+from coffea_massfit.files.writing import SIGNATURE, Series, remove, require_writable, write_text
+from coffea_massfit.inference.results import Result, table_of_controls
 from coffea_massfit.inference.spin_ranking import SpinRanking
-from coffea_massfit.limits.record import Limit
-from coffea_massfit.model.named_decays import decay_named
+from coffea_massfit.inference.statement import HOW_TO_LIMIT, count_table, lacks_cascade
+from coffea_massfit.limits.record import (
+    Limit,
+    bin_table,
+    fits_badly,
+    limit_table,
+    tests_of,
+    with_limits,
+    yield_table,
+)
+from coffea_massfit.model.rival_decays import decay_named
+from coffea_massfit.records import Table, rounded, with_errors
+from coffea_massfit.report import wording
 from coffea_massfit.report.figures import (
     CALIBRATION,
     CATEGORIES,
@@ -31,16 +40,133 @@ from coffea_massfit.report.figures import (
     Panel,
     Section,
     calibration_section,
+    figure_series,
+    save_figure,
     sections,
     spin_section,
 )
-from coffea_massfit.report.html import PAGE, write_page
-from coffea_massfit.report.limit_page import write_limit_report
-from coffea_massfit.report.saving import figure_series, save_figure
-from coffea_massfit.report.text import wording
-from coffea_massfit.report.text.names import Labels, Names
+from coffea_massfit.report.names import Labels, Names
+from coffea_massfit.report.plots import limits, masses
+from coffea_massfit.report.plots.style import RATIO_SIZE
 from coffea_massfit.settings.tables import Label, LimitSettings, ReportSettings
+from coffea_massfit.setup.calibration import Calibration, Closure, closure_table
+from coffea_massfit.setup.options import METHODS
 from coffea_massfit.studies.significance import Significance
+from coffea_massfit.version import __version__
+
+PAGE = "report.html"
+
+
+def write_page(template: str, folder: Path, **content: Any) -> Path:
+    """Write the report in this ``folder``, and return its path."""
+    loader = jinja2.PackageLoader(__package__, ".")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    write_text(
+        folder / PAGE, environment.get_template(template).render(signature=SIGNATURE, **content), "report"
+    )
+    return folder / PAGE
+
+
+def limit_figures(folder: Path) -> Series:
+    """Every figure that such a report in this folder can have."""
+    return figure_series(folder / "plots", "limits|exclusion|fitted_bins|nuisances|impacts")
+
+
+def _described(found: Sequence[Limit]) -> tuple[Limit, str]:
+    """The point whose fit is shown, and why it is that one."""
+    if bad := [limit for limit in found if fits_badly(limit)]:
+        return min(bad, key=lambda limit: limit.goodness or 0.0), "where the fit is worst"
+    strengths = [limit.expected_signal_strength or (1.0,) * 5 for limit in found]
+    nearest = min(range(len(found)), key=lambda k: abs(math.log(strengths[k][2])))
+    return found[nearest], "which is nearest to the expected reach" if found[
+        nearest
+    ].predicted else "the first point"
+
+
+def _overview(found: Sequence[Limit], names: Names, wanted: LimitSettings) -> Iterator[Panel]:
+    if plane := wanted.plane or limits.default_plane(limits.in_slice(found, wanted.at)):
+        caption = (
+            "The colour is the limit. Where the cross-sections are known, the excluded region is hatched."
+        )
+        yield Panel("exclusion", partial(limits.exclusion, found, *plane, at=wanted.at, names=names), caption)
+    caption = (
+        "The green and yellow bands hold 68% and 95% of the limits that the backgrounds alone would give."
+    )
+    yield Panel("limits", partial(limits.limits, found, wanted.along, at=wanted.at, names=names), caption)
+
+
+def _details(limit: Limit) -> Iterator[Panel]:
+    yield Panel(
+        "fitted_bins", partial(limits.fitted_bins, limit), "The points should follow the stack.", RATIO_SIZE
+    )
+    if limit.pulls:
+        caption = (
+            "A point beyond the bands is in tension with its declared error. A short bar is measured "
+            "by the data."
+        )
+        yield Panel("nuisances", partial(masses.pulls, limit), caption)
+    if limit.impacts:
+        yield Panel("impacts", partial(limits.impacts, limit), "The longest bars weaken the limit most.")
+
+
+def write_limit_report(
+    found: Sequence[Limit],
+    folder: Path,
+    names: Names,
+    title: str | None,
+    label: Label | None,
+    wanted: LimitSettings,
+) -> tuple[Path, list[str]]:
+    """Write the page and its figures. Return its path, and why any figure could not be drawn."""
+    labels, series, usable, refusals = Labels(names), limit_figures(folder), with_limits(found), list[str]()
+    require_writable(folder / PAGE, "report")
+    series.require_writable()
+    remove(series.earlier())
+    is_simulated = any(limit.is_simulation or limit.observed is None for limit in usable)
+
+    def drawn(panels: Iterator[Panel]) -> Iterator[tuple[Panel, str]]:
+        for panel in panels:
+            try:
+                yield (
+                    panel,
+                    save_figure(
+                        panel.draw,
+                        series.folder / f"{panel.name}.pdf",
+                        panel.size,
+                        label,
+                        is_simulated=is_simulated,
+                    ),
+                )
+            except SettingsError as error:
+                refusals.append(f"The figure {panel.name} is not drawn: {error}.")
+
+    shown, choice = _described(usable) if usable else (found[0], "")
+    overview = list(drawn(_overview(found, names, wanted))) if usable else []
+    verdict, tables = wording.limit_verdict(found), []
+    if usable:
+        factors = [[name, with_errors(*factor)] for name, factor in shown.factors.items()]
+        tables = [yield_table(shown), (["background", "fitted over declared"], factors), bin_table(shown)]
+    page = write_page(
+        "limits.html.jinja",
+        folder,
+        title=title or "Upper limits",
+        is_expected=False,
+        is_simulation=any(limit.is_simulation for limit in found),
+        luminosity=shown.luminosity,
+        verdict=verdict,
+        limits=limit_table(shown) if len(found) == 1 else wording.scan_table(found, labels),
+        tests=tests_of(shown) if len(found) == 1 else [],
+        overview=overview,
+        details=list(drawn(_details(shown))) if usable else [],
+        point=limits.point_name(shown) * (len(found) > 1),
+        choice=choice,
+        tables=tables,
+        warnings=[note for note in (*wording.limit_warnings(found), *refusals) if note not in verdict.text],
+        version=__version__,
+        calculators=" and ".join(dict.fromkeys(limit.calculator for limit in usable)) or "nothing",
+    )
+    return page, refusals
+
 
 _LIBRARIES = ("coffea", "awkward", "uproot", "numba", "numpy", "iminuit")
 
@@ -116,7 +242,7 @@ class Report(NamedTuple):
         labels, series = Labels(names), report_figures(folder)
         require_writable(folder / PAGE, "report")
         series.require_writable()
-        shown = list(sections(wording.headline(ranked)[0], names))
+        shown = list(sections(wording.leading_and_apart(ranked)[0], names))
         shown += [spin_section(spins)] if spins else []
         shown += [calibration_section(calibration, names)] if calibration else []
         save = partial(save_figure, label=label, is_expected=wording.is_pseudo_experiment(ranked[0]))
@@ -133,12 +259,12 @@ class Report(NamedTuple):
     def write(self, ranking: Sequence[Result] = (), significance: Significance | None = None) -> Path:
         """Write the page, and return its path."""
         ranked, folder, labels, title, spins, calibration, drawn = self
-        best, (leading, apart) = ranked[0], wording.headline(ranked)
+        best, (leading, apart) = ranked[0], wording.leading_and_apart(ranked)
         named, (headings, rows) = (
             wording.in_names(best, labels),
             wording.mass_table(leading, labels, _marked_up),
         )
-        is_empty = no_cascade.lacks_cascade(best)
+        is_empty = lacks_cascade(best)
         versions = {"coffea-massfit": best.provenance["version"], "Python": platform.python_version()}
         return write_page(
             "page.html.jinja",
@@ -190,8 +316,8 @@ class Report(NamedTuple):
                 (pair for _, panels in drawn for pair in panels if pair[0].name == "mll"), drawn[0][1][0]
             ),
             lacks_cascade=is_empty,
-            counts=no_cascade.count_table(best) if is_empty else None,
-            how_to_limit=no_cascade.HOW_TO_LIMIT,
+            counts=count_table(best) if is_empty else None,
+            how_to_limit=HOW_TO_LIMIT,
             is_simulation=wording.is_simulation(best),
             categories=wording.category_table(best, labels, _marked_up),
             controls=table_of_controls(best, _marked_up),

@@ -8,14 +8,14 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from coffea_massfit.inference.costs.methods import METHODS
-from coffea_massfit.inference.results import no_cascade
-from coffea_massfit.inference.results.result import Result, table_of_controls
+from coffea_massfit.inference.results import Result, table_of_controls
+from coffea_massfit.inference.statement import HOW_TO_LIMIT, count_table, headline, lacks_cascade
 from coffea_massfit.progress import is_quiet, reporter
-from coffea_massfit.report.text import wording
-from coffea_massfit.report.text.names import Labels
+from coffea_massfit.report import wording
+from coffea_massfit.report.names import Labels
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of
 from coffea_massfit.sample.normalisation import summary
+from coffea_massfit.setup.options import METHODS
 from coffea_massfit.text import one_line, printable
 
 _STYLES = {"good": "bold green", "wait": "bold yellow", "bad": "bold red"}
@@ -61,27 +61,24 @@ def show_cutflow(sample: Sample) -> None:
 def _show_no_cascade(
     result: Result, labels: Labels, already_said: Sequence[str], significance: object
 ) -> None:
-    say(no_cascade.headline(result), "bold")
-    _show_table(*no_cascade.count_table(result))
+    say(headline(result), "bold")
+    _show_table(*count_table(result))
     if significance is not None:
         say(significance)
     named = wording.in_names(result, labels)
     for warning in (own for own in wording.without_masses(result) if own not in already_said):
         say(f"Warning: {named(warning)}", "yellow")
-    say(
-        f"The {METHODS[result.method].symbol} fit is not valid, so its masses are not shown. "
-        f"{no_cascade.HOW_TO_LIMIT}"
-    )
+    say(f"The {METHODS[result.method].symbol} fit is not valid, so its masses are not shown. {HOW_TO_LIMIT}")
 
 
 def show_results(
     results: Sequence[Result], labels: Labels, already_said: Sequence[str] = (), significance: object = None
 ) -> None:
     best = results[0]
-    if no_cascade.lacks_cascade(best):
+    if lacks_cascade(best):
         _show_no_cascade(best, labels, already_said, significance)
         return
-    named, (leading, apart) = wording.in_names(best, labels), wording.headline(results)
+    named, (leading, apart) = wording.in_names(best, labels), wording.leading_and_apart(results)
     _show_table(*wording.mass_table(leading, labels), rule_after=len(best.masses))
     for result in apart:
         masses = ", ".join(

@@ -12,10 +12,9 @@ from coffea_massfit.errors import InputError
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.pickling import pickled_by_name
+from coffea_massfit.sample.columns import Columns, concatenate
 from coffea_massfit.sample.normalisation import dataset_code, rescaled, scales
-from coffea_massfit.sample.records.columns import Columns, concatenate
-from coffea_massfit.sample.records.cutflow import Cutflow
-from coffea_massfit.sample.records.provenance import History, Recipe, Source, declared, join_histories
+from coffea_massfit.sample.provenance import Cutflow, History, Recipe, Source, declared, join_histories
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import Topology
@@ -91,7 +90,7 @@ class Sample:
             topology: The chains; by default two of jet, lepton, lepton.
         """
         # Only building needs awkward, which a fit should not wait for.
-        from coffea_massfit.sample.building.user_objects import sample_of_objects
+        from coffea_massfit.sample.user_objects import sample_of_objects
 
         recipe = Recipe.of(selection=selection, detector=detector, topology=topology)
         collections = {"jet": jets, "electron": electrons, "muon": muons, "true_met": true_met}
@@ -167,7 +166,7 @@ class Sample:
         Args:
             path: The file. Only an earlier sample is replaced, once the new one is written whole.
         """
-        from coffea_massfit.sample.records import storage
+        from coffea_massfit.sample import storage
 
         storage.write(path, self._columns, self._recipe, self._history)
 
@@ -178,7 +177,7 @@ class Sample:
         Args:
             path: The file from ``save``.
         """
-        from coffea_massfit.sample.records import storage
+        from coffea_massfit.sample import storage
 
         return cls(*storage.read(path))
 

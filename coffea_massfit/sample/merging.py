@@ -10,7 +10,7 @@ import numpy as np
 from coffea_massfit.errors import InputError
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of, settled
 from coffea_massfit.sample.normalisation import datasets, scales
-from coffea_massfit.sample.records.cutflow import Cutflow
+from coffea_massfit.sample.provenance import Cutflow
 
 _UNIQUE_STEP = "not a duplicate"
 

@@ -15,9 +15,9 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
+from coffea_massfit.sample.columns import named_factors
 from coffea_massfit.sample.normalisation import datasets, scales, selected_cross_section
-from coffea_massfit.sample.records.columns import named_factors
-from coffea_massfit.sample.records.provenance import PDF_WEIGHTS, SCALE_WEIGHTS, SUMS_IN_RUNS
+from coffea_massfit.sample.provenance import PDF_WEIGHTS, SCALE_WEIGHTS, SUMS_IN_RUNS
 from coffea_massfit.settings.base import choose
 
 COMBINATIONS = ("envelope", "rms", "hessian")

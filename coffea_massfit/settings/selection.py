@@ -1,4 +1,4 @@
-"""Which objects and events are kept."""
+"""Which objects and events are kept, with the b-tag working points that docs/inputs.md sources."""
 
 from typing import Any, Literal, Self
 
@@ -6,8 +6,29 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, mod
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.settings.base import Settings
-from coffea_massfit.settings.btag import working_point
+from coffea_massfit.settings.base import Settings, choose
+
+_LEVELS = ("loose", "medium", "tight")
+_THRESHOLDS = {
+    "2016preVFP": (0.0508, 0.2598, 0.6502),
+    "2016postVFP": (0.0480, 0.2489, 0.6377),
+    "2017": (0.0532, 0.3040, 0.7476),
+    "2018": (0.0490, 0.2783, 0.7100),
+    "2022": (0.0583, 0.3086, 0.7183),
+    "2022EE": (0.0614, 0.3196, 0.7300),
+    "2023": (0.0479, 0.2431, 0.6553),
+    "2023BPix": (0.0480, 0.2435, 0.6563),
+    "2024": (0.0246, 0.1272, 0.4648),
+    "2025": (0.0246, 0.1272, 0.4648),  # those of 2024, until it has its own
+}
+ERAS = tuple(_THRESHOLDS)
+
+
+def working_point(era: str, level: str) -> tuple[str, str, float]:
+    """The era's proper name, its tagger and the threshold."""
+    era = choose("era", era, _THRESHOLDS)
+    return era, "btagUParTAK4B" if era >= "2024" else "btagDeepFlavB", _THRESHOLDS[era][_LEVELS.index(level)]
+
 
 MAX_JETS = 8
 DATA_ONLY = {

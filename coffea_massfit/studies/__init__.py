@@ -1,1 +1,1 @@
-"""Ensembles and the making of calibrations: the only part that sees true masses."""
+"""Pseudo-experiments: ensembles, expectations and the significance."""

@@ -11,28 +11,27 @@ from scipy import stats
 from scipy.special import ndtri_exp
 
 from coffea_massfit.errors import FitError, SettingsError
-from coffea_massfit.inference.costs.methods import has_likelihood
-from coffea_massfit.inference.results.result import Result
-from coffea_massfit.inference.search.starts import basins
-from coffea_massfit.inference.setup.building import objective_of
+from coffea_massfit.inference.results import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.likelihood.cost import Likelihood
-from coffea_massfit.model.backgrounds.built_in import SOFT_EVENTS
-from coffea_massfit.model.backgrounds.simulated import Background
-from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
+from coffea_massfit.model.background import Background
+from coffea_massfit.model.background_shapes import SOFT_EVENTS, SmoothDileptons
 from coffea_massfit.model.constraints import Constraint
-from coffea_massfit.model.cost_interface import Setup
-from coffea_massfit.model.summed import Placing, Summed
+from coffea_massfit.model.costs import Setup
+from coffea_massfit.model.objective import Placing, Summed
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.progress import Progress
 from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import columns_of
-from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.weights import own_order
+from coffea_massfit.search.starts import basins
+from coffea_massfit.setup.building import objective_of
+from coffea_massfit.setup.options import has_likelihood
 from coffea_massfit.text import printable
+from coffea_massfit.toys.from_data import NoCascade, crossed_pairs
 from coffea_massfit.toys.pseudo_data import PseudoData
-from coffea_massfit.toys.scrambling import NoCascade, crossed_pairs
 
 LEAST_TOYS = 10
 _SEARCHED_MASSES = 4

@@ -1,23 +1,175 @@
-"""A fast, seeded generator of two chains in phase space."""
+"""A fast, seeded generator: two chains in phase space, and what a detector makes of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.spins import Spin, read_spin
-from coffea_massfit.model.named_decays import decay_named
+from coffea_massfit.kinematics.endpoints import G, N, X, Y, Z
+from coffea_massfit.kinematics.fourvectors import boost_from_rest, chain_angles, invariant_mass, transverse
+from coffea_massfit.kinematics.layout import EXTRA_WIDTH, OTHER_X, OTHER_Z, UPPER_SHARE, X_SHARE, Z_SHARE
+from coffea_massfit.kinematics.ring import RING
+from coffea_massfit.model.angles import Spin, density_at, highest_density, read_spin
+from coffea_massfit.model.decay import Decay
+from coffea_massfit.model.pair_mass import draw_pair_masses
+from coffea_massfit.model.rival_decays import decay_named
 from coffea_massfit.resources import require_count
-from coffea_massfit.sample.building.particles import ELECTRON, MUON
-from coffea_massfit.sample.building.resolutions import met_covariance
+from coffea_massfit.sample.assembly import met_covariance, model_resolution
+from coffea_massfit.sample.particles import ELECTRON, MUON
 from coffea_massfit.settings.base import choose
-from coffea_massfit.settings.detector import Detector
-from coffea_massfit.settings.topology import Topology
-from coffea_massfit.toys.phase_space import Generator
+from coffea_massfit.settings.detector import Detector, draw_noise, draw_response, met_gain, response_for
+from coffea_massfit.settings.topology import JET_KINDS, Topology
 from coffea_massfit.toys.toy import Toy, ToyObject
+
+MIN_SCALE = 0.05  # a Gaussian scale must not turn a momentum round
+# Per chain, for (upper jet, jet, near, far); the lower three are the paper's particle numbers.
+ROLES = ((9, 1, 2, 3), (10, 5, 6, 7))
+
+
+def steps_of(decay: Decay, c: int) -> tuple[str, ...]:
+    """A chain's visible particles, with that of an optional step."""
+    optional = decay.topology.optional_step
+    return (optional, *decay.topology.visible[c]) if optional else decay.topology.visible[c]
+
+
+@dataclass(frozen=True)
+class Generator:
+    rng: np.random.Generator
+    size: int
+
+    def from_pt(self, pt: Array, rapidity: Array, mass: Array | float) -> Array:
+        phi, across = self.rng.uniform(-np.pi, np.pi, self.size), np.hypot(pt, mass)
+        return np.stack(
+            [pt * np.cos(phi), pt * np.sin(phi), across * np.sinh(rapidity), across * np.cosh(rapidity)], -1
+        )
+
+    def decay(self, parent: Array, first: Array | float, second: Array | float) -> tuple[Array, Array]:
+        """Isotropic, into two particles of these masses."""
+        mass = invariant_mass(parent)
+        energy = (mass**2 + first**2 - second**2) / (2 * mass)
+        direction = self.rng.normal(size=(self.size, 3))
+        direction *= (np.sqrt(np.maximum(energy**2 - first**2, 0)) / np.linalg.norm(direction, axis=1))[
+            :, None
+        ]
+        daughter = boost_from_rest(np.concatenate([direction, energy[:, None]], axis=1), parent)
+        return daughter, parent - daughter
+
+    def _breit_wigners(self, poles: list[float], widths: list[float], visible: list[float]) -> list[Array]:
+        """Breit-Wigners, cut at five widths and at half the room to either neighbour."""
+        room = np.array(poles[:-1]) - poles[1:] - visible
+        if (room <= 0).any():
+            raise SettingsError(f"the masses {poles} leave no room for visible particles of {visible} GeV")
+        reach = np.minimum(
+            np.minimum(np.append(room, 0), np.insert(room, 0, np.inf)) * 0.49, np.multiply(5, widths)
+        )
+        limits = np.arctan2(reach, np.divide(widths, 2))
+        return [
+            p + w / 2 * np.tan(self.rng.uniform(-a, a, self.size)) for p, w, a in zip(poles, widths, limits)
+        ]
+
+    def pair(self, first: Array, second: Array, recoil: Array) -> tuple[Array, Array]:
+        """Two parents from a falling spectrum above threshold, with a little radiation besides ``recoil``."""
+        mass = (first + second) * (1 + self.rng.gamma(1.5, 0.25, self.size))
+        total = (
+            self.rng.normal(size=(self.size, 2)) * (mass * self.rng.exponential(0.06, self.size))[:, None]
+            - recoil
+        )
+        rapidity, across = self.rng.normal(0, 0.5, self.size), np.hypot(mass, transverse(total))
+        system = np.column_stack([total, across * np.sinh(rapidity), across * np.cosh(rapidity)])
+        return self.decay(system, first, second)
+
+    def measure(self, true: ToyObject, detector: Detector) -> tuple[ToyObject, Array]:
+        """The measured object, and how far the detector alone has moved it."""
+        p4 = true.p4
+        if true.kind in JET_KINDS and true.role:
+            p4 = p4 * draw_response(response_for(true.kind, detector), p4, self.rng)[:, None]
+        read = p4 * (detector.jet_scale if true.kind in JET_KINDS else 1.0)
+        sigma = model_resolution(detector, true.kind, transverse(read), true.flavour)
+        measured = read * np.maximum(self.rng.normal(1, sigma), MIN_SCALE)[:, None]
+        return true._replace(p4=measured, sigma=sigma), measured - p4
+
+    def masses(
+        self, decay: Decay, values: Array, c: int, widths: Mapping[str, float], light: Mapping[str, float]
+    ) -> list[Array]:
+        """Chain ``c``'s, heaviest first. Without an X, the pair's mass stands in its place."""
+        chain, names, kinds = decay.chains(values)[c], decay.layout(c), steps_of(decay, c)
+
+        def drawn(*swap: int) -> Array:
+            columns = [swap[1] if (k,) == swap[:1] else k for k in (G, Z, Y, X, N)[-len(kinds) - 1 :]]
+            columns = [k for k in columns if k != X or decay.form == RING]
+            own = [widths.get(str(names[k]), 0.0) for k in columns]
+            visible = [light.get(kind, 0.0) for kind in kinds][: len(columns) - 1]
+            return np.array(self._breit_wigners(chain[columns].tolist(), own, visible))
+
+        found = drawn()
+        for column, other, share in ((Z, OTHER_Z, Z_SHARE), (X, OTHER_X, X_SHARE)):
+            if chain[share] < 1 and decay.form == RING:
+                found = np.where(self.rng.random(self.size) < chain[share], found, drawn(column, other))
+        if chain[EXTRA_WIDTH] > 0:
+            spread = np.exp(self.rng.normal(0, chain[EXTRA_WIDTH], self.size))
+            found[0] = np.sqrt(found[1] ** 2 + (found[0] ** 2 - found[1] ** 2) * spread)
+        if chain[UPPER_SHARE] < 1:
+            found[0] = np.where(self.rng.random(self.size) < chain[UPPER_SHARE], found[0], found[1])
+        if decay.form != RING:
+            pair = draw_pair_masses(decay.form, chain, self.rng, self.size)
+            found = np.insert(found, -1, pair * (found[-2] - found[-1]) / (chain[Y] - chain[N]), axis=0)
+        return list(found)
+
+    def _momenta(
+        self, decay: Decay, c: int, parent: Array, masses: Sequence[Array], light: Mapping[str, float]
+    ) -> Array:
+        """In phase space, the visible particles and then the invisible one, shaped (particles, events, 4)."""
+        kinds, momenta = steps_of(decay, c), []
+        for kind, heavy, daughter in zip(kinds if decay.form == RING else kinds[:-2], masses, masses[1:]):
+            visible, rest = self.decay(parent, light.get(kind, 0.0), daughter)
+            happens = (heavy > daughter)[:, None]
+            momenta.append(visible * happens)
+            parent = np.where(happens, rest, parent)
+        if decay.form != RING:
+            pair, parent = self.decay(parent, masses[-2], masses[-1])
+            momenta += self.decay(pair, 0.0, 0.0)
+        return np.array([*momenta, parent])
+
+    def chain(
+        self,
+        decay: Decay,
+        values: Array,
+        c: int,
+        parent: Array,
+        masses: Sequence[Array],
+        flavour: Array,
+        light: Mapping[str, float],
+    ) -> tuple[list[ToyObject], Array]:
+        """Its visible particles, and the invisible one. The angles follow the decay's, by rejection."""
+        kinds = steps_of(decay, c)
+        charge = self.rng.choice([-1, 1], self.size)
+        momenta = self._momenta(decay, c, parent, masses, light)
+        tables = decay.angle_tables(decay.chains(values[None]))[0, c]
+        is_open = np.full(self.size, tables.size > 0 and "lepton" in kinds)
+        near_charge = charge * (-1) ** (len(kinds) - 1)
+        while is_open.any():
+            density = density_at(tables, *chain_angles(*momenta[-4:]), near_charge)
+            is_open &= density < self.rng.uniform(0, highest_density(tables), self.size)
+            momenta[:, is_open] = self._momenta(decay, c, parent, masses, light)[:, is_open]
+        objects = []
+        for kind, role, p4 in zip(kinds, ROLES[c][-len(kinds) :], momenta):
+            charge, is_lepton = -charge, kind == "lepton"
+            objects.append(ToyObject(kind, role, p4, charge * is_lepton, flavour * is_lepton))
+        return objects, momenta[-1]
+
+    def detect(
+        self, objects: Sequence[ToyObject], invisible: Array, detector: Detector
+    ) -> tuple[list[ToyObject], Array]:
+        """The measured objects and MET. ``invisible`` is the sum of both chains'."""
+        measured, errors = zip(*(self.measure(true, detector) for true in objects))
+        met = (invisible - detector.met_follows_objects * sum(errors))[:, :2]
+        scale = met_gain(detector) * self.rng.normal(1, detector.met_scale, (self.size, 1))
+        ht = np.sum([transverse(own.p4) for own in measured], axis=0)
+        return list(measured), met * scale + draw_noise(detector.met_model, detector.met_soft, ht, self.rng)
+
 
 VISIBLE_MASSES = {"bjet": 4.8, "zboson": 91.19}
 

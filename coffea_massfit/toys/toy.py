@@ -12,7 +12,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, invariant_mass, pseudorapidity, transverse
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.sample.accumulator import Sample, columns_of, history_of, recipe_of
-from coffea_massfit.sample.building.particles import ELECTRON, MUON
+from coffea_massfit.sample.particles import ELECTRON, MUON
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import JET_KINDS, Topology

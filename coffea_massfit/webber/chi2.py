@@ -15,13 +15,13 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.kinematics.linear import met_columns
 from coffea_massfit.kinematics.shells import LEAST_CHI2, Candidates
-from coffea_massfit.model.cost_interface import Allowance
-from coffea_massfit.sample.building.candidates import jet_mask
-from coffea_massfit.sample.building.resolutions import met_remainder, scale_covariance
-from coffea_massfit.settings.jet_response import response_core
-from coffea_massfit.webber.mismatch import MismatchCost
+from coffea_massfit.model.costs import Allowance
+from coffea_massfit.sample.assembly import met_remainder, scale_covariance
+from coffea_massfit.sample.candidates import jet_mask
+from coffea_massfit.settings.detector import response_core
 from coffea_massfit.webber.relative import ALLOWANCE
 from coffea_massfit.webber.solving import Solver, bare_candidates
+from coffea_massfit.webber.xi2 import MismatchCost
 
 _LEAST_SIGMA = 2e-3
 _DEGREES = 4.0

@@ -3,24 +3,86 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.relative import relative_losses
+from coffea_massfit.kinematics.fourvectors import minkowski
 from coffea_massfit.kinematics.shells import LEAST_XI2
-from coffea_massfit.model.cost_interface import Allowance, Cost, EventFits, Misfit, in_batches, useful_threads
-from coffea_massfit.model.decays.cascade import LowerSteps
-from coffea_massfit.model.decays.decay import Decay
-from coffea_massfit.model.decays.pair_spectrum import PairDistribution, vetoed_range
+from coffea_massfit.kinematics.xi2 import relative_losses
+from coffea_massfit.model.background_shapes import falling_density
+from coffea_massfit.model.costs import Allowance, Cost, EventFits, Misfit, in_batches, useful_threads
+from coffea_massfit.model.decay import Decay, LowerSteps
+from coffea_massfit.model.pair_mass import PairDistribution, vetoed_range
 from coffea_massfit.resources import run_in_ranges
-from coffea_massfit.sample.building.resolutions import without_responses
-from coffea_massfit.sample.records.columns import Columns, concatenate
-from coffea_massfit.settings.topology import Topology
-from coffea_massfit.webber.dileptons import BLUR, Dileptons
-from coffea_massfit.webber.mixing import mixed_events
+from coffea_massfit.sample.assembly import without_responses
+from coffea_massfit.sample.columns import Columns, concatenate
+from coffea_massfit.sample.weights import weighted_median
+from coffea_massfit.settings.topology import JET_KINDS, Topology
 from coffea_massfit.webber.solving import Solver, bare_candidates
+
+
+def mixed_events(columns: Columns, weights: Array, topology: Topology, per_event: int) -> Columns:
+    """Each event's jets with the near and far particles of so many others, and each time a third's MET.
+
+    Their weights are the products of the three. A chain that ends in jets keeps them, unless both do: the
+    other event's could hold the very jet that fits its leptons. An event's partners are those that follow it,
+    so the events must come in the fit's own order.
+    """
+    rows = np.flatnonzero(weights)
+    shifts = np.repeat(np.arange(1, max(min(len(rows) - 2, per_event), 1) + 1), len(rows))
+    places = np.arange(len(shifts))
+    own, donor, met_donor = (rows[(places + step) % len(rows)] for step in (0, shifts, shifts + 1))
+    is_moved = np.array([kinds[-1] not in JET_KINDS for kinds in topology.visible])
+    mixed, chains = columns.take(own), is_moved if is_moved.any() else ~is_moved
+    for name in ("p4", "resolution"):
+        getattr(mixed, name)[mixed.last_two(chains)] = getattr(columns, name)[columns.last_two(chains)][donor]
+    weight = weights[own] * weights[donor] * weights[met_donor]
+    return replace(
+        mixed, met=columns.met[met_donor], met_covariance=columns.met_covariance[met_donor], weight=weight
+    ).solved()
+
+
+BLUR = 0.03  # of ln m²: two leptons that are measured to 2%
+_OUTLIERS = 0.1  # the share of pairs that follow a broad spectrum instead
+
+
+def flat_below(log_edge2: Array, log_m2: Array, sigma: Array | float) -> Array:
+    """The density of m² per GeV², if it is flat below an edge and its logarithm is measured to ``sigma``."""
+    return np.asarray(ndtr((log_edge2 - log_m2) / sigma) * np.exp(-log_edge2))
+
+
+class Dileptons(NamedTuple):
+    """ln m² by (pairing, leptonic chain), a ``broad`` density there, and where each event's pairings
+    start.
+    """
+
+    chains: list[int]
+    log_m2: Array
+    broad: Array
+    starts: Array
+
+    @classmethod
+    def of(cls, columns: Columns, weights: Array, chains: list[int]) -> "Dileptons":
+        """Those of these ``chains``."""
+        owner, slots = columns.end_choices()
+        ends = columns.p4[owner[:, None, None], slots[:, chains]]
+        m2 = np.maximum(2 * minkowski(ends[:, :, 0], ends[:, :, 1]), 1e-12)
+        broad = falling_density(m2, weighted_median(m2, weights[owner, None])) if chains else m2
+        return cls(chains, np.log(m2), broad, np.flatnonzero(np.diff(owner, prepend=-1)))
+
+    def losses(self, edges2: Array) -> Array:
+        """Each event's −2 ln of its density over the broad one, for rows of each chain's edge² in GeV²."""
+        flat = flat_below(np.log(edges2[:, None, self.chains]), self.log_m2, BLUR)
+        ratios = (_OUTLIERS + (1 - _OUTLIERS) * flat / self.broad).prod(axis=-1)
+        if len(self.starts) < len(self.log_m2):
+            ratios = np.add.reduceat(ratios, self.starts, axis=1) / np.diff(
+                self.starts, append=len(self.log_m2)
+            )
+        return np.asarray(-2 * np.log(ratios))
+
 
 HEIGHT, WIDTH = 15.0, 0.006  # of the loss; the benchmark relative_loss measures them
 _PRIOR_POWER = 0.5  # of the likelihood's prior on the scale: without one, a long tail would set the mean

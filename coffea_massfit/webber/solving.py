@@ -8,10 +8,10 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.shells import LEAST_CHI2, SUMMED_XI2, WORK_SHAPE, Candidates, mismatch
 from coffea_massfit.kinematics.xi2 import MOST_ROWS, Tiles, make_tiles, xi2_table
-from coffea_massfit.model.cost_interface import EventFits, useful_threads
-from coffea_massfit.model.parameters.masses import by_chain
+from coffea_massfit.model.costs import EventFits, useful_threads
+from coffea_massfit.model.masses import by_chain
 from coffea_massfit.resources import require_memory, run_in_ranges
-from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.columns import Columns
 from coffea_massfit.settings.topology import Topology
 
 _NO_DETAILS = np.zeros((0, 11))

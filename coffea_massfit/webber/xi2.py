@@ -1,5 +1,6 @@
-"""The paper's ξ²."""
+"""The paper's ξ², as a sum over the events of a loss of each one's least mismatch."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,15 +10,54 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.shells import LEAST_XI2, SUMMED_XI2
-from coffea_massfit.model.cost_interface import Setup
-from coffea_massfit.model.decays.cascade import Cascade
-from coffea_massfit.model.parameters.masses import read_masses
+from coffea_massfit.model.costs import Cost, EventFits, Setup, in_batches
+from coffea_massfit.model.decay import Cascade
+from coffea_massfit.model.masses import read_masses
 from coffea_massfit.sample.accumulator import Sample, cached, columns_of, recipe_of
-from coffea_massfit.sample.records.columns import Columns
+from coffea_massfit.sample.assembly import without_responses
+from coffea_massfit.sample.columns import Columns
 from coffea_massfit.settings.base import choose
-from coffea_massfit.webber.mismatch import MismatchCost
+from coffea_massfit.settings.topology import Topology
 from coffea_massfit.webber.relative import RelativeXi2
 from coffea_massfit.webber.solving import Solver, bare_candidates
+
+
+class MismatchCost(Cost):
+    """A cost that solves each event for its invisible momenta."""
+
+    @cached_property
+    def corrected(self) -> Columns:
+        """The events without the detector's responses."""
+        return without_responses(self.columns, self.setup.recipe)
+
+    @property
+    @abstractmethod
+    def solver(self) -> Solver:
+        """What gives each event's ξ² or χ²."""
+
+    @classmethod
+    def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
+        return RelativeXi2.why_not_applicable(topology, columns)
+
+    @abstractmethod
+    def loss(self, mismatches: Array) -> Array:
+        """What an event with this mismatch adds to the cost."""
+
+    def guide(self) -> RelativeXi2:
+        weights = self.weights / self.weights[self.weights > 0].mean()
+        return RelativeXi2.build(self.columns, weights, replace(self.setup, cap=None, summed=False)).guide()
+
+    def __call__(self, values: Array) -> Array:
+        return in_batches(
+            lambda rows: (self.loss(self.solver(rows)) * self.weights).sum(axis=1), values, len(self.weights)
+        )
+
+    def per_event(self, values: Array) -> Array:
+        return self.loss(self.solver(values[None])[0])
+
+    def events(self, values: Array) -> EventFits:
+        return self.solver.events(values)
+
 
 BIASED = "The plain ξ² is biased towards low masses on real jets; measure with relative_xi2."
 

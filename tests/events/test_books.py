@@ -193,7 +193,7 @@ def printed_by(code, **environment):
 
 @pytest.mark.slow
 def test_each_kind_of_processor_has_cache_files_of_its_own():
-    code = "from coffea_massfit.kinematics.coordinates import unfold; print(unfold.__qualname__)"
+    code = "from coffea_massfit.kinematics.endpoints import unfold; print(unfold.__qualname__)"
     assert printed_by(code) != printed_by(code, NUMBA_CPU_NAME="generic")
 
 
@@ -201,8 +201,8 @@ def test_each_kind_of_processor_has_cache_files_of_its_own():
 def test_the_kernels_give_the_same_as_plain_python():
     code = (
         f"import coffea_massfit as mf; masses = {SPS1A}\nsample = mf.generate(masses, 3, "
-        "smearing=mf.Detector()).sample()\nfrom coffea_massfit.inference.setup.building import "
-        "build_model, Options\nfrom coffea_massfit.inference.setup.categories import "
+        "smearing=mf.Detector()).sample()\nfrom coffea_massfit.setup.building import "
+        "build_model, Options\nfrom coffea_massfit.setup.categories import "
         "described\nmodels = [build_model(described(sample).categories, Options(name)) for name in "
         "('xi2', 'chi2', 'likelihood')]\nprint(*(model.at_masses(masses) for model in models))"
     )

@@ -11,8 +11,8 @@ from iminuit import Minuit
 
 import coffea_massfit as mf
 from coffea_massfit import machine, resources
-from coffea_massfit.events.schema.nanoaod import jet_id_bits
-from coffea_massfit.events.selection.hook_digest import hook_digest
+from coffea_massfit.events.branch_map import jet_id_bits
+from coffea_massfit.events.hooks import hook_digest
 from coffea_massfit.kinematics.compiling import kernel
 
 

@@ -12,7 +12,7 @@ import pytest
 from helpers import SPS1A, UNCUT, heard
 
 import coffea_massfit as mf
-from coffea_massfit.events.io import lhe
+from coffea_massfit.events import lhe
 
 HEADER = "<header>\nm(χ) < 100 & <event> in a comment, by Müller\n</header>\n<init>"
 

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 import coffea_massfit as mf
 from coffea_massfit.cli import main
-from coffea_massfit.events.io.inputs import expand
-from coffea_massfit.report.saving import save_figure
+from coffea_massfit.events.inputs import expand
+from coffea_massfit.report.figures import save_figure
 from coffea_massfit.settings.file import SettingsFile
 
 QUERY = "?authz=zteos64:PRIVATE123"

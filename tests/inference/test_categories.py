@@ -16,7 +16,7 @@ from helpers import (
 from matplotlib.figure import Figure
 
 import coffea_massfit as mf
-from coffea_massfit.model.parameters.nuisances import Shift
+from coffea_massfit.model.nuisances import Shift
 
 
 def errors(result):

@@ -7,7 +7,7 @@ from scipy import stats
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import invariant_mass
-from coffea_massfit.model.named_decays import decay_named
+from coffea_massfit.model.rival_decays import decay_named
 
 WRONG = {
     "three_body": ((800, 250, 170), "x_exists", ()),

@@ -3,9 +3,9 @@ import pytest
 from helpers import SPS1A, flat_branches, write_tree
 
 import coffea_massfit as mf
-from coffea_massfit.events.running.dileptons import select_dileptons
-from coffea_massfit.events.selection.selector import Selector
-from coffea_massfit.inference.endpoints.dilepton_edge import edge_of_pairs
+from coffea_massfit.events.dileptons import select_dileptons
+from coffea_massfit.events.selector import Selector
+from coffea_massfit.inference.endpoints import edge_of_pairs
 
 
 def spectrum(edge, n_signal, n_z=0):

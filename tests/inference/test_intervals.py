@@ -6,7 +6,7 @@ from helpers import SPS1A, detected, redeclared, with_columns
 
 import coffea_massfit as mf
 from coffea_massfit.inference.fit import locate
-from coffea_massfit.inference.uncertainty.posterior import Posterior
+from coffea_massfit.uncertainty.posterior import Posterior
 
 
 def widths(result):

@@ -23,7 +23,7 @@ from iminuit import Minuit
 from iminuit.cost import NormalConstraint
 
 import coffea_massfit as mf
-from coffea_massfit.kinematics.relative import relative_losses
+from coffea_massfit.kinematics.xi2 import relative_losses
 
 C, E = (681, 260, 190, 90), (761, 280, 215, 125)
 

@@ -5,11 +5,10 @@ import pytest
 from helpers import SPS1A, detected, dileptons_from_z_bosons, model_of, with_columns
 
 import coffea_massfit as mf
-from coffea_massfit.inference.search.descent import descend
-from coffea_massfit.inference.search.minimisers import error_axes, first_axes, migrad
-from coffea_massfit.inference.search.scoring import score_down
 from coffea_massfit.sample.accumulator import recipe_of
-from coffea_massfit.toys.sources import part_of
+from coffea_massfit.search.minimisers import error_axes, first_axes, migrad, score_down
+from coffea_massfit.search.starts import descend
+from coffea_massfit.toys.pseudo_data import part_of
 
 
 @pytest.mark.parametrize("constraints", [[], [mf.Edge("mll", 77.3, 0.05), mf.Mass("N", 100, 2)]])

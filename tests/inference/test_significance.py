@@ -8,7 +8,7 @@ from helpers import delphes, detected, dileptons_from_z_bosons, shipped
 from scipy import stats
 
 import coffea_massfit as mf
-from coffea_massfit.model.decays.angles import ISOTROPIC
+from coffea_massfit.model.angles import ISOTROPIC
 from coffea_massfit.studies.significance import log_tail
 
 

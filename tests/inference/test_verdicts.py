@@ -7,7 +7,7 @@ import pytest
 from helpers import SPS1A, assert_near, detected, dileptons_from_z_bosons, shipped, with_columns
 
 import coffea_massfit as mf
-from coffea_massfit.inference.checks.evidence import mixed_events
+from coffea_massfit.inference.checks import mixed_events
 from coffea_massfit.sample.accumulator import columns_of
 
 OTHER = (900, 420, 300, 60)

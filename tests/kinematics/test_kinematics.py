@@ -9,7 +9,7 @@ import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import kernel
 from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski
 from coffea_massfit.kinematics.linear import met_columns
-from coffea_massfit.model.parameters.coordinates import ChainCoordinates
+from coffea_massfit.model.fit_parameters import ChainCoordinates
 
 WRONG = (570.0, 190.0, 150.0, 80.0)
 OTHER = (600.0, 220.0, 160.0, 110.0)

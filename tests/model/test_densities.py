@@ -10,14 +10,14 @@ from scipy import integrate, optimize, stats
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics import elementary, met_integral, ring
+from coffea_massfit.kinematics.angles import inverse_chance
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET, FIRST_ALONE
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, massless
-from coffea_massfit.kinematics.nodes import BOSON, RING, SPHERE
-from coffea_massfit.kinematics.thresholds import inverse_chance
+from coffea_massfit.kinematics.ring import BOSON, RING, SPHERE
 from coffea_massfit.kinematics.yields import fit_mixtures
-from coffea_massfit.model.backgrounds.density import falling_density
-from coffea_massfit.model.decays.spins import SPINS
-from coffea_massfit.model.named_decays import decay_named
+from coffea_massfit.model.angles import SPINS
+from coffea_massfit.model.background_shapes import falling_density
+from coffea_massfit.model.rival_decays import decay_named
 
 AT_TRUTH = np.array([SPS1A])
 VALUES = {

@@ -5,9 +5,9 @@ import pytest
 from helpers import SPS1A, assert_near, detected, model_of, redeclared, with_columns
 
 import coffea_massfit as mf
-from coffea_massfit.inference.search.descent import descend
-from coffea_massfit.model.parameters.nuisances import Shift
-from coffea_massfit.model.parameters.space import Parameter, Parameters
+from coffea_massfit.model.fit_parameters import Parameter, Parameters
+from coffea_massfit.model.nuisances import Shift
+from coffea_massfit.search.starts import descend
 
 
 def near_truth(sample, masses=SPS1A, **options):

@@ -7,9 +7,9 @@ import pytest
 from helpers import ROOT, SPECTRA, SPS1A, cost_of, with_columns
 
 import coffea_massfit as mf
-from coffea_massfit.inference.checks.evidence import mixed_events
-from coffea_massfit.inference.search.minimisers import FINAL
+from coffea_massfit.inference.checks import mixed_events
 from coffea_massfit.kinematics.fourvectors import invariant_mass
+from coffea_massfit.search.minimisers import FINAL
 
 
 @pytest.mark.parametrize("masses", SPECTRA)
@@ -119,7 +119,7 @@ def test_a_declared_width_of_the_parent_is_never_overridden(exact):
 
 
 def test_a_failed_integration_is_reported(smeared, monkeypatch):
-    monkeypatch.setattr("coffea_massfit.inference.uncertainty.posterior.importance_sample", lambda *_: None)
+    monkeypatch.setattr("coffea_massfit.uncertainty.posterior.importance_sample", lambda *_: None)
     assert any("fall back to a Gaussian" in warning for warning in mf.fit(smeared[:25]).warnings)
 
 

@@ -6,12 +6,11 @@ from helpers import SPS1A, cost_of, detected, dileptons_from_z_bosons, shipped, 
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import invariant_mass
-from coffea_massfit.likelihood.preparation.pairings import pairings
-from coffea_massfit.likelihood.soft_events import SoftEvents, pairing_odds, softness
-from coffea_massfit.model.backgrounds.density import accepted_density
-from coffea_massfit.model.backgrounds.smooth import SmoothDileptons
+from coffea_massfit.likelihood.backgrounds import SoftEvents, pairing_odds, softness
+from coffea_massfit.likelihood.pairings import pairings
+from coffea_massfit.model.background_shapes import SmoothDileptons, accepted_density
 from coffea_massfit.sample.accumulator import columns_of, recipe_of
-from coffea_massfit.toys.scrambling import crossed_pairs, scrambled, with_pair_masses
+from coffea_massfit.toys.from_data import crossed_pairs, scrambled, with_pair_masses
 
 VETO = (81.0**2, 101.0**2)
 

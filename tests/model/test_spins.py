@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.fourvectors import chain_angles
-from coffea_massfit.model.decays.spins import ASSIGNMENTS, SPINS
+from coffea_massfit.model.angles import ASSIGNMENTS, SPINS
 
 MID, UED = (950.0, 380.0, 290.0, 170.0), (1040.3, 956.8, 927.4, 899.7)
 

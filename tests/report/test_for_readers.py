@@ -11,7 +11,7 @@ from helpers import SPS1A, detected
 import coffea_massfit as mf
 from coffea_massfit import progress
 from coffea_massfit.cli.parser import as_meant, build_parser
-from coffea_massfit.sample.binning import RARE_BIN, worst_bin
+from coffea_massfit.sample.spectra import RARE_BIN, worst_bin
 
 
 def test_the_report_answers_first_and_folds_the_rest(tmp_path):

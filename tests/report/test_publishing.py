@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 import coffea_massfit as mf
 from coffea_massfit.cli import main
-from coffea_massfit.report.text.names import Labels
-from coffea_massfit.studies.expectation import pseudo_experiments
+from coffea_massfit.report.names import Labels
+from coffea_massfit.studies.ensembles import pseudo_experiments
 
 
 @pytest.fixture(scope="module")

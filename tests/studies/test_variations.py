@@ -17,9 +17,9 @@ from helpers import (
 )
 
 import coffea_massfit as mf
-from coffea_massfit.model.parameters.nuisances import Shift
+from coffea_massfit.model.nuisances import Shift
 from coffea_massfit.sample.variations import members_of
-from coffea_massfit.studies.expectation import pseudo_experiments
+from coffea_massfit.studies.ensembles import pseudo_experiments
 
 C, E = (681, 260, 190, 90), (761, 280, 215, 125)
 

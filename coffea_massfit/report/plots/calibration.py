@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.calibration.record import Calibration
+from coffea_massfit.report.names import Labels, Names
 from coffea_massfit.report.plots.style import BLUE, ORANGE, axes, category_rows, legend_above, styled
-from coffea_massfit.report.text.names import Labels, Names
 from coffea_massfit.settings.base import choose
+from coffea_massfit.setup.calibration import Calibration
 
 CLOSURE = "closure"
 CAPTIONS = {

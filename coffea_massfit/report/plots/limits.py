@@ -12,10 +12,18 @@ from matplotlib.tri import LinearTriInterpolator, Triangulation, UniformTriRefin
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.limits.record import CROSS_SECTION, STRENGTH, Limit, shared_quantities
-from coffea_massfit.model.parameters.masses import as_dict
-from coffea_massfit.report.plots.stacks import draw_stack
-from coffea_massfit.report.plots.style import BLUE, ORANGE, RED, axes, category_rows, legend_above, styled
-from coffea_massfit.report.text.names import Labels, Names, figure_text, in_words
+from coffea_massfit.model.masses import as_dict
+from coffea_massfit.report.names import Labels, Names, figure_text, in_words
+from coffea_massfit.report.plots.style import (
+    BLUE,
+    ORANGE,
+    RED,
+    axes,
+    category_rows,
+    draw_stack,
+    legend_above,
+    styled,
+)
 from coffea_massfit.settings.base import choose
 
 _GREEN, _YELLOW = "#3fb34f", "#f5d033"

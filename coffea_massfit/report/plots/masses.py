@@ -7,13 +7,13 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.costs.methods import METHODS
 from coffea_massfit.inference.profiles import Contour, Profile
-from coffea_massfit.inference.records.display import with_scripts
-from coffea_massfit.inference.results.result import Result
+from coffea_massfit.inference.results import Result, control_regions
 from coffea_massfit.inference.summary import quoted_errors
 from coffea_massfit.limits.record import Limit
-from coffea_massfit.model.named_decays import decay_named
+from coffea_massfit.model.rival_decays import decay_named
+from coffea_massfit.records import with_scripts
+from coffea_massfit.report.names import Labels, Names, figure_text, in_words
 from coffea_massfit.report.plots.limits import nuisance_pulls
 from coffea_massfit.report.plots.style import (
     BLUE,
@@ -25,8 +25,8 @@ from coffea_massfit.report.plots.style import (
     legend_above,
     styled,
 )
-from coffea_massfit.report.text.names import Labels, Names, figure_text, in_words
 from coffea_massfit.settings.base import choose
+from coffea_massfit.setup.options import METHODS
 
 if TYPE_CHECKING:
     from coffea_massfit.studies.ensembles import Ensemble
@@ -284,4 +284,36 @@ def precision(plans: Mapping[float, "Ensemble"], *, names: Names = "plain", ax: 
         ax.plot(luminosities, own, marker=marker, label=Labels(names).figure(name))
     ax.set(xlabel="luminosity [fb$^{-1}$]", ylabel="median error [GeV]", xlim=(0, None), ylim=(0, None))
     legend_above(ax, 4)
+    return ax
+
+
+@styled
+def categories(result: Result, mass: str | None = None, *, names: Names = "plain", ax: Any = None) -> Any:
+    """One mass from each category alone, one above the other, over the band of the combined fit.
+
+    Args:
+        result: From ``fit``, of categories.
+        mass: Its name; by default the heaviest.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        ax: Matplotlib axes; by default those of a new figure.
+    """
+    if not result.categories:
+        raise SettingsError("this result has no categories")
+    ax, mass = axes(ax), choose("mass", mass or result.names[0], result.names)
+    fitted = {name: fit for name, fit in result.categories.items() if name not in control_regions(result)}
+    fits: list[Any] = [*fitted.values(), result]
+    for row, fit in enumerate(fits):
+        if fit.masses is not None:
+            value, low, high = fit.estimates[mass]
+            colour = BLUE if fit is result else "black" if fit.valid else GREY
+            errors = None if low is None else [[value - low], [high - value]]
+            ax.errorbar(
+                [value], [row], xerr=errors, fmt="s" if fit is result else "o", color=colour, capsize=3
+            )
+    value, low, high = result.estimates[mass]
+    ax.axvspan(low or value, high or value, color=BLUE, alpha=0.2, label="combined, with its 68% interval")
+    rows = [figure_text(name) + " (not valid)" * (not category.valid) for name, category in fitted.items()]
+    category_rows(ax, [*rows, "combined"])
+    ax.set_xlabel(f"{Labels(names).figure(mass)} [GeV]")
+    legend_above(ax)
     return ax

@@ -1,1 +1,0 @@
-"""Running a selection over many files."""

@@ -1,1 +1,0 @@
-"""Which of a file's branches mean what."""

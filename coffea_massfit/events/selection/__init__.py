@@ -1,1 +1,0 @@
-"""The cuts on one chunk of events."""

@@ -1,1 +1,0 @@
-"""A fit's tests of its own assumptions."""

@@ -1,1 +1,0 @@
-"""The methods by name, and the first guess that a cost needs."""

@@ -1,1 +1,0 @@
-"""Measuring the dilepton edge, and masses from endpoints alone."""

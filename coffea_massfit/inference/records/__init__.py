@@ -1,1 +1,0 @@
-"""The small records of which a result is made, and how they are shown."""

@@ -1,1 +1,0 @@
-"""Finding a model's minima without starting values."""

@@ -1,1 +1,0 @@
-"""The draws behind every interval."""

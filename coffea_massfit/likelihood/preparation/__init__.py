@@ -1,1 +1,0 @@
-"""All that the likelihood works out from the events before it knows the masses."""

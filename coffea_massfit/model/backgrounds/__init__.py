@@ -1,1 +1,0 @@
-"""Components of the likelihood that hold no signal."""

@@ -1,1 +1,0 @@
-"""The hypotheses about the decay, one to a file, with their angles and their dilepton spectrum."""

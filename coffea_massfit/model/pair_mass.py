@@ -1,0 +1,84 @@
+"""The distribution of a decay's dilepton mass, for tests of its shape and for drawing from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.endpoints import N, X, Y
+from coffea_massfit.kinematics.layout import OTHER_X, X_SHARE
+from coffea_massfit.kinematics.ring import BOSON, RING, Z_BOSON, Z_BOSON_WIDTH, edge_squared
+from coffea_massfit.model.angles import pair_shape
+from coffea_massfit.model.decay import Decay
+
+
+def _true_spectrum(form: int, chain: Array, x: float, tables: Array | None = None) -> tuple[Array, Array]:
+    """Values of m², and the share of pairs in each step up to them."""
+    y, n = chain[Y], chain[N]
+    m2 = edge_squared(form, y, x, n) * np.linspace(0, 1, 4001) ** 2
+    middle = (m2[1:] + m2[:-1]) / 2
+    density = np.ones(len(middle)) if form == RING else np.sqrt((m2[-1] - middle) * ((y + n) ** 2 - middle))
+    if tables is not None and tables.size:
+        density = density * pair_shape(tables, middle / m2[-1])
+    if form == BOSON:
+        density = density / ((middle - Z_BOSON**2) ** 2 + (Z_BOSON * Z_BOSON_WIDTH) ** 2)
+    shares = np.append(0, density * np.diff(m2))
+    return m2, shares / shares.sum()
+
+
+def draw_pair_masses(form: int, chain: Array, rng: np.random.Generator, size: int) -> Array:
+    """So many random true dilepton masses, in GeV."""
+    m2, shares = _true_spectrum(form, chain, chain[X])
+    return np.asarray(np.sqrt(np.interp(rng.random(size), np.cumsum(shares), m2)))
+
+
+def vetoed_range(window: float) -> tuple[float, float]:
+    """That of m² in GeV², for a veto within ``window`` GeV of the Z boson's mass."""
+    return max(Z_BOSON - window, 0.0) ** 2, (Z_BOSON + window) ** 2
+
+
+class PairDistribution(NamedTuple):
+    """That of the accepted pairs of a decay's ``chains``, for a ``variance`` of the measured ln m²."""
+
+    decay: Decay
+    chains: Array
+    veto: tuple[float, float]
+    variance: float
+
+    @property
+    def leptonic(self) -> list[int]:
+        """The chains that end in leptons."""
+        return [c for c, kinds in enumerate(self.decay.topology.visible) if "lepton" in kinds]
+
+    def _share_below(self, c: int, m2: Array) -> Array:
+        """The share of chain ``c``'s accepted pairs below each ``m2``, which is in GeV²."""
+        chain, tables = self.chains[c], self.decay.angle_tables(self.chains[None])[0, c]
+        sigma = max(self.variance, 1e-6) ** 0.5
+        blocks = [
+            (chain[X], chain[X_SHARE]),
+            *[(chain[OTHER_X], 1 - chain[X_SHARE])] * (self.decay.blocks - 1),
+        ]
+        spectra = [(_true_spectrum(self.decay.form, chain, x, tables), share) for x, share in blocks]
+        smearing = np.exp(sigma * ndtri(np.arange(0.5, 12) / 12))[:, None]
+
+        def below(limit: Array) -> Array:
+            return np.asarray(
+                sum(
+                    share * np.interp(limit * smearing, true, np.cumsum(steps)).mean(axis=0)
+                    for (true, steps), share in spectra
+                )
+            )
+
+        low, high = below(np.array(self.veto))
+        found = below(m2)
+        return np.asarray((found - (found.clip(low, high) - low)) / max(1 - high + low, 1e-9))
+
+    def shares_below(self, m2: Array) -> Array:
+        """For ``m2[row, chain]`` in GeV², the share of pairs below each, shaped (leptonic chains, rows)."""
+        return np.array([self._share_below(c, m2[:, c]) for c in self.leptonic])
+
+    def ranks(self, m2: Array, weights: Array) -> tuple[Array, Array]:
+        """``shares_below`` in one list, and for each the weight of its row."""
+        below = self.shares_below(m2)
+        return below.ravel(), np.tile(weights, len(below))

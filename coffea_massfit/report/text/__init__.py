@@ -1,1 +1,0 @@
-"""Names, sentences and tables."""

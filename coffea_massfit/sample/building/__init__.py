@@ -1,1 +1,0 @@
-"""From arrays of objects to a sample's columns."""

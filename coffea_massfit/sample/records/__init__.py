@@ -1,1 +1,0 @@
-"""What a sample holds, and its file."""

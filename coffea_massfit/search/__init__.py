@@ -1,0 +1,1 @@
+"""Finding the minima of an objective without starting values."""

@@ -1,1 +1,0 @@
-"""Measuring a detector, and what bias is left, on simulation with known masses."""

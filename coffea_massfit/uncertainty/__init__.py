@@ -1,0 +1,1 @@
+"""The draws behind every interval, and the systematic uncertainties that widen them."""
