@@ -3,11 +3,11 @@
 import numpy as np
 from samples import SPECTRA
 from scipy import optimize, special
-from tables import heading, row
+from tables import heading, row, slashed
 
 import coffea_massfit as mf
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski
+from coffea_massfit.kinematics.fourvectors import invariant_mass, massless, minkowski
 
 _CONE = 0.3
 _RESOLUTION = 0.07  # of the default detector at 250 GeV
@@ -53,4 +53,40 @@ def jet_response() -> None:
     row("the defaults", *given, f"{mf.Detector().lost_jet:.2f}", "-5")
 
 
-TABLES = (jet_response,)
+def _three_gaussians(values: Array, start: mf.JetResponse) -> Array:
+    """Their fractions, means and widths, by expectation-maximisation."""
+    fractions, means, widths = np.array([start.fractions, start.means, start.widths])
+    for _ in range(300):
+        members = fractions / widths * np.exp(-0.5 * ((values[:, None] - means) / widths) ** 2)
+        members /= members.sum(axis=1, keepdims=True)
+        fractions, means = members.mean(axis=0), values @ members / members.sum(axis=0)
+        widths = np.sqrt(np.average((values[:, None] - means) ** 2, axis=0, weights=members))
+    return np.array([fractions, means, widths])
+
+
+def b_response() -> None:
+    from simulation import short_chains
+    from simulation.detector import delta_r, polar
+    from simulation.running import b_quarks_and_jets
+
+    heading(
+        "b quarks above 60 GeV and their jets above 30",
+        "Quarks",
+        "Fractions",
+        "Means",
+        "Widths",
+        "Invisible loss",
+    )
+    logs, unseen = [], []
+    for parent, daughter, jets, neutrinos in b_quarks_and_jets(short_chains.stops(330, 200, 90), 2500, 1):
+        quark = polar(parent - daughter)
+        jet = min(jets, key=lambda jet: delta_r(polar(jet), quark))
+        if quark[0] > 60 and polar(jet)[0] > 30 and delta_r(polar(jet), quark) < _CONE:
+            logs.append(_log_response(massless(jet), parent, daughter))
+            near = sum(p[3] for p in neutrinos if delta_r(polar(p), quark) < _CONE)
+            unseen.append(np.log1p(-min(near / (parent - daughter)[3], 0.95)))
+    gaussians = (slashed(numbers, ".3f") for numbers in _three_gaussians(np.array(logs), mf.JetResponse()))
+    row(len(logs), *gaussians, f"{np.sum(unseen) / np.minimum(logs, 0).sum():.2f}")
+
+
+TABLES = (jet_response, b_response)

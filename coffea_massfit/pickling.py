@@ -15,7 +15,7 @@ Class = TypeVar("Class", bound=type)
 # The plain records that public objects hold.
 _RECORDS = {
     **dict.fromkeys(("Closure", "Curve", "VariationShift"), "setup.calibration"),
-    "Assignment": "model.angles",
+    **dict.fromkeys(("Assignment", "TopDecay"), "model.angles"),
     "Columns": "sample.columns",
     "Control": "model.background",
     "FunctionConstraint": "model.constraints",

@@ -23,6 +23,7 @@ from simulation.detector import (
     true_chains,
 )
 from simulation.scenarios import SCENARIOS, Scenario
+from simulation.short_chains import PythiaProcess
 
 
 class _HardProcess(pythia8mc.UserHooks):  # type: ignore[misc]
@@ -158,3 +159,38 @@ def simulate(scenario: str, spectrum: Spectrum, n_events: int, seed: int) -> dic
         "MET_covYY": covariance[:, 1, 1].copy(),
         "Truth_isSignal": np.array([len(own) == SCENARIOS[scenario].dileptons for own in chains]),
     }
+
+
+def b_quarks_and_jets(
+    process: PythiaProcess, n_events: int, seed: int
+) -> Iterator[tuple[Array, Array, list[Array], list[Array]]]:
+    """For each b quark of a decay: its parent, the other daughter, the jets, and the neutrinos."""
+    pythia, clusterer = pythia8mc.Pythia("", False), pythia8mc.SlowJet(-1, 0.4, 10.0, 4.7, 2, 2)
+    with tempfile.NamedTemporaryFile("w", suffix=".slha") as file:
+        print(process.slha, file=file, flush=True)
+        for line in (
+            "Print:quiet = on",
+            "SLHA:verbose = 0",
+            "Random:setSeed = on",
+            f"Random:seed = {seed}",
+            *process.commands,
+        ):
+            pythia.readString(line.replace("model.slha", file.name))
+        pythia.init()
+
+    def vector(p: Any) -> Array:
+        return np.array([p.px(), p.py(), p.pz(), p.e()])
+
+    for _ in range(n_events):
+        if pythia.next() and clusterer.analyze(event := pythia.event):
+            jets = [vector(clusterer.p(k)) for k in range(clusterer.sizeJet())]
+            neutrinos = [
+                vector(event[k].p())
+                for k in range(event.size())
+                if event[k].idAbs() in (12, 14, 16) and event[k].status() > 80
+            ]
+            for quark in (event[k] for k in range(event.size()) if event[k].statusAbs() == 23):
+                if quark.idAbs() == 5 and jets:
+                    parent = event[quark.mother1()]
+                    daughter = next(event[k] for k in parent.daughterList() if event[k].idAbs() != 5)
+                    yield vector(parent.p()), vector(event[daughter.iBotCopyId()].p()), jets, neutrinos

@@ -72,7 +72,9 @@ def _profiles(x: Array, simulated: Array, learned: Array, labels: tuple[str, str
     ]
 
 
-def _of_met(columns: Columns, detector: Detector, rng: np.random.Generator) -> list[Curve]:
+def _of_met(
+    columns: Columns, detector: Detector, topology: Topology, rng: np.random.Generator
+) -> list[Curve]:
     size = np.maximum(transverse(columns.true_met), 1.0)
     along = columns.true_met / size[:, None]
     xx, xy, yy = columns.met_covariance.T
@@ -80,7 +82,7 @@ def _of_met(columns: Columns, detector: Detector, rng: np.random.Generator) -> l
     is_tail = rng.random((_DRAWS, len(size))) < detector.met_model.tail
     degrees = np.where(is_tail, TAIL_DEGREES, DEGREES)
     errors = sigma * rng.standard_t(degrees) * np.sqrt(DEGREES / degrees)
-    learned = (expected_met(detector, columns) * along).sum(axis=1) + errors
+    learned = (expected_met(detector, columns, topology) * along).sum(axis=1) + errors
     labels = "true MET [GeV]", "measured / true MET", "its relative spread"
     return _profiles(size, (columns.met * along).sum(axis=1) / size, learned / size, labels)
 
@@ -130,8 +132,14 @@ def learned_curves(point: Simulation, setup: Setup, detector: Detector) -> dict[
     cost = Likelihood.build(columns.without_truth(), point.weights, own)
     curves = dict(zip(("jet_response", "jet_resolution"), _of_jets(cost, point.masses, rng)))
     if len(known := with_true_met(columns)) >= 10 * _BINS:
-        curves |= zip(("met_response", "met_resolution"), _of_met(known, detector, rng))
-    return curves | {"lepton_resolution": _of_leptons(cost, point.masses)}
+        curves |= zip(
+            ("met_response", "met_resolution"), _of_met(known, detector, setup.recipe.topology, rng)
+        )
+    return curves | (
+        {"lepton_resolution": _of_leptons(cost, point.masses)}
+        if setup.recipe.topology.dilepton_chains
+        else {}
+    )
 
 
 # Whether a simulation bears out the masses that it is said to have. A learned detector takes up wrong masses,
@@ -166,7 +174,10 @@ def unborne(
         return f"the true {' / '.join(masses)} is stated as {given} GeV, and its events give {found} GeV"
 
     for direction, (chain, kind) in zip(np.eye(len(miss)), space.axes):
-        if kind == EDGE and "lepton" in topology.visible[chain] and is_off(direction, _EDGE):
+        if kind == EDGE and topology.has_single_leptons and is_off(direction, _SCALE):
+            yield f"{listed(names)}. If those are right, declare the detector's jet_scale or bjet_response"
+            return
+        if kind == EDGE and chain in topology.dilepton_chains and is_off(direction, _EDGE):
             given, found = Cascade(topology).endpoint("mll", chain, np.array([stated, whole.masses]))
             yield (
                 f"its dilepton edge is at {found:.1f} GeV, and its stated masses give {given:.1f} GeV: "

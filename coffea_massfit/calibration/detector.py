@@ -26,11 +26,13 @@ from coffea_massfit.likelihood.cost import Likelihood, lost_jet_shares
 from coffea_massfit.likelihood.mixture import FIRST_SHARES
 from coffea_massfit.model.costs import Setup
 from coffea_massfit.model.fit_parameters import Parameter, Parameters, coordinates_around
-from coffea_massfit.sample.assembly import with_errors_of
+from coffea_massfit.sample.assembly import exempt_momentum, takes_one_tag, with_errors_of, with_response
+from coffea_massfit.sample.candidates import jet_mask
 from coffea_massfit.sample.columns import Columns, concatenate
 from coffea_massfit.sample.provenance import Recipe
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.settings.detector import Detector, MetModel, met_gain, round_peak
+from coffea_massfit.settings.topology import Topology
 
 _LEAST_EVENTS = 100
 _LEAST_SLOPE, _MOST_SLOPE = 0.6, 1.4
@@ -61,7 +63,7 @@ def with_true_met(columns: Columns) -> Columns:
     return columns.take(np.flatnonzero(np.isfinite(columns.true_met).all(axis=1)))
 
 
-def expected_met(detector: Detector, columns: Columns) -> Array:
+def expected_met(detector: Detector, columns: Columns, topology: Topology) -> Array:
     """The measured MET that the true one and the leptons suggest, shaped (events, 2), in GeV.
 
     The hadrons balance those two, and the detector reads ``jet_scale`` of them. The measured jets cannot
@@ -69,13 +71,16 @@ def expected_met(detector: Detector, columns: Columns) -> Array:
     """
     leptons = (columns.p4[..., :2] * (columns.flavour != 0)[..., None]).sum(axis=1)
     lacking = detector.met_follows_objects * (1 - detector.jet_scale)
-    return np.asarray(met_gain(detector) * (columns.true_met - lacking * (columns.true_met + leptons)))
+    exempt = exempt_momentum(columns.p4, columns.flavour, topology)
+    return with_response(
+        columns.true_met - lacking * (columns.true_met + leptons), met_gain(detector), exempt
+    )
 
 
 def _costs(detector: Detector, columns: Columns, recipe: Recipe) -> Array:
     """Each event's −2 ln of the density of its measured MET. The mixture's unrelated MET takes outliers."""
     xx, xy, yy = with_errors_of(detector, columns, recipe).met_covariance.T + np.array([[1e-2], [0], [1e-2]])
-    expected = expected_met(detector, columns)
+    expected = expected_met(detector, columns, recipe.topology)
     x, y = (columns.met - expected).T
     determinant = xx * yy - xy**2
     distance2 = (x * x * yy - 2 * x * y * xy + y * y * xx) / determinant
@@ -91,7 +96,12 @@ def regress(columns: Columns, weights: Array, recipe: Recipe) -> Regression | No
     """The detector under which the measured MET is likeliest, given the true one; None for too few events."""
     if effective_size(weights) < _LEAST_EVENTS:
         return None
-    names = ["met_response", *OF_MET, *["jet_scale"] * recipe.detector.met_follows_objects]
+    # For short chains the response is already that of the hadrons, so the jets' scale would repeat it.
+    names = [
+        "met_response",
+        *OF_MET,
+        *["jet_scale"] * (recipe.detector.met_follows_objects and not recipe.topology.is_short),
+    ]
 
     def costs(steps: Array) -> Array:
         return _costs(turned(recipe.detector, dict(zip(names, steps))), columns, recipe)
@@ -214,7 +224,7 @@ def _effective_nuisances(costs: Sequence[Likelihood], points: Sequence[Simulatio
         by_nuisance = of_masses @ scores[-2:].T
         normal += by_nuisance.T @ inverse @ by_nuisance
         projected += by_nuisance.T @ inverse @ of_masses @ of_dials.T
-    return np.asarray(np.linalg.solve(normal, projected))
+    return np.asarray(np.linalg.lstsq(normal, projected, rcond=1e-12)[0])
 
 
 def learn_detector(points: Sequence[Simulation], setup: Setup, *, with_errors: bool = True) -> Learned:
@@ -225,15 +235,21 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, with_errors: b
     """
     regression = _regression(points, setup.recipe)
     first = setup.recipe.detector if regression is None else regression.detector
-    without_masses, (first, trend_error) = first, with_trends(points, setup, first)
-    names = ["met_response", *OF_RESPONSE, *OF_LEPTONS, *(OF_MET if regression is None else ())]
+    topology, without_masses = setup.recipe.topology, first
+    first, trend_error = (first, 0.0) if topology.is_short else with_trends(points, setup, first)
+    names = [
+        "met_response",
+        *(OF_RESPONSE if jet_mask(setup.recipe).any() else ()),
+        *OF_LEPTONS,
+        *(OF_MET if regression is None else ()),
+    ]
     priors = np.ones(len(names))
     if regression is not None:
         priors[0] = regression.error / STEPS["met_response"]
     start = np.zeros(len(names))
 
     def detector(steps: Array) -> Detector:
-        return turned(first, dict(zip(names, steps.tolist())))
+        return turned(first, dict(zip(names, steps.tolist())), of_b_jets=takes_one_tag(topology))
 
     def likelihoods(steps: Array) -> list[Likelihood]:
         own = replace(setup, recipe=setup.recipe.replace(detector=detector(steps)))

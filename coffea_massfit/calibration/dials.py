@@ -8,7 +8,7 @@ import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.nuisances import Shift
-from coffea_massfit.settings.detector import Detector, JetResponse
+from coffea_massfit.settings.detector import Detector, JetResponse, response_for
 
 # Maximum likelihood in many parameters at the price of one gradient per step. The events' own gradients give
 # the curvature (Berndt, Hall, Hall and Hausman, Ann. Econ. Soc. Meas. 3 (1974) 653).
@@ -81,8 +81,8 @@ def _jet_response(old: JetResponse, turn: Mapping[str, float]) -> JetResponse:
     )
 
 
-def turned(detector: Detector, steps: Mapping[str, float]) -> Detector:
-    """The detector with these dials turned by so many of their ``STEPS``."""
+def turned(detector: Detector, steps: Mapping[str, float], *, of_b_jets: bool = False) -> Detector:
+    """The detector with these dials turned by so many of their ``STEPS``, for the light jets or the b jets."""
     turn = {name: size * min(max(steps.get(name, 0.0), -4), 4) for name, size in STEPS.items()}
     factor = {name: math.exp(value) for name, value in turn.items()}
     changes: dict[str, Any] = {
@@ -101,7 +101,8 @@ def turned(detector: Detector, steps: Mapping[str, float]) -> Detector:
     }
     changes["muon_slope"] = detector.muon_slope * factor["muon"]
     if steps.keys() & (OF_RESPONSE | TRENDS):
-        changes["jet_response"] = _jet_response(detector.jet_response, turn)
+        kind = "bjet" if of_b_jets else "jet"
+        changes[f"{kind}_response"] = _jet_response(response_for(kind, detector), turn)
     if steps.keys() & OF_MET:
         old = detector.met_model
         odds = max(old.tail, _LEAST_TAIL) / max(1 - old.tail, _LEAST_TAIL) * factor["met_tail"]

@@ -12,9 +12,10 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.costs import Cost, Misfit
 from coffea_massfit.model.objective import Objective, Summed
 from coffea_massfit.records import AGREEMENT_CHECK, SUPPORT_CHECK, Check, shows_other_decay
-from coffea_massfit.sample.spectra import RARE_BIN
+from coffea_massfit.sample.spectra import BENDING, RARE_BIN
 from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.search.starts import basins, guide_of
+from coffea_massfit.settings.topology import pair_name
 from coffea_massfit.setup.options import has_likelihood
 from coffea_massfit.webber.relative import mixed_events
 
@@ -88,6 +89,9 @@ def agreement(combined: Live, alone: Mapping[str, Result | None], tension: float
 
 CLEAR_MARGIN = 0.5  # a score this far above the least is beyond doubt
 _TESTED_EVENTS, _MIXED_EVENTS = 1000, 500
+_MIXED_FOR_SHORT = (
+    5  # for each event of two short chains, which says little, so that noise must not add to that
+)
 
 
 def _ranks(cost: Cost, values: Array, per_event: int) -> tuple[Array, Array, Array]:
@@ -111,7 +115,9 @@ def cascade_score(cost: Summed, values: Array) -> float:
     is no significance, because the masses were fitted to the same events; ``mf.significance`` gives one.
     """
     cost = cost.with_parts([part.for_ranking(own) for part, own in cost.at(values)]).part(_TESTED_EVENTS)
-    per_event = math.ceil(_MIXED_EVENTS / len(cost.weights))
+    per_event = max(
+        math.ceil(_MIXED_EVENTS / len(cost.weights)), _MIXED_FOR_SHORT * cost.decay.topology.is_short
+    )
     found = [_ranks(part, own, per_event) for part, own in cost.at(values)]
     rank, weights, of_mixed = map(np.concatenate, zip(*found))
     if len(rank) == 0:
@@ -124,10 +130,10 @@ def cascade_score(cost: Summed, values: Array) -> float:
 _WORST_DISTANCE, _WORST_P_VALUE, _WORST_SHARE, _EVENTS_FOR_OVERALL = 0.2, 1e-3, 0.5, 20
 
 
-def overall_check(found: Misfit, size: float) -> Check:
+def overall_check(found: Misfit, size: float, pair: str = "dilepton") -> Check:
     """The verdict on the goodness of fit, by two tests of the dilepton masses among others."""
     distance, p_value = found.kolmogorov
-    shape = f"the dilepton masses are off by up to {distance:.0%} of the pairs (p = {p_value:.1g})"
+    shape = f"the {pair} masses are off by up to {distance:.0%} of the pairs (p = {p_value:.1g})"
     faults = []
     # Cuts bend this distribution too, so chance must not be what takes it over the limit.
     if distance > _WORST_DISTANCE + (2 * size + 1) ** -0.5 and p_value < _WORST_P_VALUE:
@@ -142,7 +148,7 @@ def overall_check(found: Misfit, size: float) -> Check:
             "failed",
             f"The model does not describe the events: {', and '.join(faults)}. {advice}",
         )
-    elif p_value < _WORST_P_VALUE:
+    elif p_value < _WORST_P_VALUE and distance > BENDING:
         verdict = "doubtful"
         sentence = (
             f"It is doubtful that the model describes the events: {shape}. Cuts could cause that. {advice}"
@@ -150,12 +156,12 @@ def overall_check(found: Misfit, size: float) -> Check:
     elif (worst := found.worst_bin).p_value < RARE_BIN:
         verdict = "doubtful"
         sentence = (
-            f"It is doubtful that the model describes the events: in the dilepton mass, {worst}. {advice}"
+            f"It is doubtful that the model describes the events: in the {pair} mass, {worst}. {advice}"
         )
     elif size < _EVENTS_FOR_OVERALL:
         verdict, sentence = "assumed", "It is assumed that the model describes the events (too few events)."
     else:
-        verdict, sentence = "passed", f"In the dilepton mass, at worst {worst}. Overall, {shape}."
+        verdict, sentence = "passed", f"In the {pair} mass, at worst {worst}. Overall, {shape}."
     return Check("overall", verdict, distance, sentence, p_value=found.p_value())
 
 
@@ -181,6 +187,12 @@ _LEAST_SIGNAL = 6  # events: four free masses can make a cascade of fewer
 _LEAST_OVER_BACKGROUNDS = 30.0  # in −2 ln L: more than a search over four masses gains by chance
 
 
+def _unrelated_met(model: Objective, values: Array) -> float:
+    """The share of the cascades whose MET has nothing to do with them."""
+    fractions = model.cost.composition(values).fractions
+    return fractions["unrelated_met"] / (fractions["unrelated_met"] + fractions["signal"] + 1e-12)
+
+
 def _cascade(model: Objective, values: Array, score: float, size: float, is_explained: bool) -> Check:
     """The verdict on whether there is a cascade."""
     found, faults = f"Against the same objects mixed between events, the score is {score:.1f}", []
@@ -190,6 +202,8 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
         )
     if size < _LEAST_SIGNAL:
         faults.append(f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required")
+    if model.cost.decay.topology.is_short and (share := _unrelated_met(model, values)) > _WORST_SHARE:
+        faults.append(f"the MET does not fit {share:.0%} of the events")
     if has_likelihood(model) and any(
         part.setup.backgrounds or part.setup.densities for part in model.cost.parts
     ):
@@ -218,7 +232,7 @@ def run_checks(model: Objective, result: Result, *, of_other_decays: bool) -> li
     values = result.live().values
     size, checks, overall = model.cost.signal_size(values), list[Check](), None
     if of_other_decays and (found := model.cost.misfit(values)) is not None:
-        overall = overall_check(found, size)
+        overall = overall_check(found, size, pair_name(model.cost.decay.topology))
     if not model.cost.kind.is_probabilistic:
         checks = [support(model, values)] if model.parameters.n_mass_axes else []
     elif of_other_decays and not has_likelihood(model):

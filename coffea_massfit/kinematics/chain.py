@@ -38,6 +38,7 @@ from coffea_massfit.kinematics.layout import (
     MUON_ENERGY,
     OTHER_X,
     OTHER_Z,
+    TAU_SHARE,
     UPPER,
     UPPER_SHARE,
     X_SHARE,
@@ -64,6 +65,18 @@ from coffea_massfit.kinematics.ring import (
     ring_frame,
     sphere_frame,
 )
+from coffea_massfit.kinematics.short_chain import (
+    DENSITY,
+    FOLLOWS,
+    JET_BLOCKS,
+    MEAN_BALANCED,
+    MOMENTS,
+    divide_trials,
+    fill_tau_block,
+    pair_shape_of,
+    shape_with_taus,
+    try_response,
+)
 
 _PAIR_STEPS, _VETO_STEPS = 16, 48
 
@@ -88,9 +101,9 @@ def is_lepton(scale: int) -> bool:
 
 
 @inline
-def lepton_threshold(model: RingModel, chain: Array, detector: Array, scale: int) -> float:
+def lepton_threshold(model: RingModel, detector: Array, scale: int) -> float:
     """In true GeV; zero where the angles that it would bend are not modelled."""
-    is_modelled = model.form == RING and is_lepton(scale) and chain[Z] > 0
+    is_modelled = model.form == RING and is_lepton(scale)
     return float(model.least_pt[scale]) * math.exp(-detector[scale]) if is_modelled else 0.0
 
 
@@ -115,8 +128,10 @@ def _is_shaped(chain: Array, angles: Array, least_pt: float) -> bool:
 
 
 @inline
-def accepted_pairs(model: RingModel, chain: Array, angles: Array, least_pt: float, work: Workspace) -> float:
-    """The share of a chain's dileptons that pass the thresholds and the Z veto."""
+def accepted_pairs(
+    model: RingModel, chain: Array, angles: Array, law: Array, least_pt: float, work: Workspace
+) -> float:
+    """The share of a chain's pairs that pass the leptons' thresholds and the Z boson veto."""
     low, high, total, vetoed = model.veto[0], model.veto[1], 0.0, 0.0
     for block in range(model.blocks):
         x, share = _block(chain, block)
@@ -129,8 +144,47 @@ def accepted_pairs(model: RingModel, chain: Array, angles: Array, least_pt: floa
                 part = _block_density(model.form, chain, block, m2, 8e-4)[0] * (high - low) / _VETO_STEPS
             if _is_shaped(chain, angles, least_pt):
                 part *= _fill_orders(angles, (0, 1), chain, block, m2, least_pt, work.angles[0, 0])
+            elif chain[Z] == 0:
+                share_of_edge = min(m2 / edge_squared(RING, chain[Y], x, chain[N]), 1.0)
+                part *= shape_with_taus(pair_shape_of(chain, law, least_pt), share_of_edge, chain[TAU_SHARE])
             total, vetoed = (total + part, vetoed) if k < _PAIR_STEPS else (total, vetoed + part)
     return max(total - vetoed, 0.02 * total)
+
+
+@inline
+def _fill_short_blocks(
+    event: RingEvent, model: RingModel, chain: Array, detector: Array, c: int, m2: float, work: Workspace
+) -> None:
+    """Fill ``work.blocks`` for a chain without Z. It allows for the threshold of the near particle."""
+    scale, response = event.end_scale[c, 0], event.near_response[c]
+    factor = math.exp(detector[JET_RESOLUTION]) if scale == JET_ENERGY else 1.0
+    near_variance = max(event.near_sigma[c] * factor, model.least_sigma) ** 2
+    shape = pair_shape_of(chain, work.pair_law[c], lepton_threshold(model, detector, event.end_scale[c, 1]))
+    energy = (chain[Y] ** 2 - chain[X] ** 2) / (2 * chain[Y])
+    cut = model.least_pt[scale] * math.exp(-detector[scale]) / event.near_core[c]
+    room = math.log(edge_squared(RING, chain[Y], chain[X], chain[N]) / m2)
+    missed = model.follows, model.invisible_loss, math.log(event.near_core[c])
+    count = try_response(
+        room, response, near_variance + work.sigma[1] ** 2, shape, (energy, cut), missed, work.trials
+    )
+    divide_trials(work.trials, count, min(model.blocks, JET_BLOCKS), work.blocks)
+    if model.blocks > JET_BLOCKS:
+        variance = work.sigma[0] ** 2 + work.sigma[1] ** 2
+        fill_tau_block(room, variance, shape, (energy, cut), work.trials, work.blocks[JET_BLOCKS])
+    accepted = m2 * passing_response(response, 0.0, near_variance, energy, cut)
+    for block in range(model.blocks):
+        work.blocks[block, DENSITY] *= (
+            chain[TAU_SHARE] if block == JET_BLOCKS else 1 - chain[TAU_SHARE]
+        ) / accepted
+
+
+@inline
+def _undo_tau_decay(shift: float, shift_sd: float, log_kept: float, work: Workspace) -> None:
+    """Scale the ``ends`` to their true means, and give the far one most of the spread in ln m²."""
+    for axis in range(4):
+        work.ends[0, axis] *= math.exp(shift + log_kept)
+        work.ends[1, axis] *= math.exp(-log_kept)
+    work.sigma[1] = max(shift_sd, work.sigma[0])
 
 
 @inline
@@ -155,16 +209,36 @@ def place_chain(
         for axis in range(4):
             work.ends[k, axis] = factor * event.ends[c, k, axis]
     m2, variance = jacobian * event.m2[c], work.sigma[0] ** 2 + work.sigma[1] ** 2
-    curl, follows = (SPREAD * 2 * math.pi / model.points) ** 2, event.end_follows[c]
-    least_pt = lepton_threshold(model, chain, detector, event.end_scale[c, 0])
+    angle_step = (2 if model.is_swappable[c] else 1) * math.pi / model.points
+    curl, follows = (SPREAD * angle_step) ** 2, event.end_follows[c]
+    least_pt = lepton_threshold(model, detector, event.end_scale[c, 0])
     charges = event.is_positive[c, 0], event.is_positive[c, 1]
-    first = total = 0.0
+    is_short, total = chain[Z] == 0 and is_lepton(event.end_scale[c, 1]), 0.0
+    if is_short:
+        _fill_short_blocks(event, model, chain, detector, c, m2, work)
     for block in range(model.blocks):
-        density, (shift, shift_sd, r, r_sd) = _block_density(model.form, chain, block, m2, variance)
+        found = work.blocks[block]
+        if is_short:
+            shift, shift_sd, r, r_sd = (
+                found[MOMENTS],
+                found[MOMENTS + 1],
+                found[MOMENTS + 2],
+                found[MOMENTS + 3],
+            )
+            follows = found[FOLLOWS]
+            if block == JET_BLOCKS:  # the ring is the tau's, and the MET has its neutrinos
+                _undo_tau_decay(shift, shift_sd, found[MEAN_BALANCED], work)
+                m2, shift, follows = m2 * math.exp(shift), 0.0, 1.0
+        else:
+            found[DENSITY], (shift, shift_sd, r, r_sd) = _block_density(
+                model.form, chain, block, m2, variance
+            )
         if _is_shaped(chain, angles, least_pt):
             true = m2 * math.exp(shift)
-            density *= _fill_orders(angles, charges, chain, block, true, least_pt, work.angles[c, block])
-        first, total = first if block else density, total + density
+            found[DENSITY] *= _fill_orders(
+                angles, charges, chain, block, true, least_pt, work.angles[c, block]
+            )
+        total += found[DENSITY]
         frame, basis = work.frames[c, block], event.basis[c]
         if model.form == RING:  # a node's arc bends inwards, which adds to its radial spread
             moments = shift, shift_sd, r, math.sqrt(r_sd**2 + 0.5 * (r * curl) ** 2)
@@ -179,11 +253,23 @@ def place_chain(
             for row in range(SEEN, FRAME_ROWS):
                 frame[row, axis] *= 1 - follows
             frame[SEEN, axis] += follows * (event.ends[c, 0, axis] + event.ends[c, 1, axis])
-    share, count = (first + 1e-300) / (total + 1e-300), 2 * model.points
+        if is_short and block < JET_BLOCKS:  # the near particle's mean share is known better than that
+            scale = math.exp(detector[event.end_scale[c, 0]])
+            balanced = math.exp(shift + found[MEAN_BALANCED]) * (scale if model.follows else 1.0)
+            for axis in range(2):
+                frame[SEEN, axis] += (
+                    balanced - (1 - follows) * math.exp(shift) - follows * scale
+                ) * work.ends[0, axis]
+    count = 2 * model.points
     for block in range(model.blocks):
-        own = max(1 - share if block else share, 1e-6)
+        block_share = max((work.blocks[block, DENSITY] + 1e-300) / (total + 1e-300), 1e-6)
         place_nodes(
-            work.frames[c, block], model.tables[c], own, block * count, (block + 1) * count, work.nodes[c]
+            work.frames[c, block],
+            model.tables[c],
+            block_share,
+            block * count,
+            (block + 1) * count,
+            work.nodes[c],
         )
     ratio: float = jacobian * total / event.unrelated_m2[c]
     return ratio
@@ -294,7 +380,7 @@ def weigh_jets(
     """Fill each jet's rows, and its density over the reference's. A twin has the first chain's masses."""
     lost, per_block, nodes = model.places, 2 * model.points, work.nodes[c]
     count, unit = model.blocks * per_block, density_unit(chain[Z], chain[Y])
-    is_shaped = _is_shaped(chain, angles, lepton_threshold(model, chain, detector, event.end_scale[c, 0]))
+    is_shaped = _is_shaped(chain, angles, lepton_threshold(model, detector, event.end_scale[c, 0]))
     for j in range(lost):
         work.density[c, j], rows = 0.0, work.jet_rows[c, j]
         if event.jet_share[c, JET, j] == 0:

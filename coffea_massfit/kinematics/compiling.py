@@ -10,8 +10,6 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
-import numba.core.caching
-import numba.core.codegen
 import numba.core.event
 import numba.extending
 import numpy as np
@@ -31,7 +29,7 @@ _IN_ANY_ORDER = _VECTOR_MATH | {"reassoc"}
 # kinds that compile into one folder at once could each load the other's file.
 _PROCESSOR = (
     numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
-    numba.config.CPU_FEATURES or numba.core.codegen.get_host_cpu_features(),
+    numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten(),
 )
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES + repr(_PROCESSOR).encode()).hexdigest()[:8]
@@ -57,20 +55,20 @@ class _Announcer(numba.core.event.Listener):  # type: ignore[misc]
 numba.core.event.register("numba:compile", _Announcer())
 
 
-class _Cache(numba.core.caching.FunctionCache):  # type: ignore[misc]
-    """A cache that is damaged or full only costs the time to compile."""
+def _despite_the_cache(dispatcher: Any) -> Callable[[Any], Any]:
+    """The dispatcher's ``compile``, for which a cache that is damaged or full only costs time."""
+    plain = dispatcher.compile
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # unpickling a damaged file can raise anything
-            with suppress(OSError):
-                self.flush()
-            return None
+    def compile_signature(signature: Any) -> Any:
+        for _ in range(2):  # once for reading the cache, and once for writing it
+            with suppress(Exception):  # unpickling a damaged file can raise anything
+                return plain(signature)
+            if tuple(signature) not in dispatcher.overloads:
+                with suppress(OSError):
+                    dispatcher.recompile()  # which empties the cache
+        return plain(signature)
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(signature, compiled)
+    return compile_signature
 
 
 @contextmanager
@@ -90,19 +88,29 @@ def kernel(function: Function) -> Function:
     if IS_INTERPRETED:  # compiled code says nothing of a division by zero either
         return np.errstate(all="ignore")(function)
     function.__qualname__ += f"_{_DIGEST}"
-    compiled = numba.njit(fastmath=_IN_ANY_ORDER, error_model="numpy", nogil=True, no_cfunc_wrapper=True)(
-        function
-    )
-    compiled.compile = _without_collecting()(compiled.compile)
+    compiled = numba.njit(
+        fastmath=_IN_ANY_ORDER, error_model="numpy", nogil=True, **_offered("no_cfunc_wrapper")
+    )(function)
+    compiled.compile = _without_collecting()(_despite_the_cache(compiled))
     with suppress(RuntimeError):  # no writable cache folder, as on CVMFS
-        compiled._cache = _Cache(function)
+        compiled.enable_caching()
     return cast(Function, compiled)
 
 
+# Helpers need no wrappers for Python and no counting of references. These options only save time, and numba
+# does not promise them, so those that it lacks are left out.
+_SAVINGS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_KNOWN_OPTIONS = getattr(getattr(numba.njit(lambda: None), "targetdescr", None), "options", None)
+
+
+def _offered(*names: str) -> dict[str, bool]:
+    return {name: _SAVINGS[name] for name in names if hasattr(_KNOWN_OPTIONS, name)}
+
+
 def _helper(function: Function, fastmath: set[str]) -> Function:
-    # Without wrappers for Python, which take longer to compile than the function itself.
-    options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    register = numba.extending.register_jitable(fastmath=fastmath, error_model="numpy", **options)
+    register = numba.extending.register_jitable(
+        fastmath=fastmath, error_model="numpy", forceinline=True, **_offered(*_SAVINGS)
+    )
     return cast(Function, register(function))
 
 

@@ -47,14 +47,16 @@ from coffea_massfit.kinematics.met import (
     recoil_density,
     summed_overlap,
 )
-from coffea_massfit.kinematics.ring import MEANS, PLACE, RING, cell
+from coffea_massfit.kinematics.ring import MEANS, PLACE, RING, SEEN, cell
+from coffea_massfit.kinematics.short_chain import fill_pair_law
 
 # The cases, each as a ratio to the reference. Add the number of lost jets to any of them.
 CASCADE, CASCADE_WITHOUT_MET, FIRST_ALONE, SECOND_ALONE, CASES = 0, 3, 6, 8, 10
 # A reconstruction's columns: the upper jet and the jet (−1 if lost), whether the ends swap, and p_Y.
 UPPER_JET, LOWER_JET, SWAPPED, MOMENTUM, RECONSTRUCTION_COLUMNS = 0, 1, 2, 3, 7
-# ``met_parts``: two covariances, the jets' summed momentum, and the least variance.
-SOFT, OF_JETS, JET_SUM, FLOOR = 0, 3, 6, 8
+# ``met_parts``: two covariances, the jets' summed momentum, the least variance, and the momentum that the
+# MET's response leaves alone.
+SOFT, OF_JETS, JET_SUM, FLOOR, EXEMPT = 0, 3, 6, 8, 9
 
 _NEGLIGIBLE_PAIR = 1e-9
 _NEGLIGIBLE_ASSIGNMENT = 1e-2
@@ -92,7 +94,10 @@ def _measured_met(event: RingEvent, model: RingModel, detector: Array) -> _Met:
     )
     excess = math.exp(-detector[JET_ENERGY]) - 1
     return _Met(
-        (inverse * event.met[0], inverse * event.met[1]),
+        (
+            inverse * event.met[0] + (inverse - 1) * parts[EXEMPT],
+            inverse * event.met[1] + (inverse - 1) * parts[EXEMPT + 1],
+        ),
         (excess * parts[JET_SUM], excess * parts[JET_SUM + 1]),
         errors,
         soft * parts[FLOOR],
@@ -115,28 +120,46 @@ def _fill_pairs(model: RingModel, met: _Met, with_noise: bool, work: Workspace) 
 
 @inline
 def _recoil_at(
-    event: RingEvent, model: RingModel, j: int, k: int, unseen: float, met: _Met, work: Workspace
-) -> float:
-    """The recoil's density for the jets j and k, averaged over the noise that their nodes suggest.
+    model: RingModel,
+    weights: Array,
+    half: Array,
+    size: int,
+    visible: tuple[float, float],
+    unseen: float,
+    met: _Met,
+) -> tuple[float, float]:
+    """The MET's density, and the recoil's, averaged over the noise that the nodes suggest.
 
-    It fills the MET's density for them too, from ``work.half``.
+    ``half`` is averaged over the first chain's nodes, and ``size`` of the second's have these ``weights``.
     """
-    weights, lost = work.weights[1, k], model.places
-    work.met[j, k] = average(weights, work.half, DENSITY, model.count)
-    noise_x = noise_y = blur = 0.0
+    density, noise_x, noise_y, blur = average(weights, half, DENSITY, model.count, size), 0.0, 0.0, 0.0
     if met.rows > 1:
-        inverse = 1 / (work.met[j, k] + 1e-37)
-        noise_x = inverse * average(weights, work.half, NOISE, model.count)
-        noise_y = inverse * average(weights, work.half, NOISE + 1, model.count)
-        square = inverse * average(weights, work.half, NOISE_SQUARED, model.count)
+        inverse = 1 / (density + 1e-37)
+        noise_x = inverse * average(weights, half, NOISE, model.count, size)
+        noise_y = inverse * average(weights, half, NOISE + 1, model.count, size)
+        square = inverse * average(weights, half, NOISE_SQUARED, model.count, size)
         blur = 0.5 * larger(square - noise_x**2 - noise_y**2, 0.0)
-    x, y = met.value[0] - noise_x, met.value[1] - noise_y
-    for c, jet in enumerate((j, k)):
-        x += event.ends[c, 0, 0] + event.ends[c, 1, 0]
-        y += event.ends[c, 0, 1] + event.ends[c, 1, 1]
-        if jet < lost:
-            x, y = x + event.jets[jet, 0], y + event.jets[jet, 1]
-    return recoil_density(x, y, blur + unseen, model.recoil, model.met_tail)
+    x, y = met.value[0] - noise_x + visible[0], met.value[1] - noise_y + visible[1]
+    return density, recoil_density(x, y, blur + unseen, model.recoil, model.met_tail)
+
+
+@inline
+def _visible(event: RingEvent, model: RingModel, c: int, j: int) -> tuple[float, float]:
+    """The transverse momentum of a chain's ends and of its jet j."""
+    ends, (x, y) = event.ends[c], (event.jets[j, 0], event.jets[j, 1]) if j < model.places else (0.0, 0.0)
+    return x + ends[0, 0] + ends[1, 0], y + ends[0, 1] + ends[1, 1]
+
+
+@inline
+def _overlap_chains(
+    model: RingModel, first: tuple[int, int], second: tuple[int, int], met: _Met, work: Workspace
+) -> None:
+    """``overlap_arcs`` for these ranges of both chains' arcs."""
+    errors = met.errors[0] - met.noise, met.errors[1], met.errors[2] - met.noise
+    cut = met.least, met.noise
+    overlap_arcs(
+        work.arcs[0], first, work.arcs[1], second, met.offset, errors, model.recoil, model.met_tail, cut
+    )
 
 
 @inline
@@ -167,8 +190,10 @@ def _favour_passing_jets(model: RingModel, work: Workspace) -> None:
     ``work.pairs`` holds the nodes' acceptances.
     """
     lost = model.places
-    average_pairs(work.weights[0, lost], work.pairs, 1, model.count, work.half)
-    without_jets = _LEAST_ACCEPTANCE + average(work.weights[1, lost], work.half, DENSITY, model.count)
+    average_pairs(work.weights[0, lost], work.pairs, 1, model.count, model.count, work.half)
+    without_jets = _LEAST_ACCEPTANCE + average(
+        work.weights[1, lost], work.half, DENSITY, model.count, model.count
+    )
     for case in range(3):
         a, b, passing, total = case // 2, case % 2, 0.0, 0.0
         for j in range(lost * a, lost + a):
@@ -176,10 +201,10 @@ def _favour_passing_jets(model: RingModel, work: Workspace) -> None:
             for k in range(lost * b, lost + b):
                 if work.shares[j, k] > 0:
                     if not is_averaged:
-                        average_pairs(work.weights[0, j], work.pairs, 1, model.count, work.half)
+                        average_pairs(work.weights[0, j], work.pairs, 1, model.count, model.count, work.half)
                     is_averaged, total = True, total + work.shares[j, k]
                     passing += work.shares[j, k] * average(
-                        work.weights[1, k], work.half, DENSITY, model.count
+                        work.weights[1, k], work.half, DENSITY, model.count, model.count
                     )
         work.of_jets[a, b] *= (_LEAST_ACCEPTANCE + passing / (total + 1e-300)) / without_jets
 
@@ -187,7 +212,7 @@ def _favour_passing_jets(model: RingModel, work: Workspace) -> None:
 @inline
 def _gather_chain(event: RingEvent, model: RingModel, has_jet: bool, c: int, work: Workspace) -> None:
     """Fill the arcs of each jet that has a share. A lost jet blurs the recoil, and so needs fewer."""
-    lost, ends, starts = model.places, event.ends[c], work.first_arc[c]
+    lost, starts = model.places, work.first_arc[c]
     starts[0] = 0
     for j in range(lost + 1):
         share = 0.0
@@ -196,12 +221,11 @@ def _gather_chain(event: RingEvent, model: RingModel, has_jet: bool, c: int, wor
         is_unseen = has_jet and j == lost
         starts[j + 1] = starts[j] + (share > 0) * (model.arcs // 3 + 1 if is_unseen else model.arcs)
         if share > 0:
-            x, y = (event.jets[j, 0], event.jets[j, 1]) if j < lost else (0.0, 0.0)
             gather_arcs(
                 work.weights[c, j],
                 model.count,
                 work.moments[c],
-                (x + ends[0, 0] + ends[1, 0], y + ends[0, 1] + ends[1, 1]),
+                _visible(event, model, c, j),
                 model.unseen_jet * is_unseen,
                 starts[j],
                 starts[j + 1],
@@ -220,7 +244,7 @@ def _sum_assignments(
 ) -> None:
     """Fill ``with_met`` and ``without_met``."""
     with_met, without_met = work.with_met, work.without_met
-    lost, own, other = model.places, work.first_arc[0], work.first_arc[1]
+    lost, first, other = model.places, work.first_arc[0], work.first_arc[1]
     for k in range(4):
         with_met[k // 2, k % 2] = without_met[k // 2, k % 2] = 0
     for j in range(lost + 1):
@@ -230,27 +254,67 @@ def _sum_assignments(
                 start, stop = min(start, other[k]), other[k + 1]
         if stop == 0:
             continue
-        average_pairs(work.weights[0, j], work.pairs, met.rows, model.count, work.half)
-        overlap_arcs(
-            work.arcs[0],
-            (own[j], own[j + 1]),
-            work.arcs[1],
-            (start, stop),
-            met.offset,
-            (met.errors[0] - met.noise, met.errors[1], met.errors[2] - met.noise),
-            model.recoil,
-            model.met_tail,
-            (met.least, met.noise),
-        )
+        average_pairs(work.weights[0, j], work.pairs, met.rows, model.count, model.count, work.half)
+        _overlap_chains(model, (first[j], first[j + 1]), (start, stop), met, work)
         for k in range(lost + 1):
             share = work.shares[j, k]
             if share > 0:
                 a, b = int(j == lost), int(k == lost)
                 unseen = model.unseen_jet * (a + b * has_jet)
-                recoil = _recoil_at(event, model, j, k, unseen, met, work)
+                (x, y), (other_x, other_y) = _visible(event, model, 0, j), _visible(event, model, 1, k)
+                work.met[j, k], recoil = _recoil_at(
+                    model, work.weights[1, k], work.half, model.count, (x + other_x, y + other_y), unseen, met
+                )
                 work.recoils[j, k] = met.jacobian * recoil / event.unrelated_met[j, k]
                 with_met[a, b] += share * work.met[j, k] * work.recoils[j, k]
                 without_met[a, b] += share * summed_overlap(work.arcs[1], other[k], other[k + 1])
+
+
+@inline
+def _balanced(frame: Array) -> tuple[tuple[float, float], float]:
+    """What the MET does not miss of one block's p_Y, and the variance of that in each axis."""
+    spreads = (
+        frame[SEEN + 1, 0] ** 2 + frame[SEEN + 1, 1] ** 2 + frame[SEEN + 2, 0] ** 2 + frame[SEEN + 2, 1] ** 2
+    )
+    return (frame[SEEN, 0], frame[SEEN, 1]), 0.5 * spreads
+
+
+@inline
+def _sum_blocks(event: RingEvent, model: RingModel, met: _Met, work: Workspace) -> None:
+    """As ``_sum_assignments``, for two short chains. Each energy of their jets gives another recoil."""
+    size, arcs, with_met = 2 * model.points, model.arcs // model.blocks, 0.0
+    for c in range(2):
+        for block in range(model.blocks):
+            (visible, blur), start = _balanced(work.frames[c, block]), block * size
+            weights, moments = work.weights[c, 0, start:], work.moments[c, start:]
+            gather_arcs(
+                weights,
+                size,
+                moments,
+                visible,
+                blur,
+                block * arcs,
+                (block + 1) * arcs,
+                work.rooms,
+                work.arcs[c],
+            )
+    _overlap_chains(model, (0, model.arcs), (0, model.arcs), met, work)
+    for block in range(model.blocks):
+        ((x, y), blur), pairs = (
+            _balanced(work.frames[0, block]),
+            work.pairs[pair(0, block * size, 0, model.count) :],
+        )
+        average_pairs(work.weights[0, 0, block * size :], pairs, met.rows, model.count, size, work.half)
+        for other in range(model.blocks):
+            ((other_x, other_y), other_blur), start = _balanced(work.frames[1, other]), other * size
+            weights, visible = work.weights[1, 0, start:], (x + other_x, y + other_y)
+            density, recoil = _recoil_at(
+                model, weights, work.half[start:], size, visible, blur + other_blur, met
+            )
+            with_met += density * recoil
+    work.met[0, 0], work.recoils[0, 0] = with_met, met.jacobian / event.unrelated_met[0, 0]
+    work.with_met[1, 1] = with_met * work.recoils[0, 0]
+    work.without_met[1, 1] = summed_overlap(work.arcs[1], 0, model.arcs)
 
 
 @inline
@@ -287,7 +351,7 @@ def _reconstruct(
         upper = likeliest_upper_jets(event, model, jets[0], jets[1], work)
     for c in range(2):
         out[c, UPPER_JET], out[c, LOWER_JET] = upper[c], jets[c] if jets[c] < lost else -1
-        out[c, SWAPPED] = (model.form == RING) * (orders % 2 if c else orders // 2)
+        out[c, SWAPPED] = (model.form == RING) * model.is_swappable[c] * (orders % 2 if c else orders // 2)
         frame, table = work.frames[c, nodes[c] // (2 * model.points)], model.tables[c]
         for axis in range(4):
             out[c, MOMENTUM + axis] = frame[MEANS, axis]
@@ -326,17 +390,20 @@ def case_ratios(
         for column in range(CHAIN_COLUMNS):
             are_twins &= both[0, column] == both[1, column]
         for c in range(2):
+            fill_pair_law(angles[point, c], work.pair_law[c])
             for row in range(2):
-                least_pt = lepton_threshold(model, both[c], detector, ELECTRON_ENERGY + row)
-                work.accepted[c, row] = accepted_pairs(model, both[c], angles[point, c], least_pt, work)
+                least_pt = lepton_threshold(model, detector, ELECTRON_ENERGY + row)
+                work.accepted[c, row] = accepted_pairs(
+                    model, both[c], angles[point, c], work.pair_law[c], least_pt, work
+                )
         for n in range(start, stop):
             ratios = out[point, n]
             for k in range(len(places)):
                 words[places[k]] = events[n, k]
             for c in range(2):
                 pairs[c] = place_chain(event, model, both[c], detector, angles[point, c], c, work)
-                if is_lepton(event.end_scale[c, 0]):
-                    pairs[c] /= work.accepted[c, event.end_scale[c, 0] - ELECTRON_ENERGY]
+                if is_lepton(event.end_scale[c, 1]):
+                    pairs[c] /= work.accepted[c, event.end_scale[c, 1] - ELECTRON_ENERGY]
             is_cascade = pairs[0] * pairs[1] > _NEGLIGIBLE_PAIR or len(reconstructions) > 0
             if not is_cascade and max(pairs[0], pairs[1]) < _NEGLIGIBLE_PAIR:
                 continue
@@ -367,12 +434,15 @@ def case_ratios(
                 _fill_pairs(model, met, True, work)
             else:
                 _fill_pairs(model, met, False, work)
-            for c in range(2):
-                _gather_chain(event, model, both[c, Z] > 0, c, work)
-            _sum_assignments(event, model, both[1, Z] > 0, met, work)
+            if both[0, Z] > 0:
+                for c in range(2):
+                    _gather_chain(event, model, both[c, Z] > 0, c, work)
+                _sum_assignments(event, model, both[1, Z] > 0, met, work)
+            else:
+                _sum_blocks(event, model, met, work)
             for case in range(4):  # the MET's density is normalised within each
                 n_lost = case // 2 + case % 2
-                a, b = case // 2, case % 2 if both[1, Z] > 0 else 1
+                a, b = case // 2 if both[0, Z] > 0 else 1, case % 2 if both[1, Z] > 0 else 1
                 jets = work.of_jets[a, b]
                 cascade = event.row_share * pairs[0] * pairs[1] * jets * (0.5 if n_lost == 1 else 1.0)
                 ratios[CASCADE_WITHOUT_MET + n_lost] += cascade

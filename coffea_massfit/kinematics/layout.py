@@ -11,15 +11,18 @@ from typing import Annotated, Any, get_args
 
 import numpy as np
 
-from coffea_massfit.kinematics.angles import ANGLE_COLUMNS
+from coffea_massfit.kinematics.angles import ANGLE_COLUMNS, LEPTON_TERMS
 from coffea_massfit.kinematics.compiling import IS_INTERPRETED, Array
 from coffea_massfit.kinematics.jet_factor import JET_ROWS
 from coffea_massfit.kinematics.met import ARC_ROWS, ARC_STRIDE, PAIR_ROWS, ROOM_ROWS
 from coffea_massfit.kinematics.ring import FRAME_ROWS, MAX_POINTS, NODE_ROWS, STRIDE, TABLE_ROWS
+from coffea_massfit.kinematics.short_chain import BLOCK_COLUMNS, MOST_BLOCKS, TRIAL_ROWS, TRIALS
 
-# A chain's numbers, after G, Z, Y, X and N. The shares are those of Z, of X, of a fourth step, and of
-# chains that start from a particle rather than its antiparticle.
-OTHER_Z, Z_SHARE, OTHER_X, X_SHARE, EXTRA_WIDTH, UPPER_SHARE, PARTICLE_SHARE, CHAIN_COLUMNS = range(5, 13)
+# A chain's numbers, after G, Z, Y, X and N. The shares are those of Z, of X, of a fourth step, of
+# chains that start from a particle rather than its antiparticle, and of last leptons that come from a tau.
+OTHER_Z, Z_SHARE, OTHER_X, X_SHARE, EXTRA_WIDTH, UPPER_SHARE, PARTICLE_SHARE, TAU_SHARE, CHAIN_COLUMNS = (
+    range(5, 14)
+)
 # The logarithms of the detector's factors. The last is always zero.
 JET_ENERGY, ELECTRON_ENERGY, MUON_ENERGY, JET_RESOLUTION, SOFT_MET, MET_RESPONSE = range(6)
 UNSCALED, DETECTOR_COLUMNS = 6, 7
@@ -36,7 +39,9 @@ class RingEvent:
     """What does not depend on the masses, for one way to choose the chains' last two particles.
 
     These are the ``ends``. A ``jet`` is any object that can serve a higher step. ``*_scale`` names a
-    column of the detector's factors, and the ``unrelated`` densities are those of the reference.
+    column of the detector's factors, and the ``unrelated`` densities are those of the reference. The near
+    end has a table of its response, as a jet has, less the factor ``near_core`` that its momentum is already
+    divided by; and the detector's part ``near_sigma`` of its error.
     """
 
     row_share: float
@@ -46,6 +51,9 @@ class RingEvent:
     end_sigma: Annotated[Array, _DOUBLE, 2, 2]
     end_scale: Annotated[Array, _WHOLE, 2, 2]
     end_follows: Annotated[Array, _DOUBLE, 2]
+    near_response: Annotated[Array, _DOUBLE, 2, 3, 3]
+    near_core: Annotated[Array, _DOUBLE, 2]
+    near_sigma: Annotated[Array, _DOUBLE, 2]
     is_positive: Annotated[Array, _WHOLE, 2, 2]
     jets: Annotated[Array, _DOUBLE, _JETS, 4]
     jet_sigma: Annotated[Array, _DOUBLE, _JETS]
@@ -53,7 +61,7 @@ class RingEvent:
     jet_share: Annotated[Array, _DOUBLE, 2, 2, _JETS]
     assignment_share: Annotated[Array, _DOUBLE, _WITH_LOST, _WITH_LOST]
     met: Annotated[Array, _DOUBLE, 2]
-    met_parts: Annotated[Array, _DOUBLE, 9]
+    met_parts: Annotated[Array, _DOUBLE, 11]
     unrelated_m2: Annotated[Array, _DOUBLE, 2]
     unrelated_jet: Annotated[Array, _DOUBLE, 2, 2, _JETS]
     unrelated_met: Annotated[Array, _DOUBLE, _WITH_LOST, _WITH_LOST]
@@ -67,6 +75,7 @@ class RingModel:
     """
 
     tables: Annotated[Array, _SINGLE, 2, TABLE_ROWS * STRIDE]
+    is_swappable: Annotated[Array, _WHOLE, 2]
     form: int
     blocks: int
     points: int
@@ -79,6 +88,7 @@ class RingModel:
     unseen_jet: float
     parent_width: float
     follows: float
+    invisible_loss: float
     lost_jet: float
     least_sigma: float
     least_noise: float
@@ -103,11 +113,14 @@ class Workspace:
     arcs: Annotated[Array, _SINGLE, 2, ARC_ROWS * ARC_STRIDE]
     half: Annotated[Array, _SINGLE, PAIR_ROWS * STRIDE]
     pairs: Annotated[Array, _SINGLE, PAIR_ROWS * _MOST_NODES**2]
+    trials: Annotated[Array, _SINGLE, TRIAL_ROWS * TRIALS]
     ends: Annotated[Array, _DOUBLE, 2, 4]
     sigma: Annotated[Array, _DOUBLE, 2]
-    frames: Annotated[Array, _DOUBLE, 2, 2, FRAME_ROWS, 4]
+    blocks: Annotated[Array, _DOUBLE, MOST_BLOCKS, BLOCK_COLUMNS]
+    frames: Annotated[Array, _DOUBLE, 2, MOST_BLOCKS, FRAME_ROWS, 4]
     angles: Annotated[Array, _DOUBLE, 2, 2, 2, ANGLE_COLUMNS]
     accepted: Annotated[Array, _DOUBLE, 2, 2]
+    pair_law: Annotated[Array, _DOUBLE, 2, LEPTON_TERMS]
     pair_ratio: Annotated[Array, _DOUBLE, 2]
     passing: Annotated[Array, _DOUBLE, _JETS]
     density: Annotated[Array, _DOUBLE, 2, _WITH_LOST]

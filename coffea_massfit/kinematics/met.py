@@ -126,14 +126,14 @@ def recoil_density(x: float, y: float, blur: float, recoil: Array, tail: float) 
 
 
 @inline
-def average_pairs(weights: Array, pairs: Array, rows: int, count: int, out: Array) -> None:
-    """Average the first ``rows`` over the first chain's nodes, four at a time.
+def average_pairs(weights: Array, pairs: Array, rows: int, count: int, size: int, out: Array) -> None:
+    """Average the first ``rows`` over ``size`` of the first chain's nodes, four at a time.
 
     BLAS would spend longer on packing so small a matrix.
     """
     for k in range(rows * count):
         out[k] = 0
-    for i in range(0, count, 4):
+    for i in range(0, size, 4):
         a, b, c, d = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
         for k in range(rows * count):
             out[k] += (a * pairs[pair(0, i, k, count)] + b * pairs[pair(0, i + 1, k, count)]) + (
@@ -142,10 +142,10 @@ def average_pairs(weights: Array, pairs: Array, rows: int, count: int, out: Arra
 
 
 @inline_sum
-def average(weights: Array, averaged: Array, row: int, count: int) -> float:
-    """One row of ``average_pairs``, over the second chain's nodes too."""
+def average(weights: Array, averaged: Array, row: int, count: int, size: int) -> float:
+    """One row of ``average_pairs``, over so many of the second chain's nodes too."""
     total = single(0)
-    for k in range(count):
+    for k in range(size):
         total += weights[k] * averaged[pair(row, 0, k, count)]
     return float(total)
 

@@ -39,11 +39,13 @@ def cell(row: int, i: int) -> np.uint64:
     return np.uint64(row * STRIDE + i)
 
 
-def _ring(points: int, swappable: bool) -> Array:
-    (swapped, place), step = np.divmod(np.arange(2 * points), points), 2 * np.pi / points
-    phi, spread = (place + 0.5) * step, SPREAD * step
+def _ring(points: int, swappable: bool, turn: float) -> Array:
+    """Both near/far orders have so many points. A chain with only one order has twice as many angles."""
+    angles = points if swappable else 2 * points
+    (swapped, place), step = np.divmod(np.arange(2 * points), angles), 2 * np.pi / angles
+    phi, spread = (place + 0.5 + turn) * step, SPREAD * step
     x, y = np.exp(-0.5 * spread**2) * np.array([np.cos(phi), np.sin(phi)])  # an arc's centre lies inside
-    area = np.full(len(phi), 0.5 / points) if swappable else (1 - swapped) / points
+    area = np.full(len(phi), 0.5 / points)
     return np.array([swapped, x, y, -spread * y, spread * x, 1 + 0 * x, swapped, 0 * x, 0 * x, area])
 
 
@@ -63,11 +65,16 @@ def _hemisphere(points: int, sign: int) -> Array:
     return np.array([*place, -spread * rho * sin, spread * rho * cos, *across, rho / rho.sum()])
 
 
-def node_table(form: int, points: int, swappable: bool) -> Array:
-    """Two blocks, each of twice ``points`` nodes. A single ring uses only the first."""
-    blocks = [_ring(points, swappable) if form == RING else _hemisphere(points, sign) for sign in (1, -1)]
+def node_table(form: int, points: int, swappable: bool, blocks: int) -> Array:
+    """So many ``blocks``, each of twice ``points`` nodes. Rings of one order are staggered."""
+    parts = [
+        _ring(points, swappable, 0 if swappable else k / blocks)
+        if form == RING
+        else _hemisphere(points, 1 - 2 * k)
+        for k in range(blocks)
+    ]
     table = np.zeros((TABLE_ROWS, STRIDE), np.float32)
-    table[:, : 4 * points] = np.hstack(blocks)
+    table[:, : 2 * points * blocks] = np.hstack(parts)
     return table.ravel()
 
 

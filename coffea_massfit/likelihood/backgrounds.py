@@ -118,7 +118,7 @@ class Shape(NamedTuple):
         """By (row, chain), the density of a pair that is not from a Z boson, over the reference's."""
         rows = events.rows
         own = np.interp(np.log(rows.m2), _LOG_M2, self.spectrum) / rows.m2 / events.factors.pair_reference
-        return np.where(rows.is_leptonic, self.trust * own + (1 - self.trust) * events.factors.other, 1)
+        return np.where(rows.has_lepton, self.trust * own + (1 - self.trust) * events.factors.other, 1)
 
     def parts(self, events: PreparedEvents, other: Array) -> tuple[Array, Array]:
         """By row, the ratio of each standard kind, and the factor on each case with one chain."""
@@ -162,7 +162,7 @@ def fit_shape(events: PreparedEvents, cases: Array, pairs: PairDistribution | No
         share = (weights / (np.bincount(rows.owner, by_row.sum(axis=0)) + 1e-300))[rows.owner]
         spectrum = shape.spectrum, shape.trust
         if step % 8 == 3:  # the terms are linear in each pair's density, which tells what that pair adds
-            chains = np.flatnonzero(rows.is_leptonic)
+            chains = np.flatnonzero(rows.has_lepton)
             members = [share * (by_row - terms(other * (np.arange(2) != c))).sum(axis=0) for c in chains]
             spectrum = _smoothed(rows.m2[:, chains].T.ravel(), np.concatenate(members))
         counts = (by_row @ share).clip(0) + 0.02 * by_row.any(axis=1)
@@ -246,8 +246,13 @@ _PAIRING_POWER = 0.55  # how fast the lighter pairing becomes the likelier one i
 
 
 def leading_pt(rows: Pairings) -> Array:
-    """By row, the geometric mean pT of as many of the hardest jets as the chains have below Z, in GeV."""
+    """By row, the geometric mean pT of as many of the hardest jets as the chains have below Z, in GeV.
+
+    If they have none, it is that of their last particles.
+    """
     count = sum(chain[JET] is not None for chain in rows.kinds)
+    if count == 0:
+        return np.asarray(transverse(rows.ends).prod(axis=(1, 2)) ** 0.25)
     return np.asarray(np.sort(transverse(rows.jets) + 1e-3)[:, -count:].prod(axis=1) ** (1 / count))
 
 

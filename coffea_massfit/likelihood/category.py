@@ -15,7 +15,7 @@ from coffea_massfit.likelihood.mixture import Membership, Mixture
 from coffea_massfit.likelihood.pairings import Pairings
 from coffea_massfit.likelihood.prepared import PreparedEvents, signal_chances
 from coffea_massfit.likelihood.signal import SignalDensity
-from coffea_massfit.model.background_shapes import BUILT_IN
+from coffea_massfit.model.background_shapes import built_in_for
 from coffea_massfit.model.costs import Inputs
 from coffea_massfit.model.decay import Decay
 
@@ -45,8 +45,9 @@ class Category:
                 *(Analytic(density, is_declared=True) for density in setup.densities),
             )
             if setup.has_built_in:
-                soft = SoftEvents.fitted(pool, shaping, events.reference.accepted.least_met)
-                backgrounds += (*map(Analytic, BUILT_IN), soft)
+                backgrounds += tuple(map(Analytic, built_in_for(setup.recipe.topology)))
+            if setup.has_built_in and setup.recipe.topology.dilepton_chains:
+                backgrounds += (SoftEvents.fitted(pool, shaping, events.reference.accepted.least_met),)
             yield cls(signal, Mixture(events, weights, backgrounds))
 
     @property
@@ -138,7 +139,9 @@ class Category:
         state, pairs = found.state, found.ratios[CASCADE_WITHOUT_MET + 2]
         cascade = state[SIGNAL_LIKE] * (1 - state[ONE_CHAIN] - state[NO_CHAIN]) * pairs
         others = state[BACKGROUNDS:] @ found.mixture.fixed + state[SIGNAL_LIKE] * state[NO_CHAIN]
-        rows = np.flatnonzero((cascade > 0.3 * others) & (self.weights > 0))
+        # Mixing changes the pairs of a jet and a lepton, so those must not choose the events.
+        is_kept = (cascade > 0.3 * others) | events.recipe.topology.has_single_leptons
+        rows = np.flatnonzero(is_kept & (self.weights > 0))
         rows = rows if len(rows) else np.arange(len(pairs))
         columns = events.columns.take(rows)
         return self.with_events(

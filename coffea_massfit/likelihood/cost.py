@@ -20,11 +20,11 @@ from coffea_massfit.kinematics.event_ratios import (
     UPPER_JET,
 )
 from coffea_massfit.kinematics.fourvectors import invariant_mass
-from coffea_massfit.kinematics.yields import LOST_JET, SIGNAL_LIKE, UNRELATED_MET
+from coffea_massfit.kinematics.yields import LOST_JET, SIGNAL_LIKE, UNRELATED_MET, signal_terms
 from coffea_massfit.likelihood.backgrounds import Simulated, learn_shape
 from coffea_massfit.likelihood.category import FEWEST_SIGNAL, Category
 from coffea_massfit.likelihood.mixture import Membership, Mixture
-from coffea_massfit.likelihood.pairings import STEP_KINDS, topped_up
+from coffea_massfit.likelihood.pairings import STEP_KINDS, pairings, topped_up
 from coffea_massfit.likelihood.shared_yields import with_controls, with_shared_yields
 from coffea_massfit.likelihood.signal import SignalDensity
 from coffea_massfit.model.costs import (
@@ -48,7 +48,12 @@ from coffea_massfit.settings.topology import Topology
 def misfit(signal: SignalDensity, mixture: Mixture, members: Membership, values: Array) -> Misfit:
     """How far the signal's events depart from the model at one row of ``values``."""
     rows = signal.events.rows
-    weights = (members.chance("signal") * members.mixture.weights)[rows.owner] * rows.row_share
+    shares = rows.row_share
+    if len(shares) > len(members.signal):  # wrong pairings have another spectrum
+        by_row = np.nan_to_num(signal.ratios(values[None])[0], posinf=0.0).T
+        shares = signal_terms(by_row, slice(None), tuple(members.state[:SIGNAL_LIKE]))[1] + 1e-30
+        shares = shares / np.bincount(rows.owner, shares)[rows.owner]
+    weights = (members.chance("signal") * members.mixture.weights)[rows.owner] * shares
     dileptons = signal.pair_distribution(values), rows.m2, weights
     backgrounds, left = [], 1 - members.chance("signal")
     for component in mixture.backgrounds:
@@ -56,9 +61,8 @@ def misfit(signal: SignalDensity, mixture: Mixture, members: Membership, values:
             seen = rows.dileptons(members.chance(component.name) * members.mixture.weights)
             left = left - members.chance(component.name)
             columns = columns_of(component.background.sample)
-            masses = invariant_mass(columns.p4[columns.last_two()].sum(axis=2))[:, rows.is_leptonic]
-            shares = np.repeat(columns.weight / columns.weight.sum(), masses.shape[1]) / masses.shape[1]
-            backgrounds.append(BackgroundPairs(seen, (masses.ravel(), seen[1].sum() * shares)))
+            masses, simulated = pairings(columns, signal.events.recipe).dileptons(columns.weight)
+            backgrounds.append(BackgroundPairs(seen, (masses, seen[1].sum() * simulated / simulated.sum())))
     lost, unrelated = members.state[[LOST_JET, UNRELATED_MET]].tolist()
     return Misfit(
         (dileptons,), lost, unrelated, tuple(backgrounds), (rows.dileptons(left * members.mixture.weights),)
@@ -132,13 +136,14 @@ class Likelihood(SmoothCost):
     @classmethod
     def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
         if topology.visible[0][-1] != "lepton":
-            return "it needs two leptons at the end of the first chain"
+            return "it needs a lepton at the end of the first chain"
         if not set(topology.needs) <= {"lepton", *STEP_KINDS}:
             return "it needs massless visible particles: leptons, jets, b jets or photons"
         if columns is None:
             return None
         ends = columns.p4[columns.last_two()][:100, 0]
-        is_heavy = invariant_mass(ends).max(axis=-1) > 0.1 * invariant_mass(ends.sum(axis=1))
+        is_lepton = np.equal(topology.visible[0][-2:], "lepton")
+        is_heavy = invariant_mass(ends[:, is_lepton]).max(axis=-1) > 0.1 * invariant_mass(ends.sum(axis=1))
         if is_heavy.sum() > len(ends) / 2:
             return "its ring needs massless leptons, and most of these are heavy"
         return None
@@ -338,7 +343,9 @@ class Likelihood(SmoothCost):
         by_row = np.nan_to_num(self.category.signal.ratios(values[None])[0], posinf=0.0)
         ratios = np.add.reduceat(by_row, self.category.events.rows.starts).T
         cascade = lost_jet_shares(self.setup.recipe.detector.lost_jet) @ ratios[CASCADE : CASCADE + 3]
-        return np.asarray(np.log(0.1 + 0.9 * cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)))
+        if not self.decay.topology.has_single_leptons:  # mixed events keep their dileptons
+            cascade = cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)
+        return np.asarray(np.log(0.1 + 0.9 * cascade))
 
     def misfit(self, values: Array) -> Misfit:
         return misfit(self.category.signal, self.category.mixture, self.category.membership(values), values)

@@ -19,7 +19,7 @@ from coffea_massfit.kinematics.yields import (
 )
 from coffea_massfit.likelihood.backgrounds import Component, softness
 from coffea_massfit.likelihood.prepared import Components, PreparedEvents
-from coffea_massfit.model.background_shapes import INCOMPLETE, SOFT_EVENTS
+from coffea_massfit.model.background_shapes import INCOMPLETE, NO_MET
 
 
 class Membership:
@@ -70,7 +70,7 @@ class Membership:
         """The backgrounds, and then events with nothing special, unless the user has declared all there
         is."""
         declared = Components(self.backgrounds, self.mixture.weights, self.mixture.priors)
-        is_complete = self.names and SOFT_EVENTS not in self.names
+        is_complete = self.names and NO_MET not in self.names
         return declared if is_complete else declared.beside(np.ones(len(self.signal)))
 
     def components(self) -> Components:

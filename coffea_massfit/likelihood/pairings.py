@@ -11,7 +11,7 @@ from coffea_massfit.kinematics.fourvectors import massless, minkowski, transvers
 from coffea_massfit.kinematics.layout import ELECTRON_ENERGY, JET_ENERGY, MUON_ENERGY, UNSCALED, UPPER
 from coffea_massfit.kinematics.ring import Z_BOSON
 from coffea_massfit.model.pair_mass import vetoed_range
-from coffea_massfit.sample.assembly import met_remainder, scale_covariance
+from coffea_massfit.sample.assembly import exempt_momentum, met_remainder, scale_covariance, with_response
 from coffea_massfit.sample.candidates import jet_mask, slot_layout
 from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.particles import ELECTRON
@@ -22,13 +22,16 @@ from coffea_massfit.settings.topology import JET_KINDS
 
 _SCALES = {"jet": JET_ENERGY, "bjet": JET_ENERGY, "photon": UNSCALED}
 STEP_KINDS = tuple(_SCALES)
+_EXACT = np.array([[0.0, 0, 0], [-99, 0, 0], [-99, 0, 0]])  # the table of a response that is always 1
 _SELF_SUFFICIENT = 300  # events
 
 
 class Pairings(NamedTuple):
     """The fields are those of ``RingEvent``, with each row's ``owner`` and the objects' ``slots``.
 
-    ``kinds[chain][level]`` is the kind of object in each higher step, or None. The MET is without its
+    By chain, ``is_leptonic`` says that it ends in a dilepton, and ``has_lepton`` that its pair's mass has a
+    spectrum which is worth testing. ``kinds[chain][level]`` is the kind of object in each higher step, or
+    None. The MET is without its
     response, and ``met_noise`` is the variance in each axis of the error that no object shares.
     """
 
@@ -40,8 +43,12 @@ class Pairings(NamedTuple):
     end_sigma: Array
     end_scale: Array
     end_follows: Array
+    near_response: Array
+    near_core: Array
+    near_sigma: Array
     is_positive: Array
     is_leptonic: Array
+    has_lepton: Array
     kinds: list[tuple[str | None, ...]]
     jet_kinds: list[str]
     jet_slots: Array
@@ -68,8 +75,8 @@ class Pairings(NamedTuple):
         return np.asarray(np.add.reduceat(values * self.row_share, self.starts, axis=-1))
 
     def dileptons(self, weights: Array) -> tuple[Array, Array]:
-        """The mass in GeV of every dilepton, and its share of these ``weights`` of the events."""
-        masses = np.sqrt(self.m2[:, self.is_leptonic])
+        """The mass in GeV of every pair with a lepton, and its share of these ``weights`` of the events."""
+        masses = np.sqrt(self.m2[:, self.has_lepton])
         return masses.ravel(), np.repeat(weights[self.owner] * self.row_share, masses.shape[1])
 
 
@@ -97,9 +104,14 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
     ends, measured = massless(columns.p4[cells]), columns.resolution[cells]
     sigma, scale = measured.copy(), np.where(columns.flavour[cells] == ELECTRON, ELECTRON_ENERGY, MUON_ENERGY)
     prior, follows = np.ones(len(owner)), np.full((len(owner), 2), float(detector.met_follows_objects))
+    near_response, near_core = np.tile(_EXACT, (len(owner), 2, 1, 1)), np.ones((len(owner), 2))
     for chain, visible in enumerate(topology.visible):
-        for k, kind in enumerate(visible[-2:] * (visible[-1] != "lepton")):
-            mean, variance = response_core(response_for(kind, detector), ends[:, chain, k])
+        for k, kind in ((k, kind) for k, kind in enumerate(visible[-2:]) if kind != "lepton"):
+            mean, variance = response_core(response := response_for(kind, detector), ends[:, chain, k])
+            if k == 0:
+                near_response[:, chain] = measured_response(response, ends[:, chain, k])
+                near_response[:, chain, :, 1] -= mean[:, None]
+                near_core[:, chain] = np.exp(mean)
             ends[:, chain, k] /= np.exp(mean)[:, None]
             sigma[:, chain, k] = np.sqrt(measured[:, chain, k] ** 2 + variance)
             scale[:, chain, k] = _SCALES[kind]
@@ -110,14 +122,15 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
     kinds = [(*visible[-3::-1], topology.optional_step, None)[:2] for visible in topology.visible]
     is_filled = np.asarray(columns.is_filled.any(axis=0))
     places = [(k, s) for k in STEP_KINDS if k in kinds[0] + kinds[1] for s in layout[k] if is_filled[s]]
-    jet_kinds, jet_slots = [kind for kind, _ in places], np.array([slot for _, slot in places])
+    jet_kinds, jet_slots = [kind for kind, _ in places], np.array([slot for _, slot in places], int)
     jets = columns.p4[owner[:, None], jet_slots]
     pt = transverse(jets) * (jet_slots != slots.reshape(-1, 4, 1)).all(axis=1)
-    serves = np.array([[[kind == wanted for kind in jet_kinds] for wanted in chain] for chain in kinds])
+    serves = np.array([[[kind == wanted for kind in jet_kinds] for wanted in chain] for chain in kinds], bool)
     # The jet next to Y is usually among the hardest; a gluino's may be any.
     shares = _normalised(np.stack([pt, pt > 0], axis=1)[:, None] * serves)
     tables = [measured_response(response_for(kind, detector), jets[:, k]) for k, kind in enumerate(jet_kinds)]
-    responses = np.stack(tables, axis=1)
+    responses = np.reshape(tables, (len(tables), len(owner), 3, 3)).swapaxes(0, 1)
+    exempt = exempt_momentum(columns.p4, columns.flavour, topology)
     return Pairings(
         owner,
         slots,
@@ -127,7 +140,11 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
         sigma,
         scale,
         follows,
+        near_response,
+        near_core,
+        measured[:, :, 0],
         (columns.charge[cells] > 0).astype(int),
+        np.isin((0, 1), topology.dilepton_chains),
         np.array([visible[-1] == "lepton" for visible in topology.visible]),
         kinds,
         jet_kinds,
@@ -137,7 +154,7 @@ def pairings(columns: Columns, recipe: Recipe) -> Pairings:
         responses,
         shares,
         # Given a measured MET with a scale error σ, the true one averages 1 + 3σ² times as much.
-        columns.met[owner] * (1 + 3 * detector.met_scale**2) / met_gain(detector),
+        with_response(columns.met * (1 + 3 * detector.met_scale**2), 1 / met_gain(detector), exempt)[owner],
         columns.met_covariance[owner] / met_gain(detector) ** 2,
         met_remainder(columns, detector.met_follows_objects, 0.0)[1][owner] / met_gain(detector) ** 2,
     )
@@ -154,8 +171,19 @@ def met_parts(columns: Columns, rows: Pairings, recipe: Recipe, least: float) ->
     is_other[np.arange(len(owner))[:, None, None], rows.slots] = 0
     p4 = columns.p4[owner] * is_other[..., None]
     covariances = scale_covariance(p4, columns.resolution[owner])
+    if recipe.topology.has_single_leptons:  # the pair's mass tells only a part of the jet's own error
+        near = owner[:, None], rows.slots[:, :, 0]
+        covariances[np.arange(len(owner))[:, None], near[1]] = (follows - rows.end_follows)[
+            ..., None
+        ] * scale_covariance(columns.p4[near], rows.near_sigma)
     return np.column_stack(
-        [soft[owner] + ~is_jet @ covariances, is_jet @ covariances, is_jet @ p4[..., :2], floor[owner]]
+        [
+            soft[owner] + ~is_jet @ covariances,
+            is_jet @ covariances,
+            is_jet @ p4[..., :2],
+            floor[owner],
+            exempt_momentum(columns.p4, columns.flavour, recipe.topology)[owner],
+        ]
     )
 
 
@@ -216,6 +244,8 @@ def _sharp_limit(met: Array, known: float) -> float | None:
 def _thresholds(rows: Pairings, selection: Selection) -> tuple[float, ...]:
     """Those of jets, electrons and muons in GeV; zero where the events do not obey the declared one."""
     jets = transverse(rows.jets[:, np.isin(rows.jet_kinds, JET_KINDS)])
+    if not rows.jet_kinds:
+        jets = (transverse(rows.ends[:, :, 0]) * rows.near_core)[rows.end_scale[:, :, 0] == JET_ENERGY]
     seen = (
         jets[jets > 0],
         *(transverse(rows.ends)[rows.end_scale == k] for k in (ELECTRON_ENERGY, MUON_ENERGY)),
@@ -244,7 +274,7 @@ def acceptance(rows: Pairings, recipe: Recipe, is_used: Array) -> Acceptance:
             "declare. The fit allows for it; declare the exact cut as min_met."
         )
         least = found
-    window = selection.z_veto or 0.0
+    window = (selection.z_veto or 0.0) * bool(rows.is_leptonic.any())
     if (abs(np.sqrt(rows.m2[:, rows.is_leptonic]) - Z_BOSON) < 0.8 * window).sum() > 0.02 * len(rows.m2):
         notes.append(
             "The selection declares a Z boson veto, but events lie inside it, so the fit ignores that cut."

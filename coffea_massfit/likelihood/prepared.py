@@ -124,7 +124,7 @@ def background_factors(
     noise = (
         round_peak(distance2, 1.0, tail) / np.sqrt(determinant) / np.maximum(passing, _LEAST_NOISE_PASSING)
     )
-    return Factors(rows.m2, pair_density, rows.is_leptonic, accepted.veto, boson, other, noise / met_density)
+    return Factors(rows.m2, pair_density, rows.has_lepton, accepted.veto, boson, other, noise / met_density)
 
 
 def signal_chances(rows: Pairings, weights: Array, accepted: Acceptance) -> Array:

@@ -12,12 +12,14 @@ from coffea_massfit.kinematics.fourvectors import minkowski, transverse
 from coffea_massfit.kinematics.layout import JET, UPPER
 from coffea_massfit.kinematics.met import share_above
 from coffea_massfit.likelihood.pairings import Acceptance, Pairings
-from coffea_massfit.model.background_shapes import falling_density
+from coffea_massfit.model.background_shapes import SmoothDileptons, accepted_density, falling_density
 from coffea_massfit.sample.provenance import Recipe
 from coffea_massfit.sample.weights import effective_size, weighted_median
 from coffea_massfit.settings.detector import round_peak
 
 _MIXED_PAIRS = 1000
+_ROWS_APART = 6  # an event with three b jets has so many
+_BEYOND_MIXED = 0.05  # the share of a broad spectrum beside the mixed pairs', whose tails are not measured
 _STUDENT_DEGREES = 10
 _LEAST_RECOIL = 0.1  # of a peak's variance, where the noise seems to explain all of it
 # With a fourth step, a jet that is not one chain's is often the other's, and follows that one's dilepton.
@@ -125,28 +127,51 @@ def assignment_shares(share: Array) -> Array:
     return table
 
 
+def _before_noise(peaks: Array, noise: Array, weights: Array) -> Array:
+    """The ``peaks`` less the mean variance of the MET's ``noise``, which is added after the chains recoil."""
+    shares, variances = peaks.T
+    left = variances - np.average(noise, weights=weights)
+    return np.column_stack([shares, np.maximum(left, _LEAST_RECOIL * variances)])
+
+
 def _fitted_recoil(rows: Pairings, order: Array, weights: Array, tail: float) -> tuple[Array, float]:
     """The ``recoil`` and ``unseen_jet`` of a ``Reference``, in GeV², from the rows ``order``.
 
     Which jets are the chains' is not known yet, so every choice counts, the harder ones more.
     """
-    jets = rows.jets[order, :, :2]
+    jets, seen = rows.jets[order, :, :2], rows.met[order] + rows.ends[order, :, :, :2].sum(axis=(1, 2))
+    if not rows.jet_kinds:  # no jet can be lost, so ``unseen_jet`` only sets a scale
+        unseen = weighted_median(transverse(rows.ends[order]) ** 2, weights[:, None, None])
+        return _before_noise(
+            recoil_model((seen**2).sum(axis=1) + 1e-3 * unseen, weights, tail), rows.met_noise[order], weights
+        ), unseen
     hardness = (rows.jet_share[order, :, JET] > 0) * transverse(jets)[:, None]
     choices = assignment_shares(hardness)[:, :-1]
     choices = choices[:, :, :-1] if rows.kinds[1][JET] else choices[:, :, -1:]
     choices = weights[:, None, None] * choices / choices.sum(axis=(1, 2), keepdims=True)
-    seen = rows.met[order] + rows.ends[order, :, :, :2].sum(axis=(1, 2))
     recoil = (seen[:, None] + jets)[:, :, None] + (jets[:, None] if rows.kinds[1][JET] else 0)
     unseen = weighted_median(transverse(jets) ** 2, choices.sum(axis=2))
     peaks = recoil_model((recoil**2).sum(axis=-1)[choices > 0] + 1e-3 * unseen, choices[choices > 0], tail)
-    # The chains recoil before the noise is added.
-    noise = np.average(rows.met_noise[order], weights=weights)
-    peaks[:, 1] = np.maximum(peaks[:, 1] - noise, _LEAST_RECOIL * peaks[:, 1])
-    return peaks, unseen
+    return _before_noise(peaks, rows.met_noise[order], weights), unseen
+
+
+def _mixed_pairs(ends: Array, weights: Array) -> SmoothDileptons:
+    """The spectrum of a jet with another event's lepton, which is also that of a wrong pairing."""
+    n_rows = len(ends)
+    shifts = np.arange(_ROWS_APART, _ROWS_APART + _MIXED_PAIRS // n_rows + 4)
+    jet, lepton = (
+        np.tile(np.arange(n_rows), len(shifts)),
+        np.add.outer(shifts, np.arange(n_rows)).ravel() % n_rows,
+    )
+    m2 = np.maximum(2 * minkowski(ends[jet, :, 0], ends[lepton, :, 1]), 1e-6)
+    return SmoothDileptons(np.sqrt(m2).ravel(), np.repeat(weights[jet] * weights[lepton], 2))
 
 
 class Reference(NamedTuple):
-    """``unseen_jet`` is a lost jet's variance in each axis, and ``jets`` are by (level, kind)."""
+    """``unseen_jet`` is a lost jet's variance in each axis, and ``jets`` are by (level, kind).
+
+    Chains of a jet and a lepton have the spectrum of their ``mixed_pairs``.
+    """
 
     accepted: Acceptance
     pair_medians: tuple[float, ...]
@@ -155,6 +180,7 @@ class Reference(NamedTuple):
     recoil: Array
     unseen_jet: float
     met_tail: float
+    mixed_pairs: SmoothDileptons | None = None
 
     @classmethod
     def fitted(cls, rows: Pairings, weights: Array, accepted: Acceptance, recipe: Recipe) -> "Reference":
@@ -176,7 +202,7 @@ class Reference(NamedTuple):
             unrelated[level, kind] = UnrelatedJet.fitted(jets, share[:, :, level] * serves, ends, m2, weights)
 
         # Equal parts: soft pairs, as from taus; pairs like the sample's; and leptons from different chains.
-        typical = weighted_median(m2[:, rows.is_leptonic], weights[:, None])
+        typical = weighted_median(m2[:, rows.has_lepton], weights[:, None])
         crossed = weighted_median(
             2 * minkowski(ends[:, 0, :, None], ends[:, 1, None, :]), weights[:, None, None]
         )
@@ -193,6 +219,7 @@ class Reference(NamedTuple):
             recoil,
             unseen,
             tail,
+            _mixed_pairs(ends, weights) if recipe.topology.has_single_leptons else None,
         )
 
     def with_recoil_of(self, rows: Pairings, weights: Array) -> "Reference":
@@ -218,6 +245,9 @@ class Reference(NamedTuple):
         )
         mean, width = self.other_pairs[0], 0.55 * self.other_pairs[1]
         others = 0.25 / (np.cosh((np.log(rows.m2) - mean) / (2 * width)) ** 2 * width * rows.m2)
+        if self.mixed_pairs is not None:
+            mixed = accepted_density(self.mixed_pairs, rows.m2, self.accepted.veto)
+            others = (1 - _BEYOND_MIXED) * mixed + _BEYOND_MIXED * others
         return np.asarray(np.where(rows.is_leptonic, leptons, others))
 
     def jet_density(self, rows: Pairings) -> Array:
@@ -240,8 +270,12 @@ class Reference(NamedTuple):
         jets, cut = np.pad(rows.jets[..., :2], ((0, 0), (0, 1), (0, 0))), self.accepted.least_met
         seen = rows.ends[..., :2].sum(axis=(1, 2))[:, None, None] + jets[:, :, None] + jets[:, None, :]
         recoil2 = ((seen + rows.met[:, None, None]) ** 2).sum(axis=-1)
-        is_lost, has_jet = np.arange(jets.shape[1]) == rows.jets.shape[1], rows.kinds[1][JET] is not None
-        blur = rows.met_noise[:, None, None] + self.unseen_jet * (is_lost[:, None] * 1.0 + is_lost * has_jet)
+        is_lost, (first_has_jet, has_jet) = (
+            np.arange(jets.shape[1]) == rows.jets.shape[1],
+            (chain[JET] is not None for chain in rows.kinds),
+        )
+        n_lost = is_lost[:, None] * float(first_has_jet) + is_lost * has_jet
+        blur = rows.met_noise[:, None, None] + self.unseen_jet * n_lost
         density, passing = np.zeros(recoil2.shape), np.zeros(recoil2.shape)
         for share, variance in self.recoil:
             scale = variance + blur
@@ -251,5 +285,5 @@ class Reference(NamedTuple):
         accepted = (prior * passing).sum(axis=(1, 2))
         total = (prior * density).sum(axis=(1, 2)) / accepted
         by_choice = density * (prior.sum(axis=(1, 2)) / accepted)[:, None, None]
-        is_whole = ~is_lost[:, None] & (is_lost != has_jet)
+        is_whole = (is_lost[:, None] != first_has_jet) & (is_lost != has_jet)
         return np.where(is_whole, by_choice, total[:, None, None]), total

@@ -27,14 +27,15 @@ from coffea_massfit.model.decay import Decay, Level, Quadrature
 from coffea_massfit.model.nuisances import NUISANCES, effect_of
 from coffea_massfit.model.pair_mass import PairDistribution
 from coffea_massfit.resources import run_in_ranges
+from coffea_massfit.settings.detector import response_for
 
 _NO_RECONSTRUCTIONS = np.zeros((0, 2, RECONSTRUCTION_COLUMNS))
 
 
 @cache
-def _node_tables(form: int, points: int, swappable: tuple[bool, bool]) -> Array:
+def _node_tables(form: int, points: int, swappable: tuple[bool, bool], blocks: int) -> Array:
     """Each chain's ``node_table``."""
-    return np.stack([node_table(form, points, swaps) for swaps in swappable])
+    return np.stack([node_table(form, points, swaps, blocks) for swaps in swappable])
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +72,19 @@ class SignalDensity:
         fields = dict[str, Any](
             places=len(scales),
             count=2 * quadrature.points * decay.blocks,
+            is_swappable=decay.topology.swappable,
             form=decay.form,
             blocks=decay.blocks,
             points=quadrature.points,
             arcs=quadrature.arcs * decay.blocks,
-            tables=_node_tables(decay.form, quadrature.points, decay.topology.swappable),
+            tables=_node_tables(decay.form, quadrature.points, decay.topology.swappable, decay.blocks),
             jet_scale=scales + [0] * (MOST_JETS - len(scales)),
             recoil=reference.recoil,
             met_tail=detector.met_model.tail,
             unseen_jet=reference.unseen_jet,
             parent_width=detector.parent_width,
             follows=detector.met_follows_objects,
+            invisible_loss=response_for(decay.topology.visible[1][-2], detector).invisible_loss,
             lost_jet=detector.lost_jet,
             least_sigma=quadrature.least_sigma,
             least_noise=quadrature.least_noise * reference.recoil[:, 1].min(),
@@ -124,7 +127,15 @@ class SignalDensity:
         return float(((z**2 - y**2) / (2 * z)).prod() ** (1 / len(z))) if len(z) else 0.0
 
     def pair_distribution(self, values: Array) -> PairDistribution:
-        """That of the accepted dileptons' masses at one row of ``values``."""
-        variance = float(np.median((self.events.rows.end_sigma[:, 0] ** 2).sum(axis=-1)))
-        veto = self.events.reference.accepted.veto
-        return PairDistribution(self.decay, self.decay.chains(values), veto, variance)
+        """The distribution of the accepted pairs' masses at one row of ``values``."""
+        rows, accepted, chains = self.events.rows, self.events.reference.accepted, self.decay.chains(values)
+        if not self.decay.topology.is_short:
+            variance = float(np.median((rows.end_sigma[:, 0] ** 2).sum(axis=-1)))
+            return PairDistribution(self.decay, chains, accepted.veto, variance)
+        variance = float(np.median(rows.near_sigma**2 + rows.end_sigma[..., 1] ** 2))
+        near, far = np.take(accepted.least_pt, rows.end_scale).mean(axis=(0, 1))
+        thresholds, response = (
+            (near / np.median(rows.near_core), far),
+            np.median(rows.near_response[:, 0], axis=0),
+        )
+        return PairDistribution(self.decay, chains, accepted.veto, variance, thresholds, response)

@@ -216,6 +216,23 @@ class ChargeAsymmetry(AngularDistribution):
         return np.asarray(1 + charge * cos_y)
 
 
+@pickled_by_name
+@dataclass(frozen=True)
+class TopDecay(AngularDistribution):
+    """t → b W, W → ℓ ν, in which a share Y² / (Y² + 2 X²) of the W bosons is longitudinal.
+
+    The others are left-handed (Kane, Ladinsky and Yuan, Phys. Rev. D 45 (1992) 124).
+    """
+
+    name: str = "top"
+
+    def density(self, cos_y: Array, cos_x: Array, phi: Array, charge: Array, masses: Any) -> Array:
+        _, y, x, _ = masses
+        longitudinal = y**2 / (y**2 + 2 * x**2)
+        return np.asarray(2 * longitudinal * (1 - cos_x**2) + (1 - longitudinal) * (1 + cos_x) ** 2)
+
+
+TOP_DECAY = TopDecay()
 SPINS: dict[str, AngularDistribution] = {ISOTROPIC.name: ISOTROPIC} | {
     name: Assignment(name) for name in ASSIGNMENTS
 }
@@ -224,8 +241,9 @@ Spin = str | AngularDistribution | None
 
 def read_spin(spin: Spin) -> AngularDistribution:
     """The distribution that a user's ``spin`` stands for."""
+    known = SPINS | {TOP_DECAY.name: TOP_DECAY}
     return (
         spin
         if isinstance(spin, AngularDistribution)
-        else SPINS[choose("spin", spin or ISOTROPIC.name, SPINS)]
+        else known[choose("spin", spin or ISOTROPIC.name, known)]
     )

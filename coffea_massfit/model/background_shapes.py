@@ -7,6 +7,7 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.settings.topology import Topology
 
 _MASS_STEPS = np.geomspace(0.1, 5000, 20_000)  # GeV
 _MASS_WIDTHS = np.gradient(_MASS_STEPS)
@@ -81,7 +82,7 @@ def background_ratios(densities: Sequence[BackgroundDensity], factors: Factors) 
     )
 
 
-TWO_BOSONS_AND_MET = "two Z bosons and MET"
+TWO_BOSONS_AND_MET, NO_MET = "two Z bosons and MET", "no MET"
 
 
 class _Bosons(BackgroundDensity):
@@ -103,8 +104,14 @@ BUILT_IN = (
     _Bosons("two Z bosons", 2, False),
     _Bosons("one Z boson and MET", 1, True),
     _Bosons("one Z boson", 1, False),
-    _Bosons("no MET", 0, False),
+    _Bosons(NO_MET, 0, False),
 )
+
+
+def built_in_for(topology: Topology) -> list[BackgroundDensity]:
+    """The built-in backgrounds that can imitate these chains. A Z boson can only stand for a dilepton."""
+    return [density for density in BUILT_IN if density.count == 0 or topology.dilepton_chains]
+
 
 SOFT_EVENTS = "soft jets and dileptons"  # the likelihood fits its shape to the sample
 INCOMPLETE = (

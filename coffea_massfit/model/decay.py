@@ -13,9 +13,25 @@ from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.angles import LEPTON_TERMS
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, N, X, Y, chain_endpoints, dilepton_edge
-from coffea_massfit.kinematics.layout import CHAIN_COLUMNS, PARTICLE_SHARE, UPPER_SHARE, X_SHARE, Z_SHARE
+from coffea_massfit.kinematics.layout import (
+    CHAIN_COLUMNS,
+    OTHER_X,
+    PARTICLE_SHARE,
+    TAU_SHARE,
+    UPPER_SHARE,
+    X_SHARE,
+    Z_SHARE,
+)
 from coffea_massfit.kinematics.ring import RING, edge_squared
-from coffea_massfit.model.angles import ISOTROPIC, AngularDistribution, angle_parameters, angle_tables
+from coffea_massfit.kinematics.short_chain import JET_BLOCKS, MOST_BLOCKS
+from coffea_massfit.model.angles import (
+    ISOTROPIC,
+    TOP_DECAY,
+    AngularDistribution,
+    Assignment,
+    angle_parameters,
+    angle_tables,
+)
 from coffea_massfit.model.fit_parameters import ChainCoordinates, Coordinates, Parameter
 from coffea_massfit.model.masses import Masses, by_chain, named, read_masses
 from coffea_massfit.settings.base import choose
@@ -100,6 +116,12 @@ class Decay(ABC):
         self.topology = topology
         if angles is not ISOTROPIC and (self.form != RING or topology.visible[0][-1] != "lepton"):
             raise SettingsError("spin needs a chain that ends in two leptons with an X between them")
+        if angles == TOP_DECAY and not topology.has_single_leptons:
+            raise SettingsError('spin="top" needs two chains of a b jet and a lepton: the topology "top"')
+        if topology.is_short and (isinstance(angles, Assignment) or angle_parameters(angles)):
+            raise SettingsError(
+                f"the spins {angles.name} describe a chain of three steps, and these chains have two"
+            )
         self.angles = angles
         self._of_angles = angle_parameters(self.angles)
         self.shapes = (*self.shapes, *self._of_angles)
@@ -261,23 +283,52 @@ class Decay(ABC):
         return np.append(masses, [shape.start for shape in self.shapes])
 
 
+def pair_edge_name(topology: Topology) -> str:
+    """What a result calls the edge in the mass of a chain's last two particles."""
+    return "mbl" if topology.has_single_leptons else "mll"
+
+
 _MASSLESS = ("jet", "bjet", "lepton", "photon")
 
 
+# Without a step above Y, the thresholds shape the pair's mass too much to be left out. A jet in the pair
+# blurs
+# the ring, which has one order only, so that fewer nodes resolve it.
+_OF_DILEPTONS_ALONE = Quadratures(*(replace(level, has_thresholds=True) for level in Quadratures()))
+_BLURRED = Quadrature(4, 4, 0.02, 0.15)
+_OF_SINGLE_LEPTONS = Quadratures(_BLURRED, _BLURRED, _BLURRED, _BLURRED, Quadrature(12, 8, 0.005))
+
+
+# A W boson decays to taus as often as to electrons or muons, and 35% of taus give one of those. Cuts on a
+# lepton's isolation and origin lower that share, so it is fitted.
+TAUS = Parameter("tau_share", 0.15, 0.05, 0.0, 0.4)
+
+
 class Cascade(Decay):
+    """Chains of two-body steps, as the topology lists them."""
+
     name = "cascade"
 
     def __init__(self, topology: Topology, angles: AngularDistribution = ISOTROPIC) -> None:
         self.ladders = topology.ladders
         if topology.optional_step:
             self.shapes = (Parameter("fourth_step", 0.5, 0.1, 0.0, 1.0),)
+        if topology.has_single_leptons:
+            self.quadratures, self.blocks = _OF_SINGLE_LEPTONS, JET_BLOCKS
+            if angles == TOP_DECAY:
+                self.shapes, self.blocks = (TAUS,), MOST_BLOCKS
+        elif topology.is_short:
+            self.quadratures = _OF_DILEPTONS_ALONE
         super().__init__(topology, angles)
 
     def layout(self, chain: int) -> Mapping[int, str | float]:
         names = self.ladders[chain]
-        return dict(enumerate(names, 5 - len(names))) | (
-            {UPPER_SHARE: self.shapes[0].name} if self.topology.optional_step else {}
-        )
+        shares = {
+            UPPER_SHARE if self.topology.optional_step else TAU_SHARE: shape.name
+            for shape in self.shapes
+            if shape not in self._of_angles
+        }
+        return dict(enumerate(names, 5 - len(names))) | {OTHER_X: names[-2]} | shares
 
     def coordinates(self, fixed: Mapping[str, float], guess: Array) -> ChainCoordinates:
         return ChainCoordinates(self.topology, fixed, guess)
@@ -293,12 +344,13 @@ class Cascade(Decay):
         return chain_endpoints(own[:, 1:])[:, ENDPOINTS.index(kind)]
 
     def edges(self, values: Array) -> dict[str, Array]:
+        edge = pair_edge_name(self.topology)
         lowest = [
             names[-3:] for names, kinds in zip(self.ladders, self.topology.visible) if "lepton" in kinds
         ]
         return {
             label: dilepton_edge(*(self.column(name, values) for name in names))
-            for label, names in zip(("mll", "mll2"), dict.fromkeys(lowest))
+            for label, names in zip((edge, f"{edge}2"), dict.fromkeys(lowest))
         }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
-from coffea_massfit.sample.assembly import met_remainder, scale_covariance
+from coffea_massfit.sample.assembly import exempt_momentum, met_remainder, scale_covariance, with_response
 from coffea_massfit.sample.candidates import jet_mask, slot_kinds
 from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.particles import ELECTRON, MUON
@@ -36,14 +36,16 @@ class Shift(NamedTuple):
     met_response: float = 0.0
 
     def of_momenta(
-        self, p4: Array, flavour: Array, is_jet: Array, met: Array, follows: bool
+        self, p4: Array, flavour: Array, is_jet: Array, met: Array, recipe: Recipe
     ) -> tuple[Array, Array]:
         """Objects shaped (events, objects, 4) and their MET, as that detector reads them."""
         kinds = [np.broadcast_to(is_jet, flavour.shape), flavour == ELECTRON, flavour == MUON]
         moved = (
             np.expm1(np.select(kinds, [self.jet_scale, self.electron_scale, self.muon_scale]))[..., None] * p4
         )
-        return p4 + moved, math.exp(self.met_response) * (met - follows * moved[..., :2].sum(axis=1))
+        met = met - recipe.detector.met_follows_objects * moved[..., :2].sum(axis=1)
+        exempt = exempt_momentum(p4 + moved, flavour, recipe.topology)
+        return p4 + moved, with_response(met, math.exp(self.met_response), exempt)
 
     def of_events(self, columns: Columns, recipe: Recipe) -> Columns:
         """The events as that detector would have recorded them.
@@ -51,7 +53,7 @@ class Shift(NamedTuple):
         They cannot be measured again, so a better declared resolution stands for a worse true one.
         """
         follows, is_jet = recipe.detector.met_follows_objects, jet_mask(recipe)
-        p4, met = self.of_momenta(columns.p4, columns.flavour, is_jet, columns.met, follows)
+        p4, met = self.of_momenta(columns.p4, columns.flavour, is_jet, columns.met, recipe)
         resolution = columns.resolution * np.exp(-self.jet_resolution * is_jet)
         noise = met_remainder(columns, follows, 0.0)[0] * math.exp(2 * (self.met_response - self.met_soft))
         covariance = noise + follows * scale_covariance(p4, resolution).sum(axis=1)
@@ -76,8 +78,7 @@ class Shift(NamedTuple):
             ]
             return np.asarray(np.all([*counts, transverse(met) >= (selection.min_met or 0.0)], axis=0))
 
-        follows = recipe.detector.met_follows_objects
-        shifted = self.of_momenta(columns.p4, columns.flavour, is_jet, columns.met, follows)
+        shifted = self.of_momenta(columns.p4, columns.flavour, is_jet, columns.met, recipe)
         return np.asarray(passes(columns.p4, columns.met) & ~passes(*shifted))
 
     def of_detector(self, detector: Detector) -> Detector:

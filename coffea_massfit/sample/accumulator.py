@@ -70,7 +70,9 @@ class Sample:
         With dask-awkward arrays it returns a Dask ``Delayed`` that computes to the sample.
 
         Args:
-            jets: Jagged records with pt, eta, phi and mass, or with px, py, pz and energy.
+            jets: Jagged records with pt, eta, phi and mass, or with px, py, pz and energy. For the topology
+                ``"top"``, the tagger of ``selection`` says which are b jets, or else ``others={"bjet": ...}``
+                does. Without either, they are all taken as b jets.
             electrons: Alike, with a charge. An ``energyErr`` is used.
             muons: Alike, with a charge. A ``ptErr`` is used.
             met: One record per event, with pt and phi or px and py. ``covXX``, ``covXY`` and ``covYY`` are
@@ -204,13 +206,18 @@ class Sample:
 
     @property
     def D(self) -> Array:
-        """Shaped (candidates, 8, 8)."""
-        return self.column("D")
+        """The matrix of P = D M + E, shaped (candidates, 8, 8)."""
+        return self._of_linear_system("D")
 
     @property
     def E(self) -> Array:
-        """Shaped (candidates, 8)."""
-        return self.column("E")
+        """The vector of P = D M + E, shaped (candidates, 8)."""
+        return self._of_linear_system("E")
+
+    def _of_linear_system(self, name: str) -> Array:
+        if self.topology.is_short:
+            raise InputError(f"two chains of two steps have no {name}: they leave two equations too few")
+        return self.column(name)
 
     @property
     def cutflow(self) -> Cutflow:

@@ -16,7 +16,7 @@ from coffea_massfit.sample.columns import EMPTY_SLOT, Columns, named_factors
 from coffea_massfit.sample.particles import ELECTRON, MUON, Particles
 from coffea_massfit.sample.provenance import Cutflow, Recipe
 from coffea_massfit.settings.detector import Detector, met_gain
-from coffea_massfit.settings.topology import JET_KINDS
+from coffea_massfit.settings.topology import JET_KINDS, Topology
 
 _WORST = 0.5  # beyond this a relative error is no longer Gaussian
 
@@ -140,6 +140,21 @@ def with_errors_of(detector: Detector, columns: Columns, recipe: Recipe) -> Colu
     return replace(columns, resolution=resolution, met_covariance=covariance)
 
 
+def exempt_momentum(p4: Array, flavour: Array, topology: Topology) -> Array:
+    """By event, the transverse momentum that the MET's response leaves alone, for objects (events, objects,
+    4).
+
+    A calorimeter misreads hadrons only. That matters for two short chains, whose leptons are as hard as the
+    MET.
+    """
+    return np.asarray((p4[..., :2] * (topology.is_short & (flavour != 0))[..., None]).sum(axis=1))
+
+
+def with_response(met: Array, factor: Array | float, exempt: Array) -> Array:
+    """The MET as a detector reads it that has this ``factor`` on all but the ``exempt`` momentum."""
+    return np.asarray(factor * met + (factor - 1) * exempt)
+
+
 def without_responses(columns: Columns, recipe: Recipe) -> Columns:
     """With the detector's ``met_response`` and ``jet_scale`` divided out, and D and E solved again."""
     detector = recipe.detector
@@ -159,6 +174,11 @@ _EVENT_COLUMNS = {
     "weight": (np.float64, 1),
     "is_data": (np.bool_, False),
 }
+
+
+def takes_one_tag(topology: Topology) -> bool:
+    """Whether its two b jets need only one tag between them."""
+    return topology.is_short and "bjet" in topology.needs
 
 
 @dataclass
@@ -204,9 +224,18 @@ class Survivors:
         needed = recipe.topology.needs["lepton"]
         if needed:
             pairs = "two dileptons" if recipe.selection.same_flavour else "e+e- mu+mu-"
-            self.cut(pairs if needed == 4 else "one dilepton", has_dileptons(self.objects["lepton"], recipe))
+            one = "two opposite leptons" if recipe.topology.has_single_leptons else "one dilepton"
+            self.cut(pairs if needed == 4 else one, has_dileptons(self.objects["lepton"], recipe))
+
+    def require_one_tag(self) -> None:
+        """Beside a single tag, the hardest other jet is taken as the second b jet."""
+        tagged, others = self.objects["bjet"], self.objects["jet"].leading(1)
+        self.objects["bjet"] = tagged.beside(others.where(others.present & (tagged.count == 1)[:, None]))
+        self.cut("a b tag", tagged.count > 0)
 
     def require_others(self, recipe: Recipe) -> None:
+        if takes_one_tag(recipe.topology) and "jet" in self.objects:
+            self.require_one_tag()
         for kind, needed in recipe.topology.needs.items():
             if kind != "lepton":
                 self.cut(f"at least {needed} {kind}{'s' * (needed > 1)}", self.objects[kind].count >= needed)

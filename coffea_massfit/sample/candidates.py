@@ -53,6 +53,10 @@ def slot_kinds(recipe: Recipe) -> Array:
 def has_dileptons(leptons: Particles, recipe: Recipe) -> Array:
     """Per event, whether the leptons form just the opposite-sign pairs that the topology needs."""
     needed = recipe.topology.needs["lepton"]
+    is_few = leptons.count <= needed + recipe.selection.extra_lepton
+    if recipe.topology.has_single_leptons:
+        positive, negative = (leptons.where(sign * leptons["charge"] > 0).count for sign in (1, -1))
+        return np.asarray(is_few & (positive > 0) & (negative > 0))
 
     def pairs(flavour: int) -> Array:
         particles = leptons.where(leptons["flavour"] == flavour)
@@ -65,7 +69,7 @@ def has_dileptons(leptons: Particles, recipe: Recipe) -> Array:
     enough = ee + mumu >= needed // 2
     if needed == 4 and not recipe.selection.same_flavour:
         enough = (ee > 0) & (mumu > 0)
-    return np.asarray(enough & (leptons.count <= needed + recipe.selection.extra_lepton))
+    return np.asarray(enough & is_few)
 
 
 class _Assignments:
@@ -94,7 +98,11 @@ class _Assignments:
 
 def _pair_leptons(found: _Assignments, objects: Particles, recipe: Recipe, options: Any) -> None:
     topology, charge, flavour = recipe.topology, objects["charge"], objects["flavour"]
-    chains = [chain for chain in (0, 1) if "lepton" in topology.visible[chain]]
+    if topology.has_single_leptons:  # the first chain is the particle's, and the second the antiparticle's
+        for chain, sign in enumerate((1, -1)):
+            found.extend(chain, 3, options)
+            found.keep(sign * found.look_up(charge, chain, 3) > 0)
+    chains = topology.dilepton_chains
     for chain in chains:
         found.extend(chain, 2, options)
         found.extend(chain, 3, options)

@@ -10,12 +10,14 @@ import numpy as np
 
 from coffea_massfit.compat.old_samples import with_later_columns
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.kinematics.fourvectors import massless, minkowski
 from coffea_massfit.kinematics.linear import solve_candidates
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.resources import require_memory
 
 CANDIDATE_FIELDS = ("slots", "D", "E")
 BYTES_PER_CANDIDATE = 72 * 8
+_COLLINEAR = 1e-10  # 1 − cos of an angle
 EMPTY_SLOT, UNKNOWN_INDEX, UNKNOWN_ENTRY = -1, -2, -1
 
 
@@ -110,9 +112,17 @@ class Columns:
         )
 
     def solved(self) -> "Columns":
-        """With D and E computed from the present momenta, less the candidates that have none."""
-        require_memory(len(self.slots) * BYTES_PER_CANDIDATE, f"solving {len(self.slots):,} candidates")
-        D, E, ok = solve_candidates(self.p4, self.met, self.owner, self.slots)
+        """With D and E computed from the present momenta, less the candidates that have none.
+
+        Two short chains have empty ones, and lose only the candidates with a collinear pair.
+        """
+        if len(self.slots) and self.slots[0, 0, 1] < 0:
+            near, far = np.moveaxis(massless(self.p4[self.owner[:, None, None], self.slots[:, :, 2:]]), 2, 0)
+            ok = (minkowski(near, far) > _COLLINEAR * near[..., 3] * far[..., 3]).all(axis=1)
+            D, E = np.empty((len(ok), 0, 8)), np.empty((len(ok), 0))
+        else:
+            require_memory(len(self.slots) * BYTES_PER_CANDIDATE, f"solving {len(self.slots):,} candidates")
+            D, E, ok = solve_candidates(self.p4, self.met, self.owner, self.slots)
         if ok.all():
             return replace(self, D=D, E=E)
         counts = np.bincount(self.owner[ok], minlength=len(self)).astype(self.n_candidates.dtype)
@@ -147,5 +157,5 @@ def concatenate(parts: Sequence[Columns]) -> Columns:
     filled = [part for part in parts if len(part)] or parts[:1]
     if len(filled) == 1:
         return filled[0]
-    require_memory(sum(len(part.slots) for part in filled) * BYTES_PER_CANDIDATE, "joining the samples")
+    require_memory(sum(part.D.nbytes + part.E.nbytes for part in filled), "joining the samples")
     return Columns(**{k: _joined(k, [getattr(part, k) for part in filled]) for k in filled[0].arrays()})

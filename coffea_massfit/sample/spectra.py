@@ -11,7 +11,7 @@ from coffea_massfit.sample.columns import Columns
 
 RARE_BIN = 0.01  # the p-value below which a bin raises a doubt
 _FEWEST = 0.5  # expected entries: no model is trusted to rule out a stray one
-_BENDING = 0.05  # of a bin's count, by the cuts that the model leaves out
+BENDING = 0.05  # of a bin's count, by the cuts that the model leaves out
 
 
 def round_edges(values: Array) -> Array:
@@ -49,7 +49,7 @@ def worst_bin(
     """
     means, total = np.maximum(expected, _FEWEST), max(seen.sum(), expected.sum()) + 2 * _FEWEST
     deviance = 2 * (xlogy(seen, seen / means) + xlogy(total - seen, (total - seen) / (total - means)))
-    deviance /= 1 + (variance + (_BENDING * means) ** 2) / means
+    deviance /= 1 + (variance + (BENDING * means) ** 2) / means
     k, trials = int(deviance.argmax()), max(np.count_nonzero(expected > _FEWEST), 1)
     p_value = -np.expm1(trials * np.log1p(-min(chdtrc(1, max(deviance[k], 0)), 1 - 1e-12)))
     return WorstBin(

@@ -16,7 +16,6 @@ from coffea_massfit.files.writing import SAMPLE_HEADER, writing
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.resources import require_memory
 from coffea_massfit.sample.columns import (
-    BYTES_PER_CANDIDATE,
     CANDIDATE_FIELDS,
     Columns,
     named_factors,
@@ -89,7 +88,7 @@ def write(path: PathLike, columns: Columns, recipe: Recipe, history: History) ->
 
 
 def _read_columns(file: Any, described: dict[str, Any]) -> Columns:
-    require_memory(described["D"]["shape"][0] * BYTES_PER_CANDIDATE, "loading the sample")
+    require_memory(8 * sum(math.prod(described[name]["shape"]) for name in "DE"), "loading the sample")
     arrays = {name: np.zeros(column["shape"], column["dtype"]) for name, column in described.items()}
     filled = dict.fromkeys(arrays, 0)
     for group in range(file.num_row_groups):

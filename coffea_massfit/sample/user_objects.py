@@ -11,7 +11,7 @@ import numpy as np
 from coffea_massfit.errors import InputError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, pseudorapidity
-from coffea_massfit.sample.assembly import Survivors, build_columns
+from coffea_massfit.sample.assembly import Survivors, build_columns, takes_one_tag
 from coffea_massfit.sample.candidates import slot_layout, unit_notes
 from coffea_massfit.sample.columns import UNKNOWN_ENTRY, UNKNOWN_INDEX, Columns, named_factors
 from coffea_massfit.sample.normalisation import (
@@ -24,6 +24,7 @@ from coffea_massfit.sample.normalisation import (
 )
 from coffea_massfit.sample.particles import ELECTRON, MUON, Particles, flatten, is_padding, padded
 from coffea_massfit.sample.provenance import COLLISION_DATA, History, Recipe, declared
+from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import JET_KINDS
 
 # Finding selected objects again in the file, after a user's code has cut or reordered them. Corrections
@@ -196,6 +197,19 @@ def _particles(name: str, records: Any, n_events: int, flavour: int = 0) -> Part
     return Particles.from_values(*_read(name, records, n_events, needs), flavour)
 
 
+def _split_by_tag(jets: Any, tagged: Any, selection: Selection, n_events: int) -> dict[str, Particles]:
+    """The b jets and the others. Jets without the selection's tagger are all taken as the user's b jets."""
+    every = _particles("jet", jets, n_events)
+    if tagged is not None:
+        bjets = _particles("bjet", tagged, n_events)
+        is_same = np.isclose(every["p4"][:, :, None], bjets["p4"][:, None], rtol=1e-4).all(axis=-1)
+        return {"bjet": bjets, "jet": every.where(~(is_same & bjets.present[:, None]).any(axis=-1))}
+    if selection.btag not in jets.fields:
+        return {"bjet": every}
+    is_tagged = padded(jets[selection.btag], np.arange(n_events))[0] > selection.btag_threshold
+    return {"bjet": every.where(is_tagged), "jet": every.where(~is_tagged)}
+
+
 def met_values(values: Mapping[str, Array], present: Array) -> dict[str, Array]:
     """``met`` and ``met_covariance`` from padded arrays named as in ``MetBranches``."""
     with np.errstate(invalid="ignore"):
@@ -266,7 +280,11 @@ def _gather(
         )
     }
     found.values["varied_weights"] = named_factors(varied, n_events)
-    for kind in recipe.topology.needs:
+    if takes_one_tag(recipe.topology) and collections.get("jet") is not None:
+        found.objects |= _split_by_tag(
+            collections["jet"], collections.get("bjet"), recipe.selection, n_events
+        )
+    for kind in (kind for kind in recipe.topology.needs if kind not in found.objects):
         names = ("electron", "muon") if kind == "lepton" else (kind,)
         if missing := [name for name in names if collections.get(name) is None]:
             raise InputError(f"the topology needs a {missing[0]} collection, and none was given")

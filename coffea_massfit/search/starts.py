@@ -161,14 +161,14 @@ def _scan_chain(model: Objective, point: Array, chain: int, thorough: bool) -> l
     starts = [point]
     if space.place[chain, EDGE] >= 0 and np.isfinite(rival := space.guess[chain, RIVAL_EDGE]):
         starts.append(np.where(np.arange(len(point)) == space.place[chain, EDGE], rival, point))
-    if space.place[chain, EDGE] >= 0 and "lepton" not in space.topology.visible[chain]:
+    if space.place[chain, EDGE] >= 0 and chain not in space.topology.dilepton_chains:
         return _scan_jet_pair(model, point, space.place[chain, EDGE], ratios)
     scaled = [p for start in starts for p in _best_scales(model, start, chain, ratios, thorough)]
     return distinct([m for p in scaled for m in _scan_ratios(model, p, chain, ratios)], model.parameters, 0.3)
 
 
 def _scan_jet_pair(model: Objective, point: Array, edge: int, ratios: list[int]) -> list[Minimum]:
-    """Most pairs of jets are wrong ones, so their edge is not known before the scan."""
+    """Many pairs with a jet are wrong ones, so their edge is not known before the scan."""
     edges = model.parameters.centre[edge] + np.linspace(-0.5, 0.7, 13)
     grid = list(product(edges, *[np.linspace(0.25, 2.3, 9 if len(ratios) == 1 else 4)] * len(ratios)))
     points = np.tile(point, (len(grid), 1))

@@ -1,6 +1,6 @@
 """What the detector makes of each object: the jets' response, the MET's error, and the resolutions."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
@@ -9,7 +9,7 @@ from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import pseudorapidity, transverse
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.settings.base import Settings
+from coffea_massfit.settings.base import Growing, Settings
 from coffea_massfit.settings.topology import JET_KINDS
 
 _LEAST_PT, _TYPICAL_PT = 10.0, 200.0
@@ -17,7 +17,7 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 
 
 @pickled_by_name
-class JetResponse(Settings):
+class JetResponse(Growing):
     """ln(jet / quark) before the detector: three Gaussians, for a core, a shoulder and a tail.
 
     The low side is radiation that leaves the cone. The defaults describe anti-kT 0.4 quark jets;
@@ -30,6 +30,8 @@ class JetResponse(Settings):
         slope: How much the first two means rise with ln(pT / 200 GeV); 0.
         eta_slope: How much they rise with |η| − 1; 0.
         offset: In GeV, what every jet gains besides, as from pile-up; 0.
+        invisible_loss: The share of a jet's loss that neutrinos carry off, and so add to the MET; 0. Only
+            chains of a jet and one lepton allow for it.
     """
 
     fractions: tuple[Fraction, Fraction, Fraction] = (0.68, 0.20, 0.12)
@@ -38,6 +40,8 @@ class JetResponse(Settings):
     slope: Annotated[float, Field(ge=-0.3, le=0.3)] = 0.0
     eta_slope: Annotated[float, Field(ge=-0.3, le=0.3)] = 0.0
     offset: Annotated[float, Field(ge=-50, le=50)] = 0.0
+    invisible_loss: Fraction = 0.0
+    _added: ClassVar = ("invisible_loss",)
 
     @model_validator(mode="after")
     def _normalised(self) -> Self:
@@ -179,7 +183,8 @@ class Detector(Settings):
         muon: 0.015.
         muon_slope: Per GeV; 10⁻⁴.
         other: That of photons and of any other object; 0.02.
-        met_response: The measured MET over the true one; 1.
+        met_response: The measured MET over the true one; 1. For two short chains, whose leptons make much of
+            the MET, it is the factor on the hadrons' part alone.
         met_soft: The MET's noise in each axis, in GeV; 12.
         met_scale: The MET's own relative error; 0.
         met_model: How the noise grows with an event's activity, and its tail.
@@ -188,7 +193,8 @@ class Detector(Settings):
             these figures, where a file has them.
         file_error_scales: The factors on those errors of electrons, of muons and of the MET's noise; 1.
         jet_response: What a jet keeps of its quark's energy, before the detector.
-        bjet_response: The same for b jets; by default that of the others.
+        bjet_response: The same for b jets. By default it is one that was measured for b quarks, or your own
+            ``jet_response`` if you give one.
         lost_jet: The expected share of chains whose jet is lost; 0.12. The fit adjusts it.
         parent_width: Γ/M of Z; 0.01.
     """
@@ -232,10 +238,21 @@ class Detector(Settings):
         return cls(**{**scaled, **absent, **perfect, **changes})
 
 
+# The benchmark b_response measures it. Neutrinos from b hadrons make it lower and wider than a light quark's.
+_B_JETS = JetResponse(
+    fractions=(0.33, 0.34, 0.33),
+    means=(-0.016, -0.128, -0.184),
+    widths=(0.021, 0.10, 0.41),
+    invisible_loss=0.5,
+)
+
+
 def response_for(kind: str, detector: Detector) -> JetResponse:
-    """That of one ``kind`` of visible particle."""
+    """The response of one ``kind`` of visible particle."""
     if kind == "bjet" and detector.bjet_response is not None:
         return detector.bjet_response
+    if kind == "bjet" and detector.jet_response == JetResponse():
+        return _B_JETS
     return detector.jet_response if kind in JET_KINDS else JetResponse.perfect()
 
 

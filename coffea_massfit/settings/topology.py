@@ -13,6 +13,7 @@ from coffea_massfit.settings.base import Growing, choose
 JET_KINDS = ("jet", "bjet")
 DILEPTON_CHAIN = ("jet", "lepton", "lepton")
 _LONG_CHAIN = ("jet", *DILEPTON_CHAIN)
+_SHORT_CHAINS = [(kind, "lepton") for kind in (*JET_KINDS, "lepton")]
 _NAMES = ("G", "Z", "Y", "X", "N")
 _PRESETS: dict[str, dict[str, Any]] = {
     "3+3": {},
@@ -20,6 +21,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "4+3": {"visible": (_LONG_CHAIN, DILEPTON_CHAIN)},
     "4+4": {"visible": (_LONG_CHAIN, _LONG_CHAIN)},
     "mixed": {"optional_step": "jet"},
+    "top": {"visible": (("bjet", "lepton"),) * 2},
+    "2+2": {"visible": (("lepton", "lepton"),) * 2},
 }
 _TWIN_SUFFIX = "2"
 
@@ -51,18 +54,24 @@ class Topology(Growing):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         visible = tuple(tuple(kind.lower() for kind in chain) for chain in self.visible)
-        if self.steps not in ((3, 3), (3, 2), (4, 3), (4, 4)):
+        if self.steps not in ((3, 3), (3, 2), (4, 3), (4, 4), (2, 2)):
             raise SettingsError(
                 f"chains of {self.steps[0]} and {self.steps[1]} steps are not supported; "
-                f"the choices, longer chain first, are {', '.join(list(_PRESETS)[:4])}"
+                "the choices, longer chain first, are 3+3, 3+2, 4+3, 4+4 and 2+2"
             )
         masses = self.masses
         if not any(masses):
             masses = (_NAMES[-self.steps[0] - 1 :], _NAMES[-self.steps[1] - 1 :])
-            if self.steps[1] == 2:
+            if self.steps == (3, 2):
                 masses = _PRESETS["3+2"]["masses"]
+        if self.is_short and not (visible[0] == visible[1] and visible[0] in _SHORT_CHAINS):
+            raise SettingsError(
+                "two chains of two steps must be alike, with a b jet, a jet or a lepton and then a "
+                f"lepton; not {visible}"
+            )
         for chain, names in zip(visible, masses):
-            if "lepton" in chain and (chain.count("lepton") != 2 or chain[-2:] != ("lepton", "lepton")):
+            is_dilepton = chain.count("lepton") == 2 and chain[-2:] == ("lepton", "lepton")
+            if "lepton" in chain and not is_dilepton and not self.is_short:
                 raise SettingsError(f"leptons must be a chain's last two visible particles, not {chain}")
             if len(names) != len(chain) + 1 or len(set(names)) != len(names):
                 raise SettingsError(f"the chain {chain} needs {len(chain) + 1} distinct masses, not {names}")
@@ -80,7 +89,8 @@ class Topology(Growing):
         """``"3+3"`` (the paper's), ``"3+2"``, ``"4+3"`` or ``"4+4"``, by the chains' steps.
 
         ``"mixed"`` is 3+3 with an optional fourth step, as for squarks that are made directly or from
-        gluinos.
+        gluinos. ``"top"`` is two chains of a b jet and a lepton, as of top quarks or stops, and ``"2+2"`` is
+        two chains of two leptons. Both have the masses Y, X and N.
 
         Args:
             name: One of these.
@@ -97,6 +107,21 @@ class Topology(Growing):
     @property
     def steps(self) -> tuple[int, int]:
         return len(self.visible[0]), len(self.visible[1])
+
+    @property
+    def is_short(self) -> bool:
+        """Whether neither chain has a step above Y, so that the paper's linear system does not exist."""
+        return self.steps == (2, 2)
+
+    @property
+    def dilepton_chains(self) -> list[int]:
+        """The chains that end in two leptons, which have one flavour and can come from a Z boson."""
+        return [c for c, kinds in enumerate(self.visible) if kinds[-2:] == ("lepton", "lepton")]
+
+    @property
+    def has_single_leptons(self) -> bool:
+        """Whether each chain is a jet and one lepton, as in a top quark's decay."""
+        return self.is_short and not self.dilepton_chains
 
     @property
     def ladders(self) -> tuple[tuple[str, ...], ...]:
@@ -118,3 +143,8 @@ class Topology(Growing):
         """Per chain, whether the near and far particles look alike."""
         first, second = self.visible
         return first[-1] == first[-2], second[-1] == second[-2]
+
+
+def pair_name(topology: Topology) -> str:
+    """What a sentence calls the pair of a chain's last two particles, as in "the dilepton mass"."""
+    return "jet-lepton" if topology.has_single_leptons else "dilepton"

@@ -78,7 +78,7 @@ def with_distinct_events(categories: Mapping[str, Category]) -> tuple[dict[str, 
 
 def needed_events(parameters: Parameters, topology: Topology) -> int:
     """The fewest events that can fix the free masses."""
-    return max(parameters.n_mass_axes // min(sum(topology.steps) - 4, 2) + 1, 3)
+    return max(parameters.n_mass_axes // min(max(sum(topology.steps) - 4, 1), 2) + 1, 3)
 
 
 def dominating_weight(cost: Summed) -> str | None:

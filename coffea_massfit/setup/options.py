@@ -130,7 +130,7 @@ def fitted_topology(recipe: Recipe, identical: bool, tie: Iterable[str]) -> Topo
         raise SettingsError("tie only applies with identical=False; identical chains share every mass")
     topology = recipe.topology if identical else recipe.topology.untied(tie)
     alike = topology.visible[0] == topology.visible[1] and topology.masses[0] != topology.masses[1]
-    if alike and "lepton" in topology.visible[0] and recipe.selection.same_flavour:
+    if alike and topology.dilepton_chains and recipe.selection.same_flavour:
         raise SettingsError(
             "unequal chains are told apart by lepton flavour, so they cannot use same_flavour events"
         )

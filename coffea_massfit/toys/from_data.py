@@ -217,7 +217,7 @@ def _redecayed(
         visible, last = make.chain(decay, values, c, parents[:, c], masses, flavour, VISIBLE_MASSES)
         objects, invisible = objects + visible, invisible + last
 
-    objects, met = make.detect(objects, invisible, recipe.detector)
+    objects, met = make.detect(objects, invisible, recipe.detector, recipe.topology)
     for k, toy_object in enumerate(objects):
         is_out = ~_is_accepted(toy_object.kind, toy_object.p4, toy_object.flavour, cost) & (
             toy_object.p4[:, 3] > 0

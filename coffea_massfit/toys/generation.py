@@ -9,21 +9,36 @@ import numpy as np
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import G, N, X, Y, Z
-from coffea_massfit.kinematics.fourvectors import boost_from_rest, chain_angles, invariant_mass, transverse
-from coffea_massfit.kinematics.layout import EXTRA_WIDTH, OTHER_X, OTHER_Z, UPPER_SHARE, X_SHARE, Z_SHARE
-from coffea_massfit.kinematics.ring import RING
-from coffea_massfit.model.angles import Spin, density_at, highest_density, read_spin
-from coffea_massfit.model.decay import Decay
+from coffea_massfit.kinematics.fourvectors import (
+    boost_from_rest,
+    chain_angles,
+    invariant_mass,
+    minkowski,
+    transverse,
+)
+from coffea_massfit.kinematics.layout import (
+    EXTRA_WIDTH,
+    OTHER_X,
+    OTHER_Z,
+    TAU_SHARE,
+    UPPER_SHARE,
+    X_SHARE,
+    Z_SHARE,
+)
+from coffea_massfit.kinematics.ring import RING, edge_squared
+from coffea_massfit.model.angles import Spin, density_at, highest_density, pair_shape, read_spin
+from coffea_massfit.model.decay import TAUS, Decay
 from coffea_massfit.model.pair_mass import draw_pair_masses
 from coffea_massfit.model.rival_decays import decay_named
 from coffea_massfit.resources import require_count
-from coffea_massfit.sample.assembly import met_covariance, model_resolution
+from coffea_massfit.sample.assembly import exempt_momentum, met_covariance, model_resolution, with_response
 from coffea_massfit.sample.particles import ELECTRON, MUON
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.detector import Detector, draw_noise, draw_response, met_gain, response_for
 from coffea_massfit.settings.topology import JET_KINDS, Topology
 from coffea_massfit.toys.toy import Toy, ToyObject
 
+_KEPT = np.linspace(0, 1, 101)  # of a tau's momentum, by its lepton
 MIN_SCALE = 0.05  # a Gaussian scale must not turn a momentum round
 # Per chain, for (upper jet, jet, near, far); the lower three are the paper's particle numbers.
 ROLES = ((9, 1, 2, 3), (10, 5, 6, 7))
@@ -82,14 +97,16 @@ class Generator:
         return self.decay(system, first, second)
 
     def measure(self, true: ToyObject, detector: Detector) -> tuple[ToyObject, Array]:
-        """The measured object, and how far the detector alone has moved it."""
-        p4 = true.p4
+        """The measured object, and how far the detector and any neutrinos have moved it."""
+        p4 = balanced = true.p4
         if true.kind in JET_KINDS and true.role:
-            p4 = p4 * draw_response(response_for(true.kind, detector), p4, self.rng)[:, None]
+            kept = draw_response(response := response_for(true.kind, detector), p4, self.rng)[:, None]
+            p4 = p4 * kept
+            balanced = p4 + true.p4 * (1 - np.minimum(kept, 1) ** response.invisible_loss)
         read = p4 * (detector.jet_scale if true.kind in JET_KINDS else 1.0)
         sigma = model_resolution(detector, true.kind, transverse(read), true.flavour)
         measured = read * np.maximum(self.rng.normal(1, sigma), MIN_SCALE)[:, None]
-        return true._replace(p4=measured, sigma=sigma), measured - p4
+        return true._replace(p4=measured, sigma=sigma), measured - balanced
 
     def masses(
         self, decay: Decay, values: Array, c: int, widths: Mapping[str, float], light: Mapping[str, float]
@@ -149,11 +166,21 @@ class Generator:
         momenta = self._momenta(decay, c, parent, masses, light)
         tables = decay.angle_tables(decay.chains(values[None]))[0, c]
         is_open = np.full(self.size, tables.size > 0 and "lepton" in kinds)
+        if decay.topology.has_single_leptons:
+            charge = np.full(self.size, 1 - 2 * c)
         near_charge = charge * (-1) ** (len(kinds) - 1)
         while is_open.any():
-            density = density_at(tables, *chain_angles(*momenta[-4:]), near_charge)
+            if len(kinds) > 2:
+                density = density_at(tables, *chain_angles(*momenta[-4:]), near_charge)
+            else:
+                edge2 = edge_squared(RING, *masses[:3])
+                density = pair_shape(tables, (2 * minkowski(momenta[0], momenta[1]) / edge2).clip(0, 1))
             is_open &= density < self.rng.uniform(0, highest_density(tables), self.size)
             momenta[:, is_open] = self._momenta(decay, c, parent, masses, light)[:, is_open]
+        if tau_share := decay.chains(values)[c, TAU_SHARE]:
+            kept = np.interp(self.rng.random(self.size), (4 * _KEPT - _KEPT**4) / 3, _KEPT)
+            neutrinos = (self.rng.random(self.size) < tau_share)[:, None] * (1 - kept)[:, None] * momenta[-2]
+            momenta[-2:] += [-neutrinos, neutrinos]
         objects = []
         for kind, role, p4 in zip(kinds, ROLES[c][-len(kinds) :], momenta):
             charge, is_lepton = -charge, kind == "lepton"
@@ -161,14 +188,18 @@ class Generator:
         return objects, momenta[-1]
 
     def detect(
-        self, objects: Sequence[ToyObject], invisible: Array, detector: Detector
+        self, objects: Sequence[ToyObject], invisible: Array, detector: Detector, topology: Topology
     ) -> tuple[list[ToyObject], Array]:
         """The measured objects and MET. ``invisible`` is the sum of both chains'."""
         measured, errors = zip(*(self.measure(true, detector) for true in objects))
         met = (invisible - detector.met_follows_objects * sum(errors))[:, :2]
-        scale = met_gain(detector) * self.rng.normal(1, detector.met_scale, (self.size, 1))
+        scale = self.rng.normal(1, detector.met_scale, (self.size, 1))
         ht = np.sum([transverse(own.p4) for own in measured], axis=0)
-        return list(measured), met * scale + draw_noise(detector.met_model, detector.met_soft, ht, self.rng)
+        p4, flavour = (
+            np.stack([getattr(found, name) for found in measured], axis=1) for name in ("p4", "flavour")
+        )
+        met = with_response(met * scale, met_gain(detector), exempt_momentum(p4, flavour, topology))
+        return list(measured), met + draw_noise(detector.met_model, detector.met_soft, ht, self.rng)
 
 
 VISIBLE_MASSES = {"bjet": 4.8, "zboson": 91.19}
@@ -176,6 +207,8 @@ VISIBLE_MASSES = {"bjet": 4.8, "zboson": 91.19}
 
 def draw_flavours(make: Generator, topology: Topology, same_flavour: bool) -> tuple[Array, Array]:
     first, second = make.rng.choice([ELECTRON, MUON], (2, make.size))
+    if topology.has_single_leptons:
+        return first, second
     if same_flavour:
         return np.minimum(first, second), np.maximum(first, second)
     if topology.visible[0] == topology.visible[1]:
@@ -186,6 +219,7 @@ def draw_flavours(make: Generator, topology: Topology, same_flavour: bool) -> tu
 def _values(decay: Decay, masses: Any, parameters: Mapping[str, float]) -> Array:
     shapes = {shape.name: shape for shape in decay.shapes}
     given = {choose("parameter", name, shapes): value for name, value in parameters.items()}
+    given = {TAUS.name: 0.0} | given if TAUS.name in shapes else given
     for name, value in given.items():
         if not shapes[name].low <= value <= shapes[name].high:
             raise SettingsError(f"{name} must lie between {shapes[name].low:g} and {shapes[name].high:g}")
@@ -217,7 +251,8 @@ def generate(
         hypothesis: The decay, as for ``fit``.
         spin: The decay angles, as for ``fit``.
         parameters: Its other numbers: ``"X_share"``, ``"Z_share"`` or ``"fourth_step"``, each 0.5 by
-            default, ``"jet_spread"``, 0.4, or with spins ``"particle_share"``, 0.85.
+            default, ``"jet_spread"``, 0.4, or with spins ``"particle_share"``, 0.85. With
+            ``spin="top"``, ``"tau_share"`` is that of leptons from taus, 0.
         widths: In GeV, by the mass's name.
         smearing: The paper's relative error on every object, or a whole ``Detector``.
         extra_jets: The mean number of unrelated jets.
@@ -253,7 +288,7 @@ def generate(
         objects += visible
         invisible.append(last)
 
-    measured, met = make.detect(objects, invisible[0] + invisible[1], detector)
+    measured, met = make.detect(objects, invisible[0] + invisible[1], detector, topology)
     p4, sigma = (np.stack([getattr(o, name) for o in measured], axis=1) for name in ("p4", "sigma"))
     covariance = met_covariance(detector, met, p4, sigma, None)
     return Toy(

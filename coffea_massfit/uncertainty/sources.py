@@ -14,6 +14,7 @@ from coffea_massfit.model.fit_parameters import coordinates_around, valley
 from coffea_massfit.model.nuisances import effect_of, nonzero
 from coffea_massfit.records import CALIBRATION, METHOD_BIAS, SHOWER, Finding
 from coffea_massfit.sample.accumulator import Sample, recipe_of
+from coffea_massfit.sample.candidates import jet_mask
 from coffea_massfit.sample.variations import Member, varied_sample
 from coffea_massfit.settings.topology import Topology
 from coffea_massfit.setup.calibration import Calibration, VariationShift, named_effect, varied_effects
@@ -33,6 +34,8 @@ def default_nuisances(category: Category) -> dict[str, float]:
     if recipe_of(category.sample).knows_detector:
         return {}
     stated: set[str | None] = {effect_of(name) for name in category.uncertainties or {}}
+    if not jet_mask(recipe_of(category.sample)).any():
+        stated.add("jet_scale")
     if isinstance(category.calibration, Calibration):
         for name, effects in varied_effects(category.calibration).items():
             stated |= {named_effect(name), *effects}
@@ -170,7 +173,9 @@ def gathered(
         if is_bare[k] and part.allowance is not None and isinstance(cost.decay, Cascade):
             steps = allowed_steps(cost.decay.topology, leverage.masses, part.allowance)
             found.systematics.append(Systematic(METHOD_BIAS, METHOD_BIAS, k, steps))
-        has_shower = is_modelled[k] and not part.setup.recipe.knows_detector
+        has_shower = (
+            is_modelled[k] and not part.setup.recipe.knows_detector and jet_mask(part.setup.recipe).any()
+        )
         showers.append(SHOWER_AS_NUISANCE if has_shower else {})
     found.systematics.extend(
         Systematic(SHOWER, SHOWER, shower.category, shower.steps)

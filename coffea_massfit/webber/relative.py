@@ -28,7 +28,8 @@ def mixed_events(columns: Columns, weights: Array, topology: Topology, per_event
     """Each event's jets with the near and far particles of so many others, and each time a third's MET.
 
     Their weights are the products of the three. A chain that ends in jets keeps them, unless both do: the
-    other event's could hold the very jet that fits its leptons. An event's partners are those that follow it,
+    other event's could hold the very jet that fits its leptons. A chain of a jet and a lepton keeps its jet.
+    An event's partners are those that follow it,
     so the events must come in the fit's own order.
     """
     rows = np.flatnonzero(weights)
@@ -37,8 +38,12 @@ def mixed_events(columns: Columns, weights: Array, topology: Topology, per_event
     own, donor, met_donor = (rows[(places + step) % len(rows)] for step in (0, shifts, shifts + 1))
     is_moved = np.array([kinds[-1] not in JET_KINDS for kinds in topology.visible])
     mixed, chains = columns.take(own), is_moved if is_moved.any() else ~is_moved
+    moved = slice(int(topology.has_single_leptons), None)
+    (events, slots), (all_events, all_slots) = mixed.last_two(chains), columns.last_two(chains)
     for name in ("p4", "resolution"):
-        getattr(mixed, name)[mixed.last_two(chains)] = getattr(columns, name)[columns.last_two(chains)][donor]
+        getattr(mixed, name)[events, slots[..., moved]] = getattr(columns, name)[
+            all_events, all_slots[..., moved]
+        ][donor]
     weight = weights[own] * weights[donor] * weights[met_donor]
     return replace(
         mixed, met=columns.met[met_donor], met_covariance=columns.met_covariance[met_donor], weight=weight
@@ -108,6 +113,10 @@ class RelativeXi2(Cost):
 
     @classmethod
     def why_not_applicable(cls, topology: Topology, columns: Columns | None) -> str | None:
+        if topology.is_short:
+            return (
+                "it solves for the invisible momenta, and two chains of two steps leave two equations too few"
+            )
         return "it needs to know each chain's length" if topology.optional_step else None
 
     @property
