@@ -16,6 +16,7 @@ METHOD_BIAS, SHOWER = "method", "quark shower"  # the allowances of an uncalibra
 MET_RESPONSE_ERROR = 0.05  # that of ``Result.met_response_shift``
 # The checks that are listed only if they object.
 ANGLES_CHECK, FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK = "decay_angles", "first_step", "one_cascade"
+OTHER_DECAYS_CHECK = "other_decays"  # it stands for all rival decays, where none applies
 
 
 def shows_other_decay(checks: Iterable["Check"]) -> bool:
@@ -84,7 +85,7 @@ class Check(NamedTuple):
             ``"decay_angles"`` if other spins explain the dilepton masses better; ``"first_step"`` if most
             events have two further hard jets; and ``"one_cascade"`` if those that the fit sets aside hold a
             cascade of their own. ξ² has ``"cascade"`` and ``"supported"``. A fit of several categories has
-            ``"categories_agree"``.
+            ``"categories_agree"``. Two short chains have ``"other_decays"`` in the place of those on X and Z.
         verdict: ``"passed"``, ``"failed"``, ``"assumed"`` if the sample is too small to tell, or
             ``"doubtful"`` for evidence that is significant but that the model's own flaws could cause. Only
             a failure makes the result invalid.

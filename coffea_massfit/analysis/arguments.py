@@ -14,12 +14,10 @@ import numpy as np
 
 from coffea_massfit.errors import MassFitWarning, SettingsError, naming
 from coffea_massfit.inference.profiles import require_jet_scale
-from coffea_massfit.kinematics.endpoints import ENDPOINTS
 from coffea_massfit.model.constraints import Constraint, Edge, Edges, Mass, MassDifference, all_pulls
-from coffea_massfit.model.decay import Decay
+from coffea_massfit.model.decay import EDGE_KINDS, Decay
 from coffea_massfit.model.nuisances import LUMINOSITY, effect_of, nonzero, read_nuisances
 from coffea_massfit.model.rival_decays import DECAYS, decay_named
-from coffea_massfit.report.names import Labels
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.provenance import Recipe
 from coffea_massfit.settings.base import choose
@@ -61,7 +59,7 @@ def _constraint(name: str, text: str, decay: Decay, follows_scales: bool) -> Con
         heavier, lighter = (choose("mass", part, decay.reported) for part in name.split("-", 1))
         return MassDifference(heavier, lighter, value, error)
     name = choose(
-        "endpoint or mass", name, [*ENDPOINTS, *(f"{kind}2" for kind in ENDPOINTS), *decay.reported]
+        "endpoint or mass", name, [*EDGE_KINDS, *(f"{kind}2" for kind in EDGE_KINDS), *decay.reported]
     )
     return (
         Mass(name, value, error)
@@ -163,7 +161,8 @@ def file_of(category: str, name: str) -> str:
 
 
 def display_names(settings: SettingsFile) -> dict[str, str]:
-    return {**settings.report.labels, "preset": settings.report.names}
+    is_top = settings.report.names == "plain" and (settings.fit.spin or "").lower() == "top"
+    return {**settings.report.labels, "preset": "top" if is_top else settings.report.names}
 
 
 _OPERATIONS: dict[type, Callable[[float, float], float]] = {
@@ -270,7 +269,6 @@ def check_fits(settings: SettingsFile) -> Fits:
     recipe = Recipe(selection=settings.selection, topology=settings.topology)
     fits = fit_arguments(settings.fit, settings.topology, settings.backgrounds)
     require_jet_scale(settings.fit.jet_scale_uncertainty)
-    Labels(display_names(settings))
     for given in fits.values():
         options = Options.among(given)
         sizes, decay = nonzero(read_nuisances(given.get("uncertainties"))), options.decay(recipe)
@@ -299,6 +297,8 @@ def check_studies(settings: SettingsFile, fits: Fits) -> None:
     for name in ("measure_spin", "significance"):
         if getattr(fit, name) and "spin" not in METHODS[method].options:
             raise SettingsError(f"{name} needs the likelihood, and the method is {method}")
+        if getattr(fit, name) and settings.topology.is_short:
+            raise SettingsError(f"{name} needs a chain of three steps, and these chains have two")
     if fit.significance:
         require_count(fit.significance, "significance", LEAST_TOYS)
     if settings.report.hepdata and not METHODS[method].is_probabilistic:

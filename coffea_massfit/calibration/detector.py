@@ -26,8 +26,7 @@ from coffea_massfit.likelihood.cost import Likelihood, lost_jet_shares
 from coffea_massfit.likelihood.mixture import FIRST_SHARES
 from coffea_massfit.model.costs import Setup
 from coffea_massfit.model.fit_parameters import Parameter, Parameters, coordinates_around
-from coffea_massfit.sample.assembly import exempt_momentum, takes_one_tag, with_errors_of, with_response
-from coffea_massfit.sample.candidates import jet_mask
+from coffea_massfit.sample.assembly import exempt_momentum, with_errors_of, with_response
 from coffea_massfit.sample.columns import Columns, concatenate
 from coffea_massfit.sample.provenance import Recipe
 from coffea_massfit.sample.weights import effective_size
@@ -237,19 +236,16 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, with_errors: b
     first = setup.recipe.detector if regression is None else regression.detector
     topology, without_masses = setup.recipe.topology, first
     first, trend_error = (first, 0.0) if topology.is_short else with_trends(points, setup, first)
-    names = [
-        "met_response",
-        *(OF_RESPONSE if jet_mask(setup.recipe).any() else ()),
-        *OF_LEPTONS,
-        *(OF_MET if regression is None else ()),
-    ]
+    names = ["met_response", *OF_RESPONSE, *OF_LEPTONS, *(OF_MET if regression is None else ())]
+    if topology.is_short:  # so few constraints cannot tell the shapes of the responses from the masses
+        names = ["met_response", *(["mean 0"] if topology.has_single_leptons else OF_LEPTONS)]
     priors = np.ones(len(names))
     if regression is not None:
         priors[0] = regression.error / STEPS["met_response"]
     start = np.zeros(len(names))
 
     def detector(steps: Array) -> Detector:
-        return turned(first, dict(zip(names, steps.tolist())), of_b_jets=takes_one_tag(topology))
+        return turned(first, dict(zip(names, steps.tolist())), of_b_jets=topology.takes_one_tag)
 
     def likelihoods(steps: Array) -> list[Likelihood]:
         own = replace(setup, recipe=setup.recipe.replace(detector=detector(steps)))

@@ -82,7 +82,7 @@ def _jet_response(old: JetResponse, turn: Mapping[str, float]) -> JetResponse:
 
 
 def turned(detector: Detector, steps: Mapping[str, float], *, of_b_jets: bool = False) -> Detector:
-    """The detector with these dials turned by so many of their ``STEPS``, for the light jets or the b jets."""
+    """The detector with these dials turned by so many ``STEPS``, for the light jets or for the b jets."""
     turn = {name: size * min(max(steps.get(name, 0.0), -4), 4) for name, size in STEPS.items()}
     factor = {name: math.exp(value) for name, value in turn.items()}
     changes: dict[str, Any] = {

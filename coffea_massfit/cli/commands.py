@@ -108,7 +108,7 @@ def load_settings(arguments: Namespace) -> SettingsFile:
         from coffea_massfit.report.hepdata import require_hepdata
 
         require_hepdata()  # before any time is spent
-    if settings.categories and arguments.handler.startswith("analysis") and "files" in run:
+    if settings.categories and "category" not in vars(arguments) and "files" in run:
         raise SettingsError("the settings have [[categories]], so name each one's files there")
     settings = settings.replace(
         run=settings.run.replace(**run), fit=settings.fit.replace(**fit), report=report
@@ -396,6 +396,7 @@ def _toys(arguments: Namespace, settings: SettingsFile, truth: Sequence[float]) 
         seed=arguments.seed,
         topology=topology,
         hypothesis=settings.fit.hypothesis,
+        spin=settings.fit.spin if topology.is_short else None,
         smearing=detector,
         same_flavour=settings.selection.same_flavour,
     )

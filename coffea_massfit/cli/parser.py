@@ -20,7 +20,7 @@ def as_meant(words: Sequence[str]) -> list[str]:
     found = list(words)
     for k, (word, following) in enumerate(zip(words, [*words[1:], ""])):
         flag, _, value = word.partition("=")
-        if flag == "--spin" and re.fullmatch("[SFV]{4}|ISOTROPIC", (value or following).upper()):
+        if flag == "--spin" and re.fullmatch("[SFV]{4}|ISOTROPIC|TOP", (value or following).upper()):
             found[k] = word.replace("--spin", "--assume-spin")
         elif word == "--significance" and not re.fullmatch(r"[+-]?[\d.]+(e\d+)?", following):
             found[k] = f"{word}={_TOYS}"
@@ -103,7 +103,9 @@ def _fitting(parser: argparse.ArgumentParser) -> Any:
         default=None,
         help="skip the tests against other decays",
     )
-    group.add_argument("--assume-spin", dest="spin", metavar="NAME", help="such as FSFS (default: isotropic)")
+    group.add_argument(
+        "--assume-spin", dest="spin", metavar="NAME", help="such as FSFS or top (default: isotropic)"
+    )
     group.add_argument("--calibration", metavar="FILE", help="from massfit calibrate")
     group.add_argument("--start", metavar="Z,Y,X,N", help="fit from these masses instead of searching")
     group.add_argument("--cap", type=float, help="the most that one event adds to xi2 or chi2")
@@ -149,7 +151,7 @@ def build_parser() -> argparse.ArgumentParser:
         added.set_defaults(handler=handler)
         return added
 
-    run = command("run", "analysis:run", "select events, fit them and write the report")
+    run = command("run", "commands:run", "select events, fit them and write the report")
     run.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
     _common(run, "massfit-output", "the folder for the results")
     _running(run)
@@ -166,7 +168,7 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--seed", type=int, default=0, help="of that pseudo-experiment")
     _reporting(group)
 
-    expect = command("expect", "analysis:expect", "the precision to expect, from simulation alone")
+    expect = command("expect", "commands:expect", "the precision to expect, from simulation alone")
     _common(expect, "massfit-expected", "the folder for the results")
     expect.add_argument(
         "--fits",
@@ -184,7 +186,7 @@ def build_parser() -> argparse.ArgumentParser:
     _running(expect)
     _fitting(expect)
 
-    limit = command("limit", "analysis:limit", "set upper limits on the simulated signals of the settings")
+    limit = command("limit", "commands:limit", "set upper limits on the simulated signals of the settings")
     limit.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
     _common(limit, "massfit-limits", "the folder for the results")
     limit.add_argument(
@@ -194,23 +196,25 @@ def build_parser() -> argparse.ArgumentParser:
     limit.add_argument("--seed", type=int, default=0, help=_SEED)
     _running(limit)
 
-    select = command("select", "analysis:select", "select events and save them as a sample")
+    select = command("select", "commands:select", "select events and save them as a sample")
     select.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
     _common(select, "sample.parquet", "the sample's file, or a folder for it")
     _running(select)
 
-    fit = command("fit", "analysis:fit", "fit a saved sample and write the report")
+    fit = command("fit", "commands:fit", "fit a saved sample and write the report")
     fit.add_argument(
         "sample", metavar="SAMPLE", help="from massfit select or merge; with categories, their folder"
     )
     _common(fit, "massfit-output", "the folder for the results")
     _reporting(_fitting(fit))
 
-    merge = command("merge", "analysis:merge", "join the samples of several jobs")
+    merge = command("merge", "commands:merge", "join the samples of several jobs")
     merge.add_argument("samples", nargs="+", metavar="SAMPLE", help="from massfit select")
     merge.add_argument("-o", "--output", required=True, metavar="PATH", help="the joined sample's file")
 
-    calibrate = command("calibrate", "studies:calibrate", "calibrate the fit on simulation with known masses")
+    calibrate = command(
+        "calibrate", "commands:calibrate", "calibrate the fit on simulation with known masses"
+    )
     calibrate.add_argument(
         "files", nargs="+", metavar="FILE", help="one sample, ntuple, list or folder per mass point"
     )
@@ -235,10 +239,11 @@ def build_parser() -> argparse.ArgumentParser:
     calibrate.add_argument(
         "--method", action="append", metavar="NAME", help="likelihood (default), chi2 or relative_xi2"
     )
+    calibrate.add_argument("--assume-spin", dest="spin", metavar="NAME", help="such as FSFS or top")
     calibrate.add_argument("--ignore-weights", action="store_true", help="count every event once")
     _common(calibrate, "calibration.json", "the calibration's file")
 
-    ensemble = command("ensemble", "studies:ensemble", "fit many pseudo-experiments and score them")
+    ensemble = command("ensemble", "commands:ensemble", "fit many pseudo-experiments and score them")
     ensemble.add_argument(
         "files", nargs="*", metavar="FILE", help="a sample or ntuples; toys if there is none"
     )
@@ -288,6 +293,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="PATH",
         help="the settings file (default: massfit.toml)",
     )
+    init.add_argument("--topology", metavar="NAME", help="a preset, such as top or 2+2 (default: 3+3)")
     init.add_argument("--tree", help="which tree, if the file has several")
     init.add_argument("--force", action="store_true", help="overwrite an existing settings file")
     return parser

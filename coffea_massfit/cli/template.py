@@ -16,6 +16,7 @@ from coffea_massfit.files.addresses import is_remote, local_path
 from coffea_massfit.files.writing import require_writable, write_text
 from coffea_massfit.report.terminal import say
 from coffea_massfit.settings.selection import ERAS, Selection
+from coffea_massfit.settings.topology import Topology
 from coffea_massfit.text import one_line, without_secrets
 
 _CUTS = {
@@ -40,6 +41,13 @@ _REST = """
 
 [report]
 names = "plain"  # or "SUSY" or "UED"
+"""
+_REST_FOR_SHORT = """
+[fit]
+# spin = "top"  # for top quarks, with the topology top; stops and sleptons decay isotropically
+# fixed = { N = 0 }  # a neutrino
+# uncertainties = { jet_scale = 0.02 }  # included in the intervals
+# calibration = "calibration.json"  # from massfit calibrate
 """
 
 
@@ -117,6 +125,7 @@ def init(arguments: Namespace) -> None:
     target = local_path(arguments.output)
     if target.is_file() and target.stat().st_size and not arguments.force:
         raise InputError(f"{target} exists; use --force to overwrite it, or -o for another name")
+    topology = Topology.preset(arguments.topology or "3+3")
     first, *others = expand(arguments.file)
     # --force is for a settings file of the user's own, and for nothing else.
     kind = None if target.suffix.lower() == ".toml" else "settings file"
@@ -136,13 +145,14 @@ def init(arguments: Namespace) -> None:
         * (shown != source),
         _line("workers", 1, "local processes"),
         *(f"# {_line('model', name)}" for name in sorted(points)),
+        *["\n[topology]", _line("preset", arguments.topology)] * bool(arguments.topology),
         *_ntuple(layout),
         "\n[selection]",
         *(
             _line(key, layout.cuts.get(key, getattr(Selection(), key)), comment)
             for key, comment in _CUTS.items()
         ),
-        *_tagging(layout),
+        *(line.replace("b VETO", "b TAG") if topology.takes_one_tag else line for line in _tagging(layout)),
         '# triggers = ["HLT_..."]  # any one of them',
         '# filters = ["Flag_goodVertices"]  # all of them',
         '# lumi_mask = "golden.json"  # for collision data',
@@ -151,7 +161,11 @@ def init(arguments: Namespace) -> None:
     categories = _categories(
         [first, *others], has_eras=any(line.startswith(("era =", "btag_threshold =")) for line in lines)
     )
-    write_text(target, "\n".join([*lines, _REST, *categories]).rstrip() + "\n", kind)
+    write_text(
+        target,
+        "\n".join([*lines, _REST_FOR_SHORT if topology.is_short else _REST, *categories]).rstrip() + "\n",
+        kind,
+    )
     if points:
         say(f"This grid has {len(points)} mass points; choose one as model: {', '.join(sorted(points))}")
     say(f"Wrote {target}. Check it, and then: massfit run --settings {target}")

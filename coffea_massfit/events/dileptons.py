@@ -55,7 +55,7 @@ def _chunk_pairs(selector: Selector, chunk: Chunk) -> list[Dileptons]:
 
 def select_dileptons(files: Files, selector: Selector, **running: Any) -> Dileptons:
     """The lepton, jet and MET cuts are the fit's own."""
-    if not selector.recipe.topology.needs["lepton"]:
+    if not selector.recipe.topology.dilepton_chains:
         raise SettingsError("this topology has no dilepton, so there is no edge to measure")
     results, history = run_over_files(files, selector, partial(_chunk_pairs, selector), **running)
     announce(history)

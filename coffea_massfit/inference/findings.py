@@ -81,6 +81,8 @@ def _without_calibration(result: Result, mass: str) -> str:
     errors = quoted_errors(result, mass)
     unknown = "the quarks' showers" if result.allowances == (SHOWER,) else "an unknown detector"
     unknown += " and the method's own bias" * (METHOD_BIAS in result.allowances)
+    if result.allowances == (METHOD_BIAS,) and result.topology.is_short:
+        unknown = "the method's own bias"
     left = math.hypot(*(error for source, error in errors.items() if source not in result.allowances))
     return (
         f"The intervals are uncalibrated, so they allow for {unknown}. "

@@ -102,6 +102,7 @@ def fit(
             ``"no_parent"`` (no jet makes a peak with Y).
         spin: The spins of Z, Y, X and N, which shape the decay angles: ``"SFSF"``, ``"FVFV"``, ``"FSFS"``,
             ``"FVFS"``, ``"FSFV"`` or ``"SFVF"``; or an ``AngularDistribution``. The default is isotropic.
+            ``"top"`` is the top quark's decay, with its leptons from taus, for the topology of that name.
         constraints: Measurements made on other events: each an ``Edge``, ``Edges``, ``Mass``,
             ``MassDifference``, or a function from the named masses to a χ².
         backgrounds: Your simulated ``Background`` samples, or a ``BackgroundDensity`` of your own.

@@ -13,12 +13,18 @@ from coffea_massfit.inference.statement import ASSUMPTIONS, assumed, departures_
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.likelihood.cost import Likelihood
-from coffea_massfit.model.angles import ASSIGNMENTS, ISOTROPIC, SPINS, angle_parameters
+from coffea_massfit.model.angles import ASSIGNMENTS, ISOTROPIC, SPINS, TOP_DECAY, angle_parameters
 from coffea_massfit.model.background_shapes import SOFT_EVENTS
 from coffea_massfit.model.decay import Cascade, Decay, Departure
 from coffea_massfit.model.objective import Objective, Summed
 from coffea_massfit.model.rival_decays import other_decays
-from coffea_massfit.records import ANGLES_CHECK, FURTHER_JETS_CHECK, SECOND_CASCADE_CHECK, Check
+from coffea_massfit.records import (
+    ANGLES_CHECK,
+    FURTHER_JETS_CHECK,
+    OTHER_DECAYS_CHECK,
+    SECOND_CASCADE_CHECK,
+    Check,
+)
 from coffea_massfit.sample.weights import some_rows
 from coffea_massfit.search.minimisers import ROUGH, Minimum, Slope
 from coffea_massfit.search.starts import OPTIMISM, basins, descended, suggested
@@ -31,6 +37,8 @@ _SUGGESTIVE = 3.0  # a gain on a part of the events that all of them could make 
 
 def departure_of(decay: Decay) -> Departure:
     """How it breaks the plain cascade's assumptions."""
+    if decay.angles is ISOTROPIC and decay.departure is None:
+        return Departure(ANGLES_CHECK, "the decays are a top quark's", "the decays were isotropic")
     appearance = f"the decays were not isotropic, but had the spins {decay.angles.name}"
     return decay.departure or Departure(ANGLES_CHECK, "the decays are isotropic", appearance)
 
@@ -233,6 +241,9 @@ def doubt_about_first_step(cost: Summed[Likelihood], values: Array, rare: float)
 _RARE = 0.01  # the p-value below which another decay raises a doubt
 
 
+_NO_RIVALS = "The chain is assumed: the rival decays are for chains of three steps, and were not fitted."
+
+
 def _verdict(rival: Rival) -> str:
     """``"failed"`` if it gains more than the model's own flaws could explain, or else ``"doubtful"``."""
     if rival.p_value > _RARE:
@@ -325,6 +336,9 @@ def check_other_decays(
             rivals += _other_spins(contest, decay)
         doubts = doubt_about_first_step(model.cost, values, _RARE), doubt_about_second_cascade(model, values)
         yield from filter(None, doubts)
+    elif decay.topology.has_single_leptons and decay.angles in (ISOTROPIC, TOP_DECAY):
+        other_law = Cascade(decay.topology, ISOTROPIC if decay.angles == TOP_DECAY else TOP_DECAY)
+        rivals = [Contest(model, values).rival(other_law)]
     objections = [(rival, verdict) for rival in rivals if (verdict := _verdict(rival)) != "passed"]
     # The simplest explanation comes first, and the others then say nothing new.
     objections.sort(key=lambda pair: pair[0].decay.penalty(pair[0].values, pair[0].size) - pair[0].gain)
@@ -332,7 +346,9 @@ def check_other_decays(
     if objections and objections[0][0].decay.departure is None:
         leading = objections[0]
         yield _objection(*leading)
-    for name in ASSUMPTIONS:
+    if decay.topology.is_short:
+        yield Check(OTHER_DECAYS_CHECK, "assumed", 0.0, _NO_RIVALS)
+    for name in () if decay.topology.is_short else ASSUMPTIONS:
         own = [
             pair
             for pair in ([leading] if leading else objections)

@@ -185,6 +185,8 @@ def measure_spin(result: Result, *, progress: bool | None = None) -> SpinRanking
     model, values, _ = result.live()
     if not has_likelihood(model) or result.posterior is None:
         raise FitError("only the likelihood knows the decay angles; fit with that method")
+    if result.topology.is_short:
+        raise FitError("the assignments of spins are for chains of three steps, and these have two")
     count = model.parameters.n_mass_axes
     axes = cost_axes(model, result.posterior.cost_covariance, model.parameters.point(values))
     axes = np.linalg.cholesky((axes @ axes.T)[:count, :count])

@@ -22,6 +22,7 @@ from coffea_massfit.records import (
     shows_other_decay,
     with_errors,
 )
+from coffea_massfit.settings.topology import pair_name
 from coffea_massfit.setup.options import METHODS
 from coffea_massfit.webber.xi2 import BIASED
 
@@ -157,7 +158,7 @@ def _listed(items: Iterable[str], word: str = "and") -> str:
     return f"{', '.join(first)} {word} {last}" if first else last
 
 
-def _of_checks(checks: Mapping[str, Check]) -> Iterator[str]:
+def _of_checks(checks: Mapping[str, Check], pair: str) -> Iterator[str]:
     """A sentence for each verdict that any other decay got."""
     endings = {
         "passed": "Fits of alternative decays show no evidence for {}.",
@@ -185,7 +186,7 @@ def _of_checks(checks: Mapping[str, Check]) -> Iterator[str]:
         )
     if (overall := checks.get("overall")) and overall.p_value is not None:
         yield (
-            "The goodness of fit of the dilepton mass spectrum has a p-value of "
+            f"The goodness of fit of the {pair} mass spectrum has a p-value of "
             f"{max(overall.p_value, 1e-99):.2g}."
         )
 
@@ -226,6 +227,9 @@ def _of_intervals(result: Any) -> str:
     cost, options = METHODS[result.method], result.provenance.get("options", {})
     declared = [*options.get("uncertainties", ()), *options.get("default_uncertainties", ())]
     omitted = result.provenance.get("omitted_variations")
+    scales = "the logarithms of the dilepton edge and of the jet-lepton mass scale"
+    if result.topology.is_short:
+        scales = f"the logarithm of the {pair_name(result.topology)} edge"
     known = {
         CALIBRATION: "the limited size of the simulation",
         METHOD_BIAS: "the bias of the uncalibrated method",
@@ -238,8 +242,7 @@ def _of_intervals(result: Any) -> str:
     ]
     return (
         f"The {'values are posterior means, and the ' * cost.is_rugged}uncertainties are central 68% "
-        "credible intervals, with a prior that is flat in the logarithms of the dilepton edge and of the "
-        f"jet-lepton mass scale, and in {cost.ratio_prior}. "
+        f"credible intervals, with a prior that is flat in {scales}, and in {cost.ratio_prior}. "
         + (
             f"Besides the statistical part, they include contributions from {_listed(sources)}."
             if sources
@@ -259,4 +262,4 @@ def statement(result: Any) -> str:
     said.append(f"The fit {calibration} gives {masses}{'' if result.valid else ', but it is not valid'}.")
     if result.intervals is None:
         return " ".join([*said, "That method gives no intervals.", BIASED])
-    return " ".join([*said, _of_intervals(result), *_of_checks(result.checks)])
+    return " ".join([*said, _of_intervals(result), *_of_checks(result.checks, pair_name(result.topology))])

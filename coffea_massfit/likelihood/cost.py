@@ -28,6 +28,7 @@ from coffea_massfit.likelihood.pairings import STEP_KINDS, pairings, topped_up
 from coffea_massfit.likelihood.shared_yields import with_controls, with_shared_yields
 from coffea_massfit.likelihood.signal import SignalDensity
 from coffea_massfit.model.costs import (
+    Allowance,
     BackgroundPairs,
     Composition,
     EventFits,
@@ -111,6 +112,9 @@ def best_combinations(signal: SignalDensity, mixture: Mixture, values: Array) ->
 
 
 _FEW_LOST = 0.2  # of the chains' jets; squark pairs lose about half as many
+# Two short chains lean on the production prior, and a jet's wrong pairings on the reference. The benchmark
+# short_chain_bias measures what that costs where the detector is known.
+_OF_SINGLE_LEPTONS, _OF_DILEPTONS_ALONE = Allowance(0.02, 0.0, 0.02, 0.015), Allowance(0.02, 0.0, 0.0, 0.0)
 _VALUES_AT_ONCE = 1 << 21
 _NUISANCE_STEP = 0.02  # the largest change of a nuisance at which the cost is evaluated
 
@@ -156,6 +160,12 @@ class Likelihood(SmoothCost):
     def together(cls, categories: Sequence[Inputs]) -> Sequence[Self]:
         built = with_controls(list(Category.together(categories)), categories[0][2].controls)
         return [cls(*inputs, category) for inputs, category in zip(categories, built)]
+
+    @property
+    def allowance(self) -> Allowance | None:
+        if not self.decay.topology.is_short:
+            return None
+        return _OF_SINGLE_LEPTONS if self.decay.topology.has_single_leptons else _OF_DILEPTONS_ALONE
 
     def of_category(self, category: Category) -> Self:
         """The same likelihood, of another category."""

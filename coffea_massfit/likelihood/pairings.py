@@ -17,7 +17,6 @@ from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.particles import ELECTRON
 from coffea_massfit.sample.provenance import Recipe
 from coffea_massfit.settings.detector import measured_response, met_gain, response_core, response_for
-from coffea_massfit.settings.selection import Selection
 from coffea_massfit.settings.topology import JET_KINDS
 
 _SCALES = {"jet": JET_ENERGY, "bjet": JET_ENERGY, "photon": UNSCALED}
@@ -241,17 +240,30 @@ def _sharp_limit(met: Array, known: float) -> float | None:
     return float(np.sqrt(known**2 + max(area[0] - (area[count] - area[0]) / count, 0)))
 
 
-def _thresholds(rows: Pairings, selection: Selection) -> tuple[float, ...]:
-    """Those of jets, electrons and muons in GeV; zero where the events do not obey the declared one."""
+def _thresholds(rows: Pairings, recipe: Recipe) -> tuple[tuple[float, ...], list[str]]:
+    """The thresholds of jets, electrons and muons in GeV, and a note on each that nobody declared.
+
+    One is zero where the events do not obey the declared one. Short chains depend on them so much that an
+    undeclared one is sought.
+    """
     jets = transverse(rows.jets[:, np.isin(rows.jet_kinds, JET_KINDS)])
-    if not rows.jet_kinds:
+    if recipe.topology.is_short:
         jets = (transverse(rows.ends[:, :, 0]) * rows.near_core)[rows.end_scale[:, :, 0] == JET_ENERGY]
-    seen = (
-        jets[jets > 0],
-        *(transverse(rows.ends)[rows.end_scale == k] for k in (ELECTRON_ENERGY, MUON_ENERGY)),
-    )
-    declared = (cut or 0.0 for cut in (selection.jet_pt, selection.electron_pt, selection.muon_pt))
-    return tuple(cut * bool((pt < 0.9 * cut).sum() <= 0.002 * len(pt)) for pt, cut in zip(seen, declared))
+    leptons = (transverse(rows.ends)[rows.end_scale == k] for k in (ELECTRON_ENERGY, MUON_ENERGY))
+    thresholds, notes = [], []
+    for name, pt in zip(("jet_pt", "electron_pt", "muon_pt"), (jets[jets > 0], *leptons)):
+        cut = getattr(recipe.selection, name) or 0.0
+        cut *= bool((pt < 0.9 * cut).sum() <= 0.002 * len(pt))
+        found = _sharp_limit(np.unique(pt[pt >= cut]), cut) if recipe.topology.is_short else None
+        if found is not None and found > 1.1 * cut and not recipe.is_toy:
+            cut = found
+            notes.append(
+                f"The events seem to have {name} = {cut:.0f} GeV, which the selection does not declare. "
+                "The fit "
+                "allows for it; declare the exact cut."
+            )
+        thresholds.append(cut)
+    return tuple(thresholds), notes
 
 
 def acceptance(rows: Pairings, recipe: Recipe, is_used: Array) -> Acceptance:
@@ -281,4 +293,5 @@ def acceptance(rows: Pairings, recipe: Recipe, is_used: Array) -> Acceptance:
         )
         window = 0.0
     veto = vetoed_range(window)
-    return Acceptance(least / response, veto, tuple(notes), _thresholds(rows, selection))
+    thresholds, undeclared = _thresholds(rows, recipe)
+    return Acceptance(least / response, veto, (*notes, *undeclared), thresholds)

@@ -18,7 +18,7 @@ from coffea_massfit.sample.weights import effective_size, weighted_median
 from coffea_massfit.settings.detector import round_peak
 
 _MIXED_PAIRS = 1000
-_ROWS_APART = 6  # an event with three b jets has so many
+_ROWS_APART = 14  # an event with one tag among eight jets has so many
 _BEYOND_MIXED = 0.05  # the share of a broad spectrum beside the mixed pairs', whose tails are not measured
 _STUDENT_DEGREES = 10
 _LEAST_RECOIL = 0.1  # of a peak's variance, where the noise seems to explain all of it

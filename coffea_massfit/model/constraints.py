@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import ENDPOINTS, chain_endpoints
-from coffea_massfit.model.decay import Cascade, Decay
+from coffea_massfit.model.decay import EDGE_KINDS, Cascade, Decay
 from coffea_massfit.model.masses import named
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.settings.base import choose
@@ -141,7 +141,8 @@ class Edge(_Measurement):
     """A measured endpoint. Measure it on other events than those in the fit.
 
     Args:
-        kind: ``"mll"``, ``"mjll"``, ``"mjl_low"``, ``"mjl_high"`` or ``"mjll_threshold"``.
+        kind: ``"mll"``, ``"mjll"``, ``"mjl_low"``, ``"mjl_high"`` or ``"mjll_threshold"``. Chains of a
+            jet and a lepton have ``"mbl"`` alone.
         value: In GeV.
         error: In GeV: one number, or (down, up).
         chain: 0 or 1. It matters only if the chains differ.
@@ -160,7 +161,7 @@ class Edge(_Measurement):
     category: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self.__dict__["kind"] = choose("endpoint", self.kind, ENDPOINTS)
+        self.__dict__["kind"] = choose("endpoint", self.kind, EDGE_KINDS)
         _check_chain(self.chain)
         super().__post_init__()
         if self.value <= 0:

@@ -283,6 +283,9 @@ class Decay(ABC):
         return np.append(masses, [shape.start for shape in self.shapes])
 
 
+EDGE_KINDS = (*ENDPOINTS, "mbl")
+
+
 def pair_edge_name(topology: Topology) -> str:
     """What a result calls the edge in the mass of a chain's last two particles."""
     return "mbl" if topology.has_single_leptons else "mll"
@@ -335,11 +338,13 @@ class Cascade(Decay):
 
     def endpoint(self, kind: str, chain: int, values: Array) -> Array:
         visible = self.topology.visible[chain]
-        used = visible[-2 if kind == "mll" else -3 :]
-        if (kind != "mll" and len(used) < 3) or not set(used) <= set(_MASSLESS):
+        # "mll" has always stood for any chain's last pair.
+        is_pair = kind in ("mll", pair_edge_name(self.topology))
+        used = visible[-2 if is_pair else -3 :]
+        if (not is_pair and (len(used) < 3 or kind not in ENDPOINTS)) or not set(used) <= set(_MASSLESS):
             raise SettingsError(f"the endpoint {kind} does not hold for a chain of {', '.join(visible)}")
         own = by_chain(values, self.topology)[:, chain]
-        if kind == "mll":
+        if is_pair:
             return dilepton_edge(*own[:, 2:].T)
         return chain_endpoints(own[:, 1:])[:, ENDPOINTS.index(kind)]
 

@@ -73,8 +73,9 @@ class Shift(NamedTuple):
 
         def passes(p4: Array, met: Array) -> Array:
             is_above = columns.is_filled & (transverse(p4) > least)
+            serves = np.where(is_jet & recipe.topology.takes_one_tag, "bjet", kinds)
             counts = [
-                is_above[:, kinds == kind].sum(axis=1) >= n for kind, n in recipe.topology.needs.items()
+                is_above[:, serves == kind].sum(axis=1) >= n for kind, n in recipe.topology.needs.items()
             ]
             return np.asarray(np.all([*counts, transverse(met) >= (selection.min_met or 0.0)], axis=0))
 

@@ -27,10 +27,10 @@ from coffea_massfit.report.plots.calibration import CAPTIONS, calibration, figur
 from coffea_massfit.report.plots.events import draw_spins, spin_overlays
 from coffea_massfit.report.plots.masses import categories
 from coffea_massfit.report.plots.prediction import (
-    LABELS,
     SIGNED_ANGLE,
     draw_overlay,
     leptonic_chains,
+    observables_of,
     overlay,
 )
 from coffea_massfit.report.plots.style import RATIO_SIZE, SIZE, mark_as_expected, styled
@@ -135,6 +135,7 @@ _CAPTIONS = {
     "profile": "Look for one smooth valley that crosses 1 near the ends of the band.",
     "contour": "A long, thin shape means that the two masses move together.",
     "mll": "The dilepton mass should rise, and then fall sharply at the edge.",
+    "mbl": "The mass of a b jet and its lepton ends at the edge. Wrong jets lie beyond it.",
     "mjll": "The mass of a chain's jet and both leptons. Look for events beyond the signal's end.",
     "mjl_low": "The lower of a chain's two jet-lepton masses. A shifted end points to the jet scale.",
     "mjl_high": "The higher of the two. A second end would point to a second parent.",
@@ -197,7 +198,7 @@ def _overlays(result: Result) -> Section:
 
     def caption(kind: str) -> str:
         # That of the dilepton mass is a part of the check of the fit.
-        worst = misfit.worst_bin if kind == "mll" and misfit else found.worst_bin(kind)
+        worst = misfit.worst_bin if kind in ("mll", "mbl") and misfit else found.worst_bin(kind)
         return f"{_CAPTIONS[kind]} At worst, {worst}."
 
     return Section(
@@ -205,7 +206,10 @@ def _overlays(result: Result) -> Section:
         "Events drawn from the fitted model under the same cuts, and reconstructed like the data, each in "
         "its best combination. The last bin holds the overflow. The built-in backgrounds are drawn from "
         "the data's own events, so they agree by construction.",
-        [Panel(kind, partial(draw_overlay, found, kind), caption(kind), RATIO_SIZE) for kind in LABELS],
+        [
+            Panel(kind, partial(draw_overlay, found, kind), caption(kind), RATIO_SIZE)
+            for kind in observables_of(result)
+        ],
     )
 
 
@@ -267,7 +271,7 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
             "background and mismeasured jets should lie beyond it.",
             [
                 Panel(kind, partial(events.distribution, result, kind), _CAPTIONS["endpoint"])
-                for kind in events.MASS_LABELS
+                for kind in observables_of(result)[:-1]
             ],
         )
     if len(result.breakdown) > 1 and not lacks_cascade(result):
@@ -299,13 +303,14 @@ def sections(results: Sequence[Result], names: Names) -> Iterator[Section]:
     _, y, x, _ = (("", *result.topology.masses[0]))[-4:]
     if x not in result.names or not result.quotable:
         return
+    frames = f"frame of {label(x)}" if result.topology.is_short else f"frames of {label(y)} and {label(x)}"
     yield Section(
         "Decay angles",
-        f"Angles in the rest frames of {label(y)} and {label(x)}, from the reconstructed invisible momenta. "
+        f"Angles in the rest {frames}, from the reconstructed invisible momenta. "
         "They are flat without spin correlations, but cuts and wrong pairings bend them too: compare with "
         "simulation before you conclude.",
         [
             Panel(name, partial(events.angle, result, name, names=names), _CAPTIONS["angle"])
-            for name in events.ANGLES
+            for name in (["cos_theta_X"] if result.topology.is_short else events.ANGLES)
         ],
     )

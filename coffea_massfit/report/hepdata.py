@@ -22,9 +22,9 @@ from coffea_massfit.limits.record import Limit, fits_badly, shared_quantities, w
 from coffea_massfit.model.masses import as_dict
 from coffea_massfit.records import Estimate
 from coffea_massfit.report import wording
-from coffea_massfit.report.names import Labels, Names, in_words
+from coffea_massfit.report.names import Labels, Names, in_words, names_for
 from coffea_massfit.report.plots.limits import point_name
-from coffea_massfit.report.plots.prediction import LABELS, leptonic_chains, overlay
+from coffea_massfit.report.plots.prediction import LABELS, leptonic_chains, observables_of, overlay
 from coffea_massfit.sample.spectra import round_edges
 from coffea_massfit.setup.options import METHODS
 from coffea_massfit.version import __version__
@@ -196,7 +196,7 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
     if not (leptonic_chains(result) and can_predict(result)):
         return
     found = overlay(result)
-    for kind, symbol in LABELS.items():
+    for kind, symbol in ((kind, LABELS[kind]) for kind in observables_of(result)):
         edges = round_edges(found.data.values[kind])
         parts = {name: part.counts(kind, edges) for name, part in found.parts.items()}
         yield (
@@ -224,12 +224,16 @@ def export_hepdata(
         result: From ``fit``, by any method but the plain ξ². Or limits from ``limit``, whose record holds
             them with their bands, the luminosity, the efficiencies and the workspaces.
         folder: It is made if need be. An earlier record in it is replaced, and no other file.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
 
     Returns:
         The path of ``submission.yaml``.
     """
-    library, labels, target = require_hepdata(), Labels(names), local_folder(folder).absolute()
+    library, labels, target = (
+        require_hepdata(),
+        Labels(names_for(names, result)),
+        local_folder(folder).absolute(),
+    )
     if isinstance(result, Result) and result.intervals is None:
         raise FitError("ξ² has no uncertainties to publish; use relative_xi2 or the likelihood")
     series = record_files(target)

@@ -8,7 +8,7 @@ from coffea_massfit.inference.results import Result
 from coffea_massfit.limits.record import Limit, fits_badly, shared_quantities
 from coffea_massfit.model.masses import as_dict
 from coffea_massfit.records import Estimate, rounded
-from coffea_massfit.report.names import Labels, Names, latex_text
+from coffea_massfit.report.names import Labels, Names, latex_text, names_for
 from coffea_massfit.report.wording import is_pseudo_experiment
 from coffea_massfit.setup.options import METHODS
 
@@ -77,7 +77,7 @@ def to_latex(*results: Result | Limit, names: Names = "plain") -> str:
 
     Args:
         *results: One for each column. Or limits, one for each row.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
     """
     limits, fits = (
         [entry for entry in results if isinstance(entry, Limit) == wanted] for wanted in (True, False)
@@ -85,7 +85,9 @@ def to_latex(*results: Result | Limit, names: Names = "plain") -> str:
     if limits and fits:
         raise SettingsError("a table holds either fits or limits")
     table = (
-        _of_limits(cast(Any, limits), Labels(names)) if limits else _of_fits(cast(Any, fits), Labels(names))
+        _of_limits(cast(Any, limits), Labels(names))
+        if limits
+        else _of_fits(cast(Any, fits), Labels(names_for(names, fits[0])))
     )
     head, *body = (" & ".join(row) + r" \\" for row in table)
     opening = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"

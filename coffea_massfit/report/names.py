@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from coffea_massfit.settings.base import choose
 
@@ -90,6 +90,7 @@ _PRESETS: dict[str, dict[str, _Name]] = {
         "X": _Name("slepton", r"\tilde{\ell}"),
         "N": _Name("neutralino 1", r"\tilde{\chi}^0_1"),
     },
+    "top": {"Y": _Name("top", "t"), "X": _Name("W", "W"), "N": _Name("ν", r"\nu")},
     "UED": {
         "G": _Name("KK gluon", "g^*"),
         "Z": _Name("KK quark", "q^*"),
@@ -123,13 +124,20 @@ _MASS = "[GZYXNQ][2b]?"
 _IN_SENTENCES = (
     r'[a-z_]+="\w+"',
     rf"\b(?P<word>{'|'.join(_SOURCE_WORDS)})\b",
-    rf"(?<![\w.-])(?P<mass>{_MASS}(-{_MASS})?|mll2?)(?![\w-]| boson)",
+    rf"(?<![\w.-])(?P<mass>{_MASS}(-{_MASS})?|m[bl]l2?)(?![\w-]| boson)",
 )
 
 
 def in_words(name: str) -> str:
     """A nuisance, a parameter or a hypothesis, as a reader would call it."""
     return _SOURCE_WORDS.get(name, name)
+
+
+def names_for(names: Names, result: Any) -> Names:
+    """A user's ``names``; or where they are the plain ones, the top quark's for a fit of its decay."""
+    given = {"preset": names} if isinstance(names, str) else dict(names)
+    is_top = getattr(result, "provenance", {}).get("options", {}).get("spin") == "top"
+    return given | {"preset": "top"} if is_top and given.get("preset", "plain") == "plain" else names
 
 
 class Labels:
@@ -141,8 +149,8 @@ class Labels:
         self._labels = preset | {name.upper(): _Name(str(text)) for name, text in own.items()}
 
     def _parts(self, quantity: str) -> list[_Name]:
-        if quantity.startswith("mll"):
-            return [_Name("dilepton edge" + ", chain 2" * (quantity != "mll"))]
+        if edge := {"mll": "dilepton edge", "mbl": "jet-lepton edge"}.get(quantity.removesuffix("2")):
+            return [_Name(edge + ", chain 2" * quantity.endswith("2"))]
         return [self._one(name) for name in quantity.split("-")]
 
     def _one(self, name: str) -> _Name:

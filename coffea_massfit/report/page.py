@@ -45,7 +45,7 @@ from coffea_massfit.report.figures import (
     sections,
     spin_section,
 )
-from coffea_massfit.report.names import Labels, Names
+from coffea_massfit.report.names import Labels, Names, names_for
 from coffea_massfit.report.plots import limits, masses
 from coffea_massfit.report.plots.style import RATIO_SIZE
 from coffea_massfit.settings.tables import Label, LimitSettings, ReportSettings
@@ -313,7 +313,8 @@ class Report(NamedTuple):
                 "spins": SPINS,
             },
             first_picture=next(
-                (pair for _, panels in drawn for pair in panels if pair[0].name == "mll"), drawn[0][1][0]
+                (pair for _, panels in drawn for pair in panels if pair[0].name in ("mll", "mbl")),
+                drawn[0][1][0],
             ),
             lacks_cascade=is_empty,
             counts=count_table(best) if is_empty else None,
@@ -354,7 +355,7 @@ def write_report(
         results: Fits of one sample, by different methods. The most trustworthy is the one described. Or one
             ``Limit``, or those of a scan.
         folder: It is made if need be. An earlier report in it is replaced, and no other file.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         title: The page's heading.
         ranking: What ``compare`` returned, to show as a table.
         spins: What ``measure_spin`` returned, to show as a table and two figures.
@@ -375,5 +376,7 @@ def write_report(
     ranked = wording.by_trust(given)
     if len({result.hypothesis for result in ranked}) > 1 and all(r.distance is not None for r in ranked):
         ranked, ranking = ranked[:1], ranking or ranked
-    report = Report.drawn(ranked, local_folder(folder), names, title, spins, calibration, label)
+    report = Report.drawn(
+        ranked, local_folder(folder), names_for(names, ranked[0]), title, spins, calibration, label
+    )
     return report.write(ranking, significance)

@@ -176,11 +176,6 @@ _EVENT_COLUMNS = {
 }
 
 
-def takes_one_tag(topology: Topology) -> bool:
-    """Whether its two b jets need only one tag between them."""
-    return topology.is_short and "bjet" in topology.needs
-
-
 @dataclass
 class Survivors:
     """The events that have passed so far, with what has been read for them."""
@@ -227,15 +222,13 @@ class Survivors:
             one = "two opposite leptons" if recipe.topology.has_single_leptons else "one dilepton"
             self.cut(pairs if needed == 4 else one, has_dileptons(self.objects["lepton"], recipe))
 
-    def require_one_tag(self) -> None:
-        """Beside a single tag, the hardest other jet is taken as the second b jet."""
-        tagged, others = self.objects["bjet"], self.objects["jet"].leading(1)
-        self.objects["bjet"] = tagged.beside(others.where(others.present & (tagged.count == 1)[:, None]))
-        self.cut("a b tag", tagged.count > 0)
-
     def require_others(self, recipe: Recipe) -> None:
-        if takes_one_tag(recipe.topology) and "jet" in self.objects:
-            self.require_one_tag()
+        if recipe.topology.takes_one_tag:
+            tagged = self.objects["bjet"]
+            untagged = self.objects.setdefault("jet", tagged.where(~tagged.present))
+            self.cut("at least 2 jets", tagged.count + untagged.count >= 2)
+            self.cut("a b tag", self.objects["bjet"].count > 0)
+            return
         for kind, needed in recipe.topology.needs.items():
             if kind != "lepton":
                 self.cut(f"at least {needed} {kind}{'s' * (needed > 1)}", self.objects[kind].count >= needed)

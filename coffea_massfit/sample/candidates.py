@@ -32,6 +32,8 @@ def slot_layout(recipe: Recipe) -> dict[str, range]:
             assignments *= math.perm(size, needed)
         layout[kind] = range(start, start + size)
         start += size
+    if recipe.topology.takes_one_tag:
+        layout["jet"] = range(start, start + selection.max_jets - 1)
     if assignments > MAX_ASSIGNMENTS:
         raise SettingsError(
             f"these settings give {assignments} assignments per event and the limit is {MAX_ASSIGNMENTS}; "
@@ -125,6 +127,9 @@ def _enumerate(objects: Particles, recipe: Recipe) -> list[Array]:
     for kind, slots in slot_layout(recipe).items():
         present = objects.present[:, slots.start : slots.stop]
         options[kind] = ak.unflatten(slots.start + np.nonzero(present)[1], present.sum(axis=1))
+    if recipe.topology.takes_one_tag:  # beside a single tag, any other jet may be the second b
+        untagged = options["jet"][ak.broadcast_arrays(ak.num(options["bjet"]) == 1, options["jet"])[0]]
+        options["bjet"] = ak.concatenate([options["bjet"], untagged], axis=1)
     if "lepton" in options:
         _pair_leptons(found, objects, recipe, options["lepton"])
     for chain, kinds in enumerate(recipe.topology.visible):
@@ -133,6 +138,8 @@ def _enumerate(objects: Particles, recipe: Recipe) -> list[Array]:
                 found.extend(chain, place, options[kind])
         if recipe.topology.swappable[chain]:
             found.keep(found.slots[:, chain, 2] < found.slots[:, chain, 3])
+    if recipe.topology.takes_one_tag:
+        found.keep(np.asarray(np.isin(found.slots[:, :, 2], slot_layout(recipe)["bjet"]).any(axis=1)))
     return np.split(found.slots, np.cumsum(np.bincount(found.owner, minlength=n_events))[:-1])
 
 

@@ -60,16 +60,19 @@ def worst_bin(
 def spectra(columns: Columns) -> dict[str, tuple[Array, Array]]:
     """Values and weights by name. An event's weight is shared among its candidates.
 
-    The names are those of a jet-lepton-lepton chain; other three-step chains fill them alike.
+    The names are those of a jet-lepton-lepton chain; other three-step chains fill them alike. Two short
+    chains fill ``m_ll`` with their pairs, and no mass with a third particle.
     """
-    candidate, chain = np.nonzero(columns.slots[:, :, 1] >= 0)
+    is_short = (columns.slots[:, :, 1] < 0).all()
+    candidate, chain = np.nonzero((columns.slots[:, :, 1] >= 0) | is_short)
     owner = columns.owner[candidate]
     jet, a, b = (columns.p4[owner, columns.slots[candidate, chain, place]] for place in (1, 2, 3))
     weight = columns.weight[owner] / columns.n_candidates[owner]
+    with_jet = slice(0 if is_short else None)
     return {
         "m_ll": (invariant_mass(a + b), weight),
-        "m_jll": (invariant_mass(jet + a + b), weight),
-        "m_jl": (invariant_mass(np.concatenate([jet + a, jet + b])), np.tile(weight, 2)),
+        "m_jll": (invariant_mass(jet + a + b)[with_jet], weight[with_jet]),
+        "m_jl": (invariant_mass(np.concatenate([jet + a, jet + b]))[with_jet], np.tile(weight, 2)[with_jet]),
         "met": (transverse(columns.met), columns.weight),
         "n_jets": (columns.n_jets, columns.weight),
     }

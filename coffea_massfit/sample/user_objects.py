@@ -11,7 +11,7 @@ import numpy as np
 from coffea_massfit.errors import InputError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, pseudorapidity
-from coffea_massfit.sample.assembly import Survivors, build_columns, takes_one_tag
+from coffea_massfit.sample.assembly import Survivors, build_columns
 from coffea_massfit.sample.candidates import slot_layout, unit_notes
 from coffea_massfit.sample.columns import UNKNOWN_ENTRY, UNKNOWN_INDEX, Columns, named_factors
 from coffea_massfit.sample.normalisation import (
@@ -203,7 +203,7 @@ def _split_by_tag(jets: Any, tagged: Any, selection: Selection, n_events: int) -
     if tagged is not None:
         bjets = _particles("bjet", tagged, n_events)
         is_same = np.isclose(every["p4"][:, :, None], bjets["p4"][:, None], rtol=1e-4).all(axis=-1)
-        return {"bjet": bjets, "jet": every.where(~(is_same & bjets.present[:, None]).any(axis=-1))}
+        return {"bjet": bjets, "jet": every.where((is_same & bjets.present[:, None]).sum(axis=-1) == 0)}
     if selection.btag not in jets.fields:
         return {"bjet": every}
     is_tagged = padded(jets[selection.btag], np.arange(n_events))[0] > selection.btag_threshold
@@ -280,7 +280,7 @@ def _gather(
         )
     }
     found.values["varied_weights"] = named_factors(varied, n_events)
-    if takes_one_tag(recipe.topology) and collections.get("jet") is not None:
+    if recipe.topology.takes_one_tag and collections.get("jet") is not None:
         found.objects |= _split_by_tag(
             collections["jet"], collections.get("bjet"), recipe.selection, n_events
         )

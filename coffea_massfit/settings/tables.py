@@ -50,7 +50,8 @@ class FitSettings(Settings):
         methods: Among ``"likelihood"``, ``"chi2"``, ``"relative_xi2"`` and ``"xi2"``. By default they are the
             likelihood, and ξ² for comparison.
         hypothesis: The decay, as for ``mf.fit``.
-        spin: The spins that are assumed, such as ``"SFSF"``. By default the decays are isotropic.
+        spin: The spins that are assumed, such as ``"SFSF"`` or ``"top"``. By default the decays are
+            isotropic.
         compare: Whether to fit and rank every hypothesis.
         measure_spin: Whether to rank the assignments of spins.
         significance: The number of pseudo-experiments for the p-value of the backgrounds alone.
@@ -400,7 +401,8 @@ class ReportSettings(Label):
 
     Attributes:
         title: The page's heading.
-        names: What the particles are called: ``"plain"``, ``"SUSY"`` or ``"UED"``.
+        names: What the particles are called: ``"plain"``, ``"SUSY"``, ``"UED"`` or ``"top"``. With
+            ``spin = "top"``, the last is the default.
         labels: Your own names for single particles.
         hepdata: Whether to write a HEPData record too.
         experiment: For the label above each figure, such as ``"CMS"``.
@@ -409,7 +411,7 @@ class ReportSettings(Label):
         energy: In TeV.
     """
 
-    names: Literal["plain", "SUSY", "UED"] = "plain"
+    names: Literal["plain", "SUSY", "UED", "top"] = "plain"
     labels: dict[str, str] = Field(default_factory=dict)
     title: str = "Mass fit"
     hepdata: bool = False

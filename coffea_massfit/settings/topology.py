@@ -124,6 +124,11 @@ class Topology(Growing):
         return self.is_short and not self.dilepton_chains
 
     @property
+    def takes_one_tag(self) -> bool:
+        """Whether its chains are a b jet and a lepton, of which one jet may lack its b tag."""
+        return self.is_short and "bjet" in self.needs
+
+    @property
     def ladders(self) -> tuple[tuple[str, ...], ...]:
         """Each chain's masses, with the parent of an optional step."""
         return tuple(_NAMES[: bool(self.optional_step)] + names for names in self.masses)

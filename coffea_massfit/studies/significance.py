@@ -199,6 +199,11 @@ def significance(
     model = result.live().model
     if not has_likelihood(model):
         raise FitError("only the likelihood knows the backgrounds; fit with that method")
+    if result.topology.is_short:
+        raise FitError(
+            "the significance needs a step above Y, whose jets it scrambles, and two short chains have none; "
+            "mf.limit gives the p-value of a simulated signal"
+        )
     require_count(n_toys, "n_toys", LEAST_TOYS)
     setups = [replace(part.setup, nuisances=(), threads=1) for part in model.cost.parts]
     search = _Search(setups, model.parameters.fixed, model.constraints)

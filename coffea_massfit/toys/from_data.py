@@ -16,9 +16,10 @@ from coffea_massfit.likelihood.pairings import Acceptance, with_partners_traded
 from coffea_massfit.model.background import Background
 from coffea_massfit.model.background_shapes import SmoothDileptons
 from coffea_massfit.model.costs import Cost, EventFits
+from coffea_massfit.model.pair_mass import vetoed_range
 from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.assembly import Survivors, build_columns
-from coffea_massfit.sample.candidates import slot_kinds
+from coffea_massfit.sample.candidates import slot_kinds, slot_layout
 from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.particles import ELECTRON, MUON, Particles
 from coffea_massfit.sample.provenance import Recipe
@@ -164,7 +165,7 @@ def _is_accepted(kind: str, p4: Array, flavour: Array, cost: Cost) -> Array:
 
 def _selected(objects: list[ToyObject], met: Array, cost: Cost, accepted: Acceptance) -> Columns:
     recipe, events = cost.setup.recipe, Survivors.all(len(met))
-    for kind in recipe.topology.needs:
+    for kind in slot_layout(recipe):
         parts = []
         for toy_object in (own for own in objects if own.kind == kind):
             values = dict(
@@ -180,9 +181,17 @@ def _selected(objects: list[ToyObject], met: Array, cost: Cost, accepted: Accept
             )
             parts[-1].values["flavour"] = toy_object.flavour[:, None].astype(np.int8)
         events.objects[kind] = reduce(Particles.beside, parts)
-    leptons = [own.p4 for own in objects if own.kind == "lepton"]
-    m2 = np.array([invariant_mass(a + b) ** 2 for a, b in zip(leptons[::2], leptons[1::2])])
-    is_vetoed = ((m2 > accepted.veto[0]) & (m2 < accepted.veto[1])).any(axis=0)
+    leptons = [toy_object for toy_object in objects if toy_object.kind == "lepton"]
+    m2 = np.array(
+        [
+            invariant_mass(a.p4 + b.p4) ** 2 * (a.flavour == b.flavour)
+            for a, b in zip(leptons[::2], leptons[1::2])
+        ]
+    )
+    low, high = (
+        vetoed_range(recipe.selection.z_veto or 0.0) if recipe.topology.has_single_leptons else accepted.veto
+    )
+    is_vetoed = ((m2 > low) & (m2 < high)).any(axis=0)
     events.values["met"] = met
     events.cut("cuts", (transverse(met) > accepted.least_met) & ~is_vetoed)
     events.require_dileptons(recipe)
@@ -222,7 +231,9 @@ def _redecayed(
         is_out = ~_is_accepted(toy_object.kind, toy_object.p4, toy_object.flavour, cost) & (
             toy_object.p4[:, 3] > 0
         )
-        is_kept = make.rng.random(size) >= (toy_object.kind in JET_KINDS) * (lost_jet - is_out.mean())
+        is_kept = make.rng.random(size) >= (toy_object.kind in JET_KINDS and not decay.topology.is_short) * (
+            lost_jet - is_out.mean()
+        )
         objects[k] = toy_object._replace(p4=toy_object.p4 * is_kept[:, None])
     for slot, kind in enumerate(slot_kinds(recipe)):
         if kind != "lepton":

@@ -8,7 +8,7 @@ import numpy as np
 
 from coffea_massfit.errors import SettingsError
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.endpoints import G, N, X, Y, Z
+from coffea_massfit.kinematics.endpoints import G, N, X, Y, Z, dilepton_edge
 from coffea_massfit.kinematics.fourvectors import (
     boost_from_rest,
     chain_angles,
@@ -25,7 +25,7 @@ from coffea_massfit.kinematics.layout import (
     X_SHARE,
     Z_SHARE,
 )
-from coffea_massfit.kinematics.ring import RING, edge_squared
+from coffea_massfit.kinematics.ring import RING
 from coffea_massfit.model.angles import Spin, density_at, highest_density, pair_shape, read_spin
 from coffea_massfit.model.decay import TAUS, Decay
 from coffea_massfit.model.pair_mass import draw_pair_masses
@@ -173,7 +173,7 @@ class Generator:
             if len(kinds) > 2:
                 density = density_at(tables, *chain_angles(*momenta[-4:]), near_charge)
             else:
-                edge2 = edge_squared(RING, *masses[:3])
+                edge2 = dilepton_edge(*masses[:3]) ** 2
                 density = pair_shape(tables, (2 * minkowski(momenta[0], momenta[1]) / edge2).clip(0, 1))
             is_open &= density < self.rng.uniform(0, highest_density(tables), self.size)
             momenta[:, is_open] = self._momenta(decay, c, parent, masses, light)[:, is_open]

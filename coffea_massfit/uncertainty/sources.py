@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.kinematics.endpoints import EDGE, JET_SCALE, TOP_SCALE, UPPER_RATIO
+from coffea_massfit.kinematics.endpoints import EDGE, JET_SCALE, TOP_SCALE, UPPER_RATIO, dilepton_edge
 from coffea_massfit.model.background import Background, varied_members
 from coffea_massfit.model.costs import Allowance
 from coffea_massfit.model.decay import Cascade
 from coffea_massfit.model.fit_parameters import coordinates_around, valley
+from coffea_massfit.model.masses import by_chain
 from coffea_massfit.model.nuisances import effect_of, nonzero
 from coffea_massfit.records import CALIBRATION, METHOD_BIAS, SHOWER, Finding
 from coffea_massfit.sample.accumulator import Sample, recipe_of
@@ -27,6 +28,7 @@ UNKNOWN_DETECTOR = {"met_response": 0.05, "jet_scale": 0.03}  # from the benchma
 # The shower lowers all masses alike, as a lower scale of the jets does. The benchmark bias_sources measures
 # it.
 SHOWER_AS_NUISANCE = {"jet_scale": 0.015}
+_LIGHT = 0.4  # N/X: below it, that response can move N by as much as N itself
 
 
 def default_nuisances(category: Category) -> dict[str, float]:
@@ -48,6 +50,25 @@ def allowed_steps(topology: Topology, masses: Array, allowance: Allowance) -> Ar
     moved = (JET_SCALE, TOP_SCALE), (EDGE,), (UPPER_RATIO,)
     directions = [valley(topology, masses)[0], *(np.isin(kinds, own) for own in moved)]
     return np.asarray(np.array(allowance)[:, None] * directions)
+
+
+def _off_the_bound(topology: Topology, masses: Array) -> Array:
+    """A step up the valley that stands in for an unknown MET response, where N is so light that no slope can.
+
+    The cost depends on N², so every slope in N vanishes at zero. The step raises Y and X by the response's
+    error at a fixed edge, and fades as N grows.
+    """
+    space, chains = coordinates_around(topology, masses), by_chain(masses, topology)
+    raised = masses.copy()
+    for names, (*_, y, x, n) in zip(topology.masses, chains):
+        rise = UNKNOWN_DETECTOR["met_response"] * y * max(1 - (n / x / _LIGHT) ** 2, 0)
+        room = 1 - dilepton_edge(y, x, n) ** 2 / ((y + rise) ** 2 - (x + rise) ** 2)
+        raised[[topology.names.index(name) for name in names]] = (
+            y + rise,
+            x + rise,
+            (x + rise) * max(room, 0) ** 0.5,
+        )
+    return np.asarray(np.subtract(*space.points(np.array([raised, masses]))))
 
 
 _FOLDS = 4  # of a simulation, each of which is left out in turn for the statistical error
@@ -171,7 +192,12 @@ def gathered(
         if isinstance(category.calibration, Calibration):
             found.systematics.extend(_of_calibration(leverage, k, category.calibration, own))
         if is_bare[k] and part.allowance is not None and isinstance(cost.decay, Cascade):
-            steps = allowed_steps(cost.decay.topology, leverage.masses, part.allowance)
+            # One fixed mass closes the valley of two short chains.
+            is_closed = cost.decay.topology.is_short and leverage.model.parameters.fixed
+            allowance = part.allowance._replace(valley=0.0) if is_closed else part.allowance
+            steps = allowed_steps(cost.decay.topology, leverage.masses, allowance)
+            if cost.decay.topology.is_short and not is_closed and "met_response" in defaults[k]:
+                steps = np.vstack([steps, _off_the_bound(cost.decay.topology, leverage.masses)])
             found.systematics.append(Systematic(METHOD_BIAS, METHOD_BIAS, k, steps))
         has_shower = (
             is_modelled[k] and not part.setup.recipe.knows_detector and jet_mask(part.setup.recipe).any()

@@ -47,7 +47,7 @@ def calibration(found: Calibration, name: str = CLOSURE, *, names: Names = "plai
         found: From ``calibrate``.
         name: ``"closure"``, ``"jet_response"``, ``"jet_resolution"`` or ``"lepton_resolution"``; and with
             the true MET, ``"met_response"`` or ``"met_resolution"``.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     if not figure_names(found):

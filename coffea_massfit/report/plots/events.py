@@ -20,6 +20,7 @@ from coffea_massfit.report.plots.prediction import (
     SIGNED_ANGLE,
     Overlay,
     leptonic_chains,
+    observable,
     observed,
     overlay,
 )
@@ -88,7 +89,7 @@ def distribution(result: Result, kind: str = "mll", *, ax: Any = None) -> Any:
         kind: ``"mll"``, ``"mjll"``, ``"mjl_low"`` or ``"mjl_high"``.
         ax: Matplotlib axes; by default those of a new figure.
     """
-    kind, chains = choose("invariant mass", kind, MASS_LABELS), leptonic_chains(result)
+    kind, chains = observable(choose("invariant mass", kind, MASS_LABELS), result), leptonic_chains(result)
     if not chains:
         raise FitError("this topology has no jet-lepton-lepton chain")
     ax, (model, best, events), data = axes(ax), result.live(), observed(result)
@@ -148,10 +149,12 @@ def angle(result: Result, name: str = "cos_theta_Y", *, names: Names = "plain", 
     Args:
         result: From ``fit``.
         name: ``"cos_theta_Y"``, ``"cos_theta_X"`` or ``"phi"``.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, name = axes(ax), choose("angle", name, ANGLES)
+    if result.topology.is_short and name != "cos_theta_X":
+        raise FitError(f"{name} needs a step above Y; two short chains have only cos_theta_X")
     label, low, high = ANGLES[name]
     label = label.replace(f"_{name[-1]}", f"_{{{Labels(names).subscript(name[-1])}}}")
     values, weights, edges = decay_angles(result)[name], _weights(result)[1], np.linspace(low, high, 9)

@@ -118,7 +118,7 @@ def limits(
             one with the lowest other masses is drawn.
         mass: The one on the axis; by default the heaviest that varies.
         at: The slice to draw, as values of masses or of differences, such as ``{"X-N": 50}``.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     found = in_slice(found, at)
@@ -164,7 +164,7 @@ def exclusion(
         first: The mass on the first axis; by default the heaviest that varies.
         second: The mass on the second; by default the lightest that varies apart from it.
         at: The slice to draw, as for ``limits``. It is needed if several points share one place of the plane.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     found = in_slice(found, at)

@@ -46,7 +46,7 @@ def spectrum(result: Result, *, names: Names = "plain", ax: Any = None) -> Any:
 
     Args:
         result: From ``fit``.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, labels, decay = axes(ax), Labels(names), decay_named(result.hypothesis, result.topology)
@@ -104,7 +104,7 @@ def comparison(results: Sequence[Result], *, names: Names = "plain", ax: Any = N
 
     Args:
         results: Fits of the same masses.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, labels, reference = axes(ax), Labels(names), results[0]
@@ -135,7 +135,7 @@ def profile(scan: Profile, *, names: Names = "plain", ax: Any = None) -> Any:
 
     Args:
         scan: What it returned.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, result = axes(ax), scan.result
@@ -172,7 +172,7 @@ def contour(found: Contour, *, names: Names = "plain", ax: Any = None) -> Any:
 
     Args:
         found: What it returned.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, labels = axes(ax), Labels(names)
@@ -200,7 +200,7 @@ def pulls(result: Result | Limit, *, names: Names = "plain", ax: Any = None) -> 
 
     Args:
         result: From ``fit``. Or a ``Limit``, whose nuisances are drawn as they are fitted without a signal.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax = axes(ax)
@@ -224,7 +224,7 @@ def breakdown(result: Result, name: str | None = None, *, names: Names = "plain"
     Args:
         result: From ``fit``, by the likelihood or χ².
         name: The mass; by default the heaviest.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, name = axes(ax), choose("mass", name or result.names[0], result.names)
@@ -248,7 +248,7 @@ def scatter(ensemble: "Ensemble", x: str, y: str, *, names: Names = "plain", ax:
         ensemble: From ``mf.ensemble``.
         x: The mass on the first axis.
         y: The mass on the second.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, labels = axes(ax), Labels(names)
@@ -273,7 +273,7 @@ def precision(plans: Mapping[float, "Ensemble"], *, names: Names = "plain", ax: 
 
     Args:
         plans: By luminosity in 1/fb, what ``mf.expect`` returned.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     ax, luminosities = axes(ax), sorted(plans)
@@ -294,7 +294,7 @@ def categories(result: Result, mass: str | None = None, *, names: Names = "plain
     Args:
         result: From ``fit``, of categories.
         mass: Its name; by default the heaviest.
-        names: ``"plain"``, ``"SUSY"``, ``"UED"``, or a mapping from masses to your own text.
+        names: ``"plain"``, ``"SUSY"``, ``"UED"``, ``"top"``, or a mapping from masses to your own text.
         ax: Matplotlib axes; by default those of a new figure.
     """
     if not result.categories:

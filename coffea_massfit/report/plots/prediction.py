@@ -12,6 +12,7 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import chain_angles, invariant_mass, transverse
 from coffea_massfit.limits.record import Limit
 from coffea_massfit.model.costs import EventFits
+from coffea_massfit.model.decay import pair_edge_name
 from coffea_massfit.report.plots.limits import fitted_bins
 from coffea_massfit.report.plots.style import (
     axes,
@@ -30,6 +31,7 @@ LABELS = {
     "mjll": r"$m_{j\ell\ell}$",
     "mjl_low": r"lower $m_{j\ell}$",
     "mjl_high": r"higher $m_{j\ell}$",
+    "mbl": r"$m_{b\ell}$",
     "met": r"$p_T^\mathrm{miss}$",
 }
 SIGNED_ANGLE = "q_cos_theta_Y"
@@ -80,12 +82,26 @@ class Overlay(NamedTuple):
 
 
 def leptonic_chains(result: Result) -> list[int]:
-    """Those that end in a massless particle and two leptons."""
+    """The chains that are plotted: short ones, or those of a massless particle and two leptons."""
     return [
         c
         for c, kinds in enumerate(result.topology.visible)
-        if kinds[-2:] == ("lepton", "lepton") and kinds[-3:-2] in (("jet",), ("bjet",), ("photon",))
+        if result.topology.is_short
+        or (kinds[-2:] == ("lepton", "lepton") and kinds[-3:-2] in (("jet",), ("bjet",), ("photon",)))
     ]
+
+
+def observables_of(result: Result) -> list[str]:
+    """The keys of ``LABELS`` that its chains have, with the mass of their last pair first."""
+    if result.topology.is_short:
+        return [pair_edge_name(result.topology), "met"]
+    return [kind for kind in LABELS if kind != "mbl"]
+
+
+def observable(kind: str, result: Result) -> str:
+    """A user's choice among them. The default ``"mll"`` stands for the last pair of any chain."""
+    known = observables_of(result)
+    return known[0] if kind == "mll" else choose("observable", kind, known)
 
 
 def _observed(result: Result, columns: Columns, fits: EventFits, weights: Array) -> Observed:
@@ -96,7 +112,7 @@ def _observed(result: Result, columns: Columns, fits: EventFits, weights: Array)
     masses = invariant_mass(near + far), invariant_mass(jet + near + far), np.minimum(*jl), np.maximum(*jl)
     charge = columns.charge[np.arange(len(columns))[:, None], slots[:, :, 2]]
     signed = charge * chain_angles(jet, near, far, fits.invisible[:, leptonic_chains(result)])[0]
-    values = dict(zip(LABELS, (*masses, transverse(columns.met)[:, None])))
+    values = dict(zip(LABELS, (*masses, masses[0], transverse(columns.met)[:, None])))
     return Observed(values | {SIGNED_ANGLE: signed}, weights)
 
 
@@ -156,7 +172,7 @@ def prediction(result: Result | Limit, kind: str = "mll", *, ax: Any = None) -> 
     Args:
         result: From ``fit``, by the likelihood. Or a ``Limit``, whose bins are drawn as they are fitted
             without a signal.
-        kind: ``"mll"``, ``"mjll"``, ``"mjl_low"``, ``"mjl_high"`` or ``"met"``.
+        kind: ``"mll"``, ``"mjll"``, ``"mjl_low"``, ``"mjl_high"`` or ``"met"``; for top pairs, ``"mbl"``.
         ax: Matplotlib axes; by default those of a new figure. The ratio takes their lower part, as a
             second axes of the figure.
     """
@@ -164,4 +180,4 @@ def prediction(result: Result | Limit, kind: str = "mll", *, ax: Any = None) -> 
         return fitted_bins(result, ax=ax)
     if not leptonic_chains(result):
         raise FitError("this topology has no jet-lepton-lepton chain")
-    return draw_overlay(overlay(result), choose("observable", kind, LABELS), ax=ax)
+    return draw_overlay(overlay(result), observable(kind, result), ax=ax)
