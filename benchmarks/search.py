@@ -13,7 +13,7 @@ from scoring import WORKERS, parts
 from tables import heading, row
 
 import coffea_massfit as mf
-from coffea_massfit.inference.fit import locate
+from coffea_massfit.inference.fit import locate, refined
 from coffea_massfit.resources import parallel_map
 
 _SHARES = (0.15, 0.3, 0.5, 0.7, 0.85)
@@ -55,17 +55,17 @@ def search() -> None:
 
 def _reached(sample: mf.Sample, options: dict[str, Any]) -> list[float]:
     """The least cost with every source of starts, and then without each of the further ones."""
-    every, (model, _) = starts.SOURCES, locate(sample, threads=1, **options)[:2]
+    every, first = starts.PROPOSERS, locate(sample, threads=1, **options)
     found = []
     for left_out in (None, *every[1:]):
-        starts.SOURCES = [source for source in every if source is not left_out]
-        found.append(locate(sample, threads=1, comparable_with=model, **options).minima[0].value)
-    starts.SOURCES = every
+        starts.PROPOSERS = [source for source in every if source is not left_out]
+        found.append(refined(locate(sample, threads=1, beside=first, **options)).minima[0].value)
+    starts.PROPOSERS = every
     return found
 
 
 def sources() -> None:
-    names = [source.__name__.removeprefix("_from_") for source in starts.SOURCES[1:]]
+    names = [source.__name__.removeprefix("_from_") for source in starts.PROPOSERS[1:]]
     heading("Samples whose cost ends higher by 1 without a source of starts", "Fit", "Samples", *names)
     signal = [own for name in ("B", "C") for own in parts(selected(f"{name}.signal"), 25, 10)]
     top_pairs = mf.select(Path(__file__).parents[1] / "tests" / "data" / "top_pairs.root")[:100]

@@ -68,7 +68,7 @@ def xi2_rows():
         np.array(MASSES, float),
         build_model(described(sample[:25]).categories, Options("xi2")),
     )
-    plain = baselines.NumpyXi2(columns, np.ones(len(sample)), model.cost.parts[0].setup)
+    plain = baselines.NumpyXi2(columns, np.ones(len(sample)), model.cost.setup)
     np.testing.assert_allclose(mf.xi2(sample, MASSES), plain.per_event(chains), rtol=1e-5)
     times = best_times(
         lambda: plain.per_event(chains), lambda: mf.xi2(sample, MASSES), numbers=(20, 1000), repeat=15

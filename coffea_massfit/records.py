@@ -3,9 +3,14 @@
 import html
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
+from coffea_massfit.compat.old_records import in_newest_format, in_old_format
+from coffea_massfit.errors import InputError, SettingsError, first_line
+from coffea_massfit.files.addresses import PathLike
+from coffea_massfit.files.reading import check_format, format_header, read_json
+from coffea_massfit.files.writing import write_json
 from coffea_massfit.model.masses import Masses
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.text import one_line, printable
@@ -169,6 +174,55 @@ def as_html(caption: str, tables: Sequence[Table], warnings: Sequence[str]) -> s
     notes = "".join(f"<li>{html.escape(warning)}</li>" for warning in warnings)
     body = "".join(f"<table>{table}</table>" for table in drawn)
     return f"<p><b>{html.escape(caption)}</b></p>{body}" + f"<ul>{notes}</ul>" * bool(notes)
+
+
+class Shown:
+    """A record that a terminal and a notebook show as the same tables."""
+
+    def _summary(self) -> tuple[str, Sequence[Table], Sequence[str]]:
+        """The caption, the tables and the warnings."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+
+class Stored(Shown):
+    """A record with a JSON file of its own, which names its ``_kind`` and a format version."""
+
+    _kind: ClassVar[str]
+    _newest_version: ClassVar[int]
+
+    def _content(self) -> dict[str, Any]:
+        """What its file holds after the header, in the newest format."""
+        raise NotImplementedError
+
+    @classmethod
+    def _from_content(cls, content: Mapping[str, Any]) -> Self:
+        """The inverse of ``_content``. The content has been migrated, and keeps its header."""
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, as ``save`` writes them. A record that was loaded keeps the format of its file."""
+        version = getattr(self, "stored_version", self._newest_version)
+        return format_header(self._kind, version) | in_old_format(self._kind, version, self._content())
+
+    def save(self, path: PathLike) -> None:
+        """Write the JSON file ``path``."""
+        write_json(path, self.to_dict(), self._kind)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read the JSON file ``path``, which ``save`` or the command wrote in this release or any before."""
+        content = read_json(path)
+        check_format(path, content, cls._kind, cls._newest_version)
+        try:
+            return cls._from_content(in_newest_format(cls._kind, content))
+        except (KeyError, TypeError, ValueError, AttributeError, SettingsError) as error:
+            raise InputError(f"{path}: damaged {cls._kind}: {first_line(error)}") from error
 
 
 def figure_of(check: Check) -> str:

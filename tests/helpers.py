@@ -9,7 +9,7 @@ import vector
 
 import coffea_massfit as mf
 from coffea_massfit.setup.building import build_model
-from coffea_massfit.setup.categories import OWN_OPTIONS, described
+from coffea_massfit.setup.categories import CATEGORY_OPTIONS, described
 from coffea_massfit.setup.options import Options
 
 SPS1A = (540.0, 176.8, 143.0, 96.1)
@@ -48,8 +48,10 @@ def assert_same_events(a, b):
 
 
 def model_of(sample, method=None, constraints=(), fixed=None, **options):
-    own = {name: options.pop(name) for name in OWN_OPTIONS if name in options}
-    return build_model(described(sample, **own).categories, Options(method, **options), constraints, fixed)
+    own = {name: options.pop(name) for name in CATEGORY_OPTIONS if name in options}
+    return build_model(
+        described(sample, **own).categories, Options(method, constraints=constraints, fixed=fixed, **options)
+    )
 
 
 def cost_of(sample, method="likelihood", **options):

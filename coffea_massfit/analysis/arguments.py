@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from coffea_massfit.errors import MassFitWarning, SettingsError, naming
-from coffea_massfit.inference.profiles import require_jet_scale
 from coffea_massfit.model.constraints import Constraint, Edge, Edges, Mass, MassDifference, all_pulls
 from coffea_massfit.model.decay import EDGE_KINDS, Decay
 from coffea_massfit.model.nuisances import LUMINOSITY, effect_of, nonzero, read_nuisances
@@ -31,14 +30,14 @@ from coffea_massfit.setup.calibration import (
     require_counted_once,
     varied_effects,
 )
-from coffea_massfit.setup.categories import OWN_OPTIONS, Category
+from coffea_massfit.setup.categories import CATEGORY_OPTIONS, Category
 from coffea_massfit.setup.options import METHODS, Options, choose_method, read_fixed
 from coffea_massfit.studies.significance import LEAST_TOYS
 from coffea_massfit.webber.xi2 import Xi2
 
 Fits = dict[str, dict[str, Any]]
 """The arguments of ``fit`` by method, the one to quote first."""
-Job = tuple[dict[str, Category], dict[str, Any]]
+FitJob = tuple[dict[str, Category], dict[str, Any]]
 """Categories by name, and the options of ``fit`` that they share."""
 
 _METHODS_OWN = (
@@ -114,7 +113,7 @@ def fit_arguments(settings: FitSettings, topology: Topology, backgrounds: Sequen
     return arguments
 
 
-def fit_jobs(regions: Mapping[str, Category], fits: Mapping[str, Fits]) -> dict[str, Job]:
+def fit_jobs(regions: Mapping[str, Category], fits: Mapping[str, Fits]) -> dict[str, FitJob]:
     """By method, the ``regions`` with their own ``fit_arguments``. Only one with backgrounds has control
     regions."""
     fitted = [fits[name] for name, region in regions.items() if not region.control]
@@ -126,12 +125,15 @@ def fit_jobs(regions: Mapping[str, Category], fits: Mapping[str, Fits]) -> dict[
     for method, options in fitted[0].items():
         categories = {
             name: replace(
-                region, **{key: value for key, value in fits[name][method].items() if key in OWN_OPTIONS}
+                region, **{key: value for key, value in fits[name][method].items() if key in CATEGORY_OPTIONS}
             )
             for name, region in regions.items()
             if not region.control or "backgrounds" in METHODS[method].options
         }
-        jobs[method] = categories, {key: value for key, value in options.items() if key not in OWN_OPTIONS}
+        jobs[method] = (
+            categories,
+            {key: value for key, value in options.items() if key not in CATEGORY_OPTIONS},
+        )
     return jobs
 
 
@@ -268,7 +270,7 @@ def check_fits(settings: SettingsFile) -> Fits:
     """The fits that the settings ask for, without their backgrounds; an error if any of them would refuse."""
     recipe = Recipe(selection=settings.selection, topology=settings.topology)
     fits = fit_arguments(settings.fit, settings.topology, settings.backgrounds)
-    require_jet_scale(settings.fit.jet_scale_uncertainty)
+    Options(jet_scale_uncertainty=settings.fit.jet_scale_uncertainty)  # which checks it
     for given in fits.values():
         options = Options.among(given)
         sizes, decay = nonzero(read_nuisances(given.get("uncertainties"))), options.decay(recipe)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from coffea_massfit.analysis.arguments import Job
+from coffea_massfit.analysis.arguments import FitJob
 from coffea_massfit.errors import MassFitWarning
 from coffea_massfit.inference.results import Result
 from coffea_massfit.limits.upper_limit import PlacedSignal, Signal
@@ -17,7 +17,7 @@ from coffea_massfit.model.masses import as_dict
 from coffea_massfit.progress import Progress, reporter
 from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.setup.building import cost_type_of
-from coffea_massfit.setup.categories import OWN_OPTIONS, Events, described
+from coffea_massfit.setup.categories import CATEGORY_OPTIONS, Events, described
 from coffea_massfit.setup.options import Options
 
 
@@ -81,7 +81,7 @@ class Inputs(ABC):
     @abstractmethod
     def jobs(
         self, stand_ins: Mapping[str, Sample] | None = None, *, for_limit: bool = False
-    ) -> dict[str, Job]:
+    ) -> dict[str, FitJob]:
         """The fits by method, the one to quote first.
 
         With ``stand_ins`` no data are looked at: a category has its sample from there, or else an empty one.
@@ -100,12 +100,12 @@ class InMemory(Inputs):
     def __init__(
         self, sample: Events, signals: Sequence[Signal], luminosity: Any, options: Mapping[str, Any]
     ) -> None:
-        self._common = {name: value for name, value in options.items() if name in OWN_OPTIONS}
+        self._common = {name: value for name, value in options.items() if name in CATEGORY_OPTIONS}
         self._description, self._luminosity = (
             described(sample, luminosity=luminosity, **self._common),
             luminosity,
         )
-        self._options = {name: value for name, value in options.items() if name not in OWN_OPTIONS}
+        self._options = {name: value for name, value in options.items() if name not in CATEGORY_OPTIONS}
         method = cost_type_of(self._description.signal_regions, Options.among(self._options)).name
         self._options["method"], self._placed = (
             method,
@@ -114,7 +114,7 @@ class InMemory(Inputs):
 
     def jobs(
         self, stand_ins: Mapping[str, Sample] | None = None, *, for_limit: bool = False
-    ) -> dict[str, Job]:
+    ) -> dict[str, FitJob]:
         description = self._description
         categories = {
             name: replace(

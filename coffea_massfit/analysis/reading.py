@@ -11,7 +11,7 @@ import numpy as np
 
 import coffea_massfit as mf
 from coffea_massfit.analysis.arguments import (
-    Job,
+    FitJob,
     file_of,
     fit_arguments,
     fit_jobs,
@@ -395,7 +395,7 @@ class FromSettings(Inputs):
 
     def jobs(
         self, stand_ins: Mapping[str, Sample] | None = None, *, for_limit: bool = False
-    ) -> dict[str, Job]:
+    ) -> dict[str, FitJob]:
         fits, backgrounds, topology = {}, {}, next(iter(self.fitted.values()), self._settings).topology
         for name, category in self._categories.items():
             with naming(name):

@@ -14,7 +14,7 @@ import cloudpickle
 import numpy as np
 
 import coffea_massfit as mf
-from coffea_massfit.analysis.arguments import Job, file_of, why_not_calibrating
+from coffea_massfit.analysis.arguments import FitJob, file_of, why_not_calibrating
 from coffea_massfit.analysis.inputs import Inputs, Listener, Point
 from coffea_massfit.errors import InputError, MassFitError, SettingsError, naming
 from coffea_massfit.files.reading import read_json
@@ -157,7 +157,7 @@ def _saved_digest(path: Path | None) -> str | None:
 class Plan(NamedTuple):
     """The fits with a simulated signal in the place of the data, and its expected ``counts`` by category."""
 
-    jobs: dict[str, Job]
+    jobs: dict[str, FitJob]
     masses: tuple[Any, ...]
     counts: dict[str, float]
     luminosity: float
@@ -229,7 +229,7 @@ class Workflow:
             self.listener.keep("the calibration" + f" of {name}" * bool(name), files[0])
         return found
 
-    def _uncalibrated(self, job: Job, points: Sequence[Point]) -> list[str]:
+    def _uncalibrated(self, job: FitJob, points: Sequence[Point]) -> list[str]:
         """The categories that take their calibration from the simulated signals."""
         categories, options = job
         return [
@@ -250,7 +250,7 @@ class Workflow:
                 require_writable(path, kind, inputs)
 
     def _calibrated(
-        self, job: Job, points: Sequence[Point], sizes: Mapping[str, float], *, is_data: bool
+        self, job: FitJob, points: Sequence[Point], sizes: Mapping[str, float], *, is_data: bool
     ) -> Categories:
         """The job's categories with their calibrations, for these ``sizes`` of signal."""
         (categories, options), names = job, self._uncalibrated(job, points)
@@ -288,7 +288,7 @@ class Workflow:
             for name, category in categories.items()
         }
 
-    def quoted_fit(self, job: Job, **further: Any) -> tuple[Result, Categories]:
+    def quoted_fit(self, job: FitJob, **further: Any) -> tuple[Result, Categories]:
         """The fit of a job, calibrated for as many signal events as a first one finds; and its categories."""
         (categories, options), points = job, self.inputs.points()
         if self._uncalibrated(job, points) or (
@@ -349,7 +349,7 @@ class Workflow:
             )
         return Plan(jobs, point.masses, counts, description.luminosity)
 
-    def pseudo_experiment(self, seed: int) -> dict[str, Job]:
+    def pseudo_experiment(self, seed: int) -> dict[str, FitJob]:
         """The fits of one pseudo-experiment, with its own backgrounds and constraints."""
         jobs, masses, counts, _ = self.plan()
         planned, quoted = next(iter(jobs.values()))

@@ -108,7 +108,7 @@ def _of_jets(cost: Likelihood, masses: Array, rng: np.random.Generator) -> list[
 
 def _of_leptons(cost: Likelihood, masses: Array) -> Curve:
     """Their resolution shows in the fall of the dilepton mass at its edge."""
-    rows, values = cost.category.events.rows, cost.decay.completed(masses)
+    rows, values = cost.rows, cost.decay.completed(masses)
     edges = float(cost.decay.edges(masses)["mll"]) * _EDGE_WINDOW
     weights = cost.weights[rows.owner] * rows.row_share
     counts = sum(

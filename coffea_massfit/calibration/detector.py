@@ -150,7 +150,7 @@ def with_trends(points: Sequence[Simulation], setup: Setup, detector: Detector) 
 
     def of_met(cost: Likelihood, masses: Array, steps: Array) -> Array:
         trial = cost.with_detector(turned(cost.setup.recipe.detector, dict(zip(_NAMES, steps.tolist()))))
-        ratios = trial.category.membership(setup.decay.completed(masses)).ratios
+        ratios = trial.membership(setup.decay.completed(masses)).ratios
         given_visible = lost @ ratios[CASCADE:][:3] / (lost @ ratios[CASCADE_WITHOUT_MET:][:3] + 1e-6)
         return np.asarray(-2 * np.log((1 - unrelated) * given_visible + unrelated))
 

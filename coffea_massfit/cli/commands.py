@@ -46,11 +46,9 @@ from coffea_massfit.resources import require_count
 from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.settings.base import choose
 from coffea_massfit.settings.file import SettingsFile
+from coffea_massfit.settings.tables import FitSettings, RunSettings
 from coffea_massfit.settings.years import PLAIN
 from coffea_massfit.setup.options import METHODS
-
-_FIT_FLAGS = ("calibration", "cap", "xi2_max", "measure_edge", "hypothesis", "spin", "checks")
-_STUDY_FLAGS = ("compare", "measure_spin", "significance")
 
 
 def numbers(text: str, flag: str) -> tuple[float, ...]:
@@ -77,19 +75,15 @@ def _overridden(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
 
 
 def load_settings(arguments: Namespace) -> SettingsFile:
-    """The settings file with the flags applied."""
+    """The settings file with the flags applied. A flag sets the key of its own name."""
     settings = SettingsFile.load(arguments.settings) if arguments.settings else SettingsFile()
     flags = {name: value for name, value in vars(arguments).items() if value is not None and value != []}
-    run = {
-        name: flags[name]
-        for name in ("files", "model", "workers", "scheduler", "chunksize", "skip_bad_files")
-        if name in flags
-    }
+    run = {name: flags[name] for name in RunSettings.model_fields if name in flags}
     if "scheduler" in run:
         run.setdefault("workers", 1)
     elif "workers" in run:
         run["scheduler"] = None
-    fit: dict[str, Any] = {name: flags[name] for name in (*_FIT_FLAGS, *_STUDY_FLAGS) if name in flags}
+    fit: dict[str, Any] = {name: flags[name] for name in FitSettings.model_fields if name in flags}
     fit["constraints"] = _overridden(
         settings.fit.constraints, _assignments(flags.get("edge", ()), "--constraint", "mll=77.0+-0.5")
     )

@@ -9,7 +9,7 @@ from types import TracebackType
 from typing import Any, Self
 
 import coffea_massfit as mf
-from coffea_massfit.analysis.arguments import Job, display_names
+from coffea_massfit.analysis.arguments import FitJob, display_names
 from coffea_massfit.analysis.inputs import Listener
 from coffea_massfit.analysis.workflow import Workflow
 from coffea_massfit.errors import MassFitError, first_line
@@ -157,7 +157,7 @@ class Results(Steps):
         write_json(self.folder / _RESULT, self._content, "result")
         self.keep(what, self.folder / _RESULT)
 
-    def _fit(self, workflow: Workflow, jobs: Mapping[str, Job]) -> tuple[list[mf.Result], Categories]:
+    def _fit(self, workflow: Workflow, jobs: Mapping[str, FitJob]) -> tuple[list[mf.Result], Categories]:
         """The results, of which the first is the one to quote; and that one's calibrated categories."""
         fit, ((events, quoted), *others) = self._settings.fit, jobs.values()
         # A declared jet scale is in the intervals, so its shift is given only on request.
@@ -237,7 +237,7 @@ class Results(Steps):
             return ranking
         return []
 
-    def fill(self, workflow: Workflow, jobs: Mapping[str, Job]) -> None:
+    def fill(self, workflow: Workflow, jobs: Mapping[str, FitJob]) -> None:
         """Fit, and write each finding as soon as it is known. The long studies add to a report that is
         whole."""
         fit, options = self._settings.fit, next(iter(jobs.values()))[1]

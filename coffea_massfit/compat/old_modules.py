@@ -15,7 +15,7 @@ _MODULES_BY_FOLDER = {
     "events": ("branches chunks lumi_mask selecting"),
     "fitting": (
         "calibration chi2 constraints cost diagnosis edge likelihood minuit_cost mismatch objective "
-        "problem profiles result space uncertainty xi2"
+        "problem profiles result space spectrum uncertainty xi2"
     ),
     "inference": ("calibration correction dilepton_edge options posterior prediction result"),
     "inference.search": ("blind minimisers"),

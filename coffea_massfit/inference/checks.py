@@ -1,6 +1,5 @@
 """A fit's tests of itself: whether there is a cascade, the model fits, and the categories agree."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,15 +8,13 @@ from scipy.special import chdtrc
 from coffea_massfit.inference.results import Live, Result
 from coffea_massfit.inference.statement import ASSUMPTIONS, untested
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.model.costs import Cost, Misfit
-from coffea_massfit.model.objective import Objective, Summed
+from coffea_massfit.model.costs import Misfit
+from coffea_massfit.model.objective import Objective
 from coffea_massfit.records import AGREEMENT_CHECK, SUPPORT_CHECK, Check, shows_other_decay
 from coffea_massfit.sample.spectra import BENDING, RARE_BIN
-from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.search.starts import basins, guide_of
 from coffea_massfit.settings.topology import pair_name
 from coffea_massfit.setup.options import has_likelihood
-from coffea_massfit.webber.relative import mixed_events
 
 _FAILS, _DOUBTFUL = 1e-3, 1e-2
 
@@ -87,46 +84,6 @@ def agreement(combined: Live, alone: Mapping[str, Result | None], tension: float
     return Check(AGREEMENT_CHECK, verdict, gain, sentence, (), p_value)
 
 
-CLEAR_MARGIN = 0.5  # a score this far above the least is beyond doubt
-_TESTED_EVENTS, _MIXED_EVENTS = 1000, 500
-_MIXED_FOR_SHORT = (
-    5  # for each event of two short chains, which says little, so that noise must not add to that
-)
-
-
-def _ranks(cost: Cost, values: Array, per_event: int) -> tuple[Array, Array, Array]:
-    """Each event's rank among its category's mixed events, from 0 to 1; their weights, and those of the
-    mixed.
-    """
-    mixed = mixed_events(cost.columns, cost.weights, cost.decay.topology, per_event)
-    if len(mixed) == 0:
-        return np.zeros(0), np.zeros(0), np.zeros(0)
-    real, chance = cost.scores(values), cost.on(mixed, np.ones(len(mixed))).scores(values)
-    order = np.argsort(chance)
-    below = np.append(0, np.cumsum(mixed.weight[order])) / mixed.weight.sum()
-    rank = sum(below[np.searchsorted(chance[order], real, side)] for side in ("left", "right")) / 2
-    return np.asarray(rank), cost.weights, mixed.weight * cost.weights.sum() / mixed.weight.sum()
-
-
-def cascade_score(cost: Summed, values: Array) -> float:
-    """The score of a rank test against mixed events, in which the best-fitting ones count most.
-
-    It is a linear rank statistic in units of its deviation (Hájek and Šidák, Theory of Rank Tests, 1967). It
-    is no significance, because the masses were fitted to the same events; ``mf.significance`` gives one.
-    """
-    cost = cost.with_parts([part.for_ranking(own) for part, own in cost.at(values)]).part(_TESTED_EVENTS)
-    per_event = max(
-        math.ceil(_MIXED_EVENTS / len(cost.weights)), _MIXED_FOR_SHORT * cost.decay.topology.is_short
-    )
-    found = [_ranks(part, own, per_event) for part, own in cost.at(values)]
-    rank, weights, of_mixed = map(np.concatenate, zip(*found))
-    if len(rank) == 0:
-        return 0.0
-    # The cube of a uniform rank has a mean of 1/4 and a variance of 9/112.
-    variance = 9 / 112 * (1 / effective_size(weights) + 1 / effective_size(of_mixed))
-    return float((np.average(rank**3, weights=weights) - 1 / 4) / np.sqrt(variance))
-
-
 _WORST_DISTANCE, _WORST_P_VALUE, _WORST_SHARE, _EVENTS_FOR_OVERALL = 0.2, 1e-3, 0.5, 20
 
 
@@ -187,14 +144,9 @@ _LEAST_SIGNAL = 6  # events: four free masses can make a cascade of fewer
 _LEAST_OVER_BACKGROUNDS = 30.0  # in −2 ln L: more than a search over four masses gains by chance
 
 
-def _unrelated_met(model: Objective, values: Array) -> float:
-    """The share of the cascades whose MET has nothing to do with them."""
-    fractions = model.cost.composition(values).fractions
-    return fractions["unrelated_met"] / (fractions["unrelated_met"] + fractions["signal"] + 1e-12)
-
-
-def _cascade(model: Objective, values: Array, score: float, size: float, is_explained: bool) -> Check:
+def _cascade(result: Result, score: float, size: float, is_explained: bool) -> Check:
     """The verdict on whether there is a cascade."""
+    (model, values, _), fractions = result.live(), result.fractions
     found, faults = f"Against the same objects mixed between events, the score is {score:.1f}", []
     if score < model.cost.kind.least_score:
         faults.append(
@@ -202,12 +154,12 @@ def _cascade(model: Objective, values: Array, score: float, size: float, is_expl
         )
     if size < _LEAST_SIGNAL:
         faults.append(f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required")
-    if model.cost.decay.topology.is_short and (share := _unrelated_met(model, values)) > _WORST_SHARE:
-        faults.append(f"the MET does not fit {share:.0%} of the events")
+    if result.topology.is_short and fractions["unrelated_met"] > fractions["signal"]:
+        faults.append(f"the MET does not fit {fractions['unrelated_met']:.0%} of the events")
     if has_likelihood(model) and any(
         part.setup.backgrounds or part.setup.densities for part in model.cost.parts
     ):
-        members = (part.category.membership(own) for part, own in model.cost.at(values))
+        members = (part.membership(own) for part, own in model.cost.at(values))
         gain = sum(max(member.gain_over_backgrounds(), 0.0) for member in members)
         found += f", and a signal improves on your backgrounds by {gain:.0f} in −2 ln L"
         if gain < _LEAST_OVER_BACKGROUNDS:
@@ -242,7 +194,7 @@ def run_checks(model: Objective, result: Result, *, of_other_decays: bool) -> li
 
         checks = list(check_other_decays(model, values, result, size, overall.p_value or 0.0))
     is_explained = shows_other_decay(checks)
-    cascade = _cascade(model, values, result.goodness.score, size, is_explained)
+    cascade = _cascade(result, result.goodness.score, size, is_explained)
     if overall is not None:  # a fault that another check has named takes no more masses with it
         checks.append(overall._replace(survivors=result.names) if is_explained else overall)
     return [*checks, cascade] if is_explained else [cascade, *checks]

@@ -2,25 +2,25 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from coffea_massfit.errors import SettingsError
-from coffea_massfit.inference.fit import Located, finish, locate
+from coffea_massfit.inference.fit import Located, finish, locate, refined
 from coffea_massfit.inference.results import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.angles import read_spin
 from coffea_massfit.model.constraints import all_pulls, read_constraints
-from coffea_massfit.model.decay import Decay
+from coffea_massfit.model.decay import Decay, Level
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.model.rival_decays import DECAYS, angles_for, decay_named
 from coffea_massfit.progress import reporter
 from coffea_massfit.setup.categories import Events, first_fitted
 from coffea_massfit.setup.options import has_likelihood
-from coffea_massfit.uncertainty.sampling import QUOTED
 
-_EXCLUDED = 10.0
+_EXCLUDED, _CLOSE = 10.0, 13.0  # in −2 ln L; a rough score is known to about 3
 
 
 def _applies(constraint: Any, decay: Decay) -> bool:
@@ -33,16 +33,14 @@ def _applies(constraint: Any, decay: Decay) -> bool:
     return True
 
 
-def _scores(fits: Sequence[tuple[Objective, Array]]) -> Array:
-    """Those of objectives at their best values. The constraints differ between them, so they do not count."""
+def _scores(fits: Sequence[tuple[Objective, Array]], level: Level, is_wanted: Array | None = None) -> Array:
+    """The penalised costs at their best values. The constraints differ between them, so they do not count."""
     n_signal = max(model.cost.signal_size(values) for model, values in fits)
     scores = []
-    for model, values in fits:
-        cost = (
-            model.cost.each(lambda likelihood: likelihood.with_few_lost_jets())
-            if has_likelihood(model)
-            else model.cost
-        )
+    for model, values in fits if is_wanted is None else compress(fits, is_wanted):
+        cost = model.cost
+        if has_likelihood(model):
+            cost = model.cost.each(lambda likelihood: likelihood.with_few_lost_jets().at_level(level))
         alone = model.changed(cost=cost, constraints=()).at(values[None])[0]
         scores.append(alone + cost.decay.penalty(values, n_signal))
     return np.array(scores)
@@ -56,7 +54,7 @@ def compare(
     The ranking is by −2 ln L plus a penalty for a hypothesis with k parameters more than the plain
     cascade: k ln n + c n, for n signal events. The second term is for the flaws of any real sample, from
     which extra freedom always gains; c is 0.1 to 0.7 (docs/constants.md). No hypothesis may lose more than a
-    fifth of its jets. One that is more than 10 behind the best is not valid, and one more than 20 behind gets
+    fifth of its jets. One that is more than 10 behind the best is not valid, and one more than 13 behind gets
     only rough intervals, from the curvature.
 
     Args:
@@ -90,11 +88,11 @@ def compare(
     with reporter(progress, "Comparing the hypotheses") as update:
         located = list[Located]()
         for name, decay in sorted(decays.items(), key=lambda item: item[0] != Result.hypothesis):
-            own = locate(
+            one = locate(
                 sample,
                 **{"method": "likelihood", "checks": False, **options},
                 hypothesis=name,
-                comparable_with=located[0].model if located else None,
+                beside=located[0] if located else None,
                 spin=angles_for(name, angles),
                 constraints=[c for c in constraints if _applies(c, decay) or c in unusable],
                 fixed={
@@ -103,14 +101,17 @@ def compare(
                     if mass in decay.reported or mass not in known
                 },
             )
-            located.append(own)
+            located.append(one)
             update(len(located), len(decays) + 1)
-        first = _scores([(own.model, own.model.values(own.minima[0].point)) for own in located])
+        first = _scores([(one.model, one.model.values(one.minima[0].point)) for one in located], "comparable")
+        is_close = first <= first.min() + _CLOSE
         results = [
-            finish(own, None if score > first.min() + 2 * _EXCLUDED else QUOTED)
-            for own, score in zip(located, first)
+            finish(refined(one) if k else one) if is_close[k] else finish(one, None)
+            for k, one in enumerate(located)
         ]
-    scores = _scores([result.live()[:2] for result in results])
+    # The close ones are told apart exactly, and the others keep their distance from the first leader.
+    scores, exact = first - first.min(), _scores([result.live()[:2] for result in results], "exact", is_close)
+    scores[is_close] = exact - exact[first[is_close].argmin()]
     best = results[scores.argmin()]
     return [
         _placed(results[k], float(scores[k] - scores.min()), best) for k in np.argsort(scores, kind="stable")

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from coffea_massfit.inference.checks import CLEAR_MARGIN
 from coffea_massfit.inference.endpoints import beside_constraints_alone
+from coffea_massfit.inference.evidence import CLEAR_MARGIN
 from coffea_massfit.inference.results import Result
 from coffea_massfit.inference.summary import quoted_errors
 from coffea_massfit.kinematics.compiling import Array
@@ -21,7 +21,7 @@ from coffea_massfit.sample.weights import effective_size
 from coffea_massfit.search.minimisers import Minimum
 from coffea_massfit.setup.building import dominating_weight, needed_events
 from coffea_massfit.setup.categories import about
-from coffea_massfit.setup.options import Options
+from coffea_massfit.setup.options import Options, has_likelihood
 
 _SAME_OBJECT = 0.1  # in ΔR; by chance, about one event in a hundred has a jet so near a lepton
 _MOST_SHARE, _FEWEST = 0.2, 3  # events
@@ -121,7 +121,7 @@ def _precision(result: Result, model: Objective) -> Iterator[Finding]:
 
 def _choices(model: Objective, options: Options) -> Iterator[Finding]:
     """What the fit decided by itself."""
-    cost, cap = model.cost, model.cost.parts[0].setup.cap
+    cost, cap = model.cost, model.cost.setup.cap
     if model.constraints and not cost.kind.is_probabilistic and options.cap is None:
         yield Finding(
             f"With constraints, each event adds at most {cap:.3g} (100 GeV)⁴ to {cost.kind.symbol}, a "
@@ -134,6 +134,8 @@ def _choices(model: Objective, options: Options) -> Iterator[Finding]:
 
 def _pulled_yields(result: Result, model: Objective) -> Iterator[Finding]:
     """A finding for each background whose fitted yield is far from the expected one."""
+    if not has_likelihood(model):
+        return
     fitted = model.cost.at(result.live().values)
     for (part, values), placing in zip(fitted, model.cost.placings):
         predictions = {

@@ -11,7 +11,7 @@ from coffea_massfit.errors import SettingsError, naming
 from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.inference.checks import agreement, run_checks
 from coffea_massfit.inference.findings import diagnose, judged
-from coffea_massfit.inference.profiles import require_jet_scale, with_jet_scale_shift
+from coffea_massfit.inference.profiles import with_jet_scale_shift
 from coffea_massfit.inference.results import CategoryResults, FitsAlone, Result
 from coffea_massfit.inference.summary import provenance, summarise
 from coffea_massfit.kinematics.compiling import Array
@@ -19,12 +19,13 @@ from coffea_massfit.model.angles import Spin
 from coffea_massfit.model.background import Background
 from coffea_massfit.model.background_shapes import BackgroundDensity
 from coffea_massfit.model.constraints import Edge
-from coffea_massfit.model.objective import Objective
+from coffea_massfit.model.objective import Objective, is_smooth
 from coffea_massfit.progress import reporter
 from coffea_massfit.records import Finding
 from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.search.minimisers import Minimum
 from coffea_massfit.search.searching import search
+from coffea_massfit.search.starts import polished
 from coffea_massfit.settings.detector import Detector
 from coffea_massfit.settings.years import PLAIN
 from coffea_massfit.setup.building import (
@@ -41,7 +42,7 @@ from coffea_massfit.setup.calibration import (
     varied_effects,
 )
 from coffea_massfit.setup.categories import (
-    OWN_OPTIONS,
+    CATEGORY_OPTIONS,
     Category,
     Events,
     about,
@@ -144,32 +145,9 @@ def fit(
         >>> [round(mass) for mass in mf.fit(sample, method="xi2").masses]
         [540, 177, 143, 96]
     """
+    arguments = {name: value for name, value in locals().items() if name not in ("sample", "progress")}
     with reporter(progress, "Fitting"):
-        located = locate(
-            sample,
-            method=method,
-            hypothesis=hypothesis,
-            spin=spin,
-            constraints=constraints,
-            backgrounds=backgrounds,
-            detector=detector,
-            uncertainties=uncertainties,
-            calibration=calibration,
-            checks=checks,
-            fixed=fixed,
-            identical=identical,
-            tie=tie,
-            start=start,
-            combinations=combinations,
-            cap=cap,
-            xi2_max=xi2_max,
-            constraint_scale=constraint_scale,
-            jet_scale_uncertainty=jet_scale_uncertainty,
-            use_weights=use_weights,
-            built_in_backgrounds=built_in_backgrounds,
-            threads=threads,
-        )
-        return finish(located)
+        return finish(locate(sample, **arguments))
 
 
 class Located(NamedTuple):
@@ -186,8 +164,6 @@ class Located(NamedTuple):
     applied: list[Applied]
     options: Options
     start: Array | None
-    checks: bool
-    jet_scale_uncertainty: float | None
     notes: list[str]
 
 
@@ -204,35 +180,27 @@ def with_calibrations(categories: Mapping[str, Category], options: Options) -> d
     return found
 
 
-def locate(
-    sample: Events,
-    *,
-    constraints: Iterable[Any] = (),
-    checks: bool = True,
-    fixed: Mapping[str, float] | None = None,
-    tie: Iterable[str] = (),
-    start: Any = None,
-    jet_scale_uncertainty: float | None = None,
-    comparable_with: Objective | None = None,
-    **others: Any,
-) -> Located:
+def locate(sample: Events, *, beside: Located | None = None, **others: Any) -> Located:
     """The first half of ``fit``, with the same arguments: from the events to the calibrated minima.
 
-    Its cost shares the reference of the one that it is ``comparable_with``.
+    ``beside`` the fit of another decay, it shares that one's reference and starts from its masses. Its cost
+    is then only resolved well enough to compare the two, until it is ``refined``.
     """
-    description = described(sample, **{name: others.pop(name) for name in OWN_OPTIONS if name in others})
+    description = described(sample, **{name: others.pop(name) for name in CATEGORY_OPTIONS if name in others})
     given, controls = description.signal_regions, description.control_regions
-    options = Options(tie=(tie,) if isinstance(tie, str) else tuple(tie), **others)
-    require_jet_scale(jet_scale_uncertainty)
+    options = Options(**others)
     categories, notes = with_distinct_events(given)
     categories = with_calibrations(categories, options)
-    model = build_model(categories, options, constraints, fixed, controls_of(controls))
+    model = build_model(categories, options, controls_of(controls))
     for edge in (edge for edge in model.constraints if isinstance(edge, Edge)):
         if edge.category is not None and edge.category not in given:
             raise SettingsError(f"an edge names the category {edge.category!r}, which this fit does not have")
-    if start is not None:
-        start, notes = model.cost.decay.read(start, "start"), [*notes, _STARTED]
-    model, minima = search(model, start, comparable_with, options.constraint_scale)
+    start = None if options.start is None else model.cost.decay.read(options.start, "start")
+    notes += [_STARTED] * (start is not None)
+    if beside is not None and is_smooth(model):
+        model = model.changed(cost=model.cost.at_level("comparable"))
+    like = None if beside is None else (beside.model, beside.minima)
+    model, minima = search(model, start, like, options.constraint_scale)
     model, minima, applied = calibrated(model, minima, categories)
     return Located(
         model,
@@ -243,19 +211,34 @@ def locate(
         applied,
         options,
         start,
-        checks,
-        jet_scale_uncertainty,
         notes,
+    )
+
+
+def refined(located: Located) -> Located:
+    """The same fit with its cost resolved exactly."""
+    if not is_smooth(located.model):
+        return located
+    model = located.model.changed(cost=located.model.cost.at_level("exact"))
+    return located._replace(
+        model=model, minima=polished(model, [minimum.point for minimum in located.minima])
     )
 
 
 def _alone(located: Located, name: str) -> Result:
     """The fit of one category by itself, without the constraints, which belong to no category."""
-    options: dict[str, Any] = vars(located.options) | {"method": located.model.cost.kind.name}
+    options = replace(
+        located.options,
+        method=located.model.cost.kind.name,
+        constraints=(),
+        start=None,
+        checks=False,
+        jet_scale_uncertainty=None,
+    )
     events = (
         {name: located.categories[name], **located.controls} if located.controls else located.categories[name]
     )
-    return finish(locate(events, fixed=located.model.parameters.fixed, checks=False, **options))
+    return finish(locate(events, **vars(options)))
 
 
 def _of_categories(located: Located, result: Result, sources: Gathered) -> Iterator[Finding]:
@@ -300,15 +283,15 @@ def finish(located: Located, effort: Effort | None = QUOTED, *, has_allowances: 
     result = replace(
         summarise(model, minima, posterior, applied), provenance=recorded | {"notes": located.notes}
     )
-    verdicts = run_checks(model, result, of_other_decays=located.checks)
+    verdicts = run_checks(model, result, of_other_decays=located.options.checks)
     if located.names != (PLAIN,):
         alone = FitsAlone(partial(_alone, located))
         result = replace(result, categories=CategoryResults(located.names, result.live(), alone))
-        if located.checks and len(categories) > 1:
+        if located.options.checks and len(categories) > 1:
             verdicts.append(agreement(result.live(), alone, spread.tension if spread else 0.0))
     findings = [
         *diagnose(result, model, minima[0], located.options),
         *_of_categories(located, result, sources),
     ]
     result = judged(result, verdicts, [*findings, *map(Finding, located.notes)])
-    return with_jet_scale_shift(result, model, minima[0], located.jet_scale_uncertainty)
+    return with_jet_scale_shift(result, model, minima[0], located.options.jet_scale_uncertainty)

@@ -200,7 +200,9 @@ def cost_function(
         detector: As for ``fit``.
     """
     tie = (tie,) if isinstance(tie, str) else tuple(tie)
-    options = Options(method, hypothesis, identical, tie, combinations, cap, spin=spin)
+    options = Options(
+        method, hypothesis, identical, tie, combinations, cap, spin=spin, constraints=constraints
+    )
     own: dict[str, Any] = {
         "backgrounds": backgrounds,
         "uncertainties": uncertainties,
@@ -208,7 +210,7 @@ def cost_function(
         "detector": detector,
     }
     categories = with_distinct_events(described(Category(sample), **own).categories)[0]
-    model = build_model(categories, options, constraints).changed(constraint_scale=constraint_scale)
+    model = build_model(categories, options).changed(constraint_scale=constraint_scale)
     if not is_smooth(model):
         return _Sum(*_terms(model, None))
     # A search changes the likelihood in the light of the masses that it finds.

@@ -5,33 +5,29 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
 
 from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.results import Result
 from coffea_massfit.inference.summary import reported_masses, source_errors
 from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.constraints import Constraint
 from coffea_massfit.model.costs import Cost
+from coffea_massfit.model.decay import Decay
 from coffea_massfit.model.masses import named
 from coffea_massfit.model.nuisances import Shift
 from coffea_massfit.model.objective import FORBIDDEN, Objective
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.records import Estimate, Table, as_html, as_text
+from coffea_massfit.records import Estimate, Shown, Table
 from coffea_massfit.resources import require_count
 from coffea_massfit.sample.weights import weight_per_event
-from coffea_massfit.search.minimisers import ROUGH, Minimum, islands, migrad
-from coffea_massfit.search.starts import descend, descended
+from coffea_massfit.search.minimisers import Minimum
+from coffea_massfit.search.searching import refit
+from coffea_massfit.search.starts import descend
 from coffea_massfit.settings.base import choose
 from coffea_massfit.setup.options import has_likelihood
 from coffea_massfit.uncertainty.systematics import cost_axes
 
 _EVENTS = 2000  # the shift hardly depends on which events measure it
-
-
-def require_jet_scale(uncertainty: float | None) -> None:
-    """Raises unless it is None or a sensible fraction."""
-    if uncertainty is not None and not 0 < uncertainty < 0.5:
-        raise SettingsError(f"jet_scale_uncertainty is a fraction such as 0.02, not {uncertainty!r}")
 
 
 def with_jet_scale_shift(
@@ -57,12 +53,12 @@ def with_jet_scale_shift(
 
 
 CONTOUR_LEVELS = {0.68: 2.30, 0.95: 6.18}
-_NEAR, _SMOOTHING = 0.7, 0.5  # in errors
+_SMOOTHING, _HELD = 0.5, 0.03  # in errors: the width of a kernel, and how tightly a quantity is held
 
 
 @pickled_by_name
 @dataclass(frozen=True, eq=False, repr=False)
-class Profile:
+class Profile(Shown):
     """A scan of one quantity, from ``profile``.
 
     Attributes:
@@ -89,13 +85,6 @@ class Profile:
         rows = [[f"{value:.2f}", f"{rise:.2f}"] for value, rise in zip(self.values, self.rise)]
         caption = f"Profile of {self.name}" + ", statistical part" * self.statistical
         return caption, [([self.name, "rise of the cost"], rows)], []
-
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        """The table that a notebook shows."""
-        return as_html(*self._summary())
 
 
 @pickled_by_name
@@ -126,18 +115,6 @@ def _root(matrix: Array) -> Array:
     """The symmetric square root of a covariance matrix."""
     variances, turn = np.linalg.eigh(matrix)
     return np.asarray(turn * np.sqrt(np.maximum(variances, 1e-18)) @ turn.T)
-
-
-def _refitted(model: Objective, point: Array, axes: Array) -> Minimum:
-    """One Newton step on the faster objective, where a smooth valley is nearly straight; or else MIGRAD."""
-    if has_likelihood(model):
-        values = model.near(point)(point + np.concatenate([np.zeros((1, len(point))), axes.T, -axes.T]))
-        above, below = (values[1:] - values[0]).reshape(2, -1)
-        step = (below - above) / (2 * np.maximum(above + below, 1))
-        if values.max() < FORBIDDEN and step @ step < _NEAR**2:
-            point = point + axes @ step
-            return Minimum(model.value(point), point)
-    return migrad(model, point, axes, within=0.05)
 
 
 def _narrowed(result: Result, held: list[int], masses: Array) -> Array:
@@ -175,23 +152,7 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
     if straight >= FORBIDDEN:
         return straight - least
     model = model.changed(parameters=parameters.fixing({parameters.names[k]: start[k] for k in columns}))
-    point = model.parameters.point(start)
-    if len(point) == 0:
-        return straight - least
-    if result.covariance is None:
-        dips = descended(model, [point], ROUGH, islands(model))
-        found = descend(model, dips[0].point)
-    else:  # the covariance at fixed ``held`` gives the minimiser its first steps
-        variances, turn = np.linalg.eigh(covariance - regression @ covariance[columns])
-        steps = (turn * np.sqrt(np.maximum(variances, 1e-12))).T[-len(point) :]
-        axes = (
-            np.nan_to_num(
-                model.parameters.points(abs(start + 0.01 * steps)) - model.parameters.point(abs(start))
-            ).T
-            / 0.01
-        )
-        found = _refitted(model, point, axes + 1e-6 * np.eye(len(point)))
-    return min(found.value, straight) - least
+    return min(refit(model, model.parameters.point(start)).value, straight) - least
 
 
 def _of_draws(result: Result, names: list[str]) -> Callable[[Array], float]:
@@ -233,6 +194,21 @@ def _mass_scan(result: Result, name: str) -> tuple[Callable[[float], float], flo
     return lambda mass: _rise(result, [index], np.array([mass])), math.sqrt(variance)
 
 
+@dataclass(frozen=True)
+class _Held(Constraint):
+    """Holds a difference or an edge at a ``value``, to a small ``error`` in GeV."""
+
+    name: str
+    value: float
+    error: float
+
+    def pulls(self, masses: Array, decay: Decay, softness: float = 0.0) -> Array:
+        return np.asarray((decay.quantities(masses)[self.name] - self.value) / self.error)[:, None]
+
+    def labels(self) -> list[str]:
+        return [self.name]
+
+
 def _derived_scan(result: Result, name: str) -> tuple[Callable[[float], float], float]:
     """The rise of the cost with a difference or an edge held at a value, and its error under that cost."""
     model, best, _ = result.live()
@@ -248,25 +224,14 @@ def _derived_scan(result: Result, name: str) -> tuple[Callable[[float], float], 
     slopes = (quantity(centre + 0.01 * axes.T) - quantity(centre[None])) / 0.01
     if not (error := float(np.linalg.norm(slopes))) > 1e-6:
         raise SettingsError(f"{name} is fixed in this fit")
-    along, across = axes @ slopes / error**2, axes @ null_space(slopes[None])
-
-    def held_at(value: float, steps: Array) -> Array:
-        """The points that lie these ``steps`` across, slid along until they have the ``value``."""
-        points = centre + steps @ across.T
-        for _ in range(12):
-            points = points + np.nan_to_num(value - quantity(points))[:, None] * along
-        return np.asarray(points)
+    along, least = axes @ slopes / error**2, model.value(centre)
 
     def rise(value: float) -> float:
-        """After two Newton steps across the valley."""
-        here, count = np.zeros(across.shape[1]), across.shape[1]
-        for _ in range(2 if count else 0):
-            costs = model.near(centre)(
-                held_at(value, here + np.vstack([0 * here, np.eye(count), -np.eye(count)]))
-            )
-            above, below = (costs[1:] - costs[0]).reshape(2, -1)
-            here = here + np.clip((below - above) / (2 * np.maximum(above + below, 1)), -2, 2)
-        return float(model(held_at(value, np.array([here, 0 * here]))).min() - model.value(centre))
+        point = centre
+        for _ in range(12):  # along the straight valley, until it has the value
+            point = point + np.nan_to_num(value - quantity(point[None])) * along
+        held = model.changed(constraints=(*model.constraints, _Held(name, value, _HELD * error)))
+        return min(refit(held, point).value, held.value(point)) - least
 
     return rise, error
 
@@ -277,7 +242,7 @@ def _yield_scan(result: Result, name: str) -> Callable[[float], float]:
     assert has_likelihood(model)  # no other has yields
     scans = []
     for part, own in model.cost.at(best):
-        members, unit = part.category.membership(own), weight_per_event(part.weights)
+        members, unit = part.membership(own), weight_per_event(part.weights)
         if name in members.terms:
             scans.append((members.components(), list(members.terms).index(name), unit))
     fitted = [components.fit() for components, _, _ in scans]

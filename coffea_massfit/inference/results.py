@@ -4,15 +4,12 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 
 from coffea_massfit.compat.old_results import migrated_state
-from coffea_massfit.errors import FitError, InputError, SettingsError, first_line
-from coffea_massfit.files.addresses import PathLike
-from coffea_massfit.files.reading import check_format, format_header, read_json
-from coffea_massfit.files.writing import write_json
+from coffea_massfit.errors import FitError
 from coffea_massfit.inference.statement import HOW_TO_LIMIT, count_table, headline, lacks_cascade, statement
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.costs import EventFits, reordered
@@ -27,14 +24,13 @@ from coffea_massfit.records import (
     Estimate,
     Goodness,
     Solution,
+    Stored,
     Table,
-    as_html,
-    as_text,
     figure_of,
     with_errors,
 )
 from coffea_massfit.settings.topology import Topology
-from coffea_massfit.setup.options import METHODS
+from coffea_massfit.setup.options import METHODS, has_likelihood
 from coffea_massfit.setup.stored_model import describe_objective, rebuild_objective
 from coffea_massfit.uncertainty.posterior import Posterior
 
@@ -89,10 +85,10 @@ class CategoryResults(Mapping[str, CategoryResult]):
         self, names: tuple[str, ...], fitted: "tuple[Objective, Any, Any]", alone: FitsAlone
     ) -> None:
         cost, values = fitted[0].cost, fitted[1]
-        self._names, self._alone = names, alone
+        self._names, self._alone, self._has_yields = names, alone, has_likelihood(fitted[0])
         self._parts = {placing.name: own for placing, own in zip(cost.placings, cost.at(values))}
         self._made: dict[str, CategoryResult] = {}
-        self._controls = {control.name: control for control in cost.parts[0].setup.controls}
+        self._controls = {control.name: control for control in cost.setup.controls}
 
     def __getitem__(self, name: str) -> CategoryResult:
         if name not in self._names:
@@ -108,7 +104,8 @@ class CategoryResults(Mapping[str, CategoryResult]):
             return CategoryResult(0, {})
         if name not in self._made:
             (part, values), own = self._parts[name], self._alone[name]
-            yields = {key: Estimate(*numbers) for key, numbers in part.composition(values).yields.items()}
+            counts = cast(Any, part).composition(values).yields if self._has_yields else {}
+            yields = {key: Estimate(*numbers) for key, numbers in counts.items()}
             alone = () if own is None else (own.masses, own.intervals, own.valid)
             self._made[name] = CategoryResult(len(part.weights), yields, *alone)
         return self._made[name]
@@ -127,9 +124,6 @@ class CategoryResults(Mapping[str, CategoryResult]):
 
 
 FORMAT_VERSION = 4
-_NEW_IN_VERSION_4 = ("categories",)
-_NEW_IN_VERSION_3 = ("met_response_shift",)
-_NEW_IN_VERSION_2 = ("hypothesis", "checks", "quotable", "yields", "parameters", "breakdown", "distance")
 _UNSTORED = ("events", "posterior", "model", "best_values", "stored_version")
 
 
@@ -143,7 +137,7 @@ class Live(NamedTuple):
 
 @pickled_by_name
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Stored):
     """A fit's outcome. Masses are in GeV, and intervals hold 68%.
 
     Attributes:
@@ -188,6 +182,8 @@ class Result:
             once a calibration has measured that response, and for χ² and ξ².
         categories: By name, each category's yields and its own masses. It is empty for a plain sample.
     """
+
+    _kind, _newest_version = "result", FORMAT_VERSION
 
     method: str
     topology: Topology
@@ -265,34 +261,16 @@ class Result:
             self.model, self.best_values, self.events if order is None else reordered(self.events, order)
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values, as ``save`` writes them. The per-event arrays are left to ``export_events``."""
-        stored = {name: _plain(getattr(self, name)) for name in _stored_fields(self.stored_version)}
-        if self.stored_version == 2:
-            stored["checks"] = {
-                name: dict(list(check.items())[:5]) for name, check in stored["checks"].items()
-            }
-        return {**format_header("result", self.stored_version), **stored}
-
-    def save(self, path: PathLike) -> None:
-        """Write the JSON file ``path``."""
-        write_json(path, self.to_dict(), "result")
+    def _content(self) -> dict[str, Any]:
+        """The per-event arrays are left to ``export_events``."""
+        return {
+            name: _plain(getattr(self, name)) for name in self.__dataclass_fields__ if name not in _UNSTORED
+        }
 
     @classmethod
-    def load(cls, path: PathLike) -> "Result":
-        """Read the file ``path``: from ``save``, or the quoted result of a ``massfit`` run."""
-        content = read_json(path)
-        check_format(path, content, "result", FORMAT_VERSION)
-        try:
-            return cls._from_dict(content)
-        except (KeyError, TypeError, ValueError, AttributeError, SettingsError) as error:
-            raise InputError(f"{path}: damaged result: {first_line(error)}") from error
-
-    @classmethod
-    def _from_dict(cls, content: Mapping[str, Any]) -> "Result":
-        """The inverse of ``to_dict``."""
+    def _from_content(cls, content: Mapping[str, Any]) -> Self:
         topology, version = Topology(**content["topology"]), content["format_version"]
-        names = decay_named(content.get("hypothesis", cls.hypothesis), topology).reported
+        names = decay_named(content["hypothesis"], topology).reported
 
         def masses(values: Mapping[str, float]) -> Any:
             return named(names, (values[name] for name in names))
@@ -330,16 +308,11 @@ class Result:
             "parameters": estimates,
             "breakdown": lambda v: {name: masses(errors) for name, errors in v.items()},
         }
-        stored: dict[str, Any] = {"quotable": names * content["valid"], "stored_version": version}
-        stored |= {name: content[name] for name in _stored_fields(version)}
+        stored: dict[str, Any] = {
+            name: content[name] for name in cls.__dataclass_fields__ if name not in _UNSTORED
+        }
+        stored["stored_version"] = version
         return cls(**{k: readers[k](v) if k in readers and v is not None else v for k, v in stored.items()})
-
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        """The tables that a notebook shows."""
-        return as_html(*self._summary())
 
     def _summary(self) -> tuple[str, list[Table], Sequence[str]]:
         """The caption, the tables and the warnings. Masses that mean nothing are left out."""
@@ -411,13 +384,6 @@ def table_of_controls(result: Result, show: Callable[..., str] = with_errors) ->
         ]
         for name, region in regions.items()
     ]
-
-
-def _stored_fields(version: int) -> list[str]:
-    """The names of the fields that a file of this format version holds."""
-    left_out = _UNSTORED + _NEW_IN_VERSION_2 * (version < 2) + _NEW_IN_VERSION_3 * (version < 3)
-    left_out += _NEW_IN_VERSION_4 * (version < 4)
-    return [name for name in Result.__dataclass_fields__ if name not in left_out]
 
 
 def _plain(value: Any) -> Any:

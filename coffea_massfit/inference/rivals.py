@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc, chdtrc
 
-from coffea_massfit.inference.checks import CLEAR_MARGIN, cascade_score
+from coffea_massfit.inference.evidence import CLEAR_MARGIN, cascade_score
 from coffea_massfit.inference.results import Result
 from coffea_massfit.inference.statement import ASSUMPTIONS, assumed, departures_of, untested
 from coffea_massfit.kinematics.compiling import Array
@@ -174,7 +174,7 @@ def doubt_about_second_cascade(model: Objective[Likelihood], values: Array) -> C
     """A doubt if the events that neither the signal nor a background of its own shape explains are
     clearly a cascade.
     """
-    cost, members = model.cost, [part.category.membership(own) for part, own in model.cost.at(values)]
+    cost, members = model.cost, [part.membership(own) for part, own in model.cost.at(values)]
     chance = np.concatenate(
         [member.chance(member.remainder) + member.chance(SOFT_EVENTS) for member in members]
     )
@@ -216,7 +216,7 @@ def share_with_further_jets(cost: Summed[Likelihood], values: Array) -> tuple[fl
     """The share of the signal with two hard jets beside the chains' own, and the signal's size."""
     has_them, signal = [], []
     for part, own in cost.at(values):
-        category, rows = part.category, part.category.events.rows
+        category, rows = part.category, part.rows
         is_hard = transverse(rows.jets) > _HARD * category.signal.jet_energy(own)
         has_them.append(rows.by_event(is_hard.sum(axis=1) >= 4))
         signal.append(category.membership(own).chance("signal") * category.weights)

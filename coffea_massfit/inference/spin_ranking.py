@@ -11,7 +11,6 @@ from scipy.interpolate import CubicSpline
 from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.inference.results import Result
 from coffea_massfit.inference.summary import reported_masses
-from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.likelihood.cost import Likelihood
 from coffea_massfit.model.angles import PARTICLE_SHARE_NAME, SPINS, AngularDistribution, ChargeAsymmetry
 from coffea_massfit.model.fit_parameters import Parameters
@@ -19,10 +18,9 @@ from coffea_massfit.model.masses import named
 from coffea_massfit.model.objective import Objective
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.progress import reporter
-from coffea_massfit.records import Estimate, Table, as_html, as_text, with_errors
-from coffea_massfit.search.minimisers import Minimum, first_axes, migrad
+from coffea_massfit.records import Estimate, Shown, Table, with_errors
+from coffea_massfit.search.searching import refit
 from coffea_massfit.setup.options import has_likelihood
-from coffea_massfit.uncertainty.systematics import cost_axes
 
 INDISTINCT, _DISTINCT = 6.0, 9.0  # in −2 ln L: a distance that chance often gives, and one worth planning for
 _NOT_VALID = "The fit is not valid, and every assignment assumes its chain. Do not quote this ranking."
@@ -31,7 +29,7 @@ _SHARES = np.linspace(0, 1, 9)
 
 @pickled_by_name
 @dataclass(frozen=True, eq=False, repr=False)
-class SpinRanking:
+class SpinRanking(Shown):
     """What ``measure_spin`` returns.
 
     Attributes:
@@ -87,12 +85,8 @@ class SpinRanking:
             },
         }
 
-    def __repr__(self) -> str:
-        return as_text(f"Spins: {self.best} fits best", [self.table()], self.sentences)
-
-    def _repr_html_(self) -> str:
-        """The table that a notebook shows."""
-        return as_html(f"Spins: {self.best} fits best", [self.table()], self.sentences)
+    def _summary(self) -> tuple[str, list[Table], list[str]]:
+        return f"Spins: {self.best} fits best", [self.table()], self.sentences
 
 
 def _with_angles(model: Objective[Likelihood], angles: AngularDistribution) -> Objective[Likelihood]:
@@ -103,25 +97,13 @@ def _with_angles(model: Objective[Likelihood], angles: AngularDistribution) -> O
     return model.changed(cost=model.cost.with_decay(decay), parameters=parameters)
 
 
-def _refitted(result: Result, model: Objective[Likelihood], axes: Array) -> Result:
-    """The result under another objective, from the same masses. ``axes`` are the masses' errors."""
-    space = model.parameters
-    point, steps = (
-        space.like(dict(zip(result.live().model.parameters.names, result.live().values))),
-        first_axes(model),
-    )
-    steps[: space.n_mass_axes, : space.n_mass_axes] = axes
-    if PARTICLE_SHARE_NAME in space.names:  # it may lie at either end, so scan it first
-        axis = space.n_mass_axes + [parameter.name for parameter in space.free_others].index(
-            PARTICLE_SHARE_NAME
-        )
-        line = np.tile(point, (3, 1))
-        line[:, axis] = 0.1, 0.5, 0.9
-        point, steps[axis, axis] = (
-            line[model.near(point)(line).argmin()],
-            min(1.0 / model.signal_size(point) ** 0.5, 0.3),
-        )
-    found = migrad(model, point, steps, within=0.25) if len(point) else Minimum(model.value(point), point)
+def _refitted(result: Result, model: Objective[Likelihood]) -> Result:
+    """The result under another objective, from the same masses."""
+    space, (before, best, _) = model.parameters, result.live()
+    fitted = dict(zip(before.parameters.names, best))
+    # The share of particles may lie at either end, so it is scanned first.
+    starts = np.array([space.like(fitted | {PARTICLE_SHARE_NAME: share}) for share in (0.1, 0.5, 0.9)])
+    found = refit(model, starts[model.near(starts[0])(starts).argmin()])
     values, decay = model.values(found.point), model.cost.decay
     derived = {
         name: Estimate(float(v)) for name, v in decay.quantities(values).items() if name not in result.names
@@ -182,18 +164,13 @@ def measure_spin(result: Result, *, progress: bool | None = None) -> SpinRanking
     """
     if not isinstance(result, Result):
         raise SettingsError(f"measure_spin needs the Result of a fit, not a {type(result).__name__}")
-    model, values, _ = result.live()
+    model = result.live().model
     if not has_likelihood(model) or result.posterior is None:
         raise FitError("only the likelihood knows the decay angles; fit with that method")
     if result.topology.is_short:
         raise FitError("the assignments of spins are for chains of three steps, and these have two")
-    count = model.parameters.n_mass_axes
-    axes = cost_axes(model, result.posterior.cost_covariance, model.parameters.point(values))
-    axes = np.linalg.cholesky((axes @ axes.T)[:count, :count])
     with reporter(progress, "Measuring the spins"):
-        results = {
-            name: _refitted(result, _with_angles(model, angles), axes) for name, angles in SPINS.items()
-        }
+        results = {name: _refitted(result, _with_angles(model, angles)) for name, angles in SPINS.items()}
     order = sorted(results, key=lambda name: results[name].cost)
     best = results[order[0]]
     ranking = {name: results[name].cost - best.cost for name in order}

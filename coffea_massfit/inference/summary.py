@@ -4,11 +4,11 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from coffea_massfit.inference.checks import cascade_score
+from coffea_massfit.inference.evidence import cascade_score, goodness_of_fit
 from coffea_massfit.inference.results import Result
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.costs import Cost
@@ -30,6 +30,9 @@ from coffea_massfit.uncertainty.posterior import Posterior
 from coffea_massfit.uncertainty.sources import Gathered
 from coffea_massfit.uncertainty.systematics import cost_axes, in_values, probes, pull_of
 from coffea_massfit.version import __version__
+
+if TYPE_CHECKING:
+    from coffea_massfit.likelihood.cost import Likelihood
 
 _DISTINCT = 0.03  # of a mass
 
@@ -159,7 +162,11 @@ def summarise(
     errors = np.zeros(count) if covariance is None else np.sqrt(np.diag(covariance)[:count])
     events = model.event_fits(values)
     others = list(enumerate(model.parameters.names))[model.parameters.n_masses :]
-    fractions, yields, _ = cost.composition(values)
+    fractions, yields = dict[str, float](), dict[str, tuple[float, float, float]]()
+    if has_likelihood(model):
+        from coffea_massfit.likelihood.cost import composition_of  # no other method loads the likelihood
+
+        fractions, yields, _ = composition_of(model.cost, values)
     return Result(
         method=cost.kind.name,
         hypothesis=cost.decay.name,
@@ -180,7 +187,7 @@ def summarise(
         },
         breakdown=_breakdown(model, posterior, errors) if posterior else {},
         alternatives=tuple(_alternatives(model, minima, errors)),
-        goodness=Goodness(cascade_score(cost, values), cost.p_value(values)),
+        goodness=Goodness(cascade_score(cost, values), goodness_of_fit(cost, values)),
         fractions=fractions,
         yields={name: Estimate(*numbers) for name, numbers in yields.items()},
         pulls=_pulls(model, values),
@@ -225,7 +232,7 @@ def _of_category(
             "use_weights": category.use_weights,
             "uncertainties": dict(category.uncertainties or {}),
             "default_uncertainties": dict(defaults),
-            "backgrounds": cost.described_backgrounds(),
+            "backgrounds": cast("Likelihood", cost).described_backgrounds() if setup.backgrounds else [],
             "own_models": [*own_classes(recipe.detector), *(density.name for density in setup.densities)],
         },
         "calibration": described,
@@ -283,7 +290,7 @@ def provenance(
     sources: Gathered,
 ) -> dict[str, Any]:
     """``Result.provenance``."""
-    cost, cap = model.cost, model.cost.parts[0].setup.cap
+    cost, cap = model.cost, model.cost.setup.cap
     is_balanced = model.constraints and not cost.kind.is_probabilistic
     shared = {
         "combinations": options.combinations,
@@ -293,7 +300,7 @@ def provenance(
         "start": None if start is None else reported_masses(model, start).tolist(),
         "spin": cost.decay.angles.name,
         "built_in_backgrounds": options.built_in_backgrounds,
-        "control_regions": [control.name for control in cost.parts[0].setup.controls],
+        "control_regions": [control.name for control in cost.setup.controls],
     }
     parts = {
         name: _of_category(category, part, shared, defaults, varied)

@@ -30,7 +30,7 @@ JET_BLOCKS, MOST_BLOCKS = 3, 4  # the last is for leptons from a tau
 # momentum with the density 4/3 (1 − z³), and its neutrinos take the rest.
 TAU_DECAY = ((0.594, -0.685, 0.377), (0.406, -1.969, 0.96))
 Gaussian = tuple[float, float, float]
-Shape = tuple[tuple[Any, Any, Any, Any, Any], tuple[Any, Any, Any]]
+PairShape = tuple[tuple[Any, Any, Any, Any, Any], tuple[Any, Any, Any]]
 
 
 @inline
@@ -48,7 +48,7 @@ def fill_pair_law(angles: Array, out: Array) -> None:
 
 
 @inline
-def pair_shape_of(chain: Array, law: Array, least_pt: float) -> Shape:
+def pair_shape_of(chain: Array, law: Array, least_pt: float) -> PairShape:
     """What ``shape_at`` needs: the ``law``, the far lepton's energies in the frame of Y, and its cut."""
     softest = (chain[X] ** 2 - chain[N] ** 2) / (2 * chain[Y])
     return (
@@ -58,7 +58,7 @@ def pair_shape_of(chain: Array, law: Array, least_pt: float) -> Shape:
 
 
 @inline
-def shape_at(shape: Shape, share_of_edge: Any, kept: Any) -> Any:
+def shape_at(shape: PairShape, share_of_edge: Any, kept: Any) -> Any:
     """The factor on the flat density of m² / edge²: the angular law, and the lepton's chance to pass.
 
     The lepton has ``kept`` that share of its energy.
@@ -76,7 +76,7 @@ def _try_gaussian(
     gaussian: Gaussian,
     of_tau: Gaussian,
     variance: float,
-    shape: Shape,
+    shape: PairShape,
     near: tuple[float, float],
     missed: tuple[float, float, float],
     start: int,
@@ -176,7 +176,7 @@ def try_response(
     room: float,
     response: Array,
     variance: float,
-    shape: Shape,
+    shape: PairShape,
     near: tuple[float, float],
     missed: tuple[float, float, float],
     trials: Array,
@@ -202,7 +202,7 @@ def try_response(
 
 @inline
 def fill_tau_block(
-    room: float, variance: float, shape: Shape, near: tuple[float, float], trials: Array, out: Array
+    room: float, variance: float, shape: PairShape, near: tuple[float, float], trials: Array, out: Array
 ) -> None:
     """Fill the ``BLOCK_COLUMNS`` for a lepton from a tau. Its mean of ``BALANCED`` is that of ln(lepton /
     tau).
@@ -225,7 +225,7 @@ def fill_tau_block(
 
 
 @inline
-def shape_with_taus(shape: Shape, share_of_edge: float, tau_share: float) -> float:
+def shape_with_taus(shape: PairShape, share_of_edge: float, tau_share: float) -> float:
     """``shape_at``, averaged over what the lepton keeps if that share of the leptons comes from taus."""
     total = (1 - tau_share) * shape_at(shape, single(share_of_edge), single(1))
     for k in range(3 * len(TAU_DECAY) * (tau_share > 0)):  # Gauss-Hermite with three points

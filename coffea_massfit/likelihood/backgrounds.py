@@ -184,7 +184,7 @@ def learn_shape(sample: Sample, signal: SignalDensity, values: Array | None) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated(Component):
+class DeclaredComponent(Component):
     """A user's ``background`` with its ``shape``.
 
     Its expected yield holds only for a fit of all ``n_events``. Other categories that share its normalisation

@@ -10,20 +10,20 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.event_ratios import CASCADE_WITHOUT_MET
 from coffea_massfit.kinematics.yields import BACKGROUNDS, NO_CHAIN, ONE_CHAIN, SIGNAL_LIKE
-from coffea_massfit.likelihood.backgrounds import Analytic, Component, Simulated, SoftEvents
+from coffea_massfit.likelihood.backgrounds import Analytic, Component, DeclaredComponent, SoftEvents
 from coffea_massfit.likelihood.mixture import Membership, Mixture
 from coffea_massfit.likelihood.pairings import Pairings
 from coffea_massfit.likelihood.prepared import PreparedEvents, signal_chances
 from coffea_massfit.likelihood.signal import SignalDensity
 from coffea_massfit.model.background_shapes import built_in_for
-from coffea_massfit.model.costs import Inputs
+from coffea_massfit.model.costs import CostInputs
 from coffea_massfit.model.decay import Decay
 
 FEWEST_SIGNAL = 10  # events that tell where a signal is, and how hard its jets are
 
 
 @dataclass(frozen=True, eq=False)
-class Category:
+class CategoryModel:
     """The ``signal``'s density at the events, in a ``mixture`` with the backgrounds.
 
     Whatever is derived from it keeps the reference and the backgrounds' shapes, so that the two compare.
@@ -33,7 +33,7 @@ class Category:
     mixture: Mixture
 
     @classmethod
-    def together(cls, inputs: Sequence[Inputs]) -> Iterator[Self]:
+    def together(cls, inputs: Sequence[CostInputs]) -> Iterator[Self]:
         """Those of one fit, before any mass is known."""
         prepared = PreparedEvents.together(
             [(columns, weights, setup.recipe) for columns, weights, setup in inputs]
@@ -41,7 +41,7 @@ class Category:
         for (_, weights, setup), (events, pool, shaping) in zip(inputs, prepared):
             signal = SignalDensity(events, setup.decay, "exact", setup.nuisances, setup.threads)
             backgrounds: tuple[Component, ...] = (
-                *(Simulated.beside(background, signal) for background in setup.backgrounds),
+                *(DeclaredComponent.beside(background, signal) for background in setup.backgrounds),
                 *(Analytic(density, is_declared=True) for density in setup.densities),
             )
             if setup.has_built_in:
@@ -101,7 +101,7 @@ class Category:
         with.
         """
         events = self.events
-        if isinstance(source, Category):
+        if isinstance(source, CategoryModel):
             reference, jet_energy = source.events.reference, source.mixture.jet_energy
         else:
             reference = events.reference.with_recoil_of(*source)

@@ -1,9 +1,10 @@
 """The likelihood as a cost: −2 ln L relative to the reference, for one category of events."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,24 +22,24 @@ from coffea_massfit.kinematics.event_ratios import (
 )
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.kinematics.yields import LOST_JET, SIGNAL_LIKE, UNRELATED_MET, signal_terms
-from coffea_massfit.likelihood.backgrounds import Simulated, learn_shape
-from coffea_massfit.likelihood.category import FEWEST_SIGNAL, Category
+from coffea_massfit.likelihood.backgrounds import DeclaredComponent, learn_shape
+from coffea_massfit.likelihood.category import FEWEST_SIGNAL, CategoryModel
 from coffea_massfit.likelihood.mixture import Membership, Mixture
-from coffea_massfit.likelihood.pairings import STEP_KINDS, pairings, topped_up
+from coffea_massfit.likelihood.pairings import STEP_KINDS, Acceptance, Pairings, pairings, topped_up
 from coffea_massfit.likelihood.shared_yields import with_controls, with_shared_yields
 from coffea_massfit.likelihood.signal import SignalDensity
 from coffea_massfit.model.costs import (
     Allowance,
     BackgroundPairs,
-    Composition,
+    CostInputs,
     EventFits,
-    Inputs,
     Misfit,
     Setup,
     SmoothCost,
     in_batches,
 )
 from coffea_massfit.model.decay import Decay, Level
+from coffea_massfit.model.objective import Summed
 from coffea_massfit.sample.accumulator import Sample, columns_of
 from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.weights import weight_per_event
@@ -58,7 +59,7 @@ def misfit(signal: SignalDensity, mixture: Mixture, members: Membership, values:
     dileptons = signal.pair_distribution(values), rows.m2, weights
     backgrounds, left = [], 1 - members.chance("signal")
     for component in mixture.backgrounds:
-        if isinstance(component, Simulated):
+        if isinstance(component, DeclaredComponent):
             seen = rows.dileptons(members.chance(component.name) * members.mixture.weights)
             left = left - members.chance(component.name)
             columns = columns_of(component.background.sample)
@@ -68,6 +69,18 @@ def misfit(signal: SignalDensity, mixture: Mixture, members: Membership, values:
     return Misfit(
         (dileptons,), lost, unrelated, tuple(backgrounds), (rows.dileptons(left * members.mixture.weights),)
     )
+
+
+class Composition(NamedTuple):
+    """The shares of the kinds of events, and each component's number with the ends of its interval.
+
+    ``common`` is the part of a yield's error, in events, that it shares with the same one in other
+    categories.
+    """
+
+    fractions: dict[str, float]
+    yields: dict[str, tuple[float, float, float]]
+    common: dict[str, float]
 
 
 def fitted_yields(mixture: Mixture, members: Membership) -> dict[str, tuple[float, float, float]]:
@@ -134,7 +147,7 @@ class Likelihood(SmoothCost):
     ratio_prior = "X/Y and N/X"
     options = ("backgrounds", "built_in_backgrounds", "uncertainties", "hypothesis", "spin")
 
-    category: Category
+    category: CategoryModel
     learned_at: Array | None = None
 
     @classmethod
@@ -157,8 +170,8 @@ class Likelihood(SmoothCost):
         return cls.together([(columns, weights, setup)])[0]
 
     @classmethod
-    def together(cls, categories: Sequence[Inputs]) -> Sequence[Self]:
-        built = with_controls(list(Category.together(categories)), categories[0][2].controls)
+    def together(cls, categories: Sequence[CostInputs]) -> Sequence[Self]:
+        built = with_controls(list(CategoryModel.together(categories)), categories[0][2].controls)
         return [cls(*inputs, category) for inputs, category in zip(categories, built)]
 
     @property
@@ -167,7 +180,21 @@ class Likelihood(SmoothCost):
             return None
         return _OF_SINGLE_LEPTONS if self.decay.topology.has_single_leptons else _OF_DILEPTONS_ALONE
 
-    def of_category(self, category: Category) -> Self:
+    @property
+    def rows(self) -> Pairings:
+        """Its events, in one row for each choice of the chains' last two particles."""
+        return self.category.events.rows
+
+    @property
+    def accepted(self) -> Acceptance:
+        """The cuts to which it is normalised."""
+        return self.category.events.reference.accepted
+
+    def membership(self, values: Array) -> Membership:
+        """Each event's shares in the components, at one row of ``values``."""
+        return self.category.membership(values)
+
+    def of_category(self, category: CategoryModel) -> Self:
         """The same likelihood, of another category."""
         setup = replace(self.setup, recipe=category.events.recipe)
         return replace(
@@ -210,7 +237,7 @@ class Likelihood(SmoothCost):
         shape = learn_shape(sample, self.category.signal, values)
         backgrounds = tuple(
             replace(background, shape=shape, factor=factor * background.factor)
-            if isinstance(background, Simulated) and background.name == name
+            if isinstance(background, DeclaredComponent) and background.name == name
             else background
             for background in self.category.mixture.backgrounds
         )
@@ -328,6 +355,7 @@ class Likelihood(SmoothCost):
         return float(self.category.membership(values).chance("signal") @ self.weights)
 
     def composition(self, values: Array) -> Composition:
+        """The shares and the yields of the components at one row of ``values``."""
         members, mixture = self.category.membership(values), self.category.mixture
         yields = fitted_yields(mixture, members)
         common = {
@@ -340,7 +368,9 @@ class Likelihood(SmoothCost):
     def described_backgrounds(self) -> list[dict[str, Any]]:
         """Each has the yield that its declaration and the other regions predict, with its relative error."""
         found = []
-        for part in (part for part in self.category.mixture.backgrounds if isinstance(part, Simulated)):
+        for part in (
+            part for part in self.category.mixture.backgrounds if isinstance(part, DeclaredComponent)
+        ):
             strength, rate = part.prior(np.ones(len(self.weights)))
             prediction = [strength / rate, strength**-0.5] if strength >= 1 else None
             found.append(part.background.describe() | {"prediction": prediction})
@@ -351,7 +381,7 @@ class Likelihood(SmoothCost):
 
     def scores(self, values: Array) -> Array:
         by_row = np.nan_to_num(self.category.signal.ratios(values[None])[0], posinf=0.0)
-        ratios = np.add.reduceat(by_row, self.category.events.rows.starts).T
+        ratios = np.add.reduceat(by_row, self.rows.starts).T
         cascade = lost_jet_shares(self.setup.recipe.detector.lost_jet) @ ratios[CASCADE : CASCADE + 3]
         if not self.decay.topology.has_single_leptons:  # mixed events keep their dileptons
             cascade = cascade / (ratios[CASCADE_WITHOUT_MET + 2] + 1e-3)
@@ -361,4 +391,25 @@ class Likelihood(SmoothCost):
         return misfit(self.category.signal, self.category.mixture, self.category.membership(values), values)
 
     def caveats(self, values: Array, relative_error: float | None) -> Iterator[str]:
-        yield from self.category.events.reference.accepted.notes
+        yield from self.accepted.notes
+
+
+def composition_of(cost: Summed[Likelihood], values: Array) -> Composition:
+    """The composition of all categories together."""
+    found = [part.composition(own) for part, own in cost.at(values)]
+    sizes = [np.count_nonzero(part.weights) for part in cost.parts]
+    fractions = {
+        name: float(np.average([composition.fractions[name] for composition in found], weights=sizes))
+        for name in found[0].fractions
+    }
+    yields = {}
+    for name in dict.fromkeys(name for composition in found for name in composition.yields):
+        value, low, high = np.array(
+            [composition.yields[name] for composition in found if name in composition.yields]
+        ).T
+        common = np.array([composition.common.get(name, 0.0) for composition in found])
+        shared = common.sum() ** 2 - common @ common
+        down, up = (math.sqrt(side @ side + shared) for side in (value - low, high - value))
+        total = float(value.sum())
+        yields[name] = total, max(total - down, 0.0), total + up
+    return Composition(fractions, yields, {})

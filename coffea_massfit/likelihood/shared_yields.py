@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import xlogy
 
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.likelihood.backgrounds import Simulated
-from coffea_massfit.likelihood.category import Category
+from coffea_massfit.likelihood.backgrounds import DeclaredComponent
+from coffea_massfit.likelihood.category import CategoryModel
 from coffea_massfit.likelihood.prepared import Components
 from coffea_massfit.model.background import Background, Control
 from coffea_massfit.sample.weights import weight_per_event
@@ -60,16 +60,18 @@ def _of_events(
     return found.cost / 2, unit * (1 - scores[places] @ components.weights), unit**2 * left
 
 
-def _counted(category: Category) -> list[Simulated]:
+def _counted(category: CategoryModel) -> list[DeclaredComponent]:
     """Its components that have an expected yield."""
     return [
         part
         for part in category.mixture.backgrounds
-        if isinstance(part, Simulated) and part.background.expected
+        if isinstance(part, DeclaredComponent) and part.background.expected
     ]
 
 
-def _regions(fitted: Sequence[tuple[Category, Array | None]], controls: Sequence[Control]) -> list[_Region]:
+def _regions(
+    fitted: Sequence[tuple[CategoryModel, Array | None]], controls: Sequence[Control]
+) -> list[_Region]:
     """The categories, each at its values if it has any, and then the control regions."""
     regions, n_signal = [], 0.0
     for category, values in fitted:
@@ -158,8 +160,8 @@ class _Rates:
 
 
 def with_shared_yields(
-    fitted: Sequence[tuple[Category, Array | None]], controls: Sequence[Control]
-) -> list[Category]:
+    fitted: Sequence[tuple[CategoryModel, Array | None]], controls: Sequence[Control]
+) -> list[CategoryModel]:
     """The categories with their priors. Each comes with the values at which it is ``fitted``, if it is."""
     categories = [category for category, _ in fitted]
     is_shared = any(
@@ -186,7 +188,7 @@ def with_shared_yields(
     return categories
 
 
-def with_controls(categories: list[Category], controls: Sequence[Control]) -> list[Category]:
+def with_controls(categories: list[CategoryModel], controls: Sequence[Control]) -> list[CategoryModel]:
     """The categories with the priors that the control regions give before any mass is known."""
     return (
         with_shared_yields([(category, None) for category in categories], controls)
@@ -196,7 +198,7 @@ def with_controls(categories: list[Category], controls: Sequence[Control]) -> li
 
 
 def control_yields(
-    fitted: Sequence[tuple[Category, Array]], controls: Sequence[Control]
+    fitted: Sequence[tuple[CategoryModel, Array]], controls: Sequence[Control]
 ) -> dict[str, dict[str, tuple[float, float, float]]]:
     """By control region and background, the fitted number of events and the ends of its interval."""
     rates = _Rates(_regions(fitted, controls))

@@ -15,7 +15,7 @@ from scipy.special import chdtrc, log_ndtr, logsumexp, ndtr, ndtri
 
 from coffea_massfit.errors import FitError
 from coffea_massfit.kinematics.compiling import Array
-from coffea_massfit.limits.histfactory import Experiments, Model
+from coffea_massfit.limits.histfactory import BinnedModel, Experiments
 from coffea_massfit.sample.weights import effective_size
 
 LEVEL = 0.05
@@ -66,7 +66,7 @@ class Outcome(NamedTuple):
     noise: float = 0.0
 
 
-def likely_causes(model: Model) -> str:
+def likely_causes(model: BinnedModel) -> str:
     """Why a model may fail to describe its data, from their counts before any fit."""
     expected = model.by_bin(model.cells(model.with_signal(model.start, 0.0)))
     totals = {
@@ -89,7 +89,7 @@ def likely_causes(model: Model) -> str:
     )
 
 
-def best_fit(model: Model, experiment: Experiments, strength: float | None) -> tuple[float, Array]:
+def best_fit(model: BinnedModel, experiment: Experiments, strength: float | None) -> tuple[float, Array]:
     """The least cost of one experiment and the parameters there, with the signal held unless it is None."""
     (cost,), (point,) = model.fit(experiment, model.start, {} if strength is None else {model.poi: strength})
     if not math.isfinite(cost):
@@ -97,10 +97,10 @@ def best_fit(model: Model, experiment: Experiments, strength: float | None) -> t
     return float(cost), point
 
 
-class Profile:
+class ProfileRatio:
     """The fits of one experiment, at any strength of the signal."""
 
-    def __init__(self, model: Model, experiment: Experiments) -> None:
+    def __init__(self, model: BinnedModel, experiment: Experiments) -> None:
         self.at = cache(lambda strength: best_fit(model, experiment, strength))
         self.least, best = self.at(None)
         self.best_strength = float(best[model.poi])
@@ -140,7 +140,7 @@ def _crossing(cls: Callable[[float], float], guess: float, tolerance: float) -> 
     )
 
 
-def _by_formulae(model: Model, data: Profile, asimov: Profile) -> Outcome:
+def _by_formulae(model: BinnedModel, data: ProfileRatio, asimov: ProfileRatio) -> Outcome:
     """``asimov`` is of the counts that the fit without a signal expects."""
     background = model.asimov(null := data.at(0.0)[1])
 
@@ -181,7 +181,7 @@ class _Law(NamedTuple):
     gaussian: Array
 
     @classmethod
-    def around(cls, model: Model, point: Array) -> "_Law":
+    def around(cls, model: BinnedModel, point: Array) -> "_Law":
         poisson, gaussian = _observables(model, model.asimov(point))
         return cls(poisson[0].clip(_LEAST_RATE), gaussian[0])
 
@@ -199,14 +199,14 @@ class _Law(NamedTuple):
         return np.asarray(of_counts + gaussian @ self.gaussian - self.gaussian @ self.gaussian / 2)
 
 
-def _observables(model: Model, experiments: Experiments) -> tuple[Array, Array]:
+def _observables(model: BinnedModel, experiments: Experiments) -> tuple[Array, Array]:
     """The experiments' numbers, as a ``_Law`` orders them."""
     counts, auxiliary = experiments
     gaussian = (auxiliary * np.sqrt(model.arrays.precisions))[:, model.is_gaussian]
     return np.hstack([counts, auxiliary[:, model.is_poisson]]), gaussian
 
 
-def _tilt_to_data(model: Model, null: _Law, signal: _Law) -> float:
+def _tilt_to_data(model: BinnedModel, null: _Law, signal: _Law) -> float:
     """The tilt at which toys look, on average, as much like the ``signal`` as the data do."""
 
     def log_ratio(poisson: Array, gaussian: Array) -> float:
@@ -233,7 +233,9 @@ class Toys:
     so a tail keeps its precision however deep a deficit or high an excess is.
     """
 
-    def __init__(self, model: Model, data: Profile, laws: Sequence[_Law], size: int, seed: int) -> None:
+    def __init__(
+        self, model: BinnedModel, data: ProfileRatio, laws: Sequence[_Law], size: int, seed: int
+    ) -> None:
         self.model, self.data, rng = model, data, np.random.default_rng(seed)
         self.per_law = -(-size // len(laws))
         means = (np.repeat(part, self.per_law, axis=0) for part in zip(*laws))
@@ -250,7 +252,7 @@ class Toys:
         ) + math.log(self.per_law)
         self.least, self._best = model.fit(self.experiments, data.at(None)[1])
 
-    def weights(self, fitted: Profile, strength: float) -> Array:
+    def weights(self, fitted: ProfileRatio, strength: float) -> Array:
         """Each toy's share of the probability, at this strength and the nuisances that are then
         ``fitted``."""
         law = _Law.around(self.model, fitted.at(strength)[1])
@@ -269,7 +271,9 @@ class Toys:
         return np.where(failed, np.inf, found.clip(0))
 
 
-def _by_toys(model: Model, data: Profile, asimov: Profile, rough: Outcome, n_toys: int, seed: int) -> Outcome:
+def _by_toys(
+    model: BinnedModel, data: ProfileRatio, asimov: ProfileRatio, rough: Outcome, n_toys: int, seed: int
+) -> Outcome:
     """The limits by the formulae are ``rough``, and say where toys are needed."""
     null, at_limit = (_Law.around(model, data.at(strength)[1]) for strength in (0.0, rough.observed))
     at_median, at_highest = (_Law.around(model, asimov.at(strength)[1]) for strength in rough.expected[2::2])
@@ -280,12 +284,12 @@ def _by_toys(model: Model, data: Profile, asimov: Profile, rough: Outcome, n_toy
     )
     of_null, statistics, weights = toys.weights(data, 0.0), cache(toys.statistics), cache(toys.weights)
 
-    def tails(fitted: Profile, strength: float, cut: float) -> tuple[Array, Array]:
+    def tails(fitted: ProfileRatio, strength: float, cut: float) -> tuple[Array, Array]:
         """The weights of the toys that reach the ``cut``, with and without the signal."""
         reaches = statistics(strength) >= cut - _TIE
         return weights(fitted, strength)[reaches], of_null[reaches]
 
-    def cls(fitted: Profile, strength: float, cut: float) -> float:
+    def cls(fitted: ProfileRatio, strength: float, cut: float) -> float:
         with_signal, without = (tail.sum() for tail in tails(fitted, strength, cut))
         # Beyond every toy, CLs tends to the likelihood ratio.
         return 1.0 if cut < _TIE else float(with_signal / without) if without else math.exp(-cut / 2)
@@ -325,10 +329,10 @@ def _by_toys(model: Model, data: Profile, asimov: Profile, rough: Outcome, n_toy
     )
 
 
-def upper_limit(model: Model, n_toys: int, seed: int, calculator: str | None = None) -> Outcome:
+def upper_limit(model: BinnedModel, n_toys: int, seed: int, calculator: str | None = None) -> Outcome:
     """By default from the formulae if every count is large enough for them, and else from toys."""
-    data = Profile(model, model.data)
-    asimov = Profile(model, background := model.asimov(data.at(0.0)[1]))
+    data = ProfileRatio(model, model.data)
+    asimov = ProfileRatio(model, background := model.asimov(data.at(0.0)[1]))
     rough = _by_formulae(model, data, asimov)
     if calculator is None:
         counts = np.append(_observables(model, background)[0], model.data.counts)

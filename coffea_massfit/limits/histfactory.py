@@ -189,7 +189,7 @@ class Experiments(NamedTuple):
         return Experiments(self.counts[rows], self.auxiliary[rows])
 
 
-class Process(NamedTuple):
+class ProcessCells(NamedTuple):
     """One sample of a channel. It ``is_signal`` if the parameter of interest scales it."""
 
     channel: str
@@ -317,7 +317,7 @@ def _packed(
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class BinnedModel:
     """A workspace's likelihood. ``poi`` is the place of the parameter of interest among the ``names``.
 
     That parameter may have any value from zero up, whatever its bounds in the workspace.
@@ -330,10 +330,10 @@ class Model:
     poi: int
     data: Experiments
     channels: Mapping[str, slice]
-    processes: tuple[Process, ...]
+    processes: tuple[ProcessCells, ...]
 
     @classmethod
-    def of(cls, workspace: Any) -> "Model":
+    def of(cls, workspace: Any) -> "BinnedModel":
         """The model of a workspace's first measurement."""
         try:
             return cls._read(workspace)
@@ -342,7 +342,7 @@ class Model:
             raise InputError(f"this is not a HistFactory workspace in pyhf's JSON: {cause}") from error
 
     @classmethod
-    def _read(cls, workspace: Mapping[str, Any]) -> "Model":
+    def _read(cls, workspace: Mapping[str, Any]) -> "BinnedModel":
         config, reader = workspace["measurements"][0]["config"], _Reader()
         observed = {entry["name"]: _numbers(entry["data"]) for entry in workspace["observations"]}
         channels, processes, nominal, cell_bins, n_bins = {}, [], list[float](), list[int](), 0
@@ -355,7 +355,7 @@ class Model:
                 variances = reader.process(counts, modifiers, n_bins)
                 is_signal = any(modifier["name"] == config["poi"] for modifier in modifiers)
                 cells = slice(len(nominal), len(nominal) + len(counts))
-                processes.append(Process(name, sample["name"], cells, is_signal, variances))
+                processes.append(ProcessCells(name, sample["name"], cells, is_signal, variances))
                 nominal += [*counts]
                 cell_bins += range(n_bins, n_bins + len(counts))
             channels[name], n_bins = slice(n_bins, n_bins + len(seen)), n_bins + len(seen)

@@ -8,25 +8,22 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from coffea_massfit.errors import FitError, InputError, first_line
-from coffea_massfit.files.addresses import PathLike
-from coffea_massfit.files.reading import check_format, format_header, read_json
-from coffea_massfit.files.writing import write_json
+from coffea_massfit.errors import FitError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.limits.cls import Probability, best_fit
-from coffea_massfit.limits.histfactory import SIGNAL_EVENTS, Model
+from coffea_massfit.limits.histfactory import SIGNAL_EVENTS, BinnedModel
 from coffea_massfit.model.masses import Masses, as_dict, named
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.records import Estimate, Table, as_html, as_text, with_errors
+from coffea_massfit.records import Estimate, Stored, Table, with_errors
 
 _STEP = 1e-5
 
 
-class Yields(NamedTuple):
+class CellYields(NamedTuple):
     """The expected events by cell. Each row of ``shifts`` is one independent error of them."""
 
     cells: Array
@@ -41,7 +38,7 @@ class Yields(NamedTuple):
 class Review:
     """The fit of a model's data without a signal."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: BinnedModel) -> None:
         self.model, self.nominal = model, model.with_signal(model.start, 0.0)
         self.best = best_fit(model, model.data, 0.0)[1]
 
@@ -68,16 +65,16 @@ class Review:
         return self._covariance(self.best, self.model.is_floating)
 
     @cached_property
-    def before(self) -> Yields:
+    def before(self) -> CellYields:
         """The yields as they were declared. A free factor has no error yet."""
         precisions = np.where(self.model.is_floating, self.model.arrays.precisions, 0.0)
         widths = np.divide(1, np.sqrt(precisions), out=np.zeros(len(precisions)), where=precisions > 0)
-        return Yields(self.model.cells(self.nominal), widths[:, None] * self._slopes(self.nominal))
+        return CellYields(self.model.cells(self.nominal), widths[:, None] * self._slopes(self.nominal))
 
     @cached_property
-    def after(self) -> Yields:
+    def after(self) -> CellYields:
         variances, directions = np.linalg.eigh(self.covariance)
-        return Yields(
+        return CellYields(
             self.model.cells(self.best), (directions * np.sqrt(variances.clip(0))).T @ self._slopes(self.best)
         )
 
@@ -130,14 +127,6 @@ class Review:
 
 
 FORMAT_VERSION = 5
-_NEW_IN_VERSION_5 = (
-    "p_value_is_bound",
-    "goodness",
-    "goodness_is_bound",
-    "cross_section_uncertainty",
-    "is_simulation",
-    "sigma",
-)
 BAD_FIT = 0.01  # the p-value below which the backgrounds are said not to describe the data
 EVENTS, CROSS_SECTION, STRENGTH = "selected events", "cross-section [pb]", "signal strength"
 _OUTDATED = (
@@ -147,7 +136,7 @@ _OUTDATED = (
 
 @pickled_by_name
 @dataclass(frozen=True, eq=False, repr=False)
-class Limit:
+class Limit(Stored):
     """An upper limit at 95% confidence, by the CLs method, on a signal with given masses.
 
     Attributes:
@@ -172,6 +161,8 @@ class Limit:
         is_simulation: Whether the data are known to be simulated.
         stored_version: The format version that ``save`` writes: that of the file, once loaded.
     """
+
+    _kind, _newest_version = "limit", FORMAT_VERSION
 
     masses: Masses
     observed: float | None
@@ -206,7 +197,7 @@ class Limit:
         """The fit of the workspace without a signal. Its own interface is internal."""
         if not self.workspace:
             raise FitError("no event of this signal is selected, so its limit has no model")
-        return Review(Model.of(self.workspace))
+        return Review(BinnedModel.of(self.workspace))
 
     @property
     def factors(self) -> dict[str, Estimate]:
@@ -286,8 +277,7 @@ class Limit:
         }
         return {name: (observed, expected) for name, (observed, expected) in found.items() if expected}
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values, as ``save`` writes them."""
+    def _content(self) -> dict[str, Any]:
         derived = (
             "cross_section",
             "expected_cross_section",
@@ -295,30 +285,15 @@ class Limit:
             "expected_signal_strength",
             "sigma",
         )
-        stored = {
-            name: getattr(self, name)
-            for name in _known((*derived, *self.__dataclass_fields__), self.stored_version)
-        }
-        return format_header("limit", self.stored_version) | stored | {"masses": as_dict(self.masses)}
-
-    def save(self, path: PathLike) -> None:
-        """Write the JSON file ``path``."""
-        write_json(path, self.to_dict(), "limit")
+        names = (name for name in (*derived, *self.__dataclass_fields__) if name != "stored_version")
+        return {name: getattr(self, name) for name in names} | {"masses": as_dict(self.masses)}
 
     @classmethod
-    def load(cls, path: PathLike) -> "Limit":
-        """Read the file ``path`` from ``save``."""
-        content: Mapping[str, Any] = read_json(path)
-        check_format(path, content, "limit", FORMAT_VERSION)
-        try:
-            stored = {
-                name: content[name] for name in _known(cls.__dataclass_fields__, content["format_version"])
-            }
-            stored |= {name: tuple(stored[name]) for name in ("expected", "notes")}
-            stored["masses"] = named(tuple(stored["masses"]), stored["masses"].values())
-            return cls(**stored, stored_version=content["format_version"])
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"{path}: damaged limit: {first_line(error)}") from error
+    def _from_content(cls, content: Mapping[str, Any]) -> Self:
+        stored = {name: content[name] for name in cls.__dataclass_fields__ if name != "stored_version"}
+        stored |= {name: tuple(stored[name]) for name in ("expected", "notes")}
+        stored["masses"] = named(tuple(stored["masses"]), stored["masses"].values())
+        return cls(**stored, stored_version=content["format_version"])
 
     def _summary(self) -> tuple[str, list[Table], list[str]]:
         """The caption, the tables and the notes that it shows. A bad fit comes before all."""
@@ -331,17 +306,6 @@ class Limit:
         lead = [textwrap.fill(notes.pop(0), 100)] if fits_badly(self) else []
         tables = [limit_table(self), bin_table(self)] if self.expected else []
         return "\n".join([*lead, caption, *tests_of(self)]), tables, notes
-
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._summary())
-
-
-def _known(names: Iterable[str], version: int) -> list[str]:
-    """The keys that a file of this format version holds."""
-    return [name for name in names if name not in ("stored_version", *_NEW_IN_VERSION_5 * (version < 5))]
 
 
 def fits_badly(limit: Limit) -> bool:

@@ -10,7 +10,7 @@ from coffea_massfit.files.addresses import PathLike
 from coffea_massfit.files.reading import read_json
 from coffea_massfit.inference.fit import with_calibrations
 from coffea_massfit.limits.cls import NOISY, likely_causes, upper_limit
-from coffea_massfit.limits.histfactory import Model, workspace_of
+from coffea_massfit.limits.histfactory import BinnedModel, workspace_of
 from coffea_massfit.limits.record import BAD_FIT, Limit
 from coffea_massfit.limits.templates import NO_SIGNAL, Channel, Process, channel, require_yields
 from coffea_massfit.model.angles import Spin
@@ -278,7 +278,7 @@ def workspace_limit(workspace: Mapping[str, Any] | PathLike, *, n_toys: int = TO
     ... } >>> round(mf.workspace_limit(workspace).observed, 1) 3.0
     """
     content = copy.deepcopy(dict(workspace)) if isinstance(workspace, Mapping) else read_json(workspace)
-    model = Model.of(content)
+    model = BinnedModel.of(content)
     found, notes = (
         upper_limit(model, require_count(n_toys, "n_toys", 2000), require_count(seed, "seed", 0)),
         [],

@@ -121,18 +121,6 @@ class Misfit:
         return least * (2 - least)
 
 
-class Composition(NamedTuple):
-    """The shares of the kinds of events, and each component's number with the ends of its interval.
-
-    ``common`` is the part of a yield's error, in events, that it shares with the same one in other
-    categories.
-    """
-
-    fractions: dict[str, float]
-    yields: dict[str, tuple[float, float, float]]
-    common: dict[str, float]
-
-
 class Allowance(NamedTuple):
     """How far a method's masses can be biased, as fractions.
 
@@ -163,7 +151,7 @@ class Setup:
     has_built_in: bool = True
 
 
-Inputs = tuple[Columns, Array, Setup]
+CostInputs = tuple[Columns, Array, Setup]
 """The arguments of ``Cost.build``."""
 
 
@@ -191,7 +179,7 @@ class Cost(ABC):
         return cls(columns, weights, setup)
 
     @classmethod
-    def together(cls, categories: Sequence[Inputs]) -> Sequence[Self]:
+    def together(cls, categories: Sequence[CostInputs]) -> Sequence[Self]:
         """The costs of one fit's ``categories``."""
         return [cls.build(*category) for category in categories]
 
@@ -290,16 +278,6 @@ class Cost(ABC):
     def signal_size(self, values: Array) -> float:
         """The effective number of events that are signal at one row of ``values``."""
         return float(self.weights.sum())
-
-    def composition(self, values: Array) -> Composition:
-        """The ``fractions`` and the ``yields`` of a result; none for a cost that takes every event as
-        signal.
-        """
-        return Composition({}, {}, {})
-
-    def described_backgrounds(self) -> list[dict[str, Any]]:
-        """The records of the declared backgrounds, for a result's provenance."""
-        return []
 
     def for_ranking(self, values: Array) -> Self:
         """The cost whose ``scores`` are set against those of mixed events."""

@@ -1,18 +1,16 @@
 """The function that a fit minimises: the categories' costs, the constraints and the priors."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self, TypeGuard
 
 import numpy as np
-from scipy.special import chdtrc
 from typing_extensions import TypeVar
 
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.constraints import Constraint, all_pulls
-from coffea_massfit.model.costs import Composition, Cost, EventFits, Misfit, SmoothCost, reordered
+from coffea_massfit.model.costs import Cost, EventFits, Misfit, Setup, SmoothCost, reordered
 from coffea_massfit.model.decay import Decay, Level
 from coffea_massfit.model.fit_parameters import Distortion, Parameters
 from coffea_massfit.model.nuisances import scales_by_category
@@ -55,6 +53,11 @@ class Summed(Generic[OfEvents]):
     def decay(self) -> Decay:
         """The hypothesis that is fitted."""
         return self.parts[0].decay
+
+    @property
+    def setup(self) -> Setup:
+        """The first category's, for the options that all of them share."""
+        return self.parts[0].setup
 
     @cached_property
     def weights(self) -> Array:
@@ -169,37 +172,19 @@ class Summed(Generic[OfEvents]):
         """The effective number of events that are signal."""
         return sum(part.signal_size(own) for part, own in self.at(values))
 
-    def composition(self, values: Array) -> Composition:
-        """That of all categories together."""
-        found = [part.composition(own) for part, own in self.at(values)]
-        sizes = [np.count_nonzero(part.weights) for part in self.parts]
-        fractions = {
-            name: float(np.average([composition.fractions[name] for composition in found], weights=sizes))
-            for name in found[0].fractions
-        }
-        yields = {}
-        for name in dict.fromkeys(name for composition in found for name in composition.yields):
-            value, low, high = np.array(
-                [composition.yields[name] for composition in found if name in composition.yields]
-            ).T
-            common = np.array([composition.common.get(name, 0.0) for composition in found])
-            shared = common.sum() ** 2 - common @ common
-            down, up = (math.sqrt(side @ side + shared) for side in (value - low, high - value))
-            total = float(value.sum())
-            yields[name] = total, max(total - down, 0.0), total + up
-        return Composition(fractions, yields, {})
-
     def misfit(self, values: Array) -> Misfit | None:
         """How far the events depart from the cost's model of them, if it has one."""
-        found = [misfit for part, own in self.at(values) if (misfit := part.misfit(own)) is not None]
-        return Misfit.pooled(found) if found else None
+        if (key := values.tobytes()) not in self._misfits:
+            found = [
+                misfit for part, apparent in self.at(values) if (misfit := part.misfit(apparent)) is not None
+            ]
+            self._misfits[key] = Misfit.pooled(found) if found else None
+        return self._misfits[key]
 
-    def p_value(self, values: Array) -> float | None:
-        """That of the goodness of fit, if the cost has one. Those of categories join by Fisher's method."""
-        if (misfit := self.misfit(values)) is not None:
-            return misfit.p_value()
-        found = [p for part, own in self.at(values) if (p := part.p_value(own)) is not None]
-        return float(chdtrc(2 * len(found), -2 * np.log(np.add(found, 1e-300)).sum())) if found else None
+    @cached_property
+    def _misfits(self) -> dict[bytes, Misfit | None]:
+        """The summary, the checks and the report all ask at the same values."""
+        return {}
 
     def competing_cost(self, least: float, leeway: float = 1.0) -> float:
         """The cost below which another minimum competes with one at ``least``."""
@@ -317,7 +302,7 @@ class Objective(Generic[OfEvents]):
     def with_decay(self, decay: Decay) -> Self:
         """The same events under another decay, with no constraint, no mass fixed and no correction."""
         cost, old = self.cost.with_decay(decay).distorted([None] * len(self.cost.parts)), self.parameters
-        nuisances = [other for other in old.others if other.name in cost.parts[0].setup.nuisances]
+        nuisances = [other for other in old.others if other.name in cost.setup.nuisances]
         held = {nuisance.name: old.held.get(nuisance.name, 0.0) for nuisance in nuisances}
         parameters = Parameters(
             decay.coordinates({}, old.coordinates.guess), (*decay.shapes, *nuisances), held

@@ -8,8 +8,17 @@ from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.xi2 import UNIT
 from coffea_massfit.model.masses import by_chain
 from coffea_massfit.model.objective import FORBIDDEN, Objective, is_smooth
-from coffea_massfit.search.minimisers import ROUGH, Minimum, paper_simplex
-from coffea_massfit.search.starts import basins, descended, further_dips, polished, precision_for
+from coffea_massfit.search.minimisers import (
+    ROUGH,
+    Minimum,
+    error_axes,
+    first_axes,
+    islands,
+    migrad,
+    paper_simplex,
+    score_down,
+)
+from coffea_massfit.search.starts import basins, descend, descended, further_dips, polished, precision_for
 
 _CAP = 0.003  # in units of Y⁴: a residual of 4% of Y² in either chain
 _LEAST_RESIDUAL = 0.01  # of Y², since exact events would make the scale zero
@@ -21,7 +30,7 @@ def balanced(model: Objective, point: Array, scale: float | None) -> Objective:
     Uncapped, a few badly measured events outweigh any constraint. The scale is the ξ² that counts
     as one unit of χ²: its value per degree of freedom.
     """
-    cost, parameters, cap = model.cost, model.parameters, model.cost.parts[0].setup.cap
+    cost, parameters, cap = model.cost, model.parameters, model.cost.setup.cap
     if cost.kind.is_probabilistic or not model.constraints or (cap and scale):
         return model.changed(constraint_scale=scale or 1.0)
     topology, values = cost.decay.topology, model.values(point)
@@ -44,15 +53,22 @@ def _points(minima: Sequence[Minimum]) -> list[Array]:
 
 
 def search(
-    model: Objective, start: Array | None = None, like: Objective | None = None, scale: float | None = None
+    model: Objective,
+    start: Array | None = None,
+    like: tuple[Objective, list[Minimum]] | None = None,
+    scale: float | None = None,
 ) -> tuple[Objective, list[Minimum]]:
     """The objective with what its cost has learned at the masses, and its minima, deepest first.
 
-    Masses to ``start`` from replace the proposals. It stays comparable with an objective that it is ``like``.
+    Masses to ``start`` from replace the proposals. It stays comparable with another decay that it is
+    ``like``, whose objective and minima these are.
     ``scale`` is a user's own ``constraint_scale``.
     """
     space, cost = model.parameters, model.cost
-    starts = _points(basins(model)) if start is None else [space.point(start)]
+    known = None
+    if like is not None and (simpler := cost.decay.simpler()) and simpler.name == like[0].cost.decay.name:
+        known = [like[0].values(point)[: len(simpler.masses)] for point in _points(like[1])]
+    starts = _points(basins(model, known)) if start is None else [space.point(start)]
     model = balanced(model, starts[0], scale)
     part = model.softened().on_at_most(_EVENTS_TO_CHOOSE)
     # The dips of a cost without errors are too narrow to be judged before they are polished.
@@ -63,9 +79,27 @@ def search(
         return model, [paper_simplex(model, start)]
     starts = _points(descended(part.near(starts[0]) if is_smooth(part) else part, starts, ROUGH))
     model = model.changed(
-        cost=model.cost.learned(model.values(starts[0]), None if like is None else like.cost)
+        cost=model.cost.learned(model.values(starts[0]), None if like is None else like[0].cost)
     )
     minima = polished(model, starts + unjudged, precision_for(model))
     if not minima[0].value < FORBIDDEN:
         raise FitError("no masses in order give a finite cost; check the fixed masses and the constraints")
     return model, minima
+
+
+def refit(model: Objective, point: Array, within: float = 0.05) -> Minimum:
+    """The minimum near ``point``, to about ``within``, of an objective that has changed a little.
+
+    Profiles, contours and the ranking of spins all refit in this way. It descends on the faster objective.
+    """
+    if len(point) == 0:
+        return Minimum(model.value(point), point)
+    if is_smooth(model):
+        lower = score_down(model.near(point), point, within).point
+    elif model.cost.kind.is_probabilistic:
+        lower = migrad(
+            model, point, error_axes(model, point, first_axes(model, model.signal_size(point))), within
+        ).point
+    else:  # its deepest dip may lie anywhere
+        lower = descend(model, descended(model, [point], ROUGH, islands(model))[0].point).point
+    return Minimum(model.value(lower), lower)

@@ -1,6 +1,6 @@
 """Where a search starts, and the descent from each start to its nearest minimum.
 
-Each source proposes points in the light of the basins that those before it have found.
+Each proposer offers points in the light of the basins that those before it have found.
 """
 
 from collections.abc import Callable, Sequence
@@ -235,9 +235,9 @@ def with_fourth_steps(model: Objective, minimum: Minimum) -> list[Minimum]:
     return [dips[0], *runners_up]
 
 
-Source = Callable[[Objective, Sequence[Minimum]], list[Array]]
+Proposer = Callable[[Objective, Sequence[Minimum]], list[Array]]
 
-_EVENTS_PER_PARAMETER = 25
+_EVENTS_PER_PARAMETER, _SUGGESTIONS = 25, 6
 _NEAR_STEPS, _FAR_STEPS = (-0.12, 0.12), (-0.3, 0.3, 0.6)
 _APART = 0.25  # starts that are nearer in every coordinate lead to one basin
 
@@ -267,7 +267,7 @@ def _from_scan(model: Objective, found: Sequence[Minimum]) -> list[Array]:
         minima = descended(plain, [start.point for start in _scanned(plain)], ROUGH)
         starts = suggested(
             model, [plain.values(minimum.point)[: len(simpler.masses)] for minimum in minima[:3]]
-        )[:6]
+        )[:_SUGGESTIONS]
     elif (chain_coordinates(model).place[:, TOP_SCALE] >= 0).any():
         lower = model.changed(cost=model.cost.with_decay(LowerSteps(decay.topology, decay.angles)))
         minima = [descended(lower, [start.point], 1.0)[0] for start in _scanned(lower)]
@@ -315,7 +315,7 @@ def _from_valley(model: Objective, found: Sequence[Minimum]) -> list[Array]:
     return [] if is_smooth(model) else along_the_valley(model, found[0].point, _FAR_STEPS)
 
 
-SOURCES: list[Source] = [_from_scan, _from_valley, _from_mirrors, _from_clearings]
+PROPOSERS: list[Proposer] = [_from_scan, _from_valley, _from_mirrors, _from_clearings]
 
 
 def further_dips(model: Objective, point: Array) -> list[Array]:
@@ -339,12 +339,19 @@ def guide_of(model: Objective) -> Objective:
     return part.changed(cost=part.cost.guide(), constraint_scale=1.0)
 
 
-def basins(model: Objective) -> list[Minimum]:
-    """The minima of the objective's guide, deepest first."""
+def basins(model: Objective, simpler: Sequence[Array] | None = None) -> list[Minimum]:
+    """The minima of the objective's guide, deepest first.
+
+    The masses that fit its ``simpler`` decay, if those are known, save the scans.
+    """
     if model.parameters.n_mass_axes == 0:
         return [Minimum(0.0, model.parameters.centre)]
     guide, found = guide_of(model), list[Minimum]()
-    for source in SOURCES:
-        if starts := source(guide, found):
+
+    def from_simpler(guide: Objective, found: Sequence[Minimum]) -> list[Array]:
+        return [start.point for start in suggested(guide, simpler or ())[:_SUGGESTIONS]]
+
+    for propose in [from_simpler, _from_mirrors] if simpler else PROPOSERS:
+        if starts := propose(guide, found):
             found = descended(guide, starts, ROUGH, found)
     return found

@@ -10,7 +10,7 @@ from coffea_massfit.errors import FitError, SettingsError, naming
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.model.background import Background, Control, read_backgrounds
 from coffea_massfit.model.constraints import Constraint, read_constraints
-from coffea_massfit.model.costs import Cost, Inputs, Setup
+from coffea_massfit.model.costs import Cost, CostInputs, Setup
 from coffea_massfit.model.fit_parameters import Parameters
 from coffea_massfit.model.nuisances import nonzero, shift_of
 from coffea_massfit.model.objective import Objective, Placing, Summed
@@ -151,7 +151,7 @@ def controls_of(categories: Mapping[str, Category]) -> tuple[Control, ...]:
 
 def cost_inputs(
     category: Category, options: Options, prior_share: float = 1.0, controls: tuple[Control, ...] = ()
-) -> tuple[Inputs, Array]:
+) -> tuple[CostInputs, Array]:
     """What a category's cost is built from, and the place in its sample of each of those events."""
     recipe, columns = recipe_of(category.sample), columns_of(category.sample).without_truth()
     order, decay = (
@@ -193,15 +193,13 @@ def summed_cost(
 def build_model(
     categories: Mapping[str, Category],
     options: Options,
-    constraints: Any = (),
-    fixed: Mapping[str, float] | None = None,
     controls: tuple[Control, ...] = (),
 ) -> Objective:
-    """Without any uncertainty or correction."""
+    """The objective of a fit, without any uncertainty or correction."""
     cost, order = summed_cost(categories, options, controls)
-    model = objective_of(cost, read_fixed(fixed, cost.decay), read_constraints(constraints)).changed(
-        order=order
-    )
+    model = objective_of(
+        cost, read_fixed(options.fixed, cost.decay), read_constraints(options.constraints)
+    ).changed(order=order)
     parameters = model.parameters
     usable, needed = np.count_nonzero(cost.weights), needed_events(parameters, cost.decay.topology)
     if usable < needed or effective_size(cost.weights) < 1.05:

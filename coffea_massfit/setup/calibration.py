@@ -4,18 +4,16 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from coffea_massfit.errors import InputError, SettingsError
+from coffea_massfit.errors import SettingsError
 from coffea_massfit.files.addresses import PathLike
-from coffea_massfit.files.reading import check_format, format_header, read_json
-from coffea_massfit.files.writing import write_json
 from coffea_massfit.model.nuisances import effect_of, nonzero
 from coffea_massfit.pickling import pickled_by_name
-from coffea_massfit.records import Finding, Table, as_html, as_text
+from coffea_massfit.records import Finding, Stored, Table
 from coffea_massfit.sample.accumulator import Sample, recipe_of
 from coffea_massfit.sample.assembly import model_resolution
 from coffea_massfit.sample.provenance import Recipe, differences
@@ -115,7 +113,7 @@ class Curve(Settings):
 
 
 @pickled_by_name
-class Calibration(Growing):
+class Calibration(Stored, Growing):
     """What ``calibrate`` measured. Its detector, its residual bias and its variations hold at any masses.
 
     Attributes:
@@ -138,6 +136,8 @@ class Calibration(Growing):
     """
 
     _added: ClassVar = ("trend_errors", "simulation")
+    _kind: ClassVar = "calibration"
+    _newest_version: ClassVar = FORMAT_VERSION
     method: str
     size: PositiveInt
     topology: Topology
@@ -178,14 +178,7 @@ class Calibration(Growing):
             [*flaws, *self.notes],
         )
 
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    __str__ = __repr__
-
-    def _repr_html_(self) -> str:
-        """The tables that a notebook shows."""
-        return as_html(*self._summary())
+    __str__ = Stored.__repr__
 
     def describe(self) -> dict[str, Any]:
         """Its checksum and outline, as a result's provenance names it."""
@@ -199,31 +192,16 @@ class Calibration(Growing):
             "points": [list(point.masses) for point in self.points],
         } | ({"variations": varied} if (varied := content["points"][0].get("varied")) else {})
 
-    def save(self, path: PathLike) -> None:
-        """Write the JSON file ``path``."""
+    def _content(self) -> dict[str, Any]:
         require_storable(self.detector, "calibration")
         content = self.model_dump(mode="json")
-        write_json(
-            path,
-            {
-                **format_header("calibration", FORMAT_VERSION),
-                "calibration": content,
-                "sha256": _digest(content),
-            },
-            "calibration",
-        )
+        return {"calibration": content, "sha256": _digest(content)}
 
     @classmethod
-    def load(cls, path: PathLike) -> "Calibration":
-        """Read the JSON file ``path``."""
-        stored = read_json(path)
-        check_format(path, stored, "calibration", FORMAT_VERSION)
-        if stored.get("sha256") != _digest(stored.get("calibration")):
-            raise InputError(f"{path}: damaged or edited calibration: its checksum is wrong")
-        try:
-            return cls(**stored["calibration"])
-        except (SettingsError, KeyError, TypeError) as error:
-            raise InputError(f"{path}: damaged calibration: {error}") from error
+    def _from_content(cls, content: Mapping[str, Any]) -> Self:
+        if content.get("sha256") != _digest(content.get("calibration")):
+            raise ValueError("it may have been edited, as its checksum is wrong")
+        return cls(**content["calibration"])
 
 
 def _detector_figures(detector: Detector) -> dict[str, str]:

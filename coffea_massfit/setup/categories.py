@@ -92,7 +92,7 @@ class Category:
             raise SettingsError("leakage is for a control region")
 
 
-OWN_OPTIONS = (
+CATEGORY_OPTIONS = (
     "detector",
     "calibration",
     "backgrounds",

@@ -52,7 +52,7 @@ METHODS = _Methods()
 
 def has_likelihood(objective: Objective) -> TypeGuard["Objective[Likelihood]"]:
     """Whether its cost is the likelihood, which alone has yields, other decays and nuisances."""
-    return objective.cost.kind.name == next(iter(_HOMES))
+    return objective.cost.kind.name == "likelihood"
 
 
 def choose_method(method: str | None, topology: Topology, columns: Columns | None = None) -> type[Cost]:
@@ -68,7 +68,10 @@ def choose_method(method: str | None, topology: Topology, columns: Columns | Non
 
 @dataclass(frozen=True)
 class Options:
-    """Those of ``fit`` that all categories share. ``fit`` explains each."""
+    """The options of a fit that all its categories share, with their defaults. ``fit`` explains each.
+
+    The others are the ``CATEGORY_OPTIONS``. The settings file and the flags use the same names.
+    """
 
     method: str | None = None
     hypothesis: str = "cascade"
@@ -81,6 +84,16 @@ class Options:
     threads: int | None = None
     spin: Spin = None
     built_in_backgrounds: bool = True
+    constraints: Iterable[Any] = ()
+    fixed: Mapping[str, float] | None = None
+    start: Any = None
+    checks: bool = True
+    jet_scale_uncertainty: float | None = None
+
+    def __post_init__(self) -> None:
+        vars(self)["tie"] = (self.tie,) if isinstance(self.tie, str) else tuple(self.tie)
+        if (size := self.jet_scale_uncertainty) is not None and not 0 < size < 0.5:
+            raise SettingsError(f"jet_scale_uncertainty is a fraction such as 0.02, not {size!r}")
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -125,7 +138,6 @@ class Options:
 
 def fitted_topology(recipe: Recipe, identical: bool, tie: Iterable[str]) -> Topology:
     """The recipe's topology, with the second chain's own masses if it has any."""
-    tie = [tie] if isinstance(tie, str) else list(tie)
     if identical and tie:
         raise SettingsError("tie only applies with identical=False; identical chains share every mass")
     topology = recipe.topology if identical else recipe.topology.untied(tie)

@@ -15,20 +15,20 @@ from coffea_massfit.model.constraints import read_constraints
 from coffea_massfit.model.decay import Decay
 from coffea_massfit.pickling import pickled_by_name
 from coffea_massfit.progress import Progress
-from coffea_massfit.records import Table, as_html, as_text
+from coffea_massfit.records import Shown, Table
 from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import Sample, columns_of, recipe_of
 from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.provenance import PSEUDO_EXPERIMENT, History
 from coffea_massfit.settings.years import PLAIN
 from coffea_massfit.setup.building import distinct_events
-from coffea_massfit.setup.categories import OWN_OPTIONS, Category, Events, described, first_fitted
+from coffea_massfit.setup.categories import CATEGORY_OPTIONS, Category, Events, described, first_fitted
 from coffea_massfit.setup.options import METHODS, Options
 from coffea_massfit.studies.truth import file_roles, is_correct, smear, toy_roles
 from coffea_massfit.toys.pseudo_data import (
     Experiment,
+    PartMaker,
     PseudoData,
-    Source,
     as_expected,
     by_poisson,
     constraints_of,
@@ -42,7 +42,7 @@ from coffea_massfit.toys.toy import Toy
 
 @pickled_by_name
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble:
+class Ensemble(Shown):
     """What ``ensemble`` and ``expect`` return. Every fit counts, valid or not, unless ``xi2_max`` cuts it.
 
     Attributes:
@@ -172,12 +172,6 @@ class Ensemble:
         notes = [f"{self.n_unfitted} more samples had too few events to fit."] * bool(self.n_unfitted)
         return f"{caption}: {', '.join(figures)}", [(["GeV", *shown], rows)], notes
 
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._summary())
-
 
 Job = tuple[Any, Mapping[str, Any]]
 
@@ -196,7 +190,7 @@ def reusable(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def experiments_around(
-    signal: Source,
+    signal: PartMaker,
     simulated: Sample,
     true_masses: Any,
     seed: int,
@@ -343,9 +337,9 @@ def pseudo_experiments(
 ) -> Iterator[Job]:
     """Endless categories by name, each time with the other options of its fit."""
     description = described(
-        simulated, is_data=False, **{name: options[name] for name in OWN_OPTIONS if name in options}
+        simulated, is_data=False, **{name: options[name] for name in CATEGORY_OPTIONS if name in options}
     )
-    shared = reusable({name: value for name, value in options.items() if name not in OWN_OPTIONS})
+    shared = reusable({name: value for name, value in options.items() if name not in CATEGORY_OPTIONS})
     regions, runs = description.signal_regions, {name: k for k, name in enumerate(description.categories, 1)}
     means = (
         {str(name): mean for name, mean in signal.items()}

@@ -90,7 +90,7 @@ class _Search(NamedTuple):
 
 def _of_category(cost: Likelihood, values: Array) -> tuple[float, NoCascade]:
     """Its q₀ at these ``values``, and its fit without a signal."""
-    members, events, columns = cost.category.membership(values), cost.category.events, cost.columns
+    members, events, columns = cost.membership(values), cost.category.events, cost.columns
     rows, veto, components = events.rows, events.reference.accepted.veto, members.without_signal()
     alone = components.fit()
     chances = alone.sizes[:, None] * components.ratios / alone.total

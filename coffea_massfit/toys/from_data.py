@@ -26,7 +26,7 @@ from coffea_massfit.sample.provenance import Recipe
 from coffea_massfit.sample.weights import weight_per_event
 from coffea_massfit.settings.topology import JET_KINDS
 from coffea_massfit.toys.generation import VISIBLE_MASSES, Generator, draw_flavours
-from coffea_massfit.toys.pseudo_data import SIGNAL, Part, Source, drawable, part_of
+from coffea_massfit.toys.pseudo_data import SIGNAL, Part, PartMaker, drawable, part_of
 from coffea_massfit.toys.toy import ToyObject
 
 _ATTEMPTS = 12
@@ -248,12 +248,12 @@ def _evenly(columns: Columns, chance: Array, size: int) -> Columns:
     return columns.take(np.searchsorted(running, (np.arange(size) + 0.5) / size * running[-1]))
 
 
-def as_fitted(cost: Likelihood, best: Array, values: Array, events: EventFits, size: int) -> Source:
+def as_fitted(cost: Likelihood, best: Array, values: Array, events: EventFits, size: int) -> PartMaker:
     """About ``size`` events in the yields of ``best``, with the signal's at ``values``.
 
     Their weights add up to the sample's size. A component without any is left out.
     """
-    found, accepted = cost.category.membership(best), cost.category.events.reference.accepted
+    found, accepted = cost.membership(best), cost.accepted
     total = cost.weights.sum() / weight_per_event(cost.weights)
     simulated = {background.name: background.sample for background in cost.setup.backgrounds}
     chances = {name: found.chance(name) * cost.weights for name in (SIGNAL, *simulated)}

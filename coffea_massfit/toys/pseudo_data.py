@@ -34,7 +34,7 @@ class Part(NamedTuple):
     rest: Sample | None = None
 
 
-Source = Callable[[np.random.Generator], Iterator[Sequence[Part]]]
+PartMaker = Callable[[np.random.Generator], Iterator[Sequence[Part]]]
 """It yields its parts of one experiment after another."""
 
 
@@ -66,7 +66,7 @@ class PseudoData:
     """
 
     recipe: Recipe
-    sources: Sequence[Source]
+    sources: Sequence[PartMaker]
     backgrounds: Sequence[Any] = ()
     uncertainties: Mapping[str, float] | None = None
     constraints: Sequence[Callable[[np.random.Generator], Constraint]] = field(default=())
@@ -129,7 +129,7 @@ def drawable(sample: Sample, use_weights: bool = True) -> tuple[Sample, Array]:
     return sample, sample.column("weight")
 
 
-def in_turn(columns: Columns, usable: Array, size: int) -> Source:
+def in_turn(columns: Columns, usable: Array, size: int) -> PartMaker:
     """Disjoint samples of the ``usable`` events in file order, and after those of fresh shuffles."""
     rows = np.flatnonzero(usable)
     if (per_pass := len(rows) // require_count(size, "size")) == 0:
@@ -155,7 +155,7 @@ def _distinct_rows(weights: Array, size: int, rng: np.random.Generator, what: st
     return np.sort(rng.choice(len(weights), size, replace=False, p=weights / weights.sum()))
 
 
-def by_poisson(columns: Columns, weights: Array, mean: float) -> Source:
+def by_poisson(columns: Columns, weights: Array, mean: float) -> PartMaker:
     """A Poisson number of the signal's events, which are drawn by their weights and then count once each."""
     if not isinstance(mean, Real) or isinstance(mean, bool) or not 0 < mean < math.inf:
         raise SettingsError(f"signal is the positive number of events that you expect, not {mean!r}")
@@ -228,7 +228,7 @@ def drawn_yields(backgrounds: Iterable[Any], seed: int) -> Iterator[list[tuple[B
         ]
 
 
-def as_expected(backgrounds: tuple[Any, ...], recipe: Recipe, seed: int, weight: float = 1.0) -> Source:
+def as_expected(backgrounds: tuple[Any, ...], recipe: Recipe, seed: int, weight: float = 1.0) -> PartMaker:
     """A Poisson number of each background's events, around a yield that is drawn within its uncertainties."""
 
     def draw(rng: np.random.Generator) -> Iterator[list[Part]]:

@@ -111,7 +111,7 @@ def _cloud(model: Objective, minima: list[Minimum], effort: Effort | None) -> tu
     large = _LARGE_SAMPLE * min(len(best.point), len(model.cost.decay.topology.names))
     trust = float(np.clip(1.25 * size / large - 0.25, 0, 1))  # few events cannot measure their own scatter
     # Real four-step events scatter more than the likelihood expects, so even few of them are widened.
-    has_fourth_step = has_likelihood(model) and model.cost.parts[0].category.events.rows.has_fourth_step
+    has_fourth_step = has_likelihood(model) and model.cost.parts[0].rows.has_fourth_step
     widening = 1.0 if has_fourth_step else trust
     if widening > 0:
         axes = principal_axes(model, best.point, axes)

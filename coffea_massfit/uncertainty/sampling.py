@@ -79,7 +79,7 @@ class Effort(NamedTuple):
     draws: int
 
 
-QUOTED = Effort(rounds=4, exact=14, draws=2048)
+QUOTED = Effort(rounds=4, exact=10, draws=2048)
 IN_A_STUDY = Effort(rounds=3, exact=4, draws=512)  # its noise averages out over the study's fits
 
 

@@ -59,7 +59,7 @@ def flat_below(log_edge2: Array, log_m2: Array, sigma: Array | float) -> Array:
     return np.asarray(ndtr((log_edge2 - log_m2) / sigma) * np.exp(-log_edge2))
 
 
-class Dileptons(NamedTuple):
+class DileptonSpectrum(NamedTuple):
     """ln m² by (pairing, leptonic chain), a ``broad`` density there, and where each event's pairings
     start.
     """
@@ -70,7 +70,7 @@ class Dileptons(NamedTuple):
     starts: Array
 
     @classmethod
-    def of(cls, columns: Columns, weights: Array, chains: list[int]) -> "Dileptons":
+    def of(cls, columns: Columns, weights: Array, chains: list[int]) -> "DileptonSpectrum":
         """Those of these ``chains``."""
         owner, slots = columns.end_choices()
         ends = columns.p4[owner[:, None, None], slots[:, chains]]
@@ -142,10 +142,10 @@ class RelativeXi2(Cost):
         return self._solver(concatenate([self._corrected, mixed])), mixed.weight / mixed.weight.sum()
 
     @cached_property
-    def dileptons(self) -> Dileptons:
+    def dileptons(self) -> DileptonSpectrum:
         """Those of the chains that have leptons."""
         chains = [chain for chain, kinds in enumerate(self.decay.topology.visible) if "lepton" in kinds]
-        return Dileptons.of(self._corrected, self.weights, chains)
+        return DileptonSpectrum.of(self._corrected, self.weights, chains)
 
     def _losses(self, values: Array) -> Array:
         """Shaped (rows of values, events)."""

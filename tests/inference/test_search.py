@@ -57,7 +57,7 @@ def test_a_pseudo_experiment_shares_no_event_with_its_background(count):
 def test_samples_that_no_signal_helps_can_still_be_ranked():
     costs = [model_of(dileptons_from_z_bosons(20, seed, False)).cost.parts[0] for seed in (1, 2)]
     first, second = (
-        cost.category.membership(np.array([900.0, 400, 300, 200])).gain_over_backgrounds() for cost in costs
+        cost.membership(np.array([900.0, 400, 300, 200])).gain_over_backgrounds() for cost in costs
     )
     assert -1 <= min(first, second) < max(first, second) < 0
 

@@ -77,9 +77,7 @@ def test_top_pairs_favour_neither_pairing_and_a_cascade_does(name, low, high):
 def test_top_pairs_are_soft_beside_a_cascade_and_its_own_events_are_not(masses):
     signal = mf.generate(masses, 100, seed=1, smearing=mf.Detector(), extra_jets=0.5).sample()
     energy = (masses[0] ** 2 - masses[1] ** 2) / (2 * masses[0])
-    of_signal, of_top_pairs = (
-        softness(cost_of(own).category.events.rows, energy) for own in (signal, shipped("top_pairs"))
-    )
+    of_signal, of_top_pairs = (softness(cost_of(own).rows, energy) for own in (signal, shipped("top_pairs")))
     assert np.median(of_signal) == 1
     assert np.median(of_top_pairs) > 30
 

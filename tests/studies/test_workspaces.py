@@ -9,8 +9,8 @@ from scipy.stats import poisson
 from workspaces import counting, in_pyhf, limit_by_pyhf, random_workspace
 
 import coffea_massfit as mf
-from coffea_massfit.limits.cls import FORMULAE, TOYS, Profile, upper_limit
-from coffea_massfit.limits.histfactory import Model
+from coffea_massfit.limits.cls import FORMULAE, TOYS, ProfileRatio, upper_limit
+from coffea_massfit.limits.histfactory import BinnedModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::RuntimeWarning:pyhf")
 
@@ -19,7 +19,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::R
 def test_the_likelihood_and_its_statistic_are_pyhfs(seed):
     """With more bins than parameters, and with fewer: each has a way of its own to solve for a step."""
     specification = random_workspace(seed, 3, *((2, 2) if seed < 3 else (1, 6)))
-    (twin, data), model, rng = in_pyhf(specification), Model.of(specification), np.random.default_rng(seed)
+    (twin, data), model, rng = (
+        in_pyhf(specification),
+        BinnedModel.of(specification),
+        np.random.default_rng(seed),
+    )
     config = twin.config
     places = np.concatenate([np.flatnonzero(np.array(model.names) == name) for name in config.par_order])
     differences = []
@@ -33,7 +37,7 @@ def test_the_likelihood_and_its_statistic_are_pyhfs(seed):
     fits = config.suggested_init(), config.suggested_bounds(), config.suggested_fixed()
     for strength in (4.0, 15.0):
         expected = float(pyhf.infer.test_statistics.qmu_tilde(strength, data, twin, *fits))
-        assert Profile(model, model.data).statistic(strength) == pytest.approx(expected, abs=0.005)
+        assert ProfileRatio(model, model.data).statistic(strength) == pytest.approx(expected, abs=0.005)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +61,7 @@ def test_toys_give_the_exact_limit_of_a_count(observed, background):
 @pytest.mark.parametrize("seed", range(2))
 def test_large_counts_give_pyhfs_limit_by_formulae_and_by_toys(seed):
     specification = random_workspace(seed, 80, 1, 2, 2)
-    formulae, toys = (upper_limit(Model.of(specification), 4000, 0, way) for way in (FORMULAE, TOYS))
+    formulae, toys = (upper_limit(BinnedModel.of(specification), 4000, 0, way) for way in (FORMULAE, TOYS))
     assert formulae.observed == pytest.approx(limit_by_pyhf(specification, formulae.observed), rel=0.01)
     assert (toys.observed, *toys.expected) == pytest.approx((formulae.observed, *formulae.expected), rel=0.06)
 

@@ -1,0 +1,58 @@
+"""The figures on which a fit is judged: its score against mixed events, and its goodness of fit."""
+
+import math
+
+import numpy as np
+from scipy.special import chdtrc
+
+from coffea_massfit.kinematics.compiling import Array
+from coffea_massfit.model.costs import Cost
+from coffea_massfit.model.objective import Summed
+from coffea_massfit.sample.weights import effective_size
+from coffea_massfit.webber.relative import mixed_events
+
+_TESTED_EVENTS, _MIXED_EVENTS = 1000, 500
+# For each event of two short chains, which says so little that noise must not add to that.
+_MIXED_FOR_SHORT = 5
+CLEAR_MARGIN = 0.5  # a score this far above the least is beyond doubt
+
+
+def _ranks(cost: Cost, values: Array, per_event: int) -> tuple[Array, Array, Array]:
+    """Each event's rank among its category's mixed events, from 0 to 1; their weights, and those of the
+    mixed.
+    """
+    mixed = mixed_events(cost.columns, cost.weights, cost.decay.topology, per_event)
+    if len(mixed) == 0:
+        return np.zeros(0), np.zeros(0), np.zeros(0)
+    real, chance = cost.scores(values), cost.on(mixed, np.ones(len(mixed))).scores(values)
+    order = np.argsort(chance)
+    below = np.append(0, np.cumsum(mixed.weight[order])) / mixed.weight.sum()
+    rank = sum(below[np.searchsorted(chance[order], real, side)] for side in ("left", "right")) / 2
+    return np.asarray(rank), cost.weights, mixed.weight * cost.weights.sum() / mixed.weight.sum()
+
+
+def cascade_score(cost: Summed, values: Array) -> float:
+    """The score of a rank test against mixed events, in which the best-fitting ones count most.
+
+    It is a linear rank statistic in units of its deviation (Hájek and Šidák, Theory of Rank Tests, 1967). It
+    is no significance, because the masses were fitted to the same events; ``mf.significance`` gives one.
+    """
+    cost = cost.with_parts([part.for_ranking(own) for part, own in cost.at(values)]).part(_TESTED_EVENTS)
+    per_event = max(
+        math.ceil(_MIXED_EVENTS / len(cost.weights)), _MIXED_FOR_SHORT * cost.decay.topology.is_short
+    )
+    found = [_ranks(part, own, per_event) for part, own in cost.at(values)]
+    rank, weights, of_mixed = map(np.concatenate, zip(*found))
+    if len(rank) == 0:
+        return 0.0
+    # The cube of a uniform rank has a mean of 1/4 and a variance of 9/112.
+    variance = 9 / 112 * (1 / effective_size(weights) + 1 / effective_size(of_mixed))
+    return float((np.average(rank**3, weights=weights) - 1 / 4) / np.sqrt(variance))
+
+
+def goodness_of_fit(cost: Summed, values: Array) -> float | None:
+    """Its p-value, if the cost has one. Those of categories join by Fisher's method."""
+    if (misfit := cost.misfit(values)) is not None:
+        return misfit.p_value()
+    found = [p for part, apparent in cost.at(values) if (p := part.p_value(apparent)) is not None]
+    return float(chdtrc(2 * len(found), -2 * np.log(np.add(found, 1e-300)).sum())) if found else None
