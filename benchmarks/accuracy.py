@@ -15,6 +15,7 @@ import limits
 import on_signal
 import relative
 import search
+import short_chains
 import significance
 import spins
 import systematics
@@ -37,6 +38,7 @@ MODULES = (
     limits,
     spins,
     topologies,
+    short_chains,
     constants,
 )
 TABLES = {table.__name__: table for module in MODULES for table in module.TABLES}

@@ -61,7 +61,7 @@ def _modelled(parents: Array, masses: Sequence[float], pdg: Array) -> tuple[Arra
             visible, rest = make.decay(rest, 0.0, mass)
             objects.append(ToyObject(kind, 1, visible, nothing, abs(pdg[:, 2 * chain]) * (kind != "jet")))
         invisible = invisible + rest
-    seen, met = make.detect(objects, invisible, mf.Detector())
+    seen, met = make.detect(objects, invisible, mf.Detector(), mf.Topology())
     p4 = np.stack([own.p4 for own in seen], axis=1)
     return p4[:, [0, 3]], p4[:, [1, 2, 4, 5]], met
 

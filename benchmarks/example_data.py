@@ -4,6 +4,7 @@ Name files, such as ``ttz``, to make only those. All of them take about an hour.
 the other samples, and are not made twice.
 """
 
+import shutil
 import sys
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 from samples import FOLDER as SAMPLES
+from samples import make, path
 from simulation import delphes, herwig
 from simulation.card import Spectrum
 from simulation.nanoaod import as_nanoaod, write
@@ -74,12 +76,20 @@ def save_pseudo_data() -> None:
     save("events_2", data[1::2])
 
 
+def save_top_pairs() -> None:
+    for sample, name in (("middle", "events"), ("light", "simulation")):
+        if not path(f"{sample}.top_pairs").exists():
+            make(f"{sample}.top_pairs")
+        shutil.copy(path(f"{sample}.top_pairs"), FOLDER.parent / "top" / f"{name}.root")
+
+
 FILES = {
     "events": save_pseudo_data,
     "ttz": lambda: save("ttz", *with_four_leptons("more_ttz")),
     "other_susy": lambda: save("other_susy", *with_four_leptons("first_taus", "second_taus")),
     "simulation": lambda: save("simulation", piece("simulation"), piece("more_simulation")),
     "simulation_2": lambda: save("simulation_2", piece("simulation_2")),
+    "top": save_top_pairs,
 }
 
 if __name__ == "__main__":

@@ -35,9 +35,10 @@ SPECTRA = {
     "J": Spectrum(13600, 1250, 821, 330, 250, 150),
     "K": Spectrum(13600, 1900, 1321, 560, 420, 260),
 }
-# Chains of two steps: the masses Y, X and N, and how many events are generated. None chose anything.
+# Chains of two steps: the masses Y, X and N, and how many events are generated. None chose a constant.
 SHORT_CHAINS = {
     "light.top_pairs": ((162.5, 80.4, 0.0), 8000),
+    "middle.top_pairs": ((172.5, 80.4, 0.0), 16000),
     "heavy.top_pairs": ((182.5, 80.4, 0.0), 8000),
     "light.stops": ((450, 280, 100), 1500),
     "heavy.stops": ((850, 520, 300), 1300),

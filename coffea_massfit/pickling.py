@@ -40,11 +40,11 @@ def restore(name: str, *arguments: Any) -> Any:
 
 
 def _reduced(instance: Any) -> tuple[Any, ...]:
-    _, (own, *arguments), *state = cast(Any, object.__reduce_ex__(instance, 2))
-    return restore, (own.__name__, *arguments), *state
+    _, (kind, *arguments), *state = cast(Any, object.__reduce_ex__(instance, 2))
+    return restore, (kind.__name__, *arguments), *state
 
 
-def pickled_by_name(own: Class) -> Class:
+def pickled_by_name(kind: Class) -> Class:
     """Marks a class whose pickles do not name its module."""
-    copyreg.pickle(own, _reduced)
-    return own
+    copyreg.pickle(kind, _reduced)
+    return kind

@@ -73,7 +73,7 @@ class Goodness(NamedTuple):
 
     @property
     def score(self) -> float:
-        """That of a rank test against the same objects mixed between events.
+        """The score of a rank test against the same objects mixed between events.
 
         It is not a number of standard deviations, as the masses were fitted first; ``mf.significance`` gives
         that.

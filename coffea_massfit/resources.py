@@ -28,7 +28,7 @@ _VERSION_1 = "memory", "memory.limit_in_bytes", "memory.usage_in_bytes"
 
 
 def _variable(name: str) -> int:
-    """Its first number, or 0."""
+    """The first number in a point's name, or 0."""
     text = os.environ.get(name, "").partition(",")[0].strip()
     return int(text) if text.isdecimal() else 0
 

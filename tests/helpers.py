@@ -74,7 +74,7 @@ def heard(work):
 def assert_near(result, masses, slack=0.01):
     """Within three errors, and a share of the second mass."""
     errors = np.sqrt(np.diag(result.covariance))
-    assert (abs(np.subtract(result.masses, masses)) < 3 * errors + slack * masses[1]).all(), result
+    assert (abs(np.subtract(result.masses, masses)) <= 3 * errors + slack * masses[1]).all(), result
 
 
 def as_data(branches, run=7):

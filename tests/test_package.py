@@ -97,7 +97,7 @@ def test_no_modules_and_no_folders_import_each_other_in_a_circle():
     for path in (path for path in SOURCES if path.name != "__init__.py" and path.parent.name != OLD_FILES):
         for target in (place(rest) for top, *rest in imports(path) if top == PACKAGE.name):
             modules[path].add(target)
-            folders[path.parent] |= {target.parent} - {path.parent, PACKAGE, PACKAGE.parent}
+            folders[path.parent] |= {target.parent} - {path.parent, *path.parents}
     for graph in (modules, folders):
         assert list(TopologicalSorter(graph).static_order())
 
@@ -108,7 +108,7 @@ def public_objects():
         yield own
         if inspect.isclass(own) and not issubclass(own, mf.Constraint):
             members = (getattr(own, name) for name in vars(own) if not name.startswith(("_", "model_")))
-            yield from filter(inspect.isroutine, members)
+            yield from filter(lambda member: inspect.isroutine(member) and callable(member), members)
 
 
 def arguments_of(own):

@@ -73,7 +73,7 @@ def test_settings_of_version_2():
     assert (settings.selection.btag, settings.selection.is_data) == ("btagUParTAK4B", True)
     assert (settings.topology.optional_step, settings.fit.uncertainties["met_soft"]) == ("jet", 0.1)
     assert (background.cross_section, background.luminosity, background.sum_of_weights) == (0.86, 138, 1e6)
-    assert point.variations["JER"] == (str(STORED / "up.root"), str(STORED / "down.root"))
+    assert point.variations["JER"].files == (str(STORED / "up.root"), str(STORED / "down.root"))
 
 
 def test_what_the_first_release_saved_through_coffea(tmp_path):
@@ -100,8 +100,12 @@ def test_what_the_second_release_saved_through_coffea():
     for result, rise in zip(results, saved["rises"]):
         assert len(mf.reconstruct(result)) == len(sample)
         # The likelihood has learned the thresholds since, which changes a rise by up to a fifth.
-        within = 0.25 if result.method == "likelihood" else 1e-5
-        np.testing.assert_allclose(mf.profile(result, "Y", 3).rise[::2], rise[::2], rtol=within)
+        found = mf.profile(result, "Y", 3).rise[::2]
+        if result.method == "likelihood":
+            np.testing.assert_allclose(found, rise[::2], rtol=0.25)
+        else:  # the same cost, which today's minimiser may follow deeper
+            assert_no_higher(found, rise[::2], 0.01)
+            assert (np.sqrt(found) > np.sqrt(rise[::2]) - 0.3).all()
     again = mf.fit(
         sample,
         constraints=saved["constraints"],

@@ -102,8 +102,11 @@ def fit_arguments(settings: FitSettings, topology: Topology, backgrounds: Sequen
         for name, cost in METHODS.items()
         if cost in costs
     }
-    own = {name: getattr(settings, name) for name in _METHODS_OWN} | {"backgrounds": backgrounds}
-    for option, value in own.items():  # to the last method that takes it; else the first refuses it by name
+    by_option = {name: getattr(settings, name) for name in _METHODS_OWN} | {"backgrounds": backgrounds}
+    for (
+        option,
+        value,
+    ) in by_option.items():  # to the last method that takes it; else the first refuses it by name
         takers = [name for name in arguments if option in METHODS[name].options] or list(arguments)[:1]
         arguments[takers[-1]][option] = value
     if "cap" in settings.model_fields_set and settings.cap is None and Xi2 in costs:
@@ -218,7 +221,7 @@ def _names(entry: SimulationSettings, settings: SettingsFile) -> list[str]:
 
 
 def _cross_section(entry: SimulationSettings, name: str | None, first: float) -> float | None:
-    """That of the point with this name and this ``first`` number, in pb."""
+    """The cross-section of the point with this name and this ``first`` number, in pb."""
     keys = [*filter(None, [name]), f"{first:g}"]
     found = next(
         (entry.cross_sections[key] for key in keys if key in entry.cross_sections), entry.cross_section

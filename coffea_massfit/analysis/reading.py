@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-import coffea_massfit as mf
 from coffea_massfit.analysis.arguments import (
     FitJob,
     file_of,
@@ -20,8 +19,10 @@ from coffea_massfit.analysis.arguments import (
 )
 from coffea_massfit.analysis.inputs import Inputs, Listener, Point
 from coffea_massfit.errors import SettingsError, naming
+from coffea_massfit.events import running
 from coffea_massfit.files.addresses import PathLike, inside, is_remote, matching, name_of
 from coffea_massfit.files.writing import kind_of
+from coffea_massfit.inference.endpoints import measure_edge
 from coffea_massfit.limits.templates import NEEDS_BACKGROUNDS
 from coffea_massfit.limits.upper_limit import Signal
 from coffea_massfit.model.background import Background
@@ -104,7 +105,7 @@ class Reader(NamedTuple):
 
     def data(self) -> Sample:
         try:
-            sample = mf.select(**selection_arguments(self.settings), checkpoints=self.checkpoints)
+            sample = running.select(**selection_arguments(self.settings), checkpoints=self.checkpoints)
         except KeyboardInterrupt as error:
             if self.checkpoints:
                 error.add_note("the same command resumes from the finished chunks")
@@ -164,7 +165,7 @@ class Reader(NamedTuple):
         )
         arguments = selection_arguments(settings.replace(selection=selection, ntuple=ntuple, run=run))
         arguments["hook"] = chained(*hooks, run.hook)
-        return mf.select(**arguments, checkpoints=self.checkpoints)
+        return running.select(**arguments, checkpoints=self.checkpoints)
 
     def _weighted(
         self, entry: ProcessSettings, files: Sequence[str], hook: str | None = None, kept: Iterable[str] = ()
@@ -387,9 +388,7 @@ class FromSettings(Inputs):
     def _edges(self, samples: Mapping[str, Sample]) -> Iterator[Any]:
         """The dilepton edge of each category, from its events with one dilepton."""
         for name in (name for name in self.fitted if len(samples[name])):
-            edge = replace(
-                mf.measure_edge(**selection_arguments(self._categories[name])), category=name or None
-            )
+            edge = replace(measure_edge(**selection_arguments(self._categories[name])), category=name or None)
             self._listener.say(about(name, f"From the events with one dilepton: {edge.labels()[0]} GeV"))
             yield edge
 

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-import coffea_massfit as mf
 from coffea_massfit.analysis.arguments import FitJob, file_of, why_not_calibrating
 from coffea_massfit.analysis.inputs import Inputs, Listener, Point
+from coffea_massfit.calibration.calibrating import calibrate
 from coffea_massfit.errors import InputError, MassFitError, SettingsError, naming
 from coffea_massfit.files.reading import read_json
 from coffea_massfit.files.writing import Series, remove, require_writable, write_json
@@ -147,7 +147,7 @@ def _limit_at(
 
 
 def _saved_digest(path: Path | None) -> str | None:
-    """That of the inputs of the limit that an earlier run has left there, if it is whole."""
+    """The digest of the inputs of the limit that an earlier run has left there, if it is whole."""
     with suppress(InputError):
         if path is not None and Limit.load(path):
             return read_json(path).get("inputs")  # type: ignore[no-any-return]
@@ -222,7 +222,7 @@ class Workflow:
             ]:
                 return stored
         with self.listener.progress("Calibrating") as update:
-            found = mf.calibrate(**arguments, workers=self.workers, scheduler=self.scheduler, progress=update)
+            found = calibrate(**arguments, workers=self.workers, scheduler=self.scheduler, progress=update)
         if files:
             found.save(files[0])
             write_json(files[1], [digest, found.describe()["sha256"]], "calibration stamp")
@@ -296,6 +296,8 @@ class Workflow:
         ):
             with self.listener.progress("Counting the signal"):
                 plain, omitted = _without_unmeasured(categories, points)
+                with self.listener.optional("the signal in the control regions"):
+                    plain = self._with_leakage(plain, points, points[0].masses)  # until the masses are known
                 first = _omitting(fit(plain, **dict[str, Any](options, checks=False)), omitted)
             self.listener.fitted(first)
             if first.valid:

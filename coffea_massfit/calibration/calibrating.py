@@ -54,8 +54,8 @@ _EDGE_WINDOW = np.linspace(0.9, 1.08, 13)
 def _profiles(x: Array, simulated: Array, learned: Array, labels: tuple[str, str, str]) -> list[Curve]:
     """The median and the half-width of the central 68% in bins of ``x``. ``learned`` is by (draw, value)."""
     bins = np.array_split(np.argsort(x), _BINS)
-    low, median, high = np.array([np.quantile(simulated[own], _QUANTILES) for own in bins]).T
-    below, centre, above = np.array([np.quantile(learned[:, own], _QUANTILES) for own in bins]).T
+    low, median, high = np.array([np.quantile(simulated[rows], _QUANTILES) for rows in bins]).T
+    below, centre, above = np.array([np.quantile(learned[:, rows], _QUANTILES) for rows in bins]).T
     width = (high - low) / 2
     error = width / np.sqrt(len(x) / _BINS)
     parts = (labels[1], median, 1.25 * error, centre), (labels[2], width, error, (above - below) / 2)
@@ -63,7 +63,7 @@ def _profiles(x: Array, simulated: Array, learned: Array, labels: tuple[str, str
         Curve(
             x_label=labels[0],
             y_label=label,
-            x=tuple(float(np.median(x[own])) for own in bins),
+            x=tuple(float(np.median(x[rows])) for rows in bins),
             simulated=values.tolist(),
             error=errors.tolist(),
             learned=model.tolist(),
@@ -128,8 +128,8 @@ def _of_leptons(cost: Likelihood, masses: Array) -> Curve:
 def learned_curves(point: Simulation, setup: Setup, detector: Detector) -> dict[str, Curve]:
     """By name, for one simulated spectrum that was selected with the recipe of ``setup``."""
     rng, columns = np.random.default_rng(0), with_errors_of(detector, point.columns, setup.recipe)
-    own = replace(setup, recipe=setup.recipe.replace(detector=detector))
-    cost = Likelihood.build(columns.without_truth(), point.weights, own)
+    measured_setup = replace(setup, recipe=setup.recipe.replace(detector=detector))
+    cost = Likelihood.build(columns.without_truth(), point.weights, measured_setup)
     curves = dict(zip(("jet_response", "jet_resolution"), _of_jets(cost, point.masses, rng)))
     if len(known := with_true_met(columns)) >= 10 * _BINS:
         curves |= zip(
@@ -169,7 +169,8 @@ def unborne(
 
     def listed(masses: tuple[str, ...]) -> str:
         given, found = (
-            " / ".join(f"{own[names.index(name)]:.4g}" for name in masses) for own in (stated, whole.masses)
+            " / ".join(f"{spectrum[names.index(name)]:.4g}" for name in masses)
+            for spectrum in (stated, whole.masses)
         )
         return f"the true {' / '.join(masses)} is stated as {given} GeV, and its events give {found} GeV"
 
@@ -203,7 +204,7 @@ Members = dict[str, tuple[str, list[Member]]]
 
 
 def _variations(given: Any, samples: Sequence[Sample]) -> list[Members]:
-    """Those of each simulated point."""
+    """The variations of each simulated point."""
     found = [Members() for _ in samples]
     for name, value in read_variations(given).items():
         is_list = isinstance(value, list | tuple)
@@ -222,8 +223,8 @@ def _variations(given: Any, samples: Sequence[Sample]) -> list[Members]:
                 f"the variation {name!r} needs a list with one entry for each of the {len(samples)} "
                 "simulated points"
             )
-        for own, variation, sample in zip(found, map(as_variation, value), samples):
-            own[name] = variation.combine, members_of(name, variation, sample)
+        for by_name, variation, sample in zip(found, map(as_variation, value), samples):
+            by_name[name] = variation.combine, members_of(name, variation, sample)
     return found
 
 
@@ -241,7 +242,7 @@ def _notes(points: Sequence[CalibrationPoint], size: int, topology: Topology) ->
 
 
 def _with_credible_truth(sample: Sample) -> tuple[Columns, str | None]:
-    """Its events, without their true MET if that is not credible; and then a note that names it."""
+    """A sample's events, without their true MET if that is not credible; and then a note that names it."""
     columns = columns_of(sample)
     known = with_true_met(columns)
     if len(known) == 0 or (reason := why_not_credible(known)) is None:
@@ -291,12 +292,12 @@ def _mark(sample: Sample) -> str:
 
 
 def _fit(job: tuple[bool, Job]) -> Any:
-    is_whole, own = job
-    return fit_whole(*own) if is_whole else fit_one(own)
+    is_whole, arguments = job
+    return fit_whole(*arguments) if is_whole else fit_one(arguments)
 
 
 def _fittable(sample: Sample, use_weights: bool) -> tuple[Sample, Array, Array]:
-    """Its distinct events without negative weights; their places in it, and their weights there."""
+    """A sample's distinct events without negative weights; their places in it, and their weights there."""
     rows = first_copies(columns_of(sample))
     distinct = distinct_events(sample)[0]
     weights = distinct.column("weight") if use_weights else np.ones(len(distinct))
@@ -308,6 +309,19 @@ def largest_size(sample: Sample, use_weights: bool) -> int:
     return (
         round(effective_size(drawable(_fittable(sample, use_weights)[0], use_weights)[1])) // _LEAST_DISJOINT
     )
+
+
+def _require_enough(samples: Sequence[Sample], sizes: Sequence[float], size: int) -> None:
+    """Raises unless the ``samples``, of these effective ``sizes``, are alike and large enough."""
+    for sample, n_events in zip(samples, sizes):
+        recipe_of(samples[0]).require_same(recipe_of(sample))
+        if round(n_events) < _LEAST_DISJOINT * require_count(size, "size"):
+            raise FitError(
+                f"calibrating for {size} events needs at least {_LEAST_DISJOINT * size} simulated ones, not "
+                f"{n_events:.0f}"
+                + f" (the effective number of these {len(sample)})"
+                * (round(n_events) < len(sample))
+            )
 
 
 def calibrate(
@@ -381,16 +395,7 @@ def calibrate(
     truths = [decay.read(values, "true masses") for values in masses]
     sizes = [effective_size(drawable(sample, use_weights)[1]) for sample in samples]
     varied = _variations(variations, given)
-    for sample, n_events in zip(samples, sizes):
-        recipe.require_same(recipe_of(sample))
-        if round(n_events) < _LEAST_DISJOINT * require_count(size, "size"):
-            raise FitError(
-                f"calibrating for {size} events needs at least {_LEAST_DISJOINT * size} simulated ones, not "
-                f"{n_events:.0f}"
-                + f" (the effective number of these {len(sample)})"
-                * (round(n_events) < len(sample))
-            )
-
+    _require_enough(samples, sizes, size)
     checked = [_with_credible_truth(sample) for sample in samples]
     points = [
         Simulation(columns, fit_weights(columns, use_weights), truth)
@@ -401,7 +406,7 @@ def calibrate(
     ]
     setup = Setup(recipe.replace(topology=decay.topology), decay, available_cores())
     halves = [_halves(point) for point in points]
-    learned, of_halves, curves = None, [recipe.detector] * 2, {}
+    learned, of_halves, curves = None, [recipe.detector] * 2, dict[str, Curve]()
     if cost is Likelihood and sum(sizes) < LEAST_EVENTS - 0.5:
         notes.append(
             f"The calibration's {sum(sizes):.0f} simulated events are too few to measure the detector, so it "
@@ -422,10 +427,10 @@ def calibrate(
     others, counts = usable_backgrounds(backgrounds, recipe), ((n_samples + 1) // 2, n_samples // 2)
     used = [[_used(half, size, count) for half, count in zip(pair, counts)] for pair in halves]
     copies = {
-        id(member): _fittable(member, use_weights)
-        for own in varied
-        for _, members in own.values()
-        for member in members
+        (k, name, place): _fittable(member, use_weights)
+        for k, by_name in enumerate(varied)
+        for name, (_, members) in by_name.items()
+        for place, member in enumerate(members)
         if isinstance(member, Sample)
     }
 
@@ -440,7 +445,9 @@ def calibrate(
             **more,
         }
 
-    wholes = {("all", k): job(sample, detector) for k, sample in enumerate(samples)}
+    wholes: dict[tuple[str, Any], Job] = {
+        ("all", k): job(sample, detector) for k, sample in enumerate(samples)
+    }
     wholes |= {("varied", key): job(copy[0], detector) for key, copy in copies.items()}
     for k, (sample, pair) in enumerate(zip(samples, used)):
         wholes |= {
@@ -459,7 +466,7 @@ def calibrate(
 
     def jobs() -> Iterator[tuple[bool, Job]]:
         yield from ((True, whole) for whole in wholes.values())
-        for side, half in (own for pair in used for own in enumerate(pair)):
+        for side, half in (numbered for pair in used for numbered in enumerate(pair)):
             for experiment in islice(
                 _small_samples(half, size, recipe, others, 2 * seed + side), counts[side]
             ):
@@ -484,15 +491,10 @@ def calibrate(
         shifts = {}
         for name, (combine, members) in varied[k].items():
             others_fitted = [
-                Nominal(
-                    copies[id(member)][0],
-                    copies[id(member)][2],
-                    whole["varied", id(member)],
-                    nominal.coordinates,
-                )
-                if isinstance(member, Sample)
-                else member[rows]
-                for member in members
+                Nominal(copy[0], copy[2], whole["varied", (k, name, place)], nominal.coordinates)
+                if (copy := copies.get((k, name, place)))
+                else np.asarray(member)[rows]
+                for place, member in enumerate(members)
             ]
             shifts[name] = nominal.shift(others_fitted, combine)
         point = measure_point((first, second), nominal.whole, sizes[k], size)

@@ -139,11 +139,13 @@ def with_trends(points: Sequence[Simulation], setup: Setup, detector: Detector) 
     """
     costs = []
     for point in points:
-        columns, own = _with_true_met(with_errors_of(detector, point.columns, setup.recipe), detector)
+        columns, perfect = _with_true_met(with_errors_of(detector, point.columns, setup.recipe), detector)
         selection = (
-            setup.recipe.selection.replace(min_met=None) if own is not detector else setup.recipe.selection
+            setup.recipe.selection.replace(min_met=None)
+            if perfect is not detector
+            else setup.recipe.selection
         )
-        recipe = setup.recipe.replace(detector=own, selection=selection)
+        recipe = setup.recipe.replace(detector=perfect, selection=selection)
         whole = Likelihood.build(columns.without_truth(), point.weights, replace(setup, recipe=recipe))
         costs.append(whole.part(MOST_EVENTS // len(points)))
     lost, unrelated = lost_jet_shares(detector.lost_jet), FIRST_SHARES["unrelated_met"]
@@ -248,11 +250,12 @@ def learn_detector(points: Sequence[Simulation], setup: Setup, *, with_errors: b
         return turned(first, dict(zip(names, steps.tolist())), of_b_jets=topology.takes_one_tag)
 
     def likelihoods(steps: Array) -> list[Likelihood]:
-        own = replace(setup, recipe=setup.recipe.replace(detector=detector(steps)))
+        trial_setup = replace(setup, recipe=setup.recipe.replace(detector=detector(steps)))
         events = (
-            with_errors_of(own.recipe.detector, p.columns.without_truth(), setup.recipe) for p in points
+            with_errors_of(trial_setup.recipe.detector, p.columns.without_truth(), setup.recipe)
+            for p in points
         )
-        whole = (Likelihood.build(columns, p.weights, own) for columns, p in zip(events, points))
+        whole = (Likelihood.build(columns, p.weights, trial_setup) for columns, p in zip(events, points))
         return [cost.part(MOST_EVENTS // len(points)) for cost in whole]
 
     def terms(steps: Array) -> Array:

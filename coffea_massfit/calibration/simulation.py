@@ -36,8 +36,8 @@ _SEEN_CHANGE = 5e-4  # of a median scale
 
 
 class WholeFit(NamedTuple):
-    """Its ``masses`` in GeV, and steps of the coordinates: independent statistical ``errors``, and by event
-    of the sample its ``influence`` per unit of weight.
+    """A whole sample's fitted ``masses`` in GeV, and steps of the coordinates: independent statistical
+    ``errors``, and by event of the sample its ``influence`` per unit of weight.
     """
 
     masses: Array
@@ -85,7 +85,7 @@ def _effects(nominal: Sample, varied: Sample, partners: Array) -> set[str]:
             "electron_scale": columns.flavour == ELECTRON,
             "muon_scale": columns.flavour == MUON,
         }
-        return {name: (pt * is_own).max(axis=1) for name, is_own in kinds.items()} | {
+        return {name: (pt * is_member).max(axis=1) for name, is_member in kinds.items()} | {
             "met_response": transverse(columns.met)
         }
 
@@ -128,7 +128,7 @@ class Nominal(NamedTuple):
         return fitted[0] - fitted[1], np.vstack([rows, theirs[partners < 0]])
 
     def shift(self, members: Sequence["Array | Nominal"], combine: str) -> VariationShift:
-        """That of a variation whose ``members`` are factors on the weights, or other fitted samples."""
+        """The shift of a variation whose ``members`` are factors on the weights, or other fitted samples."""
         to_gev = gev_per_step(self.coordinates, self.coordinates.points(self.whole.masses[None])[0])
         shifts, errors, effects = [], [], set[str]()
         for member in members:

@@ -217,9 +217,9 @@ class Results(Steps):
     ) -> Report | None:
         if self._has_report:
             with self.optional("the report"), terminal.progress_bar("Drawing"):
-                own = self._settings.report
+                wanted = self._settings.report
                 report = Report.drawn(
-                    results, self.folder, self._names, own.title, spins, calibration, own.label
+                    results, self.folder, self._names, wanted.title, spins, calibration, wanted.label
                 )
                 self.keep("the report", report.write((), significance))
                 return report

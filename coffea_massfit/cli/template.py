@@ -109,10 +109,10 @@ def _categories(inputs: Sequence[Input], has_eras: bool) -> Iterator[str]:
     If the file ``has_eras``, those that are known set their b tag.
     """
     metadata = [{str(key).lower(): value for key, value in file.metadata.items()} for file in inputs]
-    key = next((key for key in ("year", "era") if all(own.get(key) for own in metadata)), None)
+    key = next((key for key in ("year", "era") if all(fields.get(key) for fields in metadata)), None)
     datasets = defaultdict[str, dict[str, None]](dict)
-    for item, own in zip(inputs, metadata if key else ()):
-        datasets[str(own[str(key)])][item.dataset] = None
+    for item, fields in zip(inputs, metadata if key else ()):
+        datasets[str(fields[str(key)])][item.dataset] = None
     for name in sorted(datasets) if len(datasets) > 1 else ():
         yield "[[categories]]  # it inherits whatever it does not set"
         yield from (_line("name", name), _line("datasets", list(datasets[name])))

@@ -73,7 +73,7 @@ def _of_version_2(old: Any, state: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _of_version_3(described: dict[str, Any]) -> dict[str, Any]:
-    """Its likelihood was described by a tuple, which also held its nodes."""
+    """Format 3's likelihood was described by a tuple, which also held its nodes."""
     _, at, _, recoil, jet_energy = described.pop("likelihood")
     return described | {"learned": {"at": at, "recoil": recoil, "jet_energy": jet_energy or 0.0}}
 

@@ -29,7 +29,7 @@ def has_puppi_jets(branches: Branches, era: str | None = None) -> bool:
 
 
 def met_collections(branches: Branches, era: str | None = None) -> list[str]:
-    """Those that the file has, the one that matches its jets first."""
+    """The MET collections that the file has, the one that matches its jets first."""
     is_puppi = has_puppi_jets(branches, era)
     order = ("PuppiMET", "PFMET", "MET") if is_puppi else ("MET", "PFMET", "PuppiMET")
     return [name for name in order if f"{name}_pt" in branches]
@@ -180,7 +180,9 @@ def _met(branches: Branches, recipe: Recipe, warnings: list[str]) -> dict[str, s
 
 
 def _true_met(branches: Branches, recipe: Recipe) -> dict[str, str]:
-    """Those of the first source that the file has. Collision data has none, and may share the settings."""
+    """The true MET's branches of the first source that the file has. Collision data has none, and may share
+    the settings.
+    """
     mapped = recipe.ntuple.true_met
     options = _TRUE_METS if mapped is None else [{role: branch for role, branch in mapped if branch}]
     return next((found for found in options if all(name in branches for name in found.values())), {})
@@ -225,7 +227,7 @@ def _flags(branches: Branches, recipe: Recipe, warnings: list[str]) -> tuple[tup
 
 
 def id_branches(branches: Branches, recipe: Recipe, *, strict: bool = True) -> dict[str, str]:
-    """Those of the event's numbers and weight that the file has.
+    """The branches of the event's numbers and weight that the file has.
 
     If ``strict``, it must have those that are named; but collision data need no weight.
     """

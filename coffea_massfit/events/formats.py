@@ -268,12 +268,12 @@ def _open(path: str, tree: str | None, invisible: tuple[int, ...], stack: ExitSt
 def _is_damage(error: Exception) -> bool:
     """Each decompressor and parser has error types of its own, so this goes by where it was raised."""
     places = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
-    own = max(k for k, place in enumerate(places) if place.startswith(str(Path(__file__).parents[2])))
+    innermost = max(k for k, place in enumerate(places) if place.startswith(str(Path(__file__).parents[2])))
     is_unsupported = (
         isinstance(error, NotImplementedError | TypeError) or "Interpretation" in type(error).__name__
     )
     return not is_unsupported and bool(
-        _READERS.search(" ".join([type(error).__module__, *places[own + 1 :]]))
+        _READERS.search(" ".join([type(error).__module__, *places[innermost + 1 :]]))
     )
 
 

@@ -82,8 +82,8 @@ def _fingerprint(value: Any, inside: tuple[int, ...]) -> str:
     elif inspect.isfunction(value):
         parts = of(_held(value))
     elif inspect.isclass(value):
-        own = {name: getattr(member, "__func__", member) for name, member in vars(value).items()}
-        kept = {k: v for k, v in own.items() if not k.startswith("_") or k == "__call__"}
+        members = {name: getattr(member, "__func__", member) for name, member in vars(value).items()}
+        kept = {k: v for k, v in members.items() if not k.startswith("_") or k == "__call__"}
         parts = value.__qualname__, of([kept, value.__bases__])
     elif isinstance(value, property):
         parts = of(value.fget)
@@ -150,15 +150,16 @@ def unused_corrections(after: Branches, before: Branches, branch_map: BranchMap,
             if name in after
         )
 
-    own = [used[role] for role in ("pt", "phi", "px", "py") if role in used]
-    others = [name for name in met_collections(after) if f"{name}_pt" not in own]
+    branches = [used[role] for role in ("pt", "phi", "px", "py") if role in used]
+    others = [name for name in met_collections(after) if f"{name}_pt" not in branches]
     changed = [name for name in others if is_changed([f"{name}_pt", f"{name}_phi"])]
     if not changed:
         return [] if is_cut or is_changed(branch_map.names) else [IDLE_HOOK]
-    if is_changed(own):
+    if is_changed(branches):
         return []
     return [
-        f"The hook changes {changed[0]}, but the fit uses {own[0]}, so that has no effect. Correct that one, "
+        f"The hook changes {changed[0]}, but the fit uses {branches[0]}, so that has no effect. Correct "
+        "that one, "
         "or set ntuple.met_collection."
     ]
 

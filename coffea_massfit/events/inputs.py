@@ -125,7 +125,7 @@ def _contents(folder: str) -> Iterator[tuple[str, tuple[str, ...], bool]]:
 
 
 def event_files(folder: str) -> tuple[list[str], list[str]]:
-    """Those to read in a local or a remote folder, and a warning that names the rest."""
+    """The files to read in a local or a remote folder, and a warning that names the rest."""
     found, left_out = [], []
     for path, inner, has_events in _contents(folder):
         is_hidden = any(part.startswith(".") for part in inner)
@@ -295,13 +295,13 @@ def _fileset(fileset: Any, path: str | None = None, lists: tuple[str, ...] = ())
         if not files:
             _warn(f"{origin}: the dataset {dataset!r} has no files.")
         for name in files:
-            own = files[name] if isinstance(files, Mapping) else None
-            if not isinstance(own, Mapping | str | None):
+            listed = files[name] if isinstance(files, Mapping) else None
+            if not isinstance(listed, Mapping | str | None):
                 raise InputError(shape)
-            own = own if isinstance(own, Mapping) else {"object_path": own}
+            listed = listed if isinstance(listed, Mapping) else {"object_path": listed}
             for found in _paths(name, path, lists):
-                tree = own.get("object_path") or found.tree or described.get("treename")
-                steps = _steps(own.get("steps"), origin)
+                tree = listed.get("object_path") or found.tree or described.get("treename")
+                steps = _steps(listed.get("steps"), origin)
                 yield Input(
                     found.path, without_secrets(str(dataset)), tree, described.get("metadata") or {}, steps
                 )

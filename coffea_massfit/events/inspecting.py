@@ -113,7 +113,7 @@ def _delphes_layout(branches: Branches, layout: Layout) -> None:
             layout.missing.append(kind)
         elif name != kind.capitalize():
             usual = getattr(Ntuple.delphes(), kind)
-            layout.ntuple[kind] = {role: f"{name}.{own.split('.')[1]}" for role, own in usual if own}
+            layout.ntuple[kind] = {role: f"{name}.{branch.split('.')[1]}" for role, branch in usual if branch}
     mets = [name for name in ("MissingET", "PuppiMissingET") if f"{name}.MET" in branches]
     if "PuppiMissingET" in mets:
         layout.met_collections = mets[::-1] if "jet" in layout.ntuple else mets

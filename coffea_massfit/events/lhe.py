@@ -80,7 +80,7 @@ def _event(start: int, pieces: Iterator[tuple[int, str, str]]) -> Event:
 
 
 def read_events(path: str) -> Iterator[Event]:
-    """Those of one file, or of several that were joined end to end."""
+    """The events of one file, or of several that were joined end to end."""
     pieces, place, number, n_blocks = _pieces(path), "outside", 0, 0
     # Only the one tag that leaves a header or a comment counts there.
     moves = {
@@ -169,9 +169,11 @@ def as_nanoaod(
         polar = {"pt": transverse(met), "phi": azimuth(met)}
     columns = {f"{name}_{part}": array for name in ("MET", "GenMET") for part, array in polar.items()}
     for name, ids in _COLLECTIONS.items():
-        own = np.isin(abs(pdg), ids) & is_visible(abs(pdg), invisible)
-        counts = np.bincount(owner[own], minlength=n_events)
-        columns |= {f"{name}_{field}": ak.unflatten(array[own], counts) for field, array in values.items()}
+        is_member = np.isin(abs(pdg), ids) & is_visible(abs(pdg), invisible)
+        counts = np.bincount(owner[is_member], minlength=n_events)
+        columns |= {
+            f"{name}_{field}": ak.unflatten(array[is_member], counts) for field, array in values.items()
+        }
     hadrons = np.unique(abs(pdg)[_is_hadron(abs(pdg)) & is_visible(abs(pdg), invisible)])
     notes = [
         f"Final particles with the code {code:.0f} are taken as hadrons, and are in no jet and not in the "

@@ -51,14 +51,14 @@ def _metadata(of_dataset: Mapping[str, Any], place: tuple[Any, ...] | None) -> d
         size = math.ceil(totals.n_entries / stop)
         start, stop = start * size, (start + 1) * size
     start, stop = (min(int(entry), totals.n_entries) for entry in (start, stop))
-    own = {
+    by_role = {
         "filename": str(path),
         "fileuuid": identity,
         "entrystart": start,
         "entrystop": stop,
         TOTALS: totals,
     }
-    return {"dataset": "events", **of_dataset, **own}
+    return {"dataset": "events", **of_dataset, **by_role}
 
 
 def _branches(arrays: dict[str, Any], metadata: Mapping[str, Any], unread: Iterable[str] = ()) -> Branches:

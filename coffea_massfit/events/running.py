@@ -290,7 +290,7 @@ def _each_entry_once(files: list[ProbedFile]) -> tuple[list[ProbedFile], list[st
 
 
 def _emptied_skims(files: list[ProbedFile], selector: Selector) -> Iterator[Source]:
-    """Those that kept no event still count for the sum of weights."""
+    """The skims that kept no event still count for the sum of weights."""
     for file in files:
         if not file.has_branches and file.totals.runs:
             item, weight = file.input, selector.recipe.ntuple.weight or NANOAOD_IDS["weight"]

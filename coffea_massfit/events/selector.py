@@ -36,7 +36,7 @@ _RECORDED_POINTS = 3
 
 
 def mass_points(branches: Iterable[str]) -> tuple[str, ...]:
-    """Those of a signal grid's flags."""
+    """The mass points of a signal grid's flags."""
     return tuple(name.removeprefix(MODEL_PREFIX) for name in branches if name.startswith(MODEL_PREFIX))
 
 

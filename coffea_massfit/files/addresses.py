@@ -52,10 +52,10 @@ def inside(folder: PathLike, name: str) -> str:
 
 def beside(path: PathLike, name: str) -> str:
     """What ``name`` stands for in the file ``path``, from whose folder a relative one counts."""
-    if is_remote(name) or (own := local_path(name)).is_absolute():
-        return name if is_remote(name) else str(own)
+    if is_remote(name) or (local := local_path(name)).is_absolute():
+        return name if is_remote(name) else str(local)
     if not is_remote(path):
-        return str(local_path(path).parent / own)
+        return str(local_path(path).parent / local)
     base, query = split_query(path)
     host, folder = re.split(r"(?<![:/])(?=/)", base, maxsplit=1)
     return (

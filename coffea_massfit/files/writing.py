@@ -270,7 +270,7 @@ class Series(NamedTuple):
             require_writable(path, self.kind)
 
     def earlier(self) -> list[Path]:
-        """Those that an earlier run has left."""
+        """The limits that an earlier run has left."""
         return [path for path in self._present() if kind_of(path) == self.kind]
 
 

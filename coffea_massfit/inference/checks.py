@@ -25,13 +25,13 @@ def _gain(alone: Result, shared: Array) -> float:
     It counts less as far as the events scatter more than the cost says, or may have a bias of their own.
     """
     model, best, _ = alone.live()
-    ((part, own),), posterior = model.cost.at(best), alone.posterior
+    ((part, apparent),), posterior = model.cost.at(best), alone.posterior
     assert posterior is not None
     assert posterior.statistical_variances is not None
     count, distortion = model.parameters.n_masses, model.cost.placings[0].distortion
-    gain = float(np.subtract(*part(np.array([np.append(shared, own[count:]), own]))))
+    gain = float(np.subtract(*part(np.array([np.append(shared, apparent[count:]), apparent]))))
 
-    covariance, apart = posterior.cost_covariance[:count, :count], shared - own[:count]
+    covariance, apart = posterior.cost_covariance[:count, :count], shared - apparent[:count]
     scatter = max(posterior.statistical_variances[:count].sum() / (np.trace(covariance) + 1e-12), 1.0)
     unknown = [
         rows[:, :count] for name, rows in (posterior.components or {}).items() if name in alone.allowances
@@ -140,13 +140,14 @@ def support(model: Objective, values: Array) -> Check:
     return Check(SUPPORT_CHECK, "failed", rise, sentence, (), p_value)
 
 
+_LEAST_OF_MET = 3.0  # a score that mixed events seldom reach, as no search has favoured it
 _LEAST_SIGNAL = 6  # events: four free masses can make a cascade of fewer
 _LEAST_OVER_BACKGROUNDS = 30.0  # in −2 ln L: more than a search over four masses gains by chance
 
 
 def _cascade(result: Result, score: float, size: float, is_explained: bool) -> Check:
     """The verdict on whether there is a cascade."""
-    (model, values, _), fractions = result.live(), result.fractions
+    model, values, _ = result.live()
     found, faults = f"Against the same objects mixed between events, the score is {score:.1f}", []
     if score < model.cost.kind.least_score:
         faults.append(
@@ -154,12 +155,20 @@ def _cascade(result: Result, score: float, size: float, is_explained: bool) -> C
         )
     if size < _LEAST_SIGNAL:
         faults.append(f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required")
-    if result.topology.is_short and fractions["unrelated_met"] > fractions["signal"]:
-        faults.append(f"the MET does not fit {fractions['unrelated_met']:.0%} of the events")
+    # The pairs of a jet and a lepton make a score by themselves, but the scale of the masses rests on the
+    # MET.
+    if (
+        result.topology.has_single_leptons
+        and (of_met := cascade_score(model.cost, values, only_met=True)) < _LEAST_OF_MET
+    ):
+        faults.append(
+            f"the MET fits no better than another event's (a score of {of_met:.1f}, and {_LEAST_OF_MET:g} "
+            "is required)"
+        )
     if has_likelihood(model) and any(
         part.setup.backgrounds or part.setup.densities for part in model.cost.parts
     ):
-        members = (part.membership(own) for part, own in model.cost.at(values))
+        members = (part.membership(apparent) for part, apparent in model.cost.at(values))
         gain = sum(max(member.gain_over_backgrounds(), 0.0) for member in members)
         found += f", and a signal improves on your backgrounds by {gain:.0f} in −2 ln L"
         if gain < _LEAST_OVER_BACKGROUNDS:
@@ -179,7 +188,7 @@ def _cascade(result: Result, score: float, size: float, is_explained: bool) -> C
 
 
 def run_checks(model: Objective, result: Result, *, of_other_decays: bool) -> list[Check]:
-    """Those that say what the events look like instead come before the test for a cascade."""
+    """The checks that say what the events look like instead come before the test for a cascade."""
     assert result.goodness is not None  # only stored results lack it
     values = result.live().values
     size, checks, overall = model.cost.signal_size(values), list[Check](), None

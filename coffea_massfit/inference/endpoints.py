@@ -102,7 +102,7 @@ def _first_edge(roughs: list[float], binned: Binned, n_pairs: float, resolution:
 
 
 def edge_of_pairs(mass: Array, same_flavour: Array, weight: Array, resolution: float) -> MeasuredEdge:
-    """That of single dileptons, whose masses have this relative ``resolution``."""
+    """The edge of single dileptons, whose masses have this relative ``resolution``."""
     n_pairs, roughs = same_flavour.sum(), []
     if n_pairs:
         weight = weight * weight.sum() / (weight**2).sum()
@@ -117,7 +117,7 @@ def edge_of_pairs(mass: Array, same_flavour: Array, weight: Array, resolution: f
 
 
 def _read_histogram(given: Any, name: str) -> tuple[Array, Array, Array]:
-    """Its bins' edges, their contents and the variances of those."""
+    """A histogram's bin edges, their contents and the variances of those."""
     if len(getattr(given, "axes", ())) != 1 or not hasattr(given.axes[0], "edges"):
         raise SettingsError(
             f"{name} must be a hist.Hist with one axis, the dilepton mass; project out any other"
@@ -150,7 +150,8 @@ def fit_edge(same_flavour: Any, opposite_flavour: Any, detector: Detector | None
     counts = scale * np.array([same, opposite])
     if variances.any():
         signed, spread = (
-            np.repeat(own / _SLICES, _SLICES) for own in (counts[0] - counts[1], scale**2 * variances)
+            np.repeat(contents / _SLICES, _SLICES)
+            for contents in (counts[0] - counts[1], scale**2 * variances)
         )
         roughs = _rough_edges(_slices(bin_edges).ravel(), signed, spread)
 

@@ -17,11 +17,11 @@ _MIXED_FOR_SHORT = 5
 CLEAR_MARGIN = 0.5  # a score this far above the least is beyond doubt
 
 
-def _ranks(cost: Cost, values: Array, per_event: int) -> tuple[Array, Array, Array]:
+def _ranks(cost: Cost, values: Array, per_event: int, only_met: bool) -> tuple[Array, Array, Array]:
     """Each event's rank among its category's mixed events, from 0 to 1; their weights, and those of the
     mixed.
     """
-    mixed = mixed_events(cost.columns, cost.weights, cost.decay.topology, per_event)
+    mixed = mixed_events(cost.columns, cost.weights, cost.decay.topology, per_event, only_met=only_met)
     if len(mixed) == 0:
         return np.zeros(0), np.zeros(0), np.zeros(0)
     real, chance = cost.scores(values), cost.on(mixed, np.ones(len(mixed))).scores(values)
@@ -31,17 +31,20 @@ def _ranks(cost: Cost, values: Array, per_event: int) -> tuple[Array, Array, Arr
     return np.asarray(rank), cost.weights, mixed.weight * cost.weights.sum() / mixed.weight.sum()
 
 
-def cascade_score(cost: Summed, values: Array) -> float:
+def cascade_score(cost: Summed, values: Array, *, only_met: bool = False) -> float:
     """The score of a rank test against mixed events, in which the best-fitting ones count most.
 
     It is a linear rank statistic in units of its deviation (Hájek and Šidák, Theory of Rank Tests, 1967). It
     is no significance, because the masses were fitted to the same events; ``mf.significance`` gives one.
+    With ``only_met``, each event takes nothing from the others but their MET, and may gain by its balance.
     """
-    cost = cost.with_parts([part.for_ranking(own) for part, own in cost.at(values)]).part(_TESTED_EVENTS)
+    cost = cost.with_parts(
+        [(part.near if only_met else part.for_ranking)(apparent) for part, apparent in cost.at(values)]
+    ).part(_TESTED_EVENTS)
     per_event = max(
         math.ceil(_MIXED_EVENTS / len(cost.weights)), _MIXED_FOR_SHORT * cost.decay.topology.is_short
     )
-    found = [_ranks(part, own, per_event) for part, own in cost.at(values)]
+    found = [_ranks(part, apparent, per_event, only_met) for part, apparent in cost.at(values)]
     rank, weights, of_mixed = map(np.concatenate, zip(*found))
     if len(rank) == 0:
         return 0.0
@@ -51,7 +54,7 @@ def cascade_score(cost: Summed, values: Array) -> float:
 
 
 def goodness_of_fit(cost: Summed, values: Array) -> float | None:
-    """Its p-value, if the cost has one. Those of categories join by Fisher's method."""
+    """The p-value of the fit, if the cost has one. Categories join by Fisher's method."""
     if (misfit := cost.misfit(values)) is not None:
         return misfit.p_value()
     found = [p for part, apparent in cost.at(values) if (p := part.p_value(apparent)) is not None]

@@ -111,11 +111,13 @@ def _precision(result: Result, model: Objective) -> Iterator[Finding]:
             "The likelihood could not be integrated, so the intervals fall back to a Gaussian from its "
             "curvature, and may be too narrow. Look at the profiles."
         )
-    said = [list(part.caveats(own, relative_error)) for part, own in model.cost.at(result.live().values)]
-    for placing, own in zip(model.cost.placings, said):
+    said = [
+        list(part.caveats(apparent, relative_error)) for part, apparent in model.cost.at(result.live().values)
+    ]
+    for placing, notes in zip(model.cost.placings, said):
         yield from (
             Finding(note if all(note in other for other in said) else about(placing.name, note))
-            for note in own
+            for note in notes
         )
 
 

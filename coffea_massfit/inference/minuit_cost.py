@@ -94,12 +94,12 @@ class _Sum(CostSum):  # type: ignore[misc]
 
     def __init__(self, *costs: Any) -> None:
         items, seen = [], list[Any]()
-        for item in (own for cost in costs for own in (cost if isinstance(cost, CostSum) else [cost])):
+        for item in (term for cost in costs for term in (cost if isinstance(cost, CostSum) else [cost])):
             if (shared := item.shared if isinstance(item, _Term) else None) is not None:
                 if shared in seen:
                     continue
                 if isinstance(shared, Parameter) and shared.name in (
-                    getattr(own, "name", "") for own in seen if isinstance(own, Parameter)
+                    getattr(parameter, "name", "") for parameter in seen if isinstance(parameter, Parameter)
                 ):
                     raise SettingsError(
                         f"these costs give {shared.name} different uncertainties; give both the same"
@@ -203,13 +203,13 @@ def cost_function(
     options = Options(
         method, hypothesis, identical, tie, combinations, cap, spin=spin, constraints=constraints
     )
-    own: dict[str, Any] = {
+    methods: dict[str, Any] = {
         "backgrounds": backgrounds,
         "uncertainties": uncertainties,
         "use_weights": use_weights,
         "detector": detector,
     }
-    categories = with_distinct_events(described(Category(sample), **own).categories)[0]
+    categories = with_distinct_events(described(Category(sample), **methods).categories)[0]
     model = build_model(categories, options).changed(constraint_scale=constraint_scale)
     if not is_smooth(model):
         return _Sum(*_terms(model, None))

@@ -125,11 +125,11 @@ def _narrowed(result: Result, held: list[int], masses: Array) -> Array:
         [result.posterior.names.index(result.names[k]) for k in held],
         np.array(result.masses)[held],
     )
-    own, whole = (
+    of_cost, whole = (
         result.posterior.cost_covariance[np.ix_(columns, columns)],
         result.covariance[np.ix_(held, held)],
     )
-    return np.asarray(best + _root(own) @ np.linalg.solve(_root(whole), masses - best))
+    return np.asarray(best + _root(of_cost) @ np.linalg.solve(_root(whole), masses - best))
 
 
 def _rise(result: Result, held: list[int], masses: Array) -> float:
@@ -218,7 +218,7 @@ def _derived_scan(result: Result, name: str) -> tuple[Callable[[float], float], 
     axes = cost_axes(model, result.posterior.cost_covariance, centre)
 
     def quantity(points: Array) -> Array:
-        """Its value in GeV at each point."""
+        """The quantity's value in GeV at each point."""
         return model.cost.decay.quantities(model.parameters.values(points))[name]
 
     slopes = (quantity(centre + 0.01 * axes.T) - quantity(centre[None])) / 0.01
@@ -241,8 +241,8 @@ def _yield_scan(result: Result, name: str) -> Callable[[float], float]:
     model, best, _ = result.live()
     assert has_likelihood(model)  # no other has yields
     scans = []
-    for part, own in model.cost.at(best):
-        members, unit = part.membership(own), weight_per_event(part.weights)
+    for part, apparent in model.cost.at(best):
+        members, unit = part.membership(apparent), weight_per_event(part.weights)
         if name in members.terms:
             scans.append((members.components(), list(members.terms).index(name), unit))
     fitted = [components.fit() for components, _, _ in scans]

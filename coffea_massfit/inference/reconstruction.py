@@ -134,8 +134,8 @@ def predicted(result: Result, size: int, seed: int, values: Array | None = None)
     cost, found = model.cost, []
     for k, (placing, rows) in enumerate(zip(cost.placings, cost.split(np.arange(len(cost.weights))))):
         at, part = placing.apparent(best if values is None else values), cost.parts[k]
-        own_size = max(size * len(rows) // len(cost.weights), 1)
-        source = as_fitted(part, placing.apparent(best), at, reordered(events, rows), own_size)
+        category_size = max(size * len(rows) // len(cost.weights), 1)
+        source = as_fitted(part, placing.apparent(best), at, reordered(events, rows), category_size)
         found.append(next(PseudoData(part.setup.recipe, [source], stream=k).experiments(seed)))
     return found
 

@@ -59,7 +59,7 @@ class CategoryResult(NamedTuple):
 
     @property
     def estimates(self) -> dict[str, Estimate]:
-        """Its own masses, each with its interval."""
+        """The category's own masses each with its interval."""
         masses = {} if self.masses is None else as_dict(self.masses)
         intervals = self.intervals or [(None, None)] * len(masses)
         return {name: Estimate(mass, *ends) for (name, mass), ends in zip(masses.items(), intervals)}
@@ -86,7 +86,7 @@ class CategoryResults(Mapping[str, CategoryResult]):
     ) -> None:
         cost, values = fitted[0].cost, fitted[1]
         self._names, self._alone, self._has_yields = names, alone, has_likelihood(fitted[0])
-        self._parts = {placing.name: own for placing, own in zip(cost.placings, cost.at(values))}
+        self._parts = {placing.name: at_values for placing, at_values in zip(cost.placings, cost.at(values))}
         self._made: dict[str, CategoryResult] = {}
         self._controls = {control.name: control for control in cost.setup.controls}
 
@@ -103,10 +103,10 @@ class CategoryResults(Mapping[str, CategoryResult]):
         if name not in self._parts and name not in self._made:
             return CategoryResult(0, {})
         if name not in self._made:
-            (part, values), own = self._parts[name], self._alone[name]
+            (part, values), by_itself = self._parts[name], self._alone[name]
             counts = cast(Any, part).composition(values).yields if self._has_yields else {}
             yields = {key: Estimate(*numbers) for key, numbers in counts.items()}
-            alone = () if own is None else (own.masses, own.intervals, own.valid)
+            alone = () if by_itself is None else (by_itself.masses, by_itself.intervals, by_itself.valid)
             self._made[name] = CategoryResult(len(part.weights), yields, *alone)
         return self._made[name]
 
@@ -231,15 +231,17 @@ class Result(Stored):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the masses."""
+        """The names of the masses."""
         return tuple(as_dict(self.masses))
 
     @property
     def estimates(self) -> dict[str, Estimate]:
         """The masses and then the derived quantities, each with its interval."""
         intervals = self.intervals or [(None, None)] * len(self.masses)
-        own = {name: Estimate(m, *bounds) for name, m, bounds in zip(self.names, self.masses, intervals)}
-        return {**own, **self.derived}
+        of_masses = {
+            name: Estimate(m, *bounds) for name, m, bounds in zip(self.names, self.masses, intervals)
+        }
+        return {**of_masses, **self.derived}
 
     @property
     def statement(self) -> str:
@@ -281,12 +283,15 @@ class Result(Stored):
         def intervals(values: Mapping[str, Any]) -> Any:
             return named(names, (tuple(values[name]) for name in names), "Intervals")
 
-        def category(own: Mapping[str, Any]) -> CategoryResult:
-            fitted = own["masses"] and masses(own["masses"]), own["intervals"] and intervals(own["intervals"])
-            return CategoryResult(own["n_events"], estimates(own["yields"]), *fitted, own["valid"])
+        def category(stored: Mapping[str, Any]) -> CategoryResult:
+            fitted = (
+                stored["masses"] and masses(stored["masses"]),
+                stored["intervals"] and intervals(stored["intervals"]),
+            )
+            return CategoryResult(stored["n_events"], estimates(stored["yields"]), *fitted, stored["valid"])
 
         readers: dict[str, Any] = {
-            "categories": lambda v: {name: category(own) for name, own in v.items()},
+            "categories": lambda v: {name: category(stored) for name, stored in v.items()},
             "topology": lambda _: topology,
             "masses": masses,
             "intervals": intervals,

@@ -174,7 +174,7 @@ def doubt_about_second_cascade(model: Objective[Likelihood], values: Array) -> C
     """A doubt if the events that neither the signal nor a background of its own shape explains are
     clearly a cascade.
     """
-    cost, members = model.cost, [part.membership(own) for part, own in model.cost.at(values)]
+    cost, members = model.cost, [part.membership(apparent) for part, apparent in model.cost.at(values)]
     chance = np.concatenate(
         [member.chance(member.remainder) + member.chance(SOFT_EVENTS) for member in members]
     )
@@ -215,11 +215,11 @@ _MOVE = 0.02  # of Z
 def share_with_further_jets(cost: Summed[Likelihood], values: Array) -> tuple[float, float]:
     """The share of the signal with two hard jets beside the chains' own, and the signal's size."""
     has_them, signal = [], []
-    for part, own in cost.at(values):
+    for part, apparent in cost.at(values):
         category, rows = part.category, part.rows
-        is_hard = transverse(rows.jets) > _HARD * category.signal.jet_energy(own)
+        is_hard = transverse(rows.jets) > _HARD * category.signal.jet_energy(apparent)
         has_them.append(rows.by_event(is_hard.sum(axis=1) >= 4))
-        signal.append(category.membership(own).chance("signal") * category.weights)
+        signal.append(category.membership(apparent).chance("signal") * category.weights)
     weights = np.concatenate(signal)
     return float(np.average(np.concatenate(has_them), weights=weights + 1e-300)), weights.sum()
 
@@ -258,7 +258,7 @@ def _verdict(rival: Rival) -> str:
 
 
 def _evidence(rival: Rival) -> str:
-    """Its gain and p-value, as text."""
+    """A rival's gain and p-value, as text."""
     return f"by {rival.gain:.0f} in −2 ln L (p = {max(rival.p_value, 1e-99):.1g})"
 
 
@@ -349,7 +349,7 @@ def check_other_decays(
     if decay.topology.is_short:
         yield Check(OTHER_DECAYS_CHECK, "assumed", 0.0, _NO_RIVALS)
     for name in () if decay.topology.is_short else ASSUMPTIONS:
-        own = [
+        objecting = [
             pair
             for pair in ([leading] if leading else objections)
             if departure_of(pair[0].decay).check == name
@@ -358,8 +358,8 @@ def check_other_decays(
         check = _without_objection(
             name, [other for other in others if departure_of(other).check == name], fitted, size
         )
-        if own:
-            yield _objection(*own[0])._replace(fitted=check.fitted)
+        if objecting:
+            yield _objection(*objecting[0])._replace(fitted=check.fitted)
         elif leading:
             yield check._replace(verdict="assumed", sentence=assumed(name, "another check objects"))
         else:

@@ -30,7 +30,7 @@ ASSUMPTIONS = tuple(dict.fromkeys(decay.departure.check for decay in DECAYS.valu
 
 
 def departures_of(check: str) -> list[Departure]:
-    """Those that this check looks for."""
+    """The departures that this check looks for."""
     return [
         decay.departure for decay in DECAYS.values() if decay.departure and decay.departure.check == check
     ]
@@ -131,8 +131,8 @@ def headline(result: Any) -> str:
     said = f"No cascade is seen in these {result.n_events:,} events."
     if is_whole:
         mean, variance = (
-            sum(own[0] for own in expected.values()),
-            sum(own[1] ** 2 for own in expected.values()),
+            sum(numbers[0] for numbers in expected.values()),
+            sum(numbers[1] ** 2 for numbers in expected.values()),
         )
         # A Poisson count around a mean that follows a gamma distribution.
         p_value = betainc(result.n_events, mean**2 / variance, variance / (mean + variance))

@@ -20,7 +20,7 @@ from coffea_massfit.sample.merging import is_simulated_sample
 from coffea_massfit.sample.normalisation import summary
 from coffea_massfit.sample.provenance import Source
 from coffea_massfit.search.minimisers import Minimum
-from coffea_massfit.settings.detector import own_classes
+from coffea_massfit.settings.detector import user_classes
 from coffea_massfit.settings.years import PLAIN
 from coffea_massfit.setup.calibration import Calibration, VariationShift
 from coffea_massfit.setup.categories import Category
@@ -100,10 +100,10 @@ def source_errors(result: Result, name: str) -> dict[str, float]:
         max(result.derived_covariance[place, place] - sum(part**2 for part in parts.values()), 0)
     )
     # In an older result, a calibration's error can be a fixed share of the rest.
-    own = {source: max(errors) for source, errors in result.breakdown.items() if source not in parts}
-    whole = math.hypot(*own.values()) or 1.0
+    of_rest = {source: max(errors) for source, errors in result.breakdown.items() if source not in parts}
+    whole = math.hypot(*of_rest.values()) or 1.0
     return {
-        source: parts[source] if source in parts else rest * own[source] / whole
+        source: parts[source] if source in parts else rest * of_rest[source] / whole
         for source in result.breakdown
     }
 
@@ -191,14 +191,14 @@ def summarise(
         fractions=fractions,
         yields={name: Estimate(*numbers) for name, numbers in yields.items()},
         pulls=_pulls(model, values),
-        calibrated=all(own.is_calibrated for own in applied),
+        calibrated=all(correction.is_calibrated for correction in applied),
         fixed=tuple(model.parameters.fixed),
         events=events,
         posterior=posterior,
         model=model,
         best_values=values,
         met_response_shift=None
-        if all(own.knows_met for own in applied)
+        if all(correction.knows_met for correction in applied)
         else _met_response_shift(model, minima[0].point, posterior),
     )
 
@@ -216,7 +216,7 @@ def _of_category(
     defaults: Mapping[str, float],
     varied: Mapping[str, VariationShift],
 ) -> dict[str, Any]:
-    """That of a fit of this category alone, with the ``shared`` options."""
+    """The provenance of a fit of this category alone, with the ``shared`` options."""
     sample, setup, calibration = category.sample, cost.setup, category.calibration
     history, recipe = (
         history_of(sample),
@@ -233,7 +233,7 @@ def _of_category(
             "uncertainties": dict(category.uncertainties or {}),
             "default_uncertainties": dict(defaults),
             "backgrounds": cast("Likelihood", cost).described_backgrounds() if setup.backgrounds else [],
-            "own_models": [*own_classes(recipe.detector), *(density.name for density in setup.densities)],
+            "own_models": [*user_classes(recipe.detector), *(density.name for density in setup.densities)],
         },
         "calibration": described,
         "variations": (described or {}).get("variations", {}) | variations,
@@ -253,31 +253,38 @@ def _joined(parts: Mapping[str, Any]) -> dict[str, Any]:
     for record in records:
         for key, total in counts.items():
             total.update(record[key])
-    calibrations = [own["calibration"] for own in records]
+    calibrations = [record["calibration"] for record in records]
     options = {
-        key: [item for own in records for item in own["options"][key]]
+        key: [item for record in records for item in record["options"][key]]
         for key in ("backgrounds", "own_models")
     }
 
     def largest(key: str) -> dict[str, float]:
-        sizes = [pair for own in records for pair in own["options"][key].items()]
+        sizes = [pair for record in records for pair in record["options"][key].items()]
         return {name: max(size for other, size in sizes if other == name) for name, _ in sizes}
 
     return {
         **first,
-        **{key: [item for own in records for item in own[key]] for key in ("inputs", "datasets", "skipped")},
+        **{
+            key: [item for record in records for item in record[key]]
+            for key in ("inputs", "datasets", "skipped")
+        },
         "cutflow": {
-            cut: n for cut, n in counts["cutflow"].items() if all(cut in own["cutflow"] for own in records)
+            cut: n
+            for cut, n in counts["cutflow"].items()
+            if all(cut in record["cutflow"] for record in records)
         },
         "dropped": dict(counts["dropped"]),
         "options": first["options"]
         | options
         | {key: largest(key) for key in ("uncertainties", "default_uncertainties")},
-        "calibration": max(calibrations, key=lambda own: len(own["flaws"]) if own else 0.5),
+        "calibration": max(calibrations, key=lambda record: len(record["flaws"]) if record else 0.5),
         "variations": {
-            f"{key} in {name}": own for name, part in parts.items() for key, own in part["variations"].items()
+            f"{key} in {name}": shift
+            for name, part in parts.items()
+            for key, shift in part["variations"].items()
         },
-        "is_simulation": all(own["is_simulation"] for own in records),
+        "is_simulation": all(record["is_simulation"] for record in records),
         "categories": dict(parts),
     }
 

@@ -112,9 +112,9 @@ def _density(angles: tuple[Any, ...], c: Any, s: Any) -> tuple[Any, Any]:
 @inline_sum
 def mean_density(angles: Array) -> float:
     """Over the jet's directions."""
-    own, total = _read(angles), single(0)
+    factors, total = _read(angles), single(0)
     for k in range(_DIRECTIONS.shape[1]):
-        spins, inverse = _density(own, _DIRECTIONS[0, k], _DIRECTIONS[1, k])
+        spins, inverse = _density(factors, _DIRECTIONS[0, k], _DIRECTIONS[1, k])
         total += spins / inverse
     return float(total) / len(_COSINES) + 1e-12
 
@@ -133,11 +133,11 @@ def weigh_angles(
     ``near`` and ``far`` are the jet's products with the leptons, and ``projected`` those with a frame's
     means, over Y.
     """
-    own, to_near, to_far = _read(angles), single(near / angles[NEAR]), single(far / angles[FAR])
+    factors, to_near, to_far = _read(angles), single(near / angles[NEAR]), single(far / angles[FAR])
     cos_pair, over_sin = single(angles[COS_PAIR]), single(1 / angles[SIN_PAIR])
     for i in range(start, stop):
         over_energy = single(1) / larger(mean_at_node(table, i, projected), single(1e-9))
         c = _clipped(single(1) - to_near * over_energy, single(1))
         s = (single(1) - to_far * over_energy - c * cos_pair) * over_sin
-        spins, inverse = _density(own, c, _clipped(s, math.sqrt(single(1) - c * c)))
+        spins, inverse = _density(factors, c, _clipped(s, math.sqrt(single(1) - c * c)))
         out[np.uint64(i)] *= spins / inverse

@@ -83,7 +83,7 @@ _PAIR_STEPS, _VETO_STEPS = 16, 48
 
 @inline
 def _block(chain: Array, block: int) -> tuple[float, float]:
-    """Its X, and its share."""
+    """A block's X, and its share."""
     return (chain[OTHER_X], 1 - chain[X_SHARE]) if block else (chain[X], chain[X_SHARE])
 
 
@@ -338,11 +338,11 @@ def _weigh_directions(
         block, order = k // 2, k % 2
         near = factor * dot(jet, load(event.ends[c], order))
         far = factor * dot(jet, load(event.ends[c], 1 - order))
-        projected, own = (
+        projected, terms = (
             project(work.frames[c, block], MEANS, jet, 1 / chain[Y]),
             work.angles[c, block, order],
         )
-        weigh_angles(own, near, far, projected, model.tables[c], k * points, (k + 1) * points, work.factors)
+        weigh_angles(terms, near, far, projected, model.tables[c], k * points, (k + 1) * points, work.factors)
 
 
 @inline

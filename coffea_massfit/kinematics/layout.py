@@ -140,7 +140,7 @@ class Workspace:
 
 @cache
 def dtype_of(record: type, places: int = MOST_JETS) -> np.dtype[Any]:
-    """That of one of the classes above, with so many ``places`` for jets."""
+    """The dtype of one of the classes above, with so many ``places`` for jets."""
     lengths, fields = {_JETS: places, _WITH_LOST: places + 1}, []
     for name, hint in record.__annotations__.items():
         _, kind, *shape = get_args(hint) or (None, {int: _WHOLE, float: _DOUBLE}[hint])
@@ -164,10 +164,10 @@ def filled(record: type, fields: Mapping[str, Any], count: int = 1, places: int 
 @cache
 def word_places(places: int) -> Array:
     """For each eight-byte word of a ``RingEvent`` with so many ``places``, its place in one with the most."""
-    whole, own = dtype_of(RingEvent), dtype_of(RingEvent, places)
+    whole, compact = dtype_of(RingEvent), dtype_of(RingEvent, places)
     numbered = np.arange(whole.itemsize // 8).view(whole)[0]
     parts = (
-        np.asarray(numbered[name]).view(np.int64)[tuple(map(slice, own[name].shape))].ravel()
+        np.asarray(numbered[name]).view(np.int64)[tuple(map(slice, compact[name].shape))].ravel()
         for name in RingEvent.__annotations__
     )
     return np.concatenate(list(parts)).astype(np.uint64)

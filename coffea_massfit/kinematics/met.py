@@ -89,15 +89,15 @@ def pair_densities(
     """
     least = single(noise)
     for i in range(count):
-        own_x, own_y = single(met[0]) - first[cell(SHIFT, i)], single(met[1]) - first[cell(SHIFT + 1, i)]
-        own_xx = single(errors[0]) + first[cell(COVARIANCE, i)]
-        own_xy = single(errors[1]) + first[cell(COVARIANCE + 1, i)]
-        own_yy = single(errors[2]) + first[cell(COVARIANCE + 2, i)]
+        first_x, first_y = single(met[0]) - first[cell(SHIFT, i)], single(met[1]) - first[cell(SHIFT + 1, i)]
+        first_xx = single(errors[0]) + first[cell(COVARIANCE, i)]
+        first_xy = single(errors[1]) + first[cell(COVARIANCE + 1, i)]
+        first_yy = single(errors[2]) + first[cell(COVARIANCE + 2, i)]
         for k in range(count):
-            x, y = own_x - second[cell(SHIFT, k)], own_y - second[cell(SHIFT + 1, k)]
-            xx = larger(own_xx + second[cell(COVARIANCE, k)], least)
-            xy = own_xy + second[cell(COVARIANCE + 1, k)]
-            yy = larger(own_yy + second[cell(COVARIANCE + 2, k)], least)
+            x, y = first_x - second[cell(SHIFT, k)], first_y - second[cell(SHIFT + 1, k)]
+            xx = larger(first_xx + second[cell(COVARIANCE, k)], least)
+            xy = first_xy + second[cell(COVARIANCE + 1, k)]
+            yy = larger(first_yy + second[cell(COVARIANCE + 2, k)], least)
             determinant = larger(single(1 + 1e-6) * xx * yy - xy * xy, single(0.5) * least * (xx + yy))
             density = student(x, y, xx, xy, yy, determinant, single(tail))
             out[pair(DENSITY, i, k, count)] = density
@@ -304,7 +304,7 @@ def _overlap(
 @inline
 def _add_overlaps(
     first: Array,
-    own: tuple[int, int],
+    arcs: tuple[int, int],
     second: Array,
     others: tuple[int, int],
     offset: tuple[float, float],
@@ -319,17 +319,17 @@ def _add_overlaps(
         (single(recoil[0, 1]), single(recoil[1, 1]), single(recoil[2, 1])),
         (single(cut[0]), single(cut[1])),
     )
-    for a in range(own[0], own[1]):
-        own_x = first[_arc(SHIFT, a)] + single(offset[0])
-        own_y = first[_arc(SHIFT + 1, a)] + single(offset[1])
+    for a in range(arcs[0], arcs[1]):
+        first_x = first[_arc(SHIFT, a)] + single(offset[0])
+        first_y = first[_arc(SHIFT + 1, a)] + single(offset[1])
         xx = first[_arc(COVARIANCE, a)] + single(errors[0])
         xy = first[_arc(COVARIANCE + 1, a)] + single(errors[1])
         yy = first[_arc(COVARIANCE + 2, a)] + single(errors[2])
         weight, seen_x, seen_y = first[_arc(WEIGHT, a)], first[_arc(VISIBLE, a)], first[_arc(VISIBLE + 1, a)]
-        own_unseen = first[_arc(UNSEEN, a)]
+        first_unseen = first[_arc(UNSEEN, a)]
         for b in range(others[0], others[1]):
-            unseen = own_unseen + second[_arc(UNSEEN, b)]
-            x, y = own_x + second[_arc(SHIFT, b)], own_y + second[_arc(SHIFT + 1, b)]
+            unseen = first_unseen + second[_arc(UNSEEN, b)]
+            x, y = first_x + second[_arc(SHIFT, b)], first_y + second[_arc(SHIFT + 1, b)]
             seen = seen_x + second[_arc(VISIBLE, b)], seen_y + second[_arc(VISIBLE + 1, b)]
             blur = (
                 xx + second[_arc(COVARIANCE, b)],
@@ -346,7 +346,7 @@ def _add_overlaps(
 @inline
 def overlap_arcs(
     first: Array,
-    own: tuple[int, int],
+    arcs: tuple[int, int],
     second: Array,
     others: tuple[int, int],
     offset: tuple[float, float],
@@ -355,7 +355,8 @@ def overlap_arcs(
     tail: float,
     cut: tuple[float, float],
 ) -> None:
-    """For a range of the second chain's arcs, the integral over the MET above ``cut`` with one jet's ``own``.
+    """For a range of the second chain's arcs, the integral over the MET above ``cut`` with one jet's
+    ``arcs``.
 
     The recoil is the two arcs' means plus ``offset``, and the MET is that less their visible momenta. The
     recoil's density is three round peaks of (share, variance). Their tails must be as heavy as the
@@ -365,9 +366,9 @@ def overlap_arcs(
     for b in range(padded[0], padded[1]):
         second[_arc(OVERLAP, b)] = 0
     if cut[0] > 0:
-        _add_overlaps(first, own, second, padded, offset, errors, recoil, tail, cut, True)
+        _add_overlaps(first, arcs, second, padded, offset, errors, recoil, tail, cut, True)
     else:
-        _add_overlaps(first, own, second, padded, offset, errors, recoil, tail, cut, False)
+        _add_overlaps(first, arcs, second, padded, offset, errors, recoil, tail, cut, False)
 
 
 @inline_sum

@@ -196,11 +196,11 @@ def ring_frame(
     true_a, true_b = scale(scale_a * convex_a, a), scale(scale_b * convex_b, b)
     over_a, over_b = scale(convex_b / scale_b, a), scale(convex_a / scale_a, b)
     for swap in range(2):  # the usual order, and then what a swap adds to it
-        own_a, own_b = scale(1.0 - 2 * swap, true_a), scale(1.0 * swap, true_b)
+        direct_a, direct_b = scale(1.0 - 2 * swap, true_a), scale(1.0 * swap, true_b)
         via_a = scale(upper - lower if swap else lower, over_a)
         via_b = scale(lower - upper if swap else upper, over_b)
-        with_a, with_b = combine(1.0, own_a, -1.0, via_b), combine(1.0, own_b, -1.0, via_a)
-        _put(out, MEANS + swap, add(add(own_a, own_b), add(via_a, via_b)))
+        with_a, with_b = combine(1.0, direct_a, -1.0, via_b), combine(1.0, direct_b, -1.0, via_a)
+        _put(out, MEANS + swap, add(add(direct_a, direct_b), add(via_a, via_b)))
         _put(out, RADIALS + swap, combine(shift_sd * share_a, with_a, shift_sd * share_b, with_b))
         _put(out, ACROSSES + swap, combine(ratio_sd, with_a, -ratio_sd, with_b))
     for k in range(2):

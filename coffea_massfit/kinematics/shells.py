@@ -119,7 +119,7 @@ def _top_parent(chain: _Chain) -> Vector:
 
 @inline
 def _respond(
-    found: Candidates, n: int, half: int, q: Vector, own_top: float, c: int, chain: _Chain
+    found: Candidates, n: int, half: int, q: Vector, upper_term: float, c: int, chain: _Chain
 ) -> _Response:
     """For the shell of a particle with momentum q: λ = 2 q·A⁻¹, times the change of each row of chain c."""
     jet_row = -2 * dot(q, _column(found.D, n, half, 4 * c))
@@ -130,10 +130,10 @@ def _respond(
     met_y = 2 * dot(q, _column(found.met_columns, n, half, 1))
     p_x = add(chain.far, chain.invisible)
     p_y = add(chain.near, p_x)
-    from_above = combine(own_top, q, jet_row, chain.jet)
+    from_above = combine(upper_term, q, jet_row, chain.jet)
     direct = (
-        2 * own_top * dot(q, chain.top),
-        2 * dot(combine(own_top, q, jet_row, add(chain.jet, p_y)), chain.jet),
+        2 * upper_term * dot(q, chain.top),
+        2 * dot(combine(upper_term, q, jet_row, add(chain.jet, p_y)), chain.jet),
         2 * dot(add(from_above, scale(near_row, p_y)), chain.near),
         2 * dot(add(from_above, combine(near_row, chain.near, far_row, p_x)), chain.far),
     )
@@ -143,7 +143,7 @@ def _respond(
         met_x * chain.near[0] + met_y * chain.near[1],
         met_x * chain.far[0] + met_y * chain.far[1],
     )
-    return _Response(direct, scale(found.follows, through_met), jet_row, own_top)
+    return _Response(direct, scale(found.follows, through_met), jet_row, upper_term)
 
 
 @inline
@@ -163,13 +163,15 @@ def chi2(
     """
     total, count = 0.0, 0
     for k in range(4):
-        own, is_top = k % 2, k >= 2
-        if is_top and found.steps[own] < 4:
+        chain_index, is_top = k % 2, k >= 2
+        if is_top and found.steps[chain_index] < 4:
             continue
-        q = _top_parent(chains[own]) if is_top else chains[own].invisible
-        residual = dot(q, q) - masses[own, 0 if is_top else 4] ** 2
+        q = _top_parent(chains[chain_index]) if is_top else chains[chain_index].invisible
+        residual = dot(q, q) - masses[chain_index, 0 if is_top else 4] ** 2
         for c in range(2):
-            response = _respond(found, n, 4 * own, q, 1.0 if is_top and c == own else 0.0, c, chains[c])
+            response = _respond(
+                found, n, 4 * chain_index, q, 1.0 if is_top and c == chain_index else 0.0, c, chains[c]
+            )
             for i in range(4):
                 work[count, 10 * c + i], work[count, 10 * c + 4 + i] = (
                     response.direct[i],
@@ -177,7 +179,7 @@ def chi2(
                 )
             work[count, 10 * c + 8], work[count, 10 * c + 9] = response.z_shell, response.g_shell
         for axis in range(2):
-            work[count, 20 + axis] = 2 * dot(q, _column(found.met_columns, n, 4 * own, axis))
+            work[count, 20 + axis] = 2 * dot(q, _column(found.met_columns, n, 4 * chain_index, axis))
         for other in range(count + 1):
             value = _covariance(found, masses, event, chains, work, count, other)
             if found.steps[1] == 2:

@@ -237,8 +237,8 @@ def relative_losses(
     """
     count = out.shape[1]
     for point in range(start, stop):
-        own, mixed = xi2[point, :count], xi2[point, count:]
+        real, mixed = xi2[point, :count], xi2[point, count:]
         inverse_scale = np.exp(-_mean_log(mixed, shares)) / width
         by_chance = _mean_gain(mixed, shares, inverse_scale, height)
         for n in range(count):
-            out[point, n] = 2 * (by_chance - _gain(own[n], inverse_scale, height))
+            out[point, n] = 2 * (by_chance - _gain(real[n], inverse_scale, height))

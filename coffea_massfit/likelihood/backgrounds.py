@@ -117,8 +117,10 @@ class Shape(NamedTuple):
     def other(self, events: PreparedEvents) -> Array:
         """By (row, chain), the density of a pair that is not from a Z boson, over the reference's."""
         rows = events.rows
-        own = np.interp(np.log(rows.m2), _LOG_M2, self.spectrum) / rows.m2 / events.factors.pair_reference
-        return np.where(rows.has_lepton, self.trust * own + (1 - self.trust) * events.factors.other, 1)
+        spectrum = (
+            np.interp(np.log(rows.m2), _LOG_M2, self.spectrum) / rows.m2 / events.factors.pair_reference
+        )
+        return np.where(rows.has_lepton, self.trust * spectrum + (1 - self.trust) * events.factors.other, 1)
 
     def parts(self, events: PreparedEvents, other: Array) -> tuple[Array, Array]:
         """By row, the ratio of each standard kind, and the factor on each case with one chain."""
@@ -171,7 +173,7 @@ def fit_shape(events: PreparedEvents, cases: Array, pairs: PairDistribution | No
 
 
 def learn_shape(sample: Sample, signal: SignalDensity, values: Array | None) -> Shape:
-    """That of a simulated ``sample``, against the ``signal`` at one row of ``values``; with no chain
+    """The shape of a simulated ``sample``, against the ``signal`` at one row of ``values``; with no chain
     for None.
     """
     columns, recipe = columns_of(sample), recipe_of(sample)

@@ -34,7 +34,7 @@ class CategoryModel:
 
     @classmethod
     def together(cls, inputs: Sequence[CostInputs]) -> Iterator[Self]:
-        """Those of one fit, before any mass is known."""
+        """The models of one fit, before any mass is known."""
         prepared = PreparedEvents.together(
             [(columns, weights, setup.recipe) for columns, weights, setup in inputs]
         )
@@ -52,12 +52,12 @@ class CategoryModel:
 
     @property
     def events(self) -> PreparedEvents:
-        """Its events, with their reference."""
+        """The prepared events, with their reference."""
         return self.signal.events
 
     @property
     def weights(self) -> Array:
-        """Those of its events."""
+        """The weights of the events."""
         return self.mixture.weights
 
     def with_events(self, events: PreparedEvents, weights: Array) -> Self:
@@ -85,7 +85,7 @@ class CategoryModel:
         return changed if backgrounds == before else changed.with_mixture(backgrounds=backgrounds)
 
     def members(self, values: Array, share: float) -> tuple[Pairings, Array]:
-        """Its rows, and each event's weight as signal at one row of ``values``.
+        """The category's rows and each event's weight as signal at one row of ``values``.
 
         It is this ``share`` of a fit.
         """

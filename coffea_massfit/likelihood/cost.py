@@ -182,7 +182,7 @@ class Likelihood(SmoothCost):
 
     @property
     def rows(self) -> Pairings:
-        """Its events, in one row for each choice of the chains' last two particles."""
+        """The events, in one row for each choice of the chains' last two particles."""
         return self.category.events.rows
 
     @property
@@ -313,8 +313,8 @@ class Likelihood(SmoothCost):
 
     @classmethod
     def restored(cls, categories: Sequence[Self], stored: Sequence[Mapping[str, Any]]) -> Sequence[Self]:
-        like = [cost._as_stored(own) for cost, own in zip(categories, stored)]
-        places = [own.get("at") for own in stored]
+        like = [cost._as_stored(learned) for cost, learned in zip(categories, stored)]
+        places = [learned.get("at") for learned in stored]
         return (
             like
             if places[0] is None
@@ -396,7 +396,7 @@ class Likelihood(SmoothCost):
 
 def composition_of(cost: Summed[Likelihood], values: Array) -> Composition:
     """The composition of all categories together."""
-    found = [part.composition(own) for part, own in cost.at(values)]
+    found = [part.composition(apparent) for part, apparent in cost.at(values)]
     sizes = [np.count_nonzero(part.weights) for part in cost.parts]
     fractions = {
         name: float(np.average([composition.fractions[name] for composition in found], weights=sizes))

@@ -74,7 +74,7 @@ class Membership:
         return declared if is_complete else declared.beside(np.ones(len(self.signal)))
 
     def components(self) -> Components:
-        """Those of ``terms``, in that order, with the signal's shares as they were fitted."""
+        """The components of ``terms``, in that order, with the signal's shares as they were fitted."""
         whole, both, *_ = signal_terms(self.ratios, slice(None), tuple(self.state[:SIGNAL_LIKE]))
         incomplete = self.state[ONE_CHAIN] + self.state[NO_CHAIN]
         ratios = np.vstack([both / (1 - incomplete), (whole - both) / incomplete, self.backgrounds])

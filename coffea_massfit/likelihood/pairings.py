@@ -186,21 +186,21 @@ def met_parts(columns: Columns, rows: Pairings, recipe: Recipe, least: float) ->
     )
 
 
-def topped_up(parts: Sequence[tuple[Pairings, Array]], own: int) -> tuple[Pairings, Array]:
-    """The rows and the events' weights of the category at the place ``own``, with those of others if it is
+def topped_up(parts: Sequence[tuple[Pairings, Array]], place: int) -> tuple[Pairings, Array]:
+    """The rows and the events' weights of the category at this ``place``, with those of others if it is
     small.
 
     What a few events alone say of their reference is noise, which would move the masses.
     """
     sizes = np.array([weights.sum() for _, weights in parts])
-    share = min((_SELF_SUFFICIENT - sizes[own]) / max(sizes.sum() - sizes[own], 1e-9), 1.0)
+    share = min((_SELF_SUFFICIENT - sizes[place]) / max(sizes.sum() - sizes[place], 1e-9), 1.0)
     if len(parts) == 1 or share <= 0:
-        return parts[own]
+        return parts[place]
     places, pooled = max(rows.jets.shape[1] for rows, _ in parts), defaultdict[str, list[Array]](list)
     for k, (rows, weights) in enumerate(parts):
         # The events come in a random order, so the first of them are a fair part.
         used = np.flatnonzero(
-            (weights[rows.owner] > 0) & (rows.owner < len(weights) * (1 if k == own else share))
+            (weights[rows.owner] > 0) & (rows.owner < len(weights) * (1 if k == place else share))
         )
         pooled["weights"].append((weights[rows.owner] * rows.row_share)[used])
         for name in ("ends", "m2", "met", "met_noise"):
@@ -210,7 +210,7 @@ def topped_up(parts: Sequence[tuple[Pairings, Array]], own: int) -> tuple[Pairin
         pooled["jet_share"].append(np.pad(rows.jet_share[used], [(0, 0), (0, 0), (0, 0), room]))
     arrays: dict[str, Any] = {name: np.concatenate(found) for name, found in pooled.items()}
     weights = arrays.pop("weights")
-    return parts[own][0]._replace(
+    return parts[place][0]._replace(
         owner=np.arange(len(weights)), row_share=np.ones(len(weights)), **arrays
     ), weights
 

@@ -221,7 +221,7 @@ class PreparedEvents:
 
     @cached_property
     def _fields(self) -> dict[str, Array]:
-        """Those of each row's ``RingEvent``, but for ``met_parts``, which depend on the quadrature."""
+        """The fields of each row's ``RingEvent``, but for ``met_parts``, which depend on the quadrature."""
         rows = self.rows
         return {
             name: array for name, array in rows._asdict().items() if name in RingEvent.__annotations__

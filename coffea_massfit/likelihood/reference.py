@@ -83,11 +83,11 @@ class UnrelatedJet(NamedTuple):
         """The density of these rows' jets beside other rows' leptons. ``share`` is by [row, chain, jet]."""
         n_rows = len(jets)
         shifts = np.arange(1, max(min(n_rows, _MIXED_PAIRS // n_rows + 2), 2))
-        own = np.tile(np.arange(n_rows), len(shifts))
-        other = (own + np.repeat(shifts, n_rows)) % n_rows
-        weight = (weights[own] * weights[other] + 1e-30)[:, None, None] * share[other]
+        event_rows = np.tile(np.arange(n_rows), len(shifts))
+        other = (event_rows + np.repeat(shifts, n_rows)) % n_rows
+        weight = (weights[event_rows] * weights[other] + 1e-30)[:, None, None] * share[other]
         arrays = np.broadcast_arrays(
-            weight, np.log(m2)[own, :, None], *_jet_lepton_logs(jets[other], ends[own])
+            weight, np.log(m2)[event_rows, :, None], *_jet_lepton_logs(jets[other], ends[event_rows])
         )
         weight, log_m2, total, difference = (array[weight > 0] for array in arrays)
         weight /= weight.sum()
@@ -256,8 +256,10 @@ class Reference(NamedTuple):
         other = _OF_OTHER_CHAIN * rows.has_fourth_step
         for (level, kind), unrelated in self.jets.items():
             chains = [chain for chain in (0, 1) if rows.kinds[chain][level] == kind]
-            own = unrelated.density(rows.jets, rows.ends, rows.m2)
-            density[:, chains, level] = ((1 - other) * own + other * own[:, ::-1])[:, chains]
+            beside_leptons = unrelated.density(rows.jets, rows.ends, rows.m2)
+            density[:, chains, level] = ((1 - other) * beside_leptons + other * beside_leptons[:, ::-1])[
+                :, chains
+            ]
         return density
 
     def met_densities(self, rows: Pairings) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ Evidence = Callable[[Array], tuple[float, Array, Array]]
 
 
 class _Region(NamedTuple):
-    """Its backgrounds that have an expected yield. It has no ``evidence`` before the masses are known."""
+    """A region's backgrounds that have an expected yield. The ``evidence`` needs the masses."""
 
     backgrounds: Sequence[Background]
     evidence: Evidence | None
@@ -61,7 +61,7 @@ def _of_events(
 
 
 def _counted(category: CategoryModel) -> list[DeclaredComponent]:
-    """Its components that have an expected yield."""
+    """The category's components that have an expected yield."""
     return [
         part
         for part in category.mixture.backgrounds

@@ -40,7 +40,9 @@ def _node_tables(form: int, points: int, swappable: tuple[bool, bool], blocks: i
 
 @dataclass(frozen=True, eq=False)
 class SignalDensity:
-    """That of one ``decay`` at the prepared ``events``. Its values end with those of the ``nuisances``."""
+    """The signal's density of one ``decay`` at the prepared ``events``. Its values end with those of the
+    ``nuisances``.
+    """
 
     events: PreparedEvents
     decay: Decay

@@ -294,7 +294,9 @@ def _numbers(values: Any, like: Array | None = None) -> Array:
 
 
 def _factor_terms(up: float, down: float) -> Array:
-    """Those of pyhf's ``code4``: a polynomial that meets the exponentials at ±1 with two derivatives."""
+    """The coefficients of pyhf's ``code4``: a polynomial that meets the exponentials at ±1 with two
+    derivatives.
+    """
     if not (0 < up < math.inf and 0 < down < math.inf):
         raise ValueError("the factors of a normsys must be positive")
     high, low = math.log(up), math.log(down)

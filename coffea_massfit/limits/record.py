@@ -255,7 +255,7 @@ class Limit(Stored):
     @property
     def expected_cross_section(self) -> tuple[float, ...] | None:
         """The five expected limits on the cross-section, in pb."""
-        return tuple(own / self.events_per_pb for own in self.expected) if self.events_per_pb else None
+        return tuple(count / self.events_per_pb for count in self.expected) if self.events_per_pb else None
 
     @property
     def signal_strength(self) -> float | None:
@@ -265,7 +265,7 @@ class Limit(Stored):
     @property
     def expected_signal_strength(self) -> tuple[float, ...] | None:
         """The five expected limits over the prediction."""
-        return tuple(own / self.predicted for own in self.expected) if self.predicted else None
+        return tuple(count / self.predicted for count in self.expected) if self.predicted else None
 
     def by_quantity(self) -> dict[str, tuple[float | None, tuple[float, ...]]]:
         """The observed and the expected limits, on each quantity for which they are known."""
@@ -317,7 +317,7 @@ def warnings_of(limit: Limit) -> list[str]:
 
 
 def tests_of(limit: Limit) -> list[str]:
-    """Its p-values as sentences; none while the data are blind."""
+    """A limit's p-values as sentences; none while the data are blind."""
     if limit.p_value is None or limit.goodness is None:
         return []
     fit = f"p {'<' if limit.goodness_is_bound else '='} {limit.goodness:.2g}"

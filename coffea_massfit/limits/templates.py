@@ -211,7 +211,7 @@ def _only_counted(sample: Sample, shift: Any = None) -> Array:
 
 
 def _weights(sample: Sample, total: float, use_weights: bool) -> Array:
-    """Those of its events, which add up to ``total``."""
+    """The weights of the events, which add up to ``total``."""
     weights = sample.column("weight") if use_weights else np.ones(len(sample))
     return np.asarray(weights * total / weights.sum())
 

@@ -68,7 +68,7 @@ ISOTROPIC: AngularDistribution = _Isotropic()
 
 
 def _terms(cos_y: Array, cos_x: Array, phi: Array) -> Array:
-    """Those of a table at these angles, shaped (angles, terms)."""
+    """The terms of a table at these angles, shaped (angles, terms)."""
     c, s = cos_y, np.sqrt(1 - cos_y**2) * np.cos(phi)
     sin_x = np.sqrt(1 - cos_x**2)
     of_jet = np.stack([1 + 0 * c, c, s, c * c, c * s, s * s], axis=1)
@@ -91,7 +91,7 @@ def _on_grid(angles: AngularDistribution, chains: Array) -> Array:
 
 
 def angle_parameters(angles: AngularDistribution) -> tuple[Parameter, ...]:
-    """Those that a fit must vary; an error if the kernels cannot hold this distribution."""
+    """The parameters that a fit must vary; an error if the kernels cannot hold this distribution."""
     if angles is ISOTROPIC:
         return ()
     negative, positive = found = _on_grid(angles, _TYPICAL_CHAIN)[0]
@@ -151,7 +151,9 @@ Amplitudes = dict[tuple[int, int], Any]
 
 
 def _step(letters: str, ratio: Array, helicity: int) -> Amplitudes:
-    """Those of a parent and daughter with these ``letters``, whose masses have this ``ratio`` below 1."""
+    """The amplitudes of a parent and daughter with these ``letters``, whose masses have this ``ratio`` below
+    1.
+    """
     root = math.sqrt(2)
     positive: dict[str, Amplitudes] = {
         "SF": {(0, -1): 1.0},

@@ -68,7 +68,7 @@ def falling_density(x: Array, median: float, gap: tuple[float, float] = (0.0, 0.
 
 
 def accepted_density(background: BackgroundDensity, m2: Array, veto: tuple[float, float]) -> Array:
-    """That of its dileptons per GeV² of ``m2``, normalised outside the ``veto``."""
+    """The density of its dileptons per GeV² of ``m2``, normalised outside the ``veto``."""
     accepted = background.dilepton(_MASS_STEPS) * ((veto[0] > _MASS_STEPS**2) | (veto[1] < _MASS_STEPS**2))
     if not (total := (accepted * _MASS_WIDTHS).sum()) > 0 or accepted.min() < 0:
         raise SettingsError(f"the background {background.name!r} needs a positive density outside the veto")

@@ -86,7 +86,7 @@ class _Measurement(Constraint):
 
     @abstractmethod
     def _name(self) -> str:
-        """That of the measured quantity."""
+        """The name of the measured quantity."""
 
     def __post_init__(self) -> None:
         try:
@@ -112,7 +112,7 @@ class _Measurement(Constraint):
         return self._pulls(self.predict(masses, decay), softness)
 
     def _pulls(self, predicted: Array, softness: float) -> Array:
-        """Those of the ``predicted`` values in GeV, shaped (rows, 1)."""
+        """The pulls of the ``predicted`` values in GeV, shaped (rows, 1)."""
         residual = predicted - self.value
         return np.asarray(residual / np.hypot(np.where(residual < 0, *self.sides()), softness * self.value))[
             :, None

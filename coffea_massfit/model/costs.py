@@ -43,7 +43,7 @@ class EventFits:
 
 def reordered(events: EventFits, rows: Array) -> EventFits:
     """The fits of these ``rows``."""
-    return EventFits(**{name: None if own is None else own[rows] for name, own in vars(events).items()})  # type: ignore[arg-type]
+    return EventFits(**{name: column[rows] for name, column in vars(events).items() if column is not None})
 
 
 class BackgroundPairs(NamedTuple):
@@ -70,7 +70,7 @@ class Misfit:
 
     @classmethod
     def pooled(cls, parts: Sequence["Misfit"]) -> "Misfit":
-        """That of several categories together."""
+        """The misfit of several categories together."""
         dileptons = tuple(dilepton for part in parts for dilepton in part.dileptons)
         sizes = [weights.sum() + 1e-100 for _, _, weights in dileptons]
         shares = [(part.lost_jets, part.unrelated_met) for part in parts]
@@ -82,7 +82,7 @@ class Misfit:
     def kolmogorov(self) -> tuple[float, float]:
         """Kolmogorov's distance of the dilepton masses from the model's, and its p-value."""
         ranks, weights = map(
-            np.concatenate, zip(*(model.ranks(m2, own) for model, m2, own in self.dileptons))
+            np.concatenate, zip(*(model.ranks(m2, row_weights) for model, m2, row_weights in self.dileptons))
         )
         order = np.argsort(ranks)
         weights = weights[order] + 1e-100
@@ -116,7 +116,7 @@ class Misfit:
         return worst_bin(edges, seen, expected, variance, sum(counts(*pairs) for pairs in self.others))
 
     def p_value(self) -> float:
-        """That of the worse of both tests, allowing for there being two."""
+        """The p-value of the worse of both tests, allowing for there being two."""
         least = min(self.kolmogorov[1], self.worst_bin.p_value)
         return least * (2 - least)
 
@@ -297,7 +297,7 @@ class Cost(ABC):
         return None
 
     def p_value(self, values: Array) -> float | None:
-        """That of the goodness of fit, for a cost that has a scale for one but no ``misfit``."""
+        """The p-value of the goodness of fit, for a cost that has a scale for one but no ``misfit``."""
         return None
 
     def competing_cost(self, least: float, leeway: float = 1.0) -> float:

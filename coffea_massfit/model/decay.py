@@ -57,7 +57,7 @@ class Quadrature:
 
 
 class Quadratures(NamedTuple):
-    """Those that a decay needs, by their ``Level``.
+    """The quadratures that a decay needs, by their ``Level``.
 
     Scans use the ``sketch``, and first descents the ``rough`` one. The ``quick`` one differs from the
     ``exact`` one by a small and smooth function. The ``comparable`` one is normalised well enough to compare
@@ -180,8 +180,10 @@ class Decay(ABC):
         """For rows of ``chains``, shaped (rows, chain, charge, 6, 5); with no terms if all is isotropic."""
         if self.angles is ISOTROPIC:
             return np.zeros((len(chains), 2, 2, 0, LEPTON_TERMS))
-        own = [self.angles if "lepton" in kinds else ISOTROPIC for kinds in self.topology.visible]
-        return np.stack([angle_tables(angles, chains[:, c]) for c, angles in enumerate(own)], axis=1)
+        by_chain_angles = [self.angles if "lepton" in kinds else ISOTROPIC for kinds in self.topology.visible]
+        return np.stack(
+            [angle_tables(angles, chains[:, c]) for c, angles in enumerate(by_chain_angles)], axis=1
+        )
 
     def scale_prior(self, chains: Array) -> Array:
         """−2 ln of a prior that falls as (edge / Y)², which is flat in X/Y and N/X.
@@ -259,7 +261,7 @@ class Decay(ABC):
         return np.asarray((values[:, self._steps[0]] > values[:, self._steps[1]]).all(axis=1))
 
     def require_order(self, masses: Mapping[str, float], what: str) -> None:
-        """Those of a chain's masses that are given must fall, and only the last may be zero."""
+        """A chain's masses that are given must fall, and only the last may be zero."""
         for chain in self.ladders:
             given = [masses[name] for name in chain if name in masses]
             falling = all(a > b for a, b in pairwise(given))
@@ -343,10 +345,10 @@ class Cascade(Decay):
         used = visible[-2 if is_pair else -3 :]
         if (not is_pair and (len(used) < 3 or kind not in ENDPOINTS)) or not set(used) <= set(_MASSLESS):
             raise SettingsError(f"the endpoint {kind} does not hold for a chain of {', '.join(visible)}")
-        own = by_chain(values, self.topology)[:, chain]
+        masses = by_chain(values, self.topology)[:, chain]
         if is_pair:
-            return dilepton_edge(*own[:, 2:].T)
-        return chain_endpoints(own[:, 1:])[:, ENDPOINTS.index(kind)]
+            return dilepton_edge(*masses[:, 2:].T)
+        return chain_endpoints(masses[:, 1:])[:, ENDPOINTS.index(kind)]
 
     def edges(self, values: Array) -> dict[str, Array]:
         edge = pair_edge_name(self.topology)

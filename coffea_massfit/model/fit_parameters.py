@@ -65,7 +65,9 @@ class Coordinates(ABC):
 
 
 class ChainCoordinates(Coordinates):
-    """Those of ``kinematics.coordinates``. Of each chain's ``guess``, only the edge and scales matter."""
+    """The coordinates of ``kinematics.coordinates``. Of each chain's ``guess``, only the edge and scales
+    matter.
+    """
 
     def __init__(self, topology: Topology, fixed: Mapping[str, float], guess: Array) -> None:
         self.topology, self.names, self.fixed, self.guess = topology, topology.names, dict(fixed), guess
@@ -181,7 +183,7 @@ class Distortion:
 
 
 def coordinates_around(topology: Topology, masses: Array) -> ChainCoordinates:
-    """Those in which a bias is stored, with bounds around these masses."""
+    """The coordinates in which a bias is stored, with bounds around these masses."""
     guess = np.array([fold(chain, (False,) * 3) for chain in by_chain(masses, topology)])
     return ChainCoordinates(topology, {}, guess)
 

@@ -104,7 +104,7 @@ def effect_of(name: str) -> str:
 
 
 def shift_of(sizes: Mapping[str, float]) -> Shift:
-    """That of nuisances with these values."""
+    """The shift of nuisances with these values."""
     return Shift(
         *(sum(size for name, size in sizes.items() if effect_of(name) == kind) for kind in NUISANCES)
     )

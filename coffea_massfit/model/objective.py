@@ -61,7 +61,7 @@ class Summed(Generic[OfEvents]):
 
     @cached_property
     def weights(self) -> Array:
-        """Those of all events."""
+        """The weights of all events."""
         return np.concatenate([part.weights for part in self.parts])
 
     @cached_property
@@ -99,11 +99,11 @@ class Summed(Generic[OfEvents]):
         return replace(self, placings=tuple(placings))
 
     def __call__(self, values: Array) -> Array:
-        return np.asarray(sum(part(own) for part, own in self.at(values)))
+        return np.asarray(sum(part(apparent) for part, apparent in self.at(values)))
 
     def with_densities(self: "Summed[SmoothCost]", values: Array) -> tuple[Array, Array]:
         """The cost at a few rows of ``values``, and each event's density there."""
-        costs, densities = zip(*(part.with_densities(own) for part, own in self.at(values)))
+        costs, densities = zip(*(part.with_densities(apparent) for part, apparent in self.at(values)))
         return np.asarray(sum(costs)), np.hstack(densities)
 
     def at_level(self: "Summed[SmoothCost]", level: Level) -> "Summed[Any]":
@@ -116,7 +116,7 @@ class Summed(Generic[OfEvents]):
 
     def near(self, values: Array) -> "Summed[OfEvents]":
         """A faster cost that is about the same around one row of ``values``."""
-        return self.with_parts([part.near(own) for part, own in self.at(values)])
+        return self.with_parts([part.near(apparent) for part, apparent in self.at(values)])
 
     def with_decay(self, decay: Decay) -> "Summed[OfEvents]":
         """The same events under another hypothesis."""
@@ -130,8 +130,8 @@ class Summed(Generic[OfEvents]):
 
     def clearings(self, values: Array) -> Iterator["Summed[OfEvents]"]:
         """The cost on events of one category, in which a background that dominates there hides less."""
-        for (part, own), placing in zip(self.at(values), self.placings):
-            yield from (Summed((clearing,), (placing,)) for clearing in part.clearings(own))
+        for (part, apparent), placing in zip(self.at(values), self.placings):
+            yield from (Summed((clearing,), (placing,)) for clearing in part.clearings(apparent))
 
     @cached_property
     def signal_chance(self) -> Array:
@@ -147,30 +147,30 @@ class Summed(Generic[OfEvents]):
         """The same cost on about so many of the events that may be signal, from every category."""
         counts = np.array([part.is_plausible.sum() for part in self.parts])
         wanted = np.maximum(np.ceil(n_events * counts / counts.sum()), _FEWEST).astype(int)
-        return self.with_parts([part.part(int(own)) for part, own in zip(self.parts, wanted)])
+        return self.with_parts([part.part(int(number)) for part, number in zip(self.parts, wanted)])
 
     def where(self, is_kept: Array) -> "Summed[OfEvents]":
         """The same cost on some of the events, without the categories that keep none."""
         kept = [
-            (part.take(np.flatnonzero(own)), placing)
-            for part, placing, own in zip(self.parts, self.placings, self.split(is_kept))
-            if part.weights[own].any()
+            (part.take(np.flatnonzero(is_kept_here)), placing)
+            for part, placing, is_kept_here in zip(self.parts, self.placings, self.split(is_kept))
+            if part.weights[is_kept_here].any()
         ]
         return Summed(*zip(*kept))
 
     def per_event(self, values: Array) -> Array:
         """Each event's unweighted term at one row of ``values``, as all methods below take it."""
-        return np.concatenate([part.per_event(own) for part, own in self.at(values)])
+        return np.concatenate([part.per_event(apparent) for part, apparent in self.at(values)])
 
     def events(self, values: Array) -> EventFits:
         """Each event's term and best reconstruction."""
-        fits = [vars(part.events(own)) for part, own in self.at(values)]
+        fits = [vars(part.events(apparent)) for part, apparent in self.at(values)]
         known = (name for name, column in fits[0].items() if column is not None)
         return EventFits(**{name: np.concatenate([fit[name] for fit in fits]) for name in known})
 
     def signal_size(self, values: Array) -> float:
         """The effective number of events that are signal."""
-        return sum(part.signal_size(own) for part, own in self.at(values))
+        return sum(part.signal_size(apparent) for part, apparent in self.at(values))
 
     def misfit(self, values: Array) -> Misfit | None:
         """How far the events depart from the cost's model of them, if it has one."""

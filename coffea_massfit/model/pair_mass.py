@@ -37,12 +37,13 @@ def draw_pair_masses(form: int, chain: Array, rng: np.random.Generator, size: in
 
 
 def vetoed_range(window: float) -> tuple[float, float]:
-    """That of m² in GeV², for a veto within ``window`` GeV of the Z boson's mass."""
+    """The range of m² in GeV², for a veto within ``window`` GeV of the Z boson's mass."""
     return max(Z_BOSON - window, 0.0) ** 2, (Z_BOSON + window) ** 2
 
 
 class PairDistribution(NamedTuple):
-    """That of the accepted pairs of a decay's ``chains``, for a ``variance`` of the measured ln m².
+    """The distribution of the accepted pairs of a decay's ``chains``, for a ``variance`` of the measured ln
+    m².
 
     A chain without Z also has the ``thresholds`` of its near and far particles in GeV, and the table of the
     near one's ``response``. The ``variance`` then holds only the detector's part.

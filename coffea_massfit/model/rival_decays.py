@@ -105,12 +105,12 @@ class Variant(Decay):
 
     def endpoint(self, kind: str, chain: int, values: Array) -> Array:
         """By default, those of the chain through the heavier of any two masses."""
-        own = self.chains(np.pad(values, ((0, 0), (0, len(self.shapes)))))[:, 0]
+        masses = self.chains(np.pad(values, ((0, 0), (0, len(self.shapes)))))[:, 0]
         if kind == "mll" and self.form != BOSON:
-            return np.asarray(np.sqrt(self.edge_squared(own)))
+            return np.asarray(np.sqrt(self.edge_squared(masses)))
         if self.form != RING or self.hidden:
             raise SettingsError(f"the endpoint {kind} does not apply to the hypothesis {self.name}")
-        return chain_endpoints(own[:, Z : N + 1])[:, ENDPOINTS.index(kind)]
+        return chain_endpoints(masses[:, Z : N + 1])[:, ENDPOINTS.index(kind)]
 
     def edges(self, values: Array) -> dict[str, Array]:
         return (
@@ -241,8 +241,8 @@ class TwoIntermediates(Variant):
         # Raising Y and N together changes little, and makes room for an edge above Y − N.
         heavy = np.maximum(y, n + 1.01 * np.maximum(edge, other))
 
-        def intermediate(own: Array, sign: Array) -> Array:
-            total = heavy**2 + n**2 - own**2
+        def intermediate(pair_edge: Array, sign: Array) -> Array:
+            total = heavy**2 + n**2 - pair_edge**2
             square = (total + sign * np.sqrt(np.maximum(total**2 - 4 * (heavy * n) ** 2, 0))) / 2
             return np.asarray(np.sqrt(square).clip(n + 1e-3 * y))
 
@@ -321,6 +321,6 @@ def angles_for(hypothesis: str, angles: AngularDistribution) -> AngularDistribut
 
 
 def other_decays(topology: Topology, angles: AngularDistribution = ISOTROPIC) -> list[Decay]:
-    """Those that could be mistaken for this topology's cascade."""
+    """The decays that could be mistaken for this topology's cascade."""
     names = [name for name, decay in DECAYS.items() if decay.departure and Variant.applies_to(topology)]
     return [decay_named(name, topology, angles_for(name, angles)) for name in names]

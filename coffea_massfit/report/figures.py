@@ -51,7 +51,8 @@ def _series(ax: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
         if isinstance(container, ErrorbarContainer):
             points, _, bars = container.lines
             ends = [
-                [own if len(own) else np.full((2, 2), np.nan) for own in bar.get_segments()] for bar in bars
+                [segment if len(segment) else np.full((2, 2), np.nan) for segment in bar.get_segments()]
+                for bar in bars
             ]
             yield container, {"x": points.get_xdata(), "y": points.get_ydata(), "error_bars": ends}
         elif isinstance(container, BarContainer):
@@ -69,7 +70,7 @@ def _series(ax: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
 def _numbers(ax: Any) -> dict[str, Any]:
     return {
         "x": ax.get_xlabel(),
-        "y": [own.get_text() for own in ax.get_yticklabels()] if ax.yaxis_inverted() else ax.get_ylabel(),
+        "y": [tick.get_text() for tick in ax.get_yticklabels()] if ax.yaxis_inverted() else ax.get_ylabel(),
         "series": [
             {"label": "" if (label := drawn.get_label() or "").startswith("_") else label}
             | {name: _listed(values) for name, values in numbers.items()}

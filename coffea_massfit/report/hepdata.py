@@ -168,13 +168,13 @@ def _tables(result: Result, labels: Labels) -> Iterator[tuple[str, str, list[Any
         shifts = [
             _column(
                 labels.text(name),
-                [own["size"][k] for own in varied.values()],
+                [shift["size"][k] for shift in varied.values()],
                 "GeV",
-                uncertainties={"statistical": [own["error"][k] for own in varied.values()]},
+                uncertainties={"statistical": [shift["error"][k] for shift in varied.values()]},
             )
             for k, name in enumerate(result.names)
         ]
-        rows = [name + " (may be only noise)" * own["is_noise"] for name, own in varied.items()]
+        rows = [name + " (may be only noise)" * shift["is_noise"] for name, shift in varied.items()]
         yield (
             "Variations",
             "How far each variation moves the masses of its simulation.",

@@ -144,9 +144,9 @@ class Labels:
     """From a preset's name, or a mapping of masses to text that may name one under ``"preset"``."""
 
     def __init__(self, names: Names = "plain") -> None:
-        own = {"preset": names} if isinstance(names, str) else dict(names)
-        preset = _PRESETS[choose("preset of names", own.pop("preset", "plain"), _PRESETS)]
-        self._labels = preset | {name.upper(): _Name(str(text)) for name, text in own.items()}
+        given = {"preset": names} if isinstance(names, str) else dict(names)
+        preset = _PRESETS[choose("preset of names", given.pop("preset", "plain"), _PRESETS)]
+        self._labels = preset | {name.upper(): _Name(str(text)) for name, text in given.items()}
 
     def _parts(self, quantity: str) -> list[_Name]:
         if edge := {"mll": "dilepton edge", "mbl": "jet-lepton edge"}.get(quantity.removesuffix("2")):
@@ -163,7 +163,7 @@ class Labels:
     def text(self, quantity: str) -> str:
         return " − ".join(part.text for part in self._parts(quantity))
 
-    def sentence(self, text: str, users_own: Iterable[str] = ()) -> str:
+    def sentence(self, text: str, users_words: Iterable[str] = ()) -> str:
         """One of our sentences with these names for the masses, and with words for our identifiers."""
 
         def named(found: re.Match[str]) -> str:
@@ -175,7 +175,7 @@ class Labels:
                 else found[0]
             )
 
-        kept = [rf"(?<!\w){re.escape(own)}(?!\w)" for own in users_own if len(own) > 1]
+        kept = [rf"(?<!\w){re.escape(word)}(?!\w)" for word in users_words if len(word) > 1]
         return re.sub("|".join([*kept, *_IN_SENTENCES]), named, text)
 
     def subscript(self, mass: str) -> str:

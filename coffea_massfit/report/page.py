@@ -249,9 +249,9 @@ class Report(NamedTuple):
         remove(series.earlier())
         figures = []
         for section in shown:
-            own = partial(save, is_simulated=section.is_simulated or wording.is_simulation(ranked[0]))
+            write = partial(save, is_simulated=section.is_simulated or wording.is_simulation(ranked[0]))
             pictures = [
-                own(panel.draw, series.folder / f"{panel.name}.pdf", panel.size) for panel in section.panels
+                write(panel.draw, series.folder / f"{panel.name}.pdf", panel.size) for panel in section.panels
             ]
             figures.append((section, list(zip(section.panels, pictures))))
         return cls(ranked, folder, labels, title, spins, calibration, figures)
@@ -277,7 +277,7 @@ class Report(NamedTuple):
             verdict=wording.verdict(best, labels),
             headings=headings,
             rows=rows,
-            warnings=[("", own) for own in wording.without_masses(best)]
+            warnings=[("", warning) for warning in wording.without_masses(best)]
             if is_empty
             else wording.all_warnings(leading),
             named=named,
@@ -326,8 +326,8 @@ class Report(NamedTuple):
             versions=versions | {name: version(name) for name in _LIBRARIES},
             settings=json.dumps(
                 {
-                    name: {**own["settings"], "fit": own["options"]}
-                    for name, own in best.provenance["categories"].items()
+                    name: {**record["settings"], "fit": record["options"]}
+                    for name, record in best.provenance["categories"].items()
                 }
                 if "categories" in best.provenance
                 else {**best.provenance["settings"], "fit": best.provenance["options"]},

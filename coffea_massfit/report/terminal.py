@@ -66,7 +66,7 @@ def _show_no_cascade(
     if significance is not None:
         say(significance)
     named = wording.in_names(result, labels)
-    for warning in (own for own in wording.without_masses(result) if own not in already_said):
+    for warning in (warning for warning in wording.without_masses(result) if warning not in already_said):
         say(f"Warning: {named(warning)}", "yellow")
     say(f"The {METHODS[result.method].symbol} fit is not valid, so its masses are not shown. {HOW_TO_LIMIT}")
 

@@ -54,12 +54,12 @@ def by_trust(results: Sequence[Result]) -> list[Result]:
 def in_names(result: Result, labels: Labels) -> Callable[[str], str]:
     """What puts the labels into a sentence about this result, and leaves the user's own text alone."""
     inputs = result.provenance.get("inputs", ())
-    own = [
+    messages = [
         *result.yields,
         *result.categories,
         *(source[key] for source in inputs for key in ("path", "dataset")),
     ]
-    return partial(labels.sentence, users_own=sorted(set(own), key=len, reverse=True))
+    return partial(labels.sentence, users_words=sorted(set(messages), key=len, reverse=True))
 
 
 def is_pseudo_experiment(result: Result) -> bool:
@@ -84,12 +84,14 @@ def category_table(result: Result, labels: Labels, show: Callable[..., str] = wi
 
 
 def variations_table(result: Result, labels: Labels) -> Table:
-    varied = {name: VariationShift(**own) for name, own in result.provenance.get("variations", {}).items()}
+    varied = {
+        name: VariationShift(**shift) for name, shift in result.provenance.get("variations", {}).items()
+    }
     return variation_table(list(map(labels.text, result.names)), varied)
 
 
 def leading_and_apart(results: Sequence[Result]) -> tuple[list[Result], list[Result]]:
-    """Those with intervals, and those without, which stand apart unless they are all there is."""
+    """The results with intervals, and those without, which stand apart unless they are all there is."""
     leading = [result for result in results if result.intervals is not None]
     return (
         (leading, [result for result in results if result.intervals is None])

@@ -146,7 +146,9 @@ def _joined(name: str, arrays: Sequence[Array]) -> Array:
         fields = dict.fromkeys(field for array in arrays for field in array.dtype.names or ())
         known = [{field: array[field] for field in array.dtype.names or ()} for array in arrays]
         unknown = dict.fromkeys(fields, np.array(np.nan))
-        return np.concatenate([named_factors(unknown | own, len(array)) for own, array in zip(known, arrays)])
+        return np.concatenate(
+            [named_factors(unknown | factors, len(array)) for factors, array in zip(known, arrays)]
+        )
     shape = np.max([array.shape[1:] for array in arrays], axis=0).astype(int)
     rooms = ([(0, 0), *((0, more) for more in shape - array.shape[1:])] for array in arrays)
     empty = EMPTY_SLOT * (name == "index")

@@ -114,7 +114,7 @@ def _root_totals(path: str, tree: str, stamp: object) -> FileTotals | None:
 
 
 def root_totals(path: str, tree: str) -> FileTotals | None:
-    """Those of a file that coffea has opened; None if it cannot be opened again as a ROOT file."""
+    """The totals of a file that coffea has opened; None if it cannot be opened again as a ROOT file."""
     stamp = Path(path).stat().st_mtime_ns if not is_remote(path) and Path(path).is_file() else None
     return _root_totals(path, tree, stamp)
 
@@ -214,7 +214,7 @@ class Dataset(NamedTuple):
 
 
 def dataset_code(name: str) -> int:
-    """Its value in the column ``dataset``, where 0 stands for an unknown one."""
+    """A dataset's value in the column ``dataset``, where 0 stands for an unknown one."""
     return zlib.crc32(name.encode(errors="replace")) or 1
 
 
@@ -264,7 +264,7 @@ def datasets(sources: Iterable[Source]) -> list[Dataset]:
     grouped = defaultdict(list)
     for source in sources:
         grouped[source.dataset].append(source)
-    return [_dataset(name, _each_once(own)) for name, own in grouped.items()]
+    return [_dataset(name, _each_once(group)) for name, group in grouped.items()]
 
 
 def scales(sources: Iterable[Source]) -> dict[str, float]:
@@ -333,11 +333,11 @@ def summary(
     """For each dataset, its fields, the events that were selected, and its part of the ``expected`` ones."""
     found, rows = datasets(sources), []
     for dataset in found:
-        is_own = (columns.dataset == dataset_code(dataset.name)) | (len(found) == 1)
-        part = expected and float(expected * columns.weight[is_own].sum() / columns.weight.sum())
+        is_member = (columns.dataset == dataset_code(dataset.name)) | (len(found) == 1)
+        part = expected and float(expected * columns.weight[is_member].sum() / columns.weight.sum())
         is_known = len(found) == 1 or columns.dataset.all()
         rows.append(
-            dataset._asdict() | {"n_selected": int(is_own.sum()), "expected": part}
+            dataset._asdict() | {"n_selected": int(is_member.sum()), "expected": part}
             if is_known
             else dataset._asdict()
         )

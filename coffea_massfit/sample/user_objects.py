@@ -121,8 +121,12 @@ def over_partitions(work: Callable[..., Any], arrays: Mapping[str, Any], *more: 
         raise InputError("in dask mode, every collection must be a dask-awkward array of the same events")
     # Optimised together, so that each branch is read once and no other is read at all.
     parts = [array.to_delayed(optimize_graph=False) for array in dask.optimize(*arrays.values())]
-    calls = [partial(_call, work, tuple(arrays), [own[k] for own in more]) for k in range(len(parts[0]))]
-    return dask.delayed(_added)(*(dask.delayed(call)(*own) for call, own in zip(calls, zip(*parts))))
+    calls = [
+        partial(_call, work, tuple(arrays), [further[k] for further in more]) for k in range(len(parts[0]))
+    ]
+    return dask.delayed(_added)(
+        *(dask.delayed(call)(*partition) for call, partition in zip(calls, zip(*parts)))
+    )
 
 
 Maker = Callable[..., Any]
@@ -186,7 +190,9 @@ def _read(
         )
     read = {role: padded(records[field], np.arange(n_events), role) for role, field in found.items()}
     present = next(iter(read.values()))[1]
-    if uneven := [found[role] for role, (_, own) in read.items() if not np.array_equal(own, present)]:
+    if uneven := [
+        found[role] for role, (_, is_filled) in read.items() if not np.array_equal(is_filled, present)
+    ]:
         raise InputError(f"the field {uneven[0]} of {name} differs in length from the others")
     return {role: values for role, (values, _) in read.items()}, present
 
@@ -231,7 +237,7 @@ def _event_values(
     fields = [] if events is None else events.fields
     given = {name: events[field] for name, field in NANOAOD_IDS.items() if field in fields}
     if weights is not None:
-        given["own"] = (
+        given["user_weights"] = (
             weights if isinstance(weights, ak.Array) or np.ndim(weights) == 0 else ak.Array(weights)
         )
     if any(
@@ -243,9 +249,9 @@ def _event_values(
             "With coffea's Weights, leave every collection uncut and give your cuts as mask"
         )
     ids = {name: flatten(array)[2] for name, array in given.items()}
-    own = ids.pop("own", None)
+    given_weights = ids.pop("user_weights", None)
     values, notes = with_origin(ids, n_events, recipe.selection.is_data)
-    return values if own is None else values | {"weight": own.astype(float)}, notes
+    return values if given_weights is None else values | {"weight": given_weights.astype(float)}, notes
 
 
 def _passing(mask: Any, n_events: int) -> Array:
@@ -271,9 +277,9 @@ def _gather(
         found.values["true_met"] = met_values(*_read("true_met", true, n_events, _MET_FIELDS))["met"]
     varied = {
         name.removeprefix(_VARIED): np.divide(
-            own, ids["weight"], out=np.ones(n_events), where=ids["weight"] != 0
+            factors, ids["weight"], out=np.ones(n_events), where=ids["weight"] != 0
         )
-        for name, own in (
+        for name, factors in (
             (name, np.asarray(collection))
             for name, collection in collections.items()
             if name.startswith(_VARIED)
@@ -410,5 +416,5 @@ def sample_of_objects(
     if any(declared(metadata).values()):  # a partition does not know its file, so this stands for all of them
         whole = {**metadata, "fileuuid": metadata.get("dataset"), "entrystart": 0, "entrystop": 0}
         make = partial(_of_dataset, make, whole)
-    arrays |= {name: own for name, own in {"weights": weights, "mask": mask}.items() if own is not None}
+    arrays |= {name: value for name, value in {"weights": weights, "mask": mask}.items() if value is not None}
     return over_partitions(partial(_of_partition, make, recipe), arrays | varied)

@@ -314,7 +314,7 @@ def read_variations(given: Any) -> dict[str, Any]:
     for name in given or {}:
         if not str(name).strip() or name in ("statistical", "calibration", "method", "quark shower"):
             raise SettingsError(f"the variation {name!r} needs another name")
-    return {str(name): own for name, own in (given or {}).items()}
+    return {str(name): variation for name, variation in (given or {}).items()}
 
 
 def independent(shifts: Sequence[Array] | Array, combine: str, in_gev: Array) -> Array:

@@ -37,7 +37,7 @@ def weighted_median(values: Array, weights: Array) -> float:
     return float(values.ravel()[order[np.searchsorted(running, 0.5 * running[-1] * (1 - 1e-9))]])
 
 
-def own_order(columns: Columns, usable: Array) -> Array:
+def canonical_order(columns: Columns, usable: Array) -> Array:
     """The places of the events in a shuffle that depends only on what they hold.
 
     The ``usable`` ones come first.
@@ -49,7 +49,7 @@ def own_order(columns: Columns, usable: Array) -> Array:
 
 def some_rows(columns: Columns, usable: Array, n_events: int) -> Array:
     """A fixed pseudo-random part of the ``usable`` events."""
-    return own_order(columns, usable)[: min(n_events, int(usable.sum()))]
+    return canonical_order(columns, usable)[: min(n_events, int(usable.sum()))]
 
 
 def weight_per_event(weights: Array) -> float:

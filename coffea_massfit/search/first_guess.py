@@ -62,8 +62,8 @@ def two_log_edges(m2: Array, sigma: Array, weights: Array, first: float) -> tupl
         scores = np.log(shares * triangles + (1 - shares) * triangles[found[1 - turn]]) @ weights
         scores[:, abs(grid - grid[found[1 - turn]]) < 0.15] = -np.inf
         share, found[turn] = (int(place) for place in np.unravel_index(scores.argmax(), scores.shape))
-    own = float(shares[share, 0, 0])
-    return grid[min(found)] / 2, grid[max(found)] / 2, own if found[0] > found[1] else 1 - own
+    first_share = float(shares[share, 0, 0])
+    return grid[min(found)] / 2, grid[max(found)] / 2, first_share if found[0] > found[1] else 1 - first_share
 
 
 def _log_median(a: Array, b: Array, weights: Array) -> float:

@@ -324,7 +324,7 @@ _ISLANDS = 8
 
 
 def _members(size: int) -> int:
-    """Those of a population in so many dimensions."""
+    """The members of a population in so many dimensions."""
     return 4 * size + 4
 
 

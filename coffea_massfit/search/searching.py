@@ -11,10 +11,7 @@ from coffea_massfit.model.objective import FORBIDDEN, Objective, is_smooth
 from coffea_massfit.search.minimisers import (
     ROUGH,
     Minimum,
-    error_axes,
-    first_axes,
     islands,
-    migrad,
     paper_simplex,
     score_down,
 )
@@ -43,12 +40,13 @@ def balanced(model: Objective, point: Array, scale: float | None) -> Objective:
     return model.changed(cost=cost, constraint_scale=scale or float(natural))
 
 
+_REFITTED, _SHORT_DESCENT = 0.02, 0.5  # in the cost
 _FOLLOWED = 3  # minima
 _EVENTS_TO_CHOOSE = 1000
 
 
 def _points(minima: Sequence[Minimum]) -> list[Array]:
-    """Those of the minima that are followed further."""
+    """The points of the minima that are followed further."""
     return [minimum.point for minimum in minima[:_FOLLOWED]]
 
 
@@ -87,19 +85,20 @@ def search(
     return model, minima
 
 
-def refit(model: Objective, point: Array, within: float = 0.05) -> Minimum:
-    """The minimum near ``point``, to about ``within``, of an objective that has changed a little.
+def refit(model: Objective, point: Array) -> Minimum:
+    """The minimum near ``point``, of an objective that has changed a little.
 
-    Profiles, contours and the ranking of spins all refit in this way. It descends on the faster objective.
+    Profiles, contours and the ranking of spins all refit in this way. A short descent on the faster objective
+    is trusted, and a long one is finished on the exact one.
     """
     if len(point) == 0:
         return Minimum(model.value(point), point)
     if is_smooth(model):
-        lower = score_down(model.near(point), point, within).point
-    elif model.cost.kind.is_probabilistic:
-        lower = migrad(
-            model, point, error_axes(model, point, first_axes(model, model.signal_size(point))), within
-        ).point
-    else:  # its deepest dip may lie anywhere
-        lower = descend(model, descended(model, [point], ROUGH, islands(model))[0].point).point
-    return Minimum(model.value(lower), lower)
+        faster = model.near(point)
+        lower = score_down(faster, point, _REFITTED)
+        if faster.value(point) - lower.value < _SHORT_DESCENT:
+            return Minimum(model.value(lower.point), lower.point)
+        return descended(model, [lower.point], _REFITTED)[0]
+    if not model.cost.kind.is_probabilistic:  # its deepest dip may lie anywhere
+        point = descended(model, [point], ROUGH, islands(model))[0].point
+    return descend(model, point)

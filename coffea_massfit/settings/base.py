@@ -109,5 +109,5 @@ class Growing(Settings):
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: Any) -> Any:
-        """Its plain values, without the ``_added`` fields that are empty."""
+        """The plain values without the ``_added`` fields that are empty."""
         return {key: value for key, value in dump(self).items() if value or key not in self._added}

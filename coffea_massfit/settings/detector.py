@@ -125,7 +125,7 @@ class MetModel(Settings):
     tail: Annotated[float, Field(ge=0, le=1)] = 0.0
 
     def noise(self, soft: float, ht: Array) -> Array:
-        """Its standard deviation in each axis, in GeV, for each event.
+        """The noise's standard deviation in each axis, in GeV, for each event.
 
         Args:
             soft: ``Detector.met_soft``.
@@ -256,7 +256,7 @@ def response_for(kind: str, detector: Detector) -> JetResponse:
     return detector.jet_response if kind in JET_KINDS else JetResponse.perfect()
 
 
-def own_classes(detector: Detector) -> list[str]:
+def user_classes(detector: Detector) -> list[str]:
     """The names of the user's own models in it, which are code that no file can hold."""
     parts = (detector.jet_response, detector.bjet_response, detector.met_model)
     return [type(part).__name__ for part in parts if type(part) not in (JetResponse, MetModel, type(None))]
@@ -264,9 +264,10 @@ def own_classes(detector: Detector) -> list[str]:
 
 def require_storable(detector: Detector, what: str) -> None:
     """Raises if a saved ``what`` would lose a part of the detector."""
-    if own := own_classes(detector):
+    if classes := user_classes(detector):
         raise SettingsError(
-            f"the model {own[0]} is code, which a saved {what} cannot hold. Make it with a plain Detector, "
+            f"the model {classes[0]} is code, which a saved {what} cannot hold. Make it with a plain "
+            "Detector, "
             "and give yours to fit as detector."
         )
 

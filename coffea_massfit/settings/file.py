@@ -59,15 +59,15 @@ def _with_preset(name: str, table: Any) -> Any:
 
 def _merged(name: str, common: Settings, table: dict[str, Any]) -> Any:
     """A category's ``table`` over the ``common`` one. A preset starts anew, and so does the b tag."""
-    if isinstance(own := _with_preset(name, table), Settings):
-        return own
-    is_retagged = any(key.lower() in _OF_TAGGING for key in own)
+    if isinstance(expanded := _with_preset(name, table), Settings):
+        return expanded
+    is_retagged = any(key.lower() in _OF_TAGGING for key in expanded)
     kept = {
         key: getattr(common, key)
         for key in common.model_fields_set
         if not (is_retagged and key in _OF_TAGGING)
     }
-    return type(common)(**kept).replace(**own)
+    return type(common)(**kept).replace(**expanded)
 
 
 def _filled(value: Any, year: str) -> Any:
@@ -293,8 +293,8 @@ class SettingsFile(Settings):
                 else name
             )
 
-        def moved(own: Settings) -> dict[str, Any]:
-            """Those of its settings that hold paths."""
+        def moved(table: Settings) -> dict[str, Any]:
+            """The settings that hold paths."""
             changes: dict[str, Any] = {
                 "files": lambda files: paths_beside(path, files),
                 "hook": partial(hook_beside, path),
@@ -305,7 +305,7 @@ class SettingsFile(Settings):
                     ("backgrounds", "simulation"), lambda entries: [one.beside(path) for one in entries]
                 ),
             }
-            return {key: changes[key](getattr(own, key)) for key in own.model_fields_set & changes.keys()}
+            return {key: changes[key](getattr(table, key)) for key in table.model_fields_set & changes.keys()}
 
         def of_category(category: CategorySettings) -> CategorySettings:
             cuts = {

@@ -418,5 +418,5 @@ class ReportSettings(Label):
 
     @property
     def label(self) -> Label | None:
-        own = Label(**{name: getattr(self, name) for name in Label.model_fields})
-        return own if any(dict(own).values()) else None
+        label = Label(**{name: getattr(self, name) for name in Label.model_fields})
+        return label if any(dict(label).values()) else None

@@ -20,7 +20,7 @@ from coffea_massfit.sample.assembly import with_errors_of
 from coffea_massfit.sample.columns import Columns
 from coffea_massfit.sample.merging import pooling_notes
 from coffea_massfit.sample.provenance import PSEUDO_EXPERIMENT
-from coffea_massfit.sample.weights import effective_size, fit_weights, own_order
+from coffea_massfit.sample.weights import canonical_order, effective_size, fit_weights
 from coffea_massfit.search.first_guess import guess_for
 from coffea_massfit.settings.topology import Topology
 from coffea_massfit.setup.categories import Category, about, with_rates
@@ -63,7 +63,7 @@ def distinct_events(sample: Any) -> tuple[Sample, list[str]]:
 
 
 def with_distinct_events(categories: Mapping[str, Category]) -> tuple[dict[str, Category], list[str]]:
-    """Those that have events, with each event once; and what there is to say about them."""
+    """The categories that have events, with each event once; and what there is to say about them."""
     found, notes = {}, []
     for name, category in categories.items():
         if len(category.sample) == 0 and any(len(other.sample) for other in categories.values()):
@@ -97,7 +97,7 @@ def dominating_weight(cost: Summed) -> str | None:
 def objective_of(
     cost: Summed[OfEvents], fixed: Mapping[str, float] | None = None, constraints: tuple[Constraint, ...] = ()
 ) -> Objective[OfEvents]:
-    """That of a cost, with coordinates around what its events suggest."""
+    """The objective of a cost, with coordinates around what its events suggest."""
     coordinates = cost.decay.coordinates(fixed or {}, guess_for(cost))
     return Objective(cost, Parameters(coordinates, cost.decay.shapes), constraints)
 
@@ -155,7 +155,7 @@ def cost_inputs(
     """What a category's cost is built from, and the place in its sample of each of those events."""
     recipe, columns = recipe_of(category.sample), columns_of(category.sample).without_truth()
     order, decay = (
-        own_order(columns, (columns.weight != 0) | (not category.use_weights)),
+        canonical_order(columns, (columns.weight != 0) | (not category.use_weights)),
         options.decay(recipe),
     )
     columns, detector = columns.take(order), category.detector or recipe.detector

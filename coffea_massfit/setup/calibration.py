@@ -181,7 +181,7 @@ class Calibration(Stored, Growing):
     __str__ = Stored.__repr__
 
     def describe(self) -> dict[str, Any]:
-        """Its checksum and outline, as a result's provenance names it."""
+        """The calibration's checksum and outline, as a result's provenance names it."""
         content = self.model_dump(mode="json")
         outline = {
             name: content[name] for name in ("method", "size", "jet_response", "notes", "closure", "flaws")
@@ -246,8 +246,13 @@ def _point_table(calibration: Calibration) -> Table:
 def closure_table(closure: Mapping[str, Closure]) -> Table:
     """A row for each mass."""
     rows = [
-        [name, f"{own.bias:+.1f} ± {own.bias_error:.1f}", f"{own.pull_width:.2f}", f"{own.coverage:.0%}"]
-        for name, own in closure.items()
+        [
+            name,
+            f"{figures.bias:+.1f} ± {figures.bias_error:.1f}",
+            f"{figures.pull_width:.2f}",
+            f"{figures.coverage:.0%}",
+        ]
+        for name, figures in closure.items()
     ]
     return ["closure", "bias in GeV", "pull width", "coverage"], rows
 
@@ -299,10 +304,10 @@ _SPELLINGS = {
 }
 
 
-def calibrated_detector(calibration: Calibration, given: Detector | None, own: Detector) -> Detector:
-    """The one to fit with, if the user has ``given`` one or not, and the sample has its ``own``."""
+def calibrated_detector(calibration: Calibration, given: Detector | None, of_sample: Detector) -> Detector:
+    """The detector to fit with, beside one that the user may have ``given`` and the one ``of_sample``."""
     if calibration.learned is None:
-        return (given or own).replace(jet_response=calibration.jet_response)
+        return (given or of_sample).replace(jet_response=calibration.jet_response)
     if given is not None and given != calibration.detector:
         raise SettingsError("the calibration has learned a detector of its own; give either it or detector")
     return calibration.detector

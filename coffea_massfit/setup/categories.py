@@ -119,7 +119,9 @@ def _require_apart(samples: Mapping[str, Sample]) -> None:
     """Raises if an event is in two of them."""
     keys = {name: _identities(sample) for name, sample in samples.items()}
     for first, second in combinations(keys, 2):
-        shared = np.any([np.isin(own, other) for own, other in zip(keys[first], keys[second])], axis=0)
+        shared = np.any(
+            [np.isin(first_keys, other) for first_keys, other in zip(keys[first], keys[second])], axis=0
+        )
         if shared.any():
             run, event = (samples[first].column(name)[shared.argmax()] for name in ("run", "event"))
             raise InputError(
@@ -159,7 +161,7 @@ class Description:
         return self.categories[category].year or unlabelled_year(self.years, category, self.scopes)
 
     def luminosity_of(self, category: str) -> float:
-        """That of a category's year, in 1/fb; an error if none was stated."""
+        """The luminosity of a category's year, in 1/fb; an error if none was stated."""
         if self.years[category] not in self.luminosities:
             place = f"the category {category!r}" if category else "the analysis"
             raise SettingsError(f"{place} needs a luminosity in 1/fb")

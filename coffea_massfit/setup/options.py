@@ -35,8 +35,8 @@ class _Methods(Mapping[str, type[Cost]]):
     """Each is imported when it is asked for, so that the paper's method never loads the likelihood."""
 
     def __getitem__(self, name: str) -> type[Cost]:
-        module, own = _HOMES[name]
-        found: type[Cost] = getattr(import_module(f"coffea_massfit.{module}"), own)
+        module, class_name = _HOMES[name]
+        found: type[Cost] = getattr(import_module(f"coffea_massfit.{module}"), class_name)
         return found
 
     def __iter__(self) -> Iterator[str]:

@@ -77,15 +77,15 @@ def rebuild_objective(
 ) -> Objective:
     """Today's objective for the same events and options."""
     kind, (fixed, guess) = METHODS[method], masses
-    own = decay_named(decay[0], categories[0]["events"][2].topology, read_spin(decay[1]))
-    setups = (Setup(one["events"][2], own, available_cores(), **one["options"]) for one in categories)
+    fitted = decay_named(decay[0], categories[0]["events"][2].topology, read_spin(decay[1]))
+    setups = (Setup(one["events"][2], fitted, available_cores(), **one["options"]) for one in categories)
     parts = kind.together(
         [(one["events"][0], one["events"][1], setup) for one, setup in zip(categories, setups)]
     )
     parts = kind.restored(parts, [one["learned"] or {} for one in categories])
-    cost = Summed(tuple(parts), tuple(_placing(own, one["name"], one["distortion"]) for one in categories))
-    coordinates = own.coordinates(fixed, guess_for(cost) if guess is None else guess)
-    others = (*own.shapes, *(Parameter.nuisance(*nuisance) for nuisance in nuisances))
+    cost = Summed(tuple(parts), tuple(_placing(fitted, one["name"], one["distortion"]) for one in categories))
+    coordinates = fitted.coordinates(fixed, guess_for(cost) if guess is None else guess)
+    others = (*fitted.shapes, *(Parameter.nuisance(*nuisance) for nuisance in nuisances))
     if reach is None:  # before format 5, only the nuisances without a label acted on an edge
         plain = {name: 1.0 for name, _ in nuisances if name in NUISANCES}
         reach = {one["name"]: plain for one in categories}

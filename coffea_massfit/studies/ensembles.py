@@ -61,7 +61,7 @@ class Ensemble(Shown):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the masses."""
+        """The names of the masses."""
         return self.results[0].names
 
     @property
@@ -186,7 +186,9 @@ def fit_one(job: Job) -> Result:
 
 def reusable(options: Mapping[str, Any]) -> dict[str, Any]:
     """With tuples in the place of iterators, which only the first fit could read."""
-    return {name: tuple(own) if isinstance(own, Iterator) else own for name, own in options.items()}
+    return {
+        name: tuple(option) if isinstance(option, Iterator) else option for name, option in options.items()
+    }
 
 
 def experiments_around(

@@ -25,7 +25,7 @@ from coffea_massfit.progress import Progress
 from coffea_massfit.resources import Running, require_count
 from coffea_massfit.sample.accumulator import columns_of
 from coffea_massfit.sample.columns import Columns
-from coffea_massfit.sample.weights import own_order
+from coffea_massfit.sample.weights import canonical_order
 from coffea_massfit.search.starts import basins
 from coffea_massfit.setup.building import objective_of
 from coffea_massfit.setup.options import has_likelihood
@@ -89,7 +89,7 @@ class _Search(NamedTuple):
 
 
 def _of_category(cost: Likelihood, values: Array) -> tuple[float, NoCascade]:
-    """Its q₀ at these ``values``, and its fit without a signal."""
+    """A category's q₀ at these ``values``, and its fit without a signal."""
     members, events, columns = cost.membership(values), cost.category.events, cost.columns
     rows, veto, components = events.rows, events.reference.accepted.veto, members.without_signal()
     alone = components.fit()
@@ -130,7 +130,7 @@ def _statistic(search: _Search, samples: Sequence[Columns]) -> tuple[float, Sequ
 
     The ``samples`` have the weights of a fit.
     """
-    ordered = (columns.take(own_order(columns, columns.weight > 0)) for columns in samples)
+    ordered = (columns.take(canonical_order(columns, columns.weight > 0)) for columns in samples)
     parts = tuple(
         Likelihood.together(
             [(columns, columns.weight, setup) for columns, setup in zip(ordered, search.setups)]
@@ -214,7 +214,10 @@ def significance(
         PseudoData(null.recipe, [null.draw], null.backgrounds, stream=k).experiments(seed)
         for k, null in enumerate(nulls)
     ]
-    jobs = ([(columns_of(own.sample), own.backgrounds) for own in experiment] for experiment in zip(*drawn))
+    jobs = (
+        [(columns_of(pseudo_data.sample), pseudo_data.backgrounds) for pseudo_data in experiment]
+        for experiment in zip(*drawn)
+    )
     toys = np.array(Running(workers, scheduler, progress).map(partial(_of_experiment, search), jobs, n_toys))
     log_p, is_extrapolated = _log_p_value(statistic, toys)
     sigma = max(-float(ndtri_exp(log_p)), 0.0)

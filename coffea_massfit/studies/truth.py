@@ -26,12 +26,12 @@ def _by_slot(sample: Sample, jagged: Mapping[str, Any]) -> Array:
     for kind, slots in slot_layout(recipe_of(sample)).items():
         for name, flavour in (("electron", ELECTRON), ("muon", MUON)) if kind == "lepton" else ((kind, 0),):
             values = padded(jagged[name], columns.entry)[0]
-            own = (
+            is_member = (
                 (columns.flavour == flavour)
                 & (columns.index >= 0)
                 & np.isin(np.arange(columns.index.shape[-1]), slots)
             )
-            roles[own] = values[np.argwhere(own)[:, 0], columns.index[own]]
+            roles[is_member] = values[np.argwhere(is_member)[:, 0], columns.index[is_member]]
     return roles
 
 

@@ -77,12 +77,12 @@ def scrambled(columns: Columns, start: Array, recipe: Recipe, rng: np.random.Gen
     leptons, flavour = columns.p4[:, slots], columns.flavour[:, slots]
     least, widest = np.zeros(flavour.shape), np.full(flavour.shape, np.inf)
     for name, code in (("electron", ELECTRON), ("muon", MUON)):
-        own = leptons[flavour == code]
+        momenta = leptons[flavour == code]
         least[flavour == code] = min(
-            getattr(selection, f"{name}_pt") or 0, transverse(own).min(initial=np.inf)
+            getattr(selection, f"{name}_pt") or 0, transverse(momenta).min(initial=np.inf)
         )
         widest[flavour == code] = max(
-            getattr(selection, f"{name}_eta") or np.inf, abs(pseudorapidity(own)).max(initial=0)
+            getattr(selection, f"{name}_eta") or np.inf, abs(pseudorapidity(momenta)).max(initial=0)
         )
     p4, is_open = columns.p4.copy(), np.ones(len(columns), bool)
     for _ in range(_ATTEMPTS):
@@ -112,7 +112,7 @@ class NoCascade(NamedTuple):
     predictions: Mapping[str, Sequence[float]]
 
     def _weights(self, name: str, is_member: Array, rng: np.random.Generator) -> Array:
-        """Those of one background's events in one experiment."""
+        """The weights of one background's events in one experiment."""
         if name not in self.predictions:
             return np.asarray(self.events.weight[is_member])
         mean, error = self.predictions[name]
@@ -167,7 +167,7 @@ def _selected(objects: list[ToyObject], met: Array, cost: Cost, accepted: Accept
     recipe, events = cost.setup.recipe, Survivors.all(len(met))
     for kind in slot_layout(recipe):
         parts = []
-        for toy_object in (own for own in objects if own.kind == kind):
+        for toy_object in (object for object in objects if object.kind == kind):
             values = dict(
                 zip(
                     ("px", "py", "pz", "energy", "charge"),

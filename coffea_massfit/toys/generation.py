@@ -117,9 +117,9 @@ class Generator:
         def drawn(*swap: int) -> Array:
             columns = [swap[1] if (k,) == swap[:1] else k for k in (G, Z, Y, X, N)[-len(kinds) - 1 :]]
             columns = [k for k in columns if k != X or decay.form == RING]
-            own = [widths.get(str(names[k]), 0.0) for k in columns]
+            step_widths = [widths.get(str(names[k]), 0.0) for k in columns]
             visible = [light.get(kind, 0.0) for kind in kinds][: len(columns) - 1]
-            return np.array(self._breit_wigners(chain[columns].tolist(), own, visible))
+            return np.array(self._breit_wigners(chain[columns].tolist(), step_widths, visible))
 
         found = drawn()
         for column, other, share in ((Z, OTHER_Z, Z_SHARE), (X, OTHER_X, X_SHARE)):
@@ -160,7 +160,7 @@ class Generator:
         flavour: Array,
         light: Mapping[str, float],
     ) -> tuple[list[ToyObject], Array]:
-        """Its visible particles, and the invisible one. The angles follow the decay's, by rejection."""
+        """A chain's visible particles and the invisible one. The angles follow the decay's, by rejection."""
         kinds = steps_of(decay, c)
         charge = self.rng.choice([-1, 1], self.size)
         momenta = self._momenta(decay, c, parent, masses, light)
@@ -194,7 +194,7 @@ class Generator:
         measured, errors = zip(*(self.measure(true, detector) for true in objects))
         met = (invisible - detector.met_follows_objects * sum(errors))[:, :2]
         scale = self.rng.normal(1, detector.met_scale, (self.size, 1))
-        ht = np.sum([transverse(own.p4) for own in measured], axis=0)
+        ht = np.sum([transverse(found.p4) for found in measured], axis=0)
         p4, flavour = (
             np.stack([getattr(found, name) for found in measured], axis=1) for name in ("p4", "flavour")
         )

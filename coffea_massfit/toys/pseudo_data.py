@@ -39,7 +39,7 @@ PartMaker = Callable[[np.random.Generator], Iterator[Sequence[Part]]]
 
 
 def named_stream(seed: int, name: str) -> np.random.Generator:
-    """That of an uncertainty, which is the same in every category that has this name."""
+    """The random stream of an uncertainty, which is the same in every category that has this name."""
     return np.random.default_rng([seed, 0, zlib.crc32(name.encode(errors="replace"))])
 
 
@@ -98,7 +98,7 @@ class PseudoData:
         ]
         for drawn in zip(*(source(rng) for source, rng in zip(self.sources, streams))):
             sizes = {name: rng.normal(0, size) for name, size, rng in nuisances}
-            parts = [self._measured(part, sizes) for own in drawn for part in own]
+            parts = [self._measured(part, sizes) for parts in drawn for part in parts]
             yield Experiment(
                 parts,
                 Sample(concatenate([part.columns for part in parts]).without_truth(), self.recipe),
@@ -109,7 +109,7 @@ class PseudoData:
 
 
 def constraints_of(categories: Mapping[str, Experiment]) -> list[Constraint]:
-    """Those of one experiment, which its categories' own detectors have measured."""
+    """The constraints of one experiment, which its categories' own detectors have measured."""
     scales = scales_by_category(
         {name: drawn.nuisances for name, drawn in categories.items()},
         {name: max(len(drawn.sample), 1) for name, drawn in categories.items()},
@@ -139,7 +139,7 @@ def in_turn(columns: Columns, usable: Array, size: int) -> PartMaker:
         for passes in count():
             order = rng.permutation(rows) if passes else rows
             yield from (
-                [Part(SIGNAL, columns.take(own))] for own in order[: per_pass * size].reshape(-1, size)
+                [Part(SIGNAL, columns.take(chosen))] for chosen in order[: per_pass * size].reshape(-1, size)
             )
 
     return draw

@@ -90,7 +90,7 @@ def _variations(calibration: Calibration, weights: Array, masses: Array) -> dict
         ]
         count = max(map(len, by_point))
         found[name] = np.tensordot(
-            weights, [np.pad(own, [(0, count - len(own)), (0, 0)]) for own in by_point], 1
+            weights, [np.pad(steps, [(0, count - len(steps)), (0, 0)]) for steps in by_point], 1
         )
     return found
 
@@ -127,8 +127,8 @@ def _findings(
         )
 
 
-def _applied(calibration: Calibration, model: Objective, raw: Minimum, own_size: float) -> Applied:
-    """For a category with ``own_size`` signal events at the ``raw`` minimum of the whole model."""
+def _applied(calibration: Calibration, model: Objective, raw: Minimum, category_size: float) -> Applied:
+    """For a category with ``category_size`` signal events at the ``raw`` minimum of the whole model."""
     topology, points, decay = calibration.topology, calibration.points, model.cost.decay
     is_learned, closes = calibration.learned is not None, not calibration.flaws
     if decay.name != Options.hypothesis:
@@ -168,7 +168,7 @@ def _applied(calibration: Calibration, model: Objective, raw: Minimum, own_size:
 
     coordinates = coordinates_around(topology, masses)
     distortion = Distortion(coordinates, shift, coordinates.points(masses[None])[0], stretch)
-    findings = [*_findings(calibration, is_near, is_carried, (size, own_size))]
+    findings = [*_findings(calibration, is_near, is_carried, (size, category_size))]
     moves = abs(coordinates.masses((distortion.pivot - shift)[None])[0] - masses)
     return Applied(
         closes and (is_learned or is_near),
@@ -192,15 +192,15 @@ def calibrated(
         if not isinstance(calibration := category.calibration, Calibration):
             applied.append(Applied())
             continue
-        own = _applied(calibration, model, raw, part.signal_size(values))
-        findings = [*mismatches(calibration, category.sample), *own.findings]
+        correction = _applied(calibration, model, raw, part.signal_size(values))
+        findings = [*mismatches(calibration, category.sample), *correction.findings]
         applied.append(
-            own._replace(findings=tuple(f._replace(message=about(name, f.message)) for f in findings))
+            correction._replace(findings=tuple(f._replace(message=about(name, f.message)) for f in findings))
         )
-    if not (distortions := [own.distortion for own in applied if own.distortion]):
+    if not (distortions := [correction.distortion for correction in applied if correction.distortion]):
         return model, minima, applied
 
-    true = model.changed(cost=model.cost.distorted([own.distortion for own in applied]))
+    true = model.changed(cost=model.cost.distorted([correction.distortion for correction in applied]))
     coordinates, count = distortions[0].coordinates, model.parameters.n_masses
     starts = model.parameters.values(np.array([minimum.point for minimum in minima[:3]]))
     undone = [distortion.undone(coordinates.points(starts[:, :count])) for distortion in distortions]

@@ -188,7 +188,7 @@ def explore_posterior(
             np.cov(finite(parameters.values(cloud.points)).T, aweights=cloud.weights, ddof=0)
         )
 
-    own = covariance(cloud)
+    of_cost = covariance(cloud)
     cloud = cloud._replace(points=best.point + (cloud.points - best.point) @ scaling.T)
     draws, weights, components = (
         (parameters.values(cloud.points), cloud.weights, {})
@@ -200,5 +200,5 @@ def explore_posterior(
     }
     statistical = np.diag(covariance(cloud))
     return minima, Posterior(
-        parameters.names, finite(draws), weights, own, impacts, cloud.is_fallback, statistical, components
+        parameters.names, finite(draws), weights, of_cost, impacts, cloud.is_fallback, statistical, components
     )

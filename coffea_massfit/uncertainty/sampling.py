@@ -66,6 +66,7 @@ def interpolated_excess(known: Array, excesses: Array, rises: Array, wanted: Arr
 
 _DEGREES = 4  # of the Student proposals, whose tails must reach beyond the likelihood's
 _LEAST_EFFECTIVE, _MOST_ROUNDS = 12, 10
+_MOST_WIDENING = 2.0  # beyond it, the interpolation has invented a plateau between separate minima
 _EFFECTIVE_PER_AXIS = 25
 _RUGGED_EFFORT = 9  # times as many draws, since their mean is the result
 _PRIMES = np.array([p for p in range(2, 2000) if all(p % q for q in range(2, min(p, 45)))])
@@ -220,5 +221,10 @@ def importance_sample(model: Objective, minima: list[Minimum], axes: Array, effo
     points, values, weights = explored
     lowest = points[values.argmin()]
     if not is_rugged:
-        points, weights = _integrated(model, stand_in, explored, axes, effort)
+        integrated = _integrated(model, stand_in, explored, axes, effort)
+        seen, smoothed = (
+            np.linalg.norm(_moments(*cloud, axes)[1], axis=1) for cloud in ((points, weights), integrated)
+        )
+        if (smoothed < _MOST_WIDENING * seen).all():
+            points, weights = integrated
     return Cloud(points[weights > 0], weights[weights > 0], Minimum(model.value(lowest), lowest))

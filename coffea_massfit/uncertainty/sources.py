@@ -32,7 +32,7 @@ _LIGHT = 0.4  # N/X: below it, that response can move N by as much as N itself
 
 
 def default_nuisances(category: Category) -> dict[str, float]:
-    """Those of an uncalibrated category, for each effect of which the user has said nothing."""
+    """The default nuisances of an uncalibrated category, for effects that the user has not stated."""
     if recipe_of(category.sample).knows_detector:
         return {}
     stated: set[str | None] = {effect_of(name) for name in category.uncertainties or {}}
@@ -48,7 +48,7 @@ def allowed_steps(topology: Topology, masses: Array, allowance: Allowance) -> Ar
     """Rows of independent steps in the coordinates of the plain cascade, at these ``masses``."""
     kinds = coordinates_around(topology, masses).kinds
     moved = (JET_SCALE, TOP_SCALE), (EDGE,), (UPPER_RATIO,)
-    directions = [valley(topology, masses)[0], *(np.isin(kinds, own) for own in moved)]
+    directions = [valley(topology, masses)[0], *(np.isin(kinds, kinds_moved) for kinds_moved in moved)]
     return np.asarray(np.array(allowance)[:, None] * directions)
 
 
@@ -144,8 +144,8 @@ class Gathered(NamedTuple):
 
 def _of_nuisances(leverage: Leverage, declared: Sequence[Mapping[str, float]]) -> Iterator[Systematic]:
     """A nuisance's effect is pooled over its categories, or their noise would seem to measure it."""
-    for name in dict.fromkeys(name for own in declared for name in own):
-        sizes = {k: own[name] for k, own in enumerate(declared) if name in own}
+    for name in dict.fromkeys(name for of_category in declared for name in of_category):
+        sizes = {k: of_category[name] for k, of_category in enumerate(declared) if name in of_category}
         pulls = np.sum([size * leverage.response(k, effect_of(name)) for k, size in sizes.items()], axis=0)
         per_unit = leverage.steps(pulls, np.array(list(sizes.values())) @ leverage.shares[list(sizes)])
         sigma = max(sizes.values())
@@ -157,7 +157,7 @@ def _of_nuisances(leverage: Leverage, declared: Sequence[Mapping[str, float]]) -
 def _of_calibration(
     leverage: Leverage, k: int, calibration: Calibration, applied: Applied
 ) -> Iterator[Systematic]:
-    """Its variations, and its own error, which categories with the same simulation share."""
+    """A calibration's variations and its own error, which categories with the same simulation share."""
     yield from (Systematic(name, name, k, steps, 1.0) for name, steps in applied.variations.items())
     steps = [*applied.steps]
     for shift in applied.shifts if has_likelihood(leverage.model) else ():
@@ -174,9 +174,11 @@ def _of_calibration(
 def gathered(
     leverage: Leverage, categories: Sequence[Category], applied: Sequence[Applied], *, has_allowances: bool
 ) -> Gathered:
-    """Those of all ``categories``. If the fit ``has_allowances``, they stand in for a missing calibration."""
+    """The systematics of all ``categories``. If the fit ``has_allowances``, they stand in for a missing
+    calibration.
+    """
     cost = leverage.model.cost
-    is_bare = [has_allowances and not own.is_corrected for own in applied]
+    is_bare = [has_allowances and not correction.is_corrected for correction in applied]
     # The other methods have no nuisances, and allow for the detector together with their own bias.
     is_modelled = [bare and has_likelihood(leverage.model) for bare in is_bare]
     defaults = [
@@ -185,15 +187,15 @@ def gathered(
     nuisances = [nonzero(category.uncertainties) | added for category, added in zip(categories, defaults)]
     found = Gathered([*_of_nuisances(leverage, nuisances)], defaults, [{} for _ in categories])
     showers = list[dict[str, float]]()
-    for k, (category, own, part) in enumerate(zip(categories, applied, cost.parts)):
+    for k, (category, correction, part) in enumerate(zip(categories, applied, cost.parts)):
         for background, name, shift in background_shifts(leverage, k):
             found.systematics.append(Systematic(name, name, k, np.array(shift.steps), 1.0))
             found.backgrounds[k][f"{name} of {background}"] = shift
         if isinstance(category.calibration, Calibration):
-            found.systematics.extend(_of_calibration(leverage, k, category.calibration, own))
+            found.systematics.extend(_of_calibration(leverage, k, category.calibration, correction))
         if is_bare[k] and part.allowance is not None and isinstance(cost.decay, Cascade):
             # One fixed mass closes the valley of two short chains.
-            is_closed = cost.decay.topology.is_short and leverage.model.parameters.fixed
+            is_closed = cost.decay.topology.is_short and leverage.has_fixed_mass
             allowance = part.allowance._replace(valley=0.0) if is_closed else part.allowance
             steps = allowed_steps(cost.decay.topology, leverage.masses, allowance)
             if cost.decay.topology.is_short and not is_closed and "met_response" in defaults[k]:

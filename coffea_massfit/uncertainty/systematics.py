@@ -159,6 +159,7 @@ class Leverage:
         shapes = dict(zip(space.names[space.n_masses :], self.values[space.n_masses :]))
         self.model = Objective(model.cost, Parameters(self.coordinates, space.others, shapes))
         self.point = self.model.parameters.point(self.values)
+        self.has_fixed_mass = bool(space.fixed)
         # Events that alone have set the masses do not pull on them.
         self._is_at_rest = len(model.cost.parts) == 1 and not model.penalties and not space.fixed
         self._responses: dict[tuple[int, str], Array] = {}
@@ -223,14 +224,14 @@ def _components(systematics: Sequence[Systematic], n_categories: int) -> tuple[A
             count = max(len(other.steps) for other in systematics if other.name == systematic.name)
             stacked[systematic.name] = np.zeros((count, n_categories, systematic.steps.shape[1]))
         stacked[systematic.name][: len(systematic.steps), systematic.category] += systematic.steps
-    first = {own.name: own for own in systematics[::-1]}
+    first = {systematic.name: systematic for systematic in systematics[::-1]}
     found = [
         (steps, first[name] if k == 0 else first[name]._replace(sigma=None))
         for name, rows in stacked.items()
         for k, steps in enumerate(rows)
     ]
     found.sort(key=lambda pair: pair[1].sigma is None)
-    return np.array([steps for steps, _ in found]), [own for _, own in found]
+    return np.array([steps for steps, _ in found]), [term for _, term in found]
 
 
 def _newton_step(model: Objective, point: Array, leverage: Leverage, steps: Array) -> tuple[Array, Array]:

@@ -24,7 +24,9 @@ from coffea_massfit.settings.topology import JET_KINDS, Topology
 from coffea_massfit.webber.solving import Solver, bare_candidates
 
 
-def mixed_events(columns: Columns, weights: Array, topology: Topology, per_event: int) -> Columns:
+def mixed_events(
+    columns: Columns, weights: Array, topology: Topology, per_event: int, *, only_met: bool = False
+) -> Columns:
     """Each event's jets with the near and far particles of so many others, and each time a third's MET.
 
     Their weights are the products of the three. A chain that ends in jets keeps them, unless both do: the
@@ -35,16 +37,16 @@ def mixed_events(columns: Columns, weights: Array, topology: Topology, per_event
     rows = np.flatnonzero(weights)
     shifts = np.repeat(np.arange(1, max(min(len(rows) - 2, per_event), 1) + 1), len(rows))
     places = np.arange(len(shifts))
-    own, donor, met_donor = (rows[(places + step) % len(rows)] for step in (0, shifts, shifts + 1))
+    kept, donor, met_donor = (rows[(places + step) % len(rows)] for step in (0, shifts, shifts + 1))
     is_moved = np.array([kinds[-1] not in JET_KINDS for kinds in topology.visible])
-    mixed, chains = columns.take(own), is_moved if is_moved.any() else ~is_moved
+    mixed, chains = columns.take(kept), is_moved if is_moved.any() else ~is_moved
     moved = slice(int(topology.has_single_leptons), None)
     (events, slots), (all_events, all_slots) = mixed.last_two(chains), columns.last_two(chains)
-    for name in ("p4", "resolution"):
+    for name in () if only_met else ("p4", "resolution"):
         getattr(mixed, name)[events, slots[..., moved]] = getattr(columns, name)[
             all_events, all_slots[..., moved]
         ][donor]
-    weight = weights[own] * weights[donor] * weights[met_donor]
+    weight = weights[kept] * weights[donor] * weights[met_donor]
     return replace(
         mixed, met=columns.met[met_donor], met_covariance=columns.met_covariance[met_donor], weight=weight
     ).solved()
@@ -71,7 +73,7 @@ class DileptonSpectrum(NamedTuple):
 
     @classmethod
     def of(cls, columns: Columns, weights: Array, chains: list[int]) -> "DileptonSpectrum":
-        """Those of these ``chains``."""
+        """The indices of these ``chains``."""
         owner, slots = columns.end_choices()
         ends = columns.p4[owner[:, None, None], slots[:, chains]]
         m2 = np.maximum(2 * minkowski(ends[:, :, 0], ends[:, :, 1]), 1e-12)
@@ -124,7 +126,7 @@ class RelativeXi2(Cost):
         return ALLOWANCE
 
     def _solver(self, columns: Columns) -> Solver:
-        """That of ξ², for these events."""
+        """The solver of ξ², for these events."""
         topology, is_lower = self.decay.topology, isinstance(self.decay, LowerSteps)
         return Solver(
             columns, topology, bare_candidates(columns, topology), LEAST_XI2, self.setup.threads, is_lower
@@ -143,7 +145,7 @@ class RelativeXi2(Cost):
 
     @cached_property
     def dileptons(self) -> DileptonSpectrum:
-        """Those of the chains that have leptons."""
+        """The dileptons of the chains that have leptons."""
         chains = [chain for chain, kinds in enumerate(self.decay.topology.visible) if "lepton" in kinds]
         return DileptonSpectrum.of(self._corrected, self.weights, chains)
 

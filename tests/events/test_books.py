@@ -14,7 +14,7 @@ from coffea.nanoevents import NanoAODSchema
 from helpers import SPS1A, UNCUT, assert_same_events, detected, flat_branches, heard, write_tree
 
 import coffea_massfit as mf
-from coffea_massfit import machine
+from coffea_massfit import resources
 from coffea_massfit.cli import main
 from coffea_massfit.sample.accumulator import history_of
 from coffea_massfit.sample.normalisation import datasets
@@ -182,9 +182,9 @@ def test_cgroup_version_1_counts_the_cache_of_a_jobs_steps(monkeypatch, tmp_path
         "stat": "inactive_file 0\ntotal_inactive_file 600",
     }.items():
         (job / f"memory.{name}").write_text(str(text))
-    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
-    assert machine.available_memory() == 700
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
+    assert resources.available_memory() == 700
 
 
 def printed_by(code, **environment):

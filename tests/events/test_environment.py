@@ -10,7 +10,7 @@ from helpers import assert_same_events, flat_branches, write_tree
 from iminuit import Minuit
 
 import coffea_massfit as mf
-from coffea_massfit import machine, resources
+from coffea_massfit import resources
 from coffea_massfit.events.branch_map import jet_id_bits
 from coffea_massfit.events.hooks import hook_digest
 from coffea_massfit.kinematics.compiling import kernel
@@ -58,7 +58,7 @@ def test_the_jet_id_follows_the_era():
 
 def test_the_limits_of_a_job(monkeypatch, tmp_path):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert machine.available_cores() == 1
+    assert resources.available_cores() == 1
     (tmp_path / "job" / "step").mkdir(parents=True)
     files = {
         "own": "0::/job/step",
@@ -68,9 +68,9 @@ def test_the_limits_of_a_job(monkeypatch, tmp_path):
     }
     for name, text in {**files, "job/memory.stat": "anon 400\ninactive_file 100"}.items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
-    assert machine.available_memory() == 500
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
+    assert resources.available_memory() == 500
 
 
 def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch):

@@ -17,6 +17,7 @@ import coffea_massfit as mf
 from coffea_massfit.analysis.inputs import Listener
 from coffea_massfit.analysis.reading import Reader
 from coffea_massfit.cli.template import init
+from coffea_massfit.report.terminal import show_datasets
 from coffea_massfit.sample.normalisation import datasets
 from coffea_massfit.settings.file import SettingsFile
 
@@ -72,9 +73,14 @@ def in_jobs(fileset, **options):
     ]
 
 
+class Printing(Listener):
+    def show(self, datasets=(), sample=None):
+        show_datasets(datasets)
+
+
 def expected(files, settings=None, **entry):
     content = {"backgrounds": [{"name": "b", "files": files, "luminosity": 100, **entry}], **(settings or {})}
-    return Reader(SettingsFile(**content), Listener()).backgrounds()[0].expected
+    return Reader(SettingsFile(**content), Printing()).backgrounds()[0].expected
 
 
 @pytest.mark.parametrize(
@@ -163,7 +169,11 @@ def test_a_grid_is_listed_and_never_pooled_silently(nano, tmp_path, capsys):
     assert total(mf.select(files, model="T6_1")) == 300
     with pytest.raises(mf.SettingsError, match="T6_"):
         mf.select(files, model="T6_7")
-    init(Namespace(file=str(tmp_path / "*.root"), output=tmp_path / "s.toml", force=False, tree=None))
+    init(
+        Namespace(
+            file=str(tmp_path / "*.root"), output=tmp_path / "s.toml", force=False, tree=None, topology=None
+        )
+    )
     assert "T6_0, T6_1" in capsys.readouterr().out
 
 

@@ -16,7 +16,7 @@ from helpers import SPS1A, assert_same_events, cost_of
 import coffea_massfit as mf
 from coffea_massfit import resources
 from coffea_massfit.cli import main
-from coffea_massfit.events.running import chunks
+from coffea_massfit.events import running
 
 LOCAL = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -69,13 +69,13 @@ def test_an_ensemble_does_not_depend_on_the_number_of_workers(selected, method):
 @pytest.fixture
 def processed(monkeypatch):
     """The first entries of the chunks that were really read."""
-    starts, original = [], chunks.process_batches
+    starts, original = [], running.process_batches
 
     def recording(selector, chunk, work):
         starts.append(chunk.start)
         return original(selector, chunk, work)
 
-    monkeypatch.setattr(chunks, "process_batches", recording)
+    monkeypatch.setattr(running, "process_batches", recording)
     return starts
 
 

@@ -144,7 +144,7 @@ def test_empty_and_tiny_categories_do_no_harm(events):
         (29, False),
     ]
     assert any("none" in warning and "No event" in warning for warning in result.warnings)
-    assert "one" in str(result)
+    assert "one (not valid alone)" in str(result)
 
 
 def test_an_event_in_two_categories_is_refused_with_both_names(events, tmp_path):

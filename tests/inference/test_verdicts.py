@@ -7,8 +7,8 @@ import pytest
 from helpers import SPS1A, assert_near, detected, dileptons_from_z_bosons, shipped, with_columns
 
 import coffea_massfit as mf
-from coffea_massfit.inference.checks import mixed_events
 from coffea_massfit.sample.accumulator import columns_of
+from coffea_massfit.webber.relative import mixed_events
 
 OTHER = (900, 420, 300, 60)
 

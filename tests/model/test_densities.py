@@ -9,10 +9,11 @@ from helpers import SPS1A, cost_of, detected, model_of
 from scipy import integrate, optimize, stats
 
 import coffea_massfit as mf
-from coffea_massfit.kinematics import elementary, met_integral, ring
+from coffea_massfit.kinematics import elementary, ring
 from coffea_massfit.kinematics.angles import inverse_chance
 from coffea_massfit.kinematics.event_ratios import CASCADE, CASCADE_WITHOUT_MET, FIRST_ALONE
 from coffea_massfit.kinematics.fourvectors import boost_from_rest, massless
+from coffea_massfit.kinematics.met import share_above
 from coffea_massfit.kinematics.ring import BOSON, RING, SPHERE
 from coffea_massfit.kinematics.yields import fit_mixtures
 from coffea_massfit.model.angles import SPINS
@@ -230,7 +231,7 @@ def test_the_share_above_a_cut(mean):
     shape = np.array([[2500.0, 600.0], [600.0, 1600.0]])
     radius = np.hypot(*stats.multivariate_t(mean, shape, 7, seed=0).rvs(50_000).T)
     for cut in (50, 150, 250):
-        assert met_integral.share_above(*mean, 2500.0, 600.0, 1600.0, cut) == pytest.approx(
+        assert share_above(*mean, 2500.0, 600.0, 1600.0, cut) == pytest.approx(
             (radius > cut).mean(), abs=0.07
         )
 

@@ -7,9 +7,9 @@ import pytest
 from helpers import ROOT, SPECTRA, SPS1A, cost_of, with_columns
 
 import coffea_massfit as mf
-from coffea_massfit.inference.checks import mixed_events
 from coffea_massfit.kinematics.fourvectors import invariant_mass
 from coffea_massfit.search.minimisers import FINAL
+from coffea_massfit.webber.relative import mixed_events
 
 
 @pytest.mark.parametrize("masses", SPECTRA)

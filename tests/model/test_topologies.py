@@ -45,7 +45,7 @@ def test_any_subset_can_be_tied():
 
 def test_the_likelihood_refuses_what_it_does_not_model():
     sample = mf.generate((900, 500, 300, 120), 10, topology=EXOTIC).sample()
-    with pytest.raises(mf.FitError, match="two leptons"):
+    with pytest.raises(mf.FitError, match="a lepton at the end"):
         mf.fit(sample, "likelihood")
     with pytest.raises(mf.SettingsError, match="does not hold"):
         mf.fit(sample, "xi2", constraints=[mf.Edge("mll", 100, 1)])

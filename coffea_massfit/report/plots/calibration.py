@@ -22,15 +22,15 @@ CAPTIONS = {
 
 
 def figure_names(calibration: Calibration) -> list[str]:
-    """Those that it has the numbers for."""
+    """The figures that it has the numbers for."""
     return [*calibration.curves, *[CLOSURE] * bool(calibration.closure)]
 
 
 def _closure(found: Calibration, labels: Labels, ax: Any) -> None:
     rows, closure = np.arange(len(found.closure)), list(found.closure.values())
-    biases = [own.bias / max(own.bias_error, 1e-9) for own in closure]
+    biases = [figures.bias / max(figures.bias_error, 1e-9) for figures in closure]
     ax.errorbar(biases, rows - 0.15, xerr=1, fmt="o", color=BLUE, label="bias / its error")
-    ax.plot([own.pull_width for own in closure], rows + 0.15, "s", color=ORANGE, label="pull width")
+    ax.plot([figures.pull_width for figures in closure], rows + 0.15, "s", color=ORANGE, label="pull width")
     for place, colour in ((0, BLUE), (1, ORANGE)):
         ax.axvline(place, color=colour, linestyle=":")
     category_rows(

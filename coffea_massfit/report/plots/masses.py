@@ -280,8 +280,8 @@ def precision(plans: Mapping[float, "Ensemble"], *, names: Names = "plain", ax: 
     if any(plan.median_error is None for plan in plans.values()):
         raise SettingsError("ξ² has no errors to draw; use relative_xi2 or the likelihood")
     errors = np.array([plans[luminosity].median_error for luminosity in luminosities])
-    for name, own, marker in zip(plans[luminosities[0]].names, errors.T, 3 * "os^v"):
-        ax.plot(luminosities, own, marker=marker, label=Labels(names).figure(name))
+    for name, of_mass, marker in zip(plans[luminosities[0]].names, errors.T, 3 * "os^v"):
+        ax.plot(luminosities, of_mass, marker=marker, label=Labels(names).figure(name))
     ax.set(xlabel="luminosity [fb$^{-1}$]", ylabel="median error [GeV]", xlim=(0, None), ylim=(0, None))
     legend_above(ax, 4)
     return ax

@@ -136,16 +136,16 @@ def overlay(result: Result, reconstructed_as: Result | None = None) -> Overlay:
     def reconstructed(values: Array | None, only: str | None = None) -> dict[str, Observed]:
         """By component, its events of all categories."""
         found = defaultdict(list)
-        for (cost, own), drawn in zip(model.cost.at(best), predicted(result, _EVENTS, 0, values)):
+        for (cost, apparent), drawn in zip(model.cost.at(best), predicted(result, _EVENTS, 0, values)):
             for name, columns, _ in (part for part in drawn.parts if only in (None, part.name)):
-                fits = cost.on(columns, np.ones(len(columns))).events(own)
+                fits = cost.on(columns, np.ones(len(columns))).events(apparent)
                 found[name].append(_observed(result, columns, fits, columns.weight))
-        return {name: _joined(own) for name, own in found.items()}
+        return {name: _joined(observed_parts) for name, observed_parts in found.items()}
 
     parts, signals = reconstructed(None), list[Observed]()
     if result.posterior is not None and "signal" in parts:
         draws = np.random.default_rng(0).choice(result.posterior.draws, _DRAWS, p=result.posterior.weights)
-        signals = [own for values in draws for own in reconstructed(values, "signal").values()]
+        signals = [signal for values in draws for signal in reconstructed(values, "signal").values()]
     errors = {name: max(part.weights.sum(), 1) ** -0.5 for name, part in parts.items()}
     for name, (value, low, high) in result.yields.items():
         errors[name] = ((high or value) - (low or 0.0)) / (2 * max(value, 1e-9))
