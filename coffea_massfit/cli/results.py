@@ -204,9 +204,19 @@ class Results(Steps):
                 with terminal.progress_bar("Measuring the spins"):
                     spins = mf.measure_spin(result)
                 self._add("the spins", {"spins": spins.to_dict()})
-                terminal.say(spins)
+                terminal.say(
+                    " ".join([f"Of the spins, {spins.best} fits best.", *spins.sentences])
+                    if self._has_report
+                    else spins
+                )
                 return spins
         return None
+
+    def show(self, datasets: Sequence[Mapping[str, Any]] = (), sample: Sample | None = None) -> None:
+        """The report has the tables, so that the terminal can give the answer on one screen."""
+        terminal.show_datasets(datasets if len(datasets) > 1 or not self._has_report else ())
+        if sample is not None:
+            terminal.show_cutflow(sample, is_brief=self._has_report)
 
     def _report(
         self,
@@ -244,7 +254,9 @@ class Results(Steps):
         results, events = self._fit(workflow, jobs)
         best = results[0]
         significance = None
-        if lacks_cascade(best) and best.yields:  # the p-value is then the finding
+        if (
+            lacks_cascade(best) and best.yields and not best.topology.is_short
+        ):  # the p-value is then the finding
             significance = self._significance(best, fit.significance or _TOYS_WITHOUT_CASCADE)
         terminal.show_results(results, Labels(self._names), self._already_said, significance)
         self._export(results)

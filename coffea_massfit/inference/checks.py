@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import chdtrc
 
+from coffea_massfit.inference.evidence import balance_score
 from coffea_massfit.inference.results import Live, Result
 from coffea_massfit.inference.statement import ASSUMPTIONS, untested
 from coffea_massfit.kinematics.compiling import Array
@@ -157,12 +158,10 @@ def _cascade(result: Result, score: float, size: float, is_explained: bool) -> C
         faults.append(f"only {size:.1f} events fit one, and {_LEAST_SIGNAL} are required")
     # The pairs of a jet and a lepton make a score by themselves, but the scale of the masses rests on the
     # MET.
-    if (
-        result.topology.has_single_leptons
-        and (of_met := cascade_score(model.cost, values, only_met=True)) < _LEAST_OF_MET
-    ):
+    if result.topology.has_single_leptons and (of_met := balance_score(model.cost)) < _LEAST_OF_MET:
         faults.append(
-            f"the MET fits no better than another event's (a score of {of_met:.1f}, and {_LEAST_OF_MET:g} "
+            f"the MET balances them no better than another event's (a score of {of_met:.1f}, and "
+            f"{_LEAST_OF_MET:g} "
             "is required)"
         )
     if has_likelihood(model) and any(

@@ -12,6 +12,7 @@ from coffea_massfit.inference.results import Result
 from coffea_massfit.inference.summary import quoted_errors
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.fourvectors import azimuth, pseudorapidity
+from coffea_massfit.model.angles import TOP_DECAY
 from coffea_massfit.model.costs import Cost
 from coffea_massfit.model.masses import as_dict
 from coffea_massfit.model.objective import Objective
@@ -57,6 +58,8 @@ def _at_bounds(model: Objective, best: Minimum) -> Iterator[Finding]:
     is_drawn_there = not model.cost.kind.is_probabilistic and best.value > _NO_MISMATCH
     for axis, (value, (low, high)) in enumerate(zip(best.point, coordinates.bounds)):
         names = coordinates.moved_by(axis)
+        if coordinates.reaches_zero[axis] and value < 0.03 and model.cost.decay.angles == TOP_DECAY:
+            continue  # as it should be, for a neutrino
         if coordinates.reaches_zero[axis] and value < 0.03:
             yield Finding(
                 f"{names[-1]} is at its lower bound of zero, so the overall mass scale is poorly known. "

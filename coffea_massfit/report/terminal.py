@@ -48,10 +48,23 @@ def show_datasets(datasets: Sequence[Mapping[str, Any]]) -> None:
         _show_table(*wording.dataset_table(datasets))
 
 
-def show_cutflow(sample: Sample) -> None:
-    show_datasets(summary(columns_of(sample), history_of(sample).sources))
-    if sample.cutflow:
-        _show_table(["cut", "events"], [[name, f"{count:,}"] for name, count in sample.cutflow.items()])
+def show_cutflow(sample: Sample, *, is_brief: bool = False) -> None:
+    """Beside a report, which has both tables, one sentence will do if it ``is_brief``."""
+    datasets, counts = summary(columns_of(sample), history_of(sample).sources), list(sample.cutflow.items())
+    if is_brief and len(sample) and counts:
+        show_datasets(datasets if len(datasets) > 1 else ())
+        cuts = [
+            f"{name} {count:,}" for (name, count), (_, before) in zip(counts[1:], counts) if count < before
+        ]
+        say(
+            f"Selected {len(sample):,} of {counts[0][1]:,} events"
+            + f" ({', '.join(cuts)})" * bool(cuts)
+            + "."
+        )
+    else:
+        show_datasets(datasets)
+        if counts:
+            _show_table(["cut", "events"], [[name, f"{count:,}"] for name, count in counts])
     for name, count in sample.cutflow.dropped.items():
         say(f"Dropped: {count:,} {name}.")
     if used := sample.cutflow.used:
@@ -80,22 +93,25 @@ def show_results(
         return
     named, (leading, apart) = wording.in_names(best, labels), wording.leading_and_apart(results)
     _show_table(*wording.mass_table(leading, labels), rule_after=len(best.masses))
-    for result in apart:
-        masses = ", ".join(
-            f"{labels.text(name)} {mass:.0f}" for name, mass in zip(result.names, result.masses)
-        )
-        say(f"For comparison, {METHODS[result.method].symbol} gives {masses} GeV, with no intervals.")
     headings, checks = wording.check_table(best, labels)
-    for table in (
-        wording.category_table(best, labels),
-        table_of_controls(best),
-        wording.breakdown_table(best, labels),
-        wording.yield_table(best),
-        (headings[:3], [c[:3] for c in checks]),
-    ):
+    objections = [row[:3] for row in checks if row[1] in ("failed", "doubtful")]
+    for table in (wording.category_table(best, labels), table_of_controls(best), (headings[:3], objections)):
         if table[1]:
             _show_table(*table)
-    for method, warning in wording.all_warnings(results):
+    (_, *masses), errors = wording.breakdown_table(best, labels)
+    if errors:
+        say(f"Errors of {masses[0]} in GeV: {', '.join(f'{row[0]} {row[1]}' for row in errors)}.")
+    if counts := wording.yield_table(best)[1]:
+        say(f"Events: {', '.join(' '.join(row) for row in counts)}.")
+    for result in apart:
+        found = ", ".join(
+            f"{labels.text(name)} {mass:.0f}" for name, mass in zip(result.names, result.masses)
+        )
+        say(
+            f"For comparison, {METHODS[result.method].symbol} gives {found} GeV. It has no intervals, and "
+            "real jets pull it low."
+        )
+    for method, warning in wording.all_warnings(leading):
         if warning not in already_said:
             say(f"Warning{f' ({method} only)' if method else ''}: {named(warning)}", "yellow")
     tone, text = wording.verdict(best, labels)

@@ -15,6 +15,7 @@ from coffea_massfit.records import (
     AGREEMENT_CHECK,
     ANGLES_CHECK,
     FURTHER_JETS_CHECK,
+    OTHER_DECAYS_CHECK,
     SECOND_CASCADE_CHECK,
     Table,
     figure_of,
@@ -33,7 +34,8 @@ CHECK_TITLES = {
     "one_parent": "There is one narrow Z",
     FURTHER_JETS_CHECK: "The chains start with Z",
     SECOND_CASCADE_CHECK: "There is only one cascade",
-    ANGLES_CHECK: "The decays are isotropic",
+    ANGLES_CHECK: "The decay angles are as assumed",
+    OTHER_DECAYS_CHECK: "No other decay fits better",
     AGREEMENT_CHECK: "The categories share the masses",
     "overall": "The model fits overall",
 }
@@ -118,21 +120,27 @@ def verdict(result: Result, labels: Labels) -> Verdict:
         return Verdict(
             "wait", f"Do not quote these masses yet: {name} has no intervals, and is biased on real jets."
         )
-    assumed = sum(check.verdict == "assumed" for check in result.checks.values())
-    checks = "No check fails" + f", though {assumed} could not be tested" * bool(assumed)
-    doubts = sum(check.verdict == "doubtful" for check in result.checks.values())
-    checks += f", and {doubts} {'is' if doubts == 1 else 'are'} doubtful" * bool(doubts)
+    verdicts = [check.verdict for check in result.checks.values()]
+    doubts, assumed = verdicts.count("doubtful"), verdicts.count("assumed")
+    checks = "It passes every check"
+    if doubts:
+        checks = "One check raises a doubt" if doubts == 1 else f"{doubts} checks raise a doubt"
+        checks += ", so read the warnings first"
+    elif assumed:
+        checks += " that could be made"
     spoiled = ", ".join(labels.text(mass) for mass in result.names if mass not in result.quotable)
     subject = f"the {name} result" + f", but not {spoiled}" * bool(spoiled)
     if omitted := result.provenance.get("omitted_variations"):
         return Verdict("wait", f"Do not quote {subject} yet. Its intervals leave out {', '.join(omitted)}.")
     if result.calibrated:
         return Verdict(
-            "wait" if doubts else "good", f"Quote {subject}. {checks}, and its 68% intervals are calibrated."
+            "wait" if doubts else "good", f"Quote {subject}, whose 68% intervals are calibrated. {checks}."
         )
     if flaws := (result.provenance.get("calibration") or {}).get("flaws"):
         return Verdict("wait", f"Do not quote {subject} yet. Its calibration does not close: {flaws[0]}.")
-    return Verdict("wait", f"Calibrate before you quote {subject}. {checks}, but it is not calibrated.")
+    return Verdict(
+        "wait", f"Calibrate before you quote {subject}: its intervals are only cautious until then. {checks}."
+    )
 
 
 def mass_table(results: Sequence[Result], labels: Labels, show: Callable[..., str] = with_errors) -> Table:

@@ -31,7 +31,7 @@ def mixed_events(
 
     Their weights are the products of the three. A chain that ends in jets keeps them, unless both do: the
     other event's could hold the very jet that fits its leptons. A chain of a jet and a lepton keeps its jet.
-    An event's partners are those that follow it,
+    With ``only_met``, all chains stay whole. An event's partners are those that follow it,
     so the events must come in the fit's own order.
     """
     rows = np.flatnonzero(weights)
