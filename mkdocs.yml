@@ -5,6 +5,7 @@ nav:
   - Tutorial:
       - install.md
       - tutorial.md
+      - top.md
   - Guides:
       - analysis.md
       - inputs.md

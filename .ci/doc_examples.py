@@ -33,6 +33,9 @@ def as_python(comment: str, kind: str, code: str) -> str:
         return ""
     if kind == "sh":
         return f"__import__('subprocess').run(['bash', '-euc', {code!r}], check=True)"
+    if kind == "python" and comment.startswith("save as "):
+        name = comment.removeprefix("save as ")
+        return f"__import__('pathlib').Path({name!r}).write_text({code!r}, encoding='utf-8')"
     if kind == "toml":
         name = comment.removeprefix("save as ") or "settings.toml"
         return (

@@ -76,6 +76,13 @@ def save_pseudo_data() -> None:
     save("events_2", data[1::2])
 
 
+def save_zz() -> None:
+    """From Pythia, which can skip the many events without two jets. Only the manual's search uses it."""
+    from simulation.running import simulate
+
+    write(FOLDER / "zz.root", simulate("zz", TRUE, 600, 1))
+
+
 def save_top_pairs() -> None:
     for sample, name in (("middle", "events"), ("light", "simulation")):
         if not path(f"{sample}.top_pairs").exists():
@@ -89,6 +96,7 @@ FILES = {
     "other_susy": lambda: save("other_susy", *with_four_leptons("first_taus", "second_taus")),
     "simulation": lambda: save("simulation", piece("simulation"), piece("more_simulation")),
     "simulation_2": lambda: save("simulation_2", piece("simulation_2")),
+    "zz": save_zz,
     "top": save_top_pairs,
 }
 

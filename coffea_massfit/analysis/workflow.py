@@ -33,6 +33,7 @@ from coffea_massfit.setup.calibration import Calibration
 from coffea_massfit.setup.categories import Category, Description, described
 from coffea_massfit.setup.options import Options
 from coffea_massfit.studies.ensembles import Ensemble, expect, pseudo_experiments
+from coffea_massfit.uncertainty.correction import LARGE_FOR_SHORT
 from coffea_massfit.version import __version__
 
 
@@ -199,6 +200,9 @@ class Workflow:
         size, factor = max(round(n_signal), 1), 1.0
         if total > n_signal:
             size = max(size, min(round(total), *(largest_size(sample, use_weights) for sample in samples)))
+            factor = size / max(n_signal, 1.0)
+        if samples[0].topology.is_short:  # real samples of top pairs are far larger than any simulation
+            size = min(size, LARGE_FOR_SHORT, *(largest_size(sample, use_weights) for sample in samples))
             factor = size / max(n_signal, 1.0)
         counted = [
             b for b in _scaled(category, factor).backgrounds if isinstance(b, Background) and b.expected

@@ -9,6 +9,7 @@ import numpy as np
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import Y, Z
 from coffea_massfit.kinematics.event_ratios import CASES, RECONSTRUCTION_COLUMNS, case_ratios
+from coffea_massfit.kinematics.fourvectors import transverse
 from coffea_massfit.kinematics.layout import (
     DETECTOR_COLUMNS,
     ELECTRON_ENERGY,
@@ -140,4 +141,6 @@ class SignalDensity:
             (near / np.median(rows.near_core), far),
             np.median(rows.near_response[:, 0], axis=0),
         )
-        return PairDistribution(self.decay, chains, accepted.veto, variance, thresholds, response)
+        cone = (self.events.recipe.selection.cleaning or 0.0) * self.decay.topology.has_single_leptons
+        least_m2 = cone**2 * np.quantile(transverse(rows.ends).prod(axis=-1), np.arange(0.025, 1, 0.05))
+        return PairDistribution(self.decay, chains, accepted.veto, variance, thresholds, response, least_m2)

@@ -46,7 +46,8 @@ class PairDistribution(NamedTuple):
     m².
 
     A chain without Z also has the ``thresholds`` of its near and far particles in GeV, and the table of the
-    near one's ``response``. The ``variance`` then holds only the detector's part.
+    near one's ``response``. The ``variance`` then holds only the detector's part. ``least_m2`` are typical
+    values of the m² at which a jet and a lepton are too close to be told apart.
     """
 
     decay: Decay
@@ -55,6 +56,7 @@ class PairDistribution(NamedTuple):
     variance: float
     thresholds: tuple[float, float] = (0.0, 0.0)
     response: Array | None = None
+    least_m2: Array | None = None
 
     @property
     def leptonic(self) -> list[int]:
@@ -79,6 +81,8 @@ class PairDistribution(NamedTuple):
         if tables.size:
             weights = weights * pair_shape(tables, true.ravel())[:, None, None]
         counts, edges = np.histogram(np.log(edge2 * true * near * far), 400, weights=weights)
+        if self.least_m2 is not None:
+            counts = counts * (np.exp(edges[1:, None]) > self.least_m2).mean(axis=1)
         return lambda limit: np.interp(
             np.log(limit + 1e-300), edges, np.append(0, counts.cumsum()) / counts.sum()
         )

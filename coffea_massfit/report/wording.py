@@ -138,9 +138,7 @@ def verdict(result: Result, labels: Labels) -> Verdict:
         )
     if flaws := (result.provenance.get("calibration") or {}).get("flaws"):
         return Verdict("wait", f"Do not quote {subject} yet. Its calibration does not close: {flaws[0]}.")
-    return Verdict(
-        "wait", f"Calibrate before you quote {subject}: its intervals are only cautious until then. {checks}."
-    )
+    return Verdict("wait", f"Calibrate before you quote {subject}. {checks}.")
 
 
 def mass_table(results: Sequence[Result], labels: Labels, show: Callable[..., str] = with_errors) -> Table:

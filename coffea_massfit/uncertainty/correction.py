@@ -18,6 +18,9 @@ from coffea_massfit.setup.options import Options
 
 _NEARBY = 0.25
 _SIZE_FACTOR = 2.0
+LARGE_FOR_SHORT = (
+    200  # events of two short chains: larger samples share their bias, so one calibration serves all
+)
 _LARGEST_CORRECTION = 3.0  # in errors of the fit
 # Of the median mass: the model's own bias, which even the largest sample must have corrected.
 _LEAST_ERROR = 0.02
@@ -115,7 +118,8 @@ def _findings(
     calibration: Calibration, is_near: bool, is_carried: bool, sizes: tuple[float, float]
 ) -> Iterator[Finding]:
     """``sizes`` are the numbers of signal events in the whole fit and in this category."""
-    if is_near and not any(_is_alike(calibration, size) for size in sizes):
+    is_asymptotic = calibration.topology.is_short and min(sizes[0], 2 * calibration.size) >= LARGE_FOR_SHORT
+    if is_near and not is_asymptotic and not any(_is_alike(calibration, size) for size in sizes):
         wanted = max(round(sizes[0]), 1)
         message = f"The calibration is for samples of {calibration.size} events and this one has {wanted}."
         yield Finding(f"{message} Calibrate again with size={wanted}.")
