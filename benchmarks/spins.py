@@ -40,16 +40,20 @@ def spins() -> None:
         "Its median",
     )
     cases = {
-        "Herwig squarks, E": (parts(through_delphes("E"), 100, 5), "SFSF", "isotropic"),
-        "Herwig squarks, F": (parts(through_delphes("F", "ATLAS"), 100, 5), "SFSF", "isotropic"),
+        "Herwig squarks, G": (parts(through_delphes("G"), 100, 5), "SFSF", "isotropic"),
+        "Herwig squarks, J": (parts(through_delphes("J", "ATLAS"), 100, 5), "SFSF", "isotropic"),
         "Herwig squarks, mid": (parts(through_delphes("mid"), 100, 5), "SFSF", "isotropic"),
         "Herwig, extra dimensions": ([through_delphes("ued")], "FVFV", "SFSF"),
-        "Pythia, A and B": (
-            [p for n in "AB" for p in parts(selected(f"{n}.signal"), 100, 5)],
+        "Pythia, heavy": (
+            parts(selected("heavy.signal"), 100, 8),
             "isotropic",
             "SFSF",
         ),
-        "Pythia, A, thinned": (parts(_thinned_to_fsfs(selected("A.signal"), "A"), 100, 4), "FSFS", "SFSF"),
+        "Pythia, heavy, thinned": (
+            parts(_thinned_to_fsfs(selected("heavy.signal"), "heavy"), 100, 4),
+            "FSFS",
+            "SFSF",
+        ),
     }
     jobs = [sample for samples, *_ in cases.values() for sample in samples]
     rankings = iter(parallel_map(_ranking, jobs, workers=WORKERS))

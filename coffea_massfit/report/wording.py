@@ -246,7 +246,7 @@ def dataset_table(datasets: Sequence[Mapping[str, Any]]) -> tuple[list[str], lis
 def _is_excluded(limit: Limit) -> bool:
     """By the observed limit, or while the data are blind by the expected one."""
     strengths = limit.expected_signal_strength
-    return bool(strengths) and (limit.signal_strength or (strengths or ())[2]) < 1
+    return bool(strengths and (limit.signal_strength or strengths[2]) < 1)
 
 
 def scan_table(found: Sequence[Limit], labels: Labels) -> Table:
