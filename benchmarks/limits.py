@@ -246,7 +246,8 @@ def masses_with_a_control_region(count: int = 30) -> None:
         rng, jobs = np.random.default_rng(0), []
         for k in range(count):
             seen, counted = (
-                other[rng.choice(4500, rng.poisson(factor * mean), replace=False)] for mean in (10, 100)
+                pool[rng.choice(len(pool), rng.poisson(factor * mean), replace=False)]
+                for pool, mean in ((other[:1500], 10), (other[1500:4500], 100))
             )
             in_search, in_control = (
                 [mf.Background(other[4500:], "other", expected=mean, free=True)] for mean in (10, 100)

@@ -249,15 +249,21 @@ class Reader(NamedTuple):
             subtract=subtracted,
         )
 
-    def backgrounds(self) -> list[Background]:
+    def backgrounds(self, category: str = "") -> list[Background]:
+        """The declared backgrounds. A named ``category`` is one of many, so it tells of them in one line."""
         found = list(map(self.background, self.settings.backgrounds))
-        for background in found:
+        yields = [
+            "a free yield" if background.expected is None else f"{background.expected:.3g} expected"
+            for background in found
+        ]
+        if category and found:
+            listed = (f"{background.name}, {said}" for background, said in zip(found, yields))
+            self.listener.say(f"Backgrounds in {category}: {'; '.join(listed)}.")
+            return found
+        for background, said in zip(found, yields):
             kind = "weighted" if background.from_data else "simulated"
-            expected = (
-                "a free yield" if background.expected is None else f"{background.expected:.3g} expected"
-            )
             self.listener.say(
-                f"Background {background.name}: {len(background.sample):,} {kind} events, {expected}."
+                f"Background {background.name}: {len(background.sample):,} {kind} events, {said}."
             )
             self.listener.show(background.describe()["datasets"] if len(background.sample) else ())
         return found
@@ -407,8 +413,7 @@ class FromSettings(Inputs):
         for name, category in self._categories.items():
             fit = category.fit.replace(methods=["likelihood"]) if for_limit else category.fit
             with naming(name):
-                self._listener.begin(name if category.backgrounds else "")
-                backgrounds[name] = Reader(category, self._listener).backgrounds()
+                backgrounds[name] = Reader(category, self._listener).backgrounds(name)
                 fits[name] = fit_arguments(
                     fit if name in self.fitted else fit.replace(calibration=None), topology, backgrounds[name]
                 )

@@ -348,9 +348,9 @@ class Workflow:
                 "the simulated signal needs a cross_section, or an xsec in its fileset's metadata"
             )
         for name, count in (counts := placed.yields()).items():
-            self.listener.begin(name)
             self.listener.say(
-                f"Signal: {len(samples[name]):,} simulated events, {count:.3g} expected in "
+                f"Signal{f' in {name}' * bool(name)}: {len(samples[name]):,} simulated events, {count:.3g} "
+                "expected in "
                 f"{description.luminosity_of(name):g}/fb."
             )
         return Plan(jobs, point.masses, counts, description.luminosity)

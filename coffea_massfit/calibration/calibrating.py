@@ -229,13 +229,14 @@ def _variations(given: Any, samples: Sequence[Sample]) -> list[Members]:
 
 
 def _notes(points: Sequence[CalibrationPoint], size: int, topology: Topology) -> Iterator[str]:
+    if (fewest := min(point.n_events for point in points)) < DISJOINT_FOR_SCALE * size:
+        yield (
+            f"The calibration's {fewest} simulated events{' at its smallest point' * (len(points) > 1)} "
+            "are too "
+            f"few to measure the intervals' scale for samples of {size}, so it left the default. Simulate at "
+            f"least {DISJOINT_FOR_SCALE * size}."
+        )
     for point in points:
-        if point.n_events < DISJOINT_FOR_SCALE * size:
-            yield (
-                f"The calibration's {point.n_events} simulated events are too few to measure the intervals' "
-                f"scale for samples of {size}, so it left the default. Simulate at least "
-                f"{DISJOINT_FOR_SCALE * size}."
-            )
         yield from (
             noise_note(name, shift, topology.names) for name, shift in point.varied.items() if shift.is_noise
         )
@@ -277,7 +278,8 @@ def _small_samples(
     """Each is worth ``size`` signal events."""
     sources = (
         in_turn(half.columns, half.weights > 0, _per_sample(half, size)),
-        as_expected(backgrounds, recipe, seed, half.columns.weight.mean()),
+        # A thinly simulated background is no reason to go without a calibration of the signal.
+        as_expected(backgrounds, recipe, seed, half.columns.weight.mean(), may_repeat=True),
     )
     return PseudoData(recipe, sources, backgrounds).experiments(seed)
 

@@ -300,7 +300,7 @@ def limit(arguments: Namespace) -> None:
         limit_figures(folder),
         record_files(folder / "hepdata"),
     ]
-    with Steps() as steps:
+    with Steps(has_report=True) as steps:
         workflow = _workflow(settings, steps, folder, picked)
         say_unused(settings, "limit")
         for path, kind in files.items():

@@ -30,9 +30,13 @@ from coffea_massfit.setup.options import METHODS
 
 
 class Steps(Listener):
-    """Around a command's work. If that ends early, it adds to the error what was kept."""
+    """Around a command's work. If that ends early, it adds to the error what was kept.
 
-    def __init__(self) -> None:
+    One that ``has_report`` prints fewer tables, so that the terminal gives the answer on one screen.
+    """
+
+    def __init__(self, *, has_report: bool = False) -> None:
+        self._has_report = has_report
         self._kept: dict[str, object] = {}
         self._failures: list[str] = []
         self._tidying: list[Callable[[], None]] = []
@@ -47,9 +51,9 @@ class Steps(Listener):
         terminal.say_category(category)
 
     def show(self, datasets: Sequence[Mapping[str, Any]] = (), sample: Sample | None = None) -> None:
-        terminal.show_datasets(datasets)
+        terminal.show_datasets(datasets if len(datasets) > 1 or not self._has_report else ())
         if sample is not None:
-            terminal.show_cutflow(sample)
+            terminal.show_cutflow(sample, is_brief=self._has_report)
 
     def progress(self, title: str) -> AbstractContextManager[Progress]:
         return terminal.progress_bar(title)
@@ -113,10 +117,10 @@ class Results(Steps):
         inputs: Iterable[PathLike],
         samples: Mapping[str, PathLike],
     ) -> None:
-        super().__init__()
+        super().__init__(has_report=not arguments.no_report)
         self.folder, self._settings, self._samples = local_folder(arguments.output), settings, samples
         self._already_said: list[str] = []
-        self._has_report, self._names = not arguments.no_report, display_names(settings)
+        self._names = display_names(settings)
         self._figures, self._record = report_figures(self.folder), record_files(self.folder / "hepdata")
         self._content: dict[str, Any] = {}
         inputs = list(inputs)
@@ -132,7 +136,7 @@ class Results(Steps):
     def selected(self, samples: Mapping[str, Sample]) -> None:
         for name, target in self._samples.items():
             samples[name].save(target)
-            self.keep("the selected events" + f" of {name}" * bool(name), target)
+            self.keep("the selected events", Path(target).parent if name else target)
             self._already_said += [
                 about(name, said) for said in history_of(samples[name]).warnings if said != PSEUDO_EXPERIMENT
             ]
@@ -211,12 +215,6 @@ class Results(Steps):
                 )
                 return spins
         return None
-
-    def show(self, datasets: Sequence[Mapping[str, Any]] = (), sample: Sample | None = None) -> None:
-        """The report has the tables, so that the terminal can give the answer on one screen."""
-        terminal.show_datasets(datasets if len(datasets) > 1 or not self._has_report else ())
-        if sample is not None:
-            terminal.show_cutflow(sample, is_brief=self._has_report)
 
     def _report(
         self,

@@ -225,6 +225,9 @@ def refined(located: Located) -> Located:
     )
 
 
+_NEGLIGIBLE = 0.1  # of a mass's error, to which such a shift adds half a per cent
+
+
 def _alone(located: Located, name: str) -> Result:
     """The fit of one category by itself, without the constraints, which belong to no category."""
     options = replace(
@@ -248,11 +251,14 @@ def _of_categories(located: Located, result: Result, sources: Gathered) -> Itera
         located.categories.items(), located.applied, sources.backgrounds
     ):
         yield from applied.findings
-        found = [
-            Finding(noise_note(label, shift, names)) for label, shift in shifts.items() if shift.is_noise
-        ]
+        found = list[Finding]()
         if posterior is not None:
             errors = np.sqrt(np.diag(posterior.covariance(posterior.draws[:, : len(names)])))
+            found += [
+                Finding(noise_note(label, shift, names))
+                for label, shift in shifts.items()
+                if shift.is_noise and (np.array(shift.size) > _NEGLIGIBLE * errors).any()
+            ]
             found += overcorrection(applied, result.live().values[: len(names)], errors)
         found += lacking_signal(category.backgrounds, applied.variations)
         yield from (finding._replace(message=about(name, finding.message)) for finding in found)

@@ -175,7 +175,7 @@ class Simulated(Settings):
         files: Their ntuples.
         model: One mass point, if the files hold several.
         cross_section: In pb; by default each dataset's ``xsec`` in the fileset.
-        luminosity: In 1/fb; by default that of the category.
+        luminosity: In 1/fb; by default that of its year, or else the one under ``[report]``.
         sum_of_weights: Of all generated events, if the files do not tell.
     """
 
@@ -222,7 +222,7 @@ class BackgroundSettings(ProcessSettings):
         model: One mass point, if the files hold several.
         expected: The number of its events that you expect after the cuts.
         cross_section: In pb; by default each dataset's ``xsec`` in the fileset.
-        luminosity: In 1/fb; by default that of the category.
+        luminosity: In 1/fb; by default that of its year, or else the one under ``[report]``.
         sum_of_weights: Of all generated events, if the files do not tell.
         uncertainty: Of the expected yield: a fraction, or a table of them by name.
         variations: Other versions of it, by name.
@@ -273,7 +273,7 @@ class SimulationSettings(ProcessSettings):
         cross_section: In pb. The first entry that has one is the signal of pseudo-experiments.
         cross_sections: For a grid, in pb by a mass point's name or by its first number.
         cross_section_uncertainty: That of the prediction, as a fraction, for the bands of the plots.
-        luminosity: In 1/fb; by default that of the category, the backgrounds or the report.
+        luminosity: In 1/fb; by default that of its year, the backgrounds or the report.
         sum_of_weights: Of all generated events, if the files do not tell.
         uncertainty: Of its yield, for a limit: a fraction, or a table of them by name.
         variations: Varied copies of it, by name.

@@ -183,8 +183,8 @@ def part_of(
     (pool, chances), size = drawable(background.sample), len(weights)
     if size > _MOST_DRAWN * len(pool) and not may_repeat:
         raise FitError(
-            f"a pseudo-experiment needs {size} events of the background {background.name!r}, which leaves "
-            f"too few of its {len(pool)} to describe it; simulate more"
+            f"the background {background.name!r} has too few selected events ({len(pool)}) to give {size} to "
+            "a pseudo-experiment, and still be described by the rest; simulate more"
         )
     most = max(int(effective_size(chances) / 2), 1) if may_repeat else size
     distinct = _distinct_rows(chances, min(size, most), rng, background.name)
@@ -228,13 +228,15 @@ def drawn_yields(backgrounds: Iterable[Any], seed: int) -> Iterator[list[tuple[B
         ]
 
 
-def as_expected(backgrounds: tuple[Any, ...], recipe: Recipe, seed: int, weight: float = 1.0) -> PartMaker:
+def as_expected(
+    backgrounds: tuple[Any, ...], recipe: Recipe, seed: int, weight: float = 1.0, *, may_repeat: bool = False
+) -> PartMaker:
     """A Poisson number of each background's events, around a yield that is drawn within its uncertainties."""
 
     def draw(rng: np.random.Generator) -> Iterator[list[Part]]:
         for means in drawn_yields(backgrounds, seed):
             yield [
-                part_of(background, np.full(rng.poisson(mean), weight), recipe, rng)
+                part_of(background, np.full(rng.poisson(mean), weight), recipe, rng, may_repeat=may_repeat)
                 for background, mean in means
             ]
 

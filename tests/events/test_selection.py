@@ -165,6 +165,7 @@ def test_duplicates_across_datasets_are_removed_in_data_only(exact, tmp_path):
     branches = flat_branches(exact)
     assert len(mf.select(fileset(branches), UNCUT)) == 80
     files = fileset(as_data(branches))
+    assert len(mf.select(files, UNCUT.replace(remove_duplicates=False))) == 80
     for sample in (mf.select(files, UNCUT), mf.merge(mf.select(paths, UNCUT) for paths in files.values())):
         np.testing.assert_array_equal(sample.column("event"), np.arange(1, 61))
         assert (sample.cutflow["solvable"], sample.cutflow["not a duplicate"]) == (80, 60)

@@ -100,7 +100,8 @@ def test_a_scan_of_a_grid_resumes_and_can_be_blind(tmp_path, monkeypatch, capsys
     (tmp_path / "s.toml").write_text(
         """
         run = { files = "data.root" }
-        report = { luminosity = 10 }
+        report = { luminosity = 10, title = "A grid of four" }
+        limit = { along = "N", plane = ["Y", "Z"] }
         backgrounds = [{ name = "chain", files = "other.root", expected = 20, uncertainty = 0.2 }]
         [[simulation]]
         files = "grid.root"
@@ -128,6 +129,7 @@ def test_a_scan_of_a_grid_resumes_and_can_be_blind(tmp_path, monkeypatch, capsys
         "hepdata/efficiencies.yaml",
     ):
         assert (tmp_path / "out" / name).exists()
+    assert "A grid of four" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
     (tmp_path / "out/points/500_180_135_90.json").unlink()
     capsys.readouterr()
     assert main(["limit", "-s", "s.toml", "-o", "out"]) == 0

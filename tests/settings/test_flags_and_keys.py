@@ -186,3 +186,10 @@ def test_the_responses_of_b_jets_and_the_files_errors(ntuple):
     )
     is_muon = usual.column("flavour") == 13
     np.testing.assert_allclose(scaled.column("resolution")[is_muon], 2 * usual.column("resolution")[is_muon])
+
+
+@pytest.mark.parametrize("key", ['along = "Q"', 'plane = ["Z", "Q"]', "at = { Q = 100 }"])
+def test_the_axes_of_a_limits_plots_are_checked_before_any_work(key, tmp_path, capsys):
+    (file := tmp_path / "a.toml").write_text(f"[limit]\n{key}\n")
+    assert main(["limit", "--settings", str(file), "--output", str(tmp_path / "out")]) != 0
+    assert "'Q'" in capsys.readouterr().err

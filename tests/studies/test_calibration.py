@@ -15,6 +15,10 @@ def events(masses, n_events, seed):
     return redeclared(sample, detector=mf.Detector())
 
 
+def of_the_default_detector(masses, n_events, seed):
+    return mf.generate(masses, n_events, seed=seed, smearing=mf.Detector(), extra_jets=0.5).sample()
+
+
 @pytest.fixture(scope="module")
 def calibration():
     return mf.calibrate(events(SPS1A, 750, 1), SPS1A, size=25, n_samples=20)
@@ -26,11 +30,28 @@ def test_the_response_is_measured_and_carries_over_to_nearby_masses(calibration)
     heavier = 1.1 * np.array(SPS1A)
     found = mf.ensemble(events(heavier, 500, 2), heavier, calibration=calibration, checks=False)
     assert (abs(found.bias) < 3 * found.spread * np.sqrt(1 / 20 + 1 / 30)).all()
-    assert 0.5 <= found.coverage.mean() <= 0.9
     assert not any("calibrat" in warning for warning in found.results[0].warnings)
     plain = mf.fit(events(heavier, 200, 2))
     assert plain.derived["Z-Y"].high < heavier[0] - heavier[1] - 5
     assert any("uncalibrated" in warning for warning in plain.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_calibrated", [False, True])
+def test_intervals_cover_as_they_say(is_calibrated):
+    """With 120 fits, a true coverage of 68% scatters by 4 points."""
+    made = events if is_calibrated else of_the_default_detector
+    options = (
+        {"calibration": mf.calibrate(events(SPS1A, 2000, 5), SPS1A, n_samples=80)} if is_calibrated else {}
+    )
+    found = mf.ensemble(made(SPS1A, 3200, 6), SPS1A, n_samples=120, checks=False, **options)
+    assert 0.6 <= found.coverage.mean() <= 0.8
+
+
+def test_a_thinly_simulated_background_does_not_stop_a_calibration():
+    thin = mf.Background(events((700, 400, 300, 100), 4, 7), "thin", expected=5)
+    found = mf.calibrate(events(SPS1A, 120, 8), SPS1A, n_samples=10, backgrounds=[thin])
+    assert abs(found.closure["Y"].bias) < 4 * found.closure["Y"].bias_error
 
 
 def test_it_warns_far_from_its_points_and_size(calibration):
