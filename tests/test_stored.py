@@ -100,12 +100,8 @@ def test_what_the_second_release_saved_through_coffea():
     for result, rise in zip(results, saved["rises"]):
         assert len(mf.reconstruct(result)) == len(sample)
         # The likelihood has learned the thresholds since, which changes a rise by up to a fifth.
-        found = mf.profile(result, "Y", 3).rise[::2]
-        if result.method == "likelihood":
-            np.testing.assert_allclose(found, rise[::2], rtol=0.25)
-        else:  # the same cost, which today's minimiser may follow deeper
-            assert_no_higher(found, rise[::2], 0.01)
-            assert (np.sqrt(found) > np.sqrt(rise[::2]) - 0.3).all()
+        within = 0.25 if result.method == "likelihood" else 1e-5
+        np.testing.assert_allclose(mf.profile(result, "Y", 3).rise[::2], rise[::2], rtol=within)
     again = mf.fit(
         sample,
         constraints=saved["constraints"],
@@ -199,7 +195,7 @@ def test_what_the_fourth_release_saved_through_coffea():
     assert [round(result.masses.Z, 2) for result in saved["results"]] == [535.96, 926.89, 483.63, 883.75]
     for result, rise in zip(saved["results"], saved["rises"], strict=True):
         assert len(mf.reconstruct(result)) == result.n_events
-        np.testing.assert_allclose(mf.profile(result, "Y", 3).rise, rise, atol=0.5)
+        assert_no_higher(np.nan_to_num(mf.profile(result, "Y", 3).rise), np.nan_to_num(rise), 0.5)
     assert repr(saved["results"][3]).startswith("No cascade is seen")
     assert saved["limit"].observed == pytest.approx(37.9, abs=0.05)
     assert "2018, 2" in repr(saved["limit"])

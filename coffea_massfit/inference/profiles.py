@@ -152,7 +152,13 @@ def _rise(result: Result, held: list[int], masses: Array) -> float:
     if straight >= FORBIDDEN:
         return straight - least
     model = model.changed(parameters=parameters.fixing({parameters.names[k]: start[k] for k in columns}))
-    return min(refit(model, model.parameters.point(start)).value, straight) - least
+    point, axes = model.parameters.point(start), None
+    if result.covariance is not None and len(point):  # the errors that are left at these masses
+        variances, turn = np.linalg.eigh(covariance - regression @ covariance[columns])
+        steps = (turn * np.sqrt(np.maximum(variances, 1e-12))).T[-len(point) :]
+        moved = model.parameters.points(abs(start + 0.01 * steps)) - model.parameters.point(abs(start))
+        axes = np.nan_to_num(moved).T / 0.01 + 1e-6 * np.eye(len(point))
+    return min(refit(model, point, axes).value, straight) - least
 
 
 def _of_draws(result: Result, names: list[str]) -> Callable[[Array], float]:
@@ -231,7 +237,7 @@ def _derived_scan(result: Result, name: str) -> tuple[Callable[[float], float], 
         for _ in range(12):  # along the straight valley, until it has the value
             point = point + np.nan_to_num(value - quantity(point[None])) * along
         held = model.changed(constraints=(*model.constraints, _Held(name, value, _HELD * error)))
-        return min(refit(held, point).value, held.value(point)) - least
+        return min(refit(held, point, axes).value, held.value(point)) - least
 
     return rise, error
 

@@ -98,9 +98,9 @@ def show_results(
     for table in (wording.category_table(best, labels), table_of_controls(best), (headings[:3], objections)):
         if table[1]:
             _show_table(*table)
-    (_, *masses), errors = wording.breakdown_table(best, labels)
+    columns, errors = wording.breakdown_table(best, labels)
     if errors:
-        say(f"Errors of {masses[0]} in GeV: {', '.join(f'{row[0]} {row[1]}' for row in errors)}.")
+        say(f"Errors of {columns[1]} in GeV: {', '.join(f'{row[0]} {row[1]}' for row in errors)}.")
     if counts := wording.yield_table(best)[1]:
         say(f"Events: {', '.join(' '.join(row) for row in counts)}.")
     for result in apart:

@@ -12,6 +12,7 @@ from coffea_massfit.search.minimisers import (
     ROUGH,
     Minimum,
     islands,
+    migrad,
     paper_simplex,
     score_down,
 )
@@ -40,7 +41,7 @@ def balanced(model: Objective, point: Array, scale: float | None) -> Objective:
     return model.changed(cost=cost, constraint_scale=scale or float(natural))
 
 
-_REFITTED, _SHORT_DESCENT = 0.02, 0.5  # in the cost
+_REFITTED, _SHORT_DESCENT = 0.05, 0.5  # in the cost
 _FOLLOWED = 3  # minima
 _EVENTS_TO_CHOOSE = 1000
 
@@ -85,11 +86,11 @@ def search(
     return model, minima
 
 
-def refit(model: Objective, point: Array) -> Minimum:
+def refit(model: Objective, point: Array, axes: Array | None = None) -> Minimum:
     """The minimum near ``point``, of an objective that has changed a little.
 
     Profiles, contours and the ranking of spins all refit in this way. A short descent on the faster objective
-    is trusted, and a long one is finished on the exact one.
+    is trusted, and a long one is finished on the exact one. ``axes`` are the point's errors, if it has any.
     """
     if len(point) == 0:
         return Minimum(model.value(point), point)
@@ -99,6 +100,7 @@ def refit(model: Objective, point: Array) -> Minimum:
         if faster.value(point) - lower.value < _SHORT_DESCENT:
             return Minimum(model.value(lower.point), lower.point)
         return descended(model, [lower.point], _REFITTED)[0]
-    if not model.cost.kind.is_probabilistic:  # its deepest dip may lie anywhere
-        point = descended(model, [point], ROUGH, islands(model))[0].point
-    return descend(model, point)
+    # Any other cost has many dips, so a descent with short steps would end in a shallow one.
+    if axes is None:
+        return descend(model, descended(model, [point], ROUGH, islands(model))[0].point)
+    return migrad(model, point, axes, _REFITTED)

@@ -74,8 +74,10 @@ def by_year(
         first, known = found.setdefault(year := years[category], (source, cast(float, value)))
         if not math.isclose(known, cast(float, value), rel_tol=1e-6):
             subject = f"the year {year!r}" if year else "an analysis"
+            unit = "/fb" * (what == "luminosity")
             raise SettingsError(
-                f"{subject} has one {what}, but {first} gives {known:g} and {source} gives {value:g}"
+                f"{subject} has one {what}, but it is given as {known:g}{unit} for {first}, "
+                f"{value:g}{unit} for {source}"
             )
     return {year: value for year, (_, value) in found.items()}
 
