@@ -231,7 +231,7 @@ def limit_noise() -> None:
         tracemalloc.stop()
 
 
-def masses_with_a_control_region(count: int = 30) -> None:
+def masses_with_a_control_region(count: int = 100) -> None:
     heading(
         "Toys: 25 signal events over a three-body decay",
         "True factor",

@@ -19,7 +19,6 @@ from coffea_massfit.analysis.arguments import (
 )
 from coffea_massfit.analysis.inputs import Inputs, Listener, Point
 from coffea_massfit.errors import SettingsError, naming
-from coffea_massfit.events import running
 from coffea_massfit.files.addresses import PathLike, inside, is_remote, matching, name_of
 from coffea_massfit.files.writing import kind_of
 from coffea_massfit.inference.endpoints import measure_edge
@@ -96,6 +95,12 @@ def remove_chunks(folder: Path) -> None:
         folder.rmdir()
 
 
+def _select(**arguments: Any) -> Sample:
+    from coffea_massfit.events.running import select  # a fit of saved samples does not load coffea
+
+    return select(**arguments)
+
+
 class Reader(NamedTuple):
     """Reads samples under the ``settings`` of one category, and keeps finished chunks in ``checkpoints``."""
 
@@ -105,7 +110,7 @@ class Reader(NamedTuple):
 
     def data(self) -> Sample:
         try:
-            sample = running.select(**selection_arguments(self.settings), checkpoints=self.checkpoints)
+            sample = _select(**selection_arguments(self.settings), checkpoints=self.checkpoints)
         except KeyboardInterrupt as error:
             if self.checkpoints:
                 error.add_note("the same command resumes from the finished chunks")
@@ -165,7 +170,7 @@ class Reader(NamedTuple):
         )
         arguments = selection_arguments(settings.replace(selection=selection, ntuple=ntuple, run=run))
         arguments["hook"] = chained(*hooks, run.hook)
-        return running.select(**arguments, checkpoints=self.checkpoints)
+        return _select(**arguments, checkpoints=self.checkpoints)
 
     def _weighted(
         self, entry: ProcessSettings, files: Sequence[str], hook: str | None = None, kept: Iterable[str] = ()

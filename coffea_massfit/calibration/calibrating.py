@@ -15,7 +15,7 @@ from coffea_massfit.errors import FitError, SettingsError
 from coffea_massfit.kinematics.compiling import Array
 from coffea_massfit.kinematics.endpoints import EDGE, JET_SCALE, TOP_SCALE, Y, Z
 from coffea_massfit.kinematics.fourvectors import invariant_mass, minkowski, transverse
-from coffea_massfit.likelihood.cost import Likelihood
+from coffea_massfit.likelihood.cost import OF_SINGLE_LEPTONS, Likelihood
 from coffea_massfit.model.angles import Spin
 from coffea_massfit.model.costs import Setup
 from coffea_massfit.model.decay import Cascade
@@ -174,8 +174,10 @@ def unborne(
         )
         return f"the true {' / '.join(masses)} is stated as {given} GeV, and its events give {found} GeV"
 
+    # An edge with a jet in it is off by the jets' scale and by the bias of the fit, and Y follows that edge.
+    with_jet = (_SCALE + OF_SINGLE_LEPTONS.edge) * topology.has_single_leptons
     for direction, (chain, kind) in zip(np.eye(len(miss)), space.axes):
-        if kind == EDGE and topology.has_single_leptons and is_off(direction, _SCALE):
+        if kind == EDGE and topology.has_single_leptons and is_off(direction, with_jet):
             yield f"{listed(names)}. If those are right, declare the detector's jet_scale or bjet_response"
             return
         if kind == EDGE and chain in topology.dilepton_chains and is_off(direction, _EDGE):
@@ -187,7 +189,7 @@ def unborne(
             return
     if not is_unbiased:
         return
-    if is_off(valley(topology, stated)[1], _VALLEY if knows_met else _VALLEY_WITHOUT_TRUE_MET):
+    if is_off(valley(topology, stated)[1], max(with_jet, _VALLEY if knows_met else _VALLEY_WITHOUT_TRUE_MET)):
         yield f"{listed(names)}. If those are right, declare the detector's met_response"
         return
     for direction, (chain, kind) in zip(np.eye(len(miss)), space.axes):

@@ -127,7 +127,7 @@ def best_combinations(signal: SignalDensity, mixture: Mixture, values: Array) ->
 _FEW_LOST = 0.2  # of the chains' jets; squark pairs lose about half as many
 # Two short chains lean on the production prior, and a jet's wrong pairings on the reference. The benchmark
 # short_chain_bias measures what that costs where the detector is known.
-_OF_SINGLE_LEPTONS, _OF_DILEPTONS_ALONE = Allowance(0.02, 0.0, 0.02, 0.015), Allowance(0.02, 0.0, 0.0, 0.0)
+OF_SINGLE_LEPTONS, _OF_DILEPTONS_ALONE = Allowance(0.02, 0.0, 0.02, 0.015), Allowance(0.02, 0.0, 0.0, 0.0)
 _VALUES_AT_ONCE = 1 << 21
 _NUISANCE_STEP = 0.02  # the largest change of a nuisance at which the cost is evaluated
 
@@ -178,7 +178,7 @@ class Likelihood(SmoothCost):
     def allowance(self) -> Allowance | None:
         if not self.decay.topology.is_short:
             return None
-        return _OF_SINGLE_LEPTONS if self.decay.topology.has_single_leptons else _OF_DILEPTONS_ALONE
+        return OF_SINGLE_LEPTONS if self.decay.topology.has_single_leptons else _OF_DILEPTONS_ALONE
 
     @property
     def rows(self) -> Pairings:
@@ -322,8 +322,13 @@ class Likelihood(SmoothCost):
         )
 
     def clearings(self, values: Array) -> Iterator[Self]:
-        counts = self.category.membership(values).counts()
+        members = self.category.membership(values)
+        counts = members.counts()
         size = max(counts["signal"] / self.weights.mean(), FEWEST_SIGNAL)
+        if self.setup.backgrounds:  # one may be a cascade itself, whose masses then draw every search
+            explained = sum(members.chance(background.name) for background in self.setup.backgrounds)
+            if len(left := np.flatnonzero(explained + members.chance("signal") < 0.5)) > size:
+                yield self.take(left)
         for component in (
             background
             for background in self.category.mixture.backgrounds

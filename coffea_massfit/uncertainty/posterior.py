@@ -157,7 +157,7 @@ def _spread_by(
             }
         )
     )
-    copies = 2 * max(4000 // len(cloud.points), 1)
+    copies = 2 * max(round(4000 / len(cloud.points)), 1)
     points = np.repeat(np.hstack([cloud.points, np.tile(centre, (len(cloud.points), 1))]), copies, axis=0)
     points += normal_points(len(points), len(spread.steps)) @ spread.steps
     point = np.append(best.point, centre)

@@ -81,7 +81,8 @@ class Effort(NamedTuple):
 
 
 QUOTED = Effort(rounds=4, exact=10, draws=2048)
-IN_A_STUDY = Effort(rounds=3, exact=4, draws=512)  # its noise averages out over the study's fits
+# The noise averages out over a study's fits. Fewer draws would miss the tails, and narrow every interval.
+IN_A_STUDY = Effort(rounds=3, exact=4, draws=1024)
 
 
 @lru_cache(maxsize=32)

@@ -45,8 +45,9 @@ def test_run_writes_everything_and_keeps_text_as_text(tmp_path, capsys):
         json.loads((out / "result.json").read_text()),
         (out / "report.html").read_text(),
     )
-    for expected in ("b veto", "squark", NASTY, "Calibrate before you quote", "ξ²", "Jet_btagDeepFlavB"):
+    for expected in ("28 of 40", "squark", NASTY, "Calibrate before you quote", "ξ²", "Jet_btagDeepFlavB"):
         assert expected in printed
+    assert "b veto" in (out / "plots" / "cutflow.json").read_text()
     assert list(stored["methods"]) == ["likelihood", "xi2"]
     assert abs(stored["masses"]["Y"] - SPS1A[1]) < 30
     assert list(stored["pulls"]) == ["mll = 77 ± 0.5"]

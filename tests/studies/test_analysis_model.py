@@ -367,8 +367,10 @@ def test_an_analysis_plans_and_calibrates_by_itself(search):
         "fit.calibration_fits = 10\nfit.checks = false\n"
         + SEARCH.replace('"chain.root", cross_section = 0.0002', '"chain.root", cross_section = 0.0001')
     )
+    write_tree("signal.root", flat_branches(mf.generate(SPS1A, 500, seed=3, smearing=mf.Detector())))
     analysis = mf.Analysis.load("s.toml", folder="out")
     result = analysis.fit(blind=True)
+    assert abs(result.masses.Y - SPS1A[1]) < 20  # and not at the masses of the larger, declared cascade
     assert (result.calibrated, len(list(search.glob("out/calibration-*.json")))) == (True, 2)
     assert result.categories["CR 2018"].yields["chain"].value > 0
     assert (abs(analysis.expect(n_samples=2).bias) < 0.1 * np.array(SPS1A)[0]).all()

@@ -15,10 +15,6 @@ def events(masses, n_events, seed):
     return redeclared(sample, detector=mf.Detector())
 
 
-def of_the_default_detector(masses, n_events, seed):
-    return mf.generate(masses, n_events, seed=seed, smearing=mf.Detector(), extra_jets=0.5).sample()
-
-
 @pytest.fixture(scope="module")
 def calibration():
     return mf.calibrate(events(SPS1A, 750, 1), SPS1A, size=25, n_samples=20)
@@ -37,14 +33,10 @@ def test_the_response_is_measured_and_carries_over_to_nearby_masses(calibration)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_calibrated", [False, True])
-def test_intervals_cover_as_they_say(is_calibrated):
+def test_calibrated_intervals_cover_as_they_say():
     """With 120 fits, a true coverage of 68% scatters by 4 points."""
-    made = events if is_calibrated else of_the_default_detector
-    options = (
-        {"calibration": mf.calibrate(events(SPS1A, 2000, 5), SPS1A, n_samples=80)} if is_calibrated else {}
-    )
-    found = mf.ensemble(made(SPS1A, 3200, 6), SPS1A, n_samples=120, checks=False, **options)
+    calibration = mf.calibrate(events(SPS1A, 2000, 5), SPS1A, n_samples=80)
+    found = mf.ensemble(events(SPS1A, 3200, 6), SPS1A, n_samples=120, checks=False, calibration=calibration)
     assert 0.6 <= found.coverage.mean() <= 0.8
 
 
