@@ -327,7 +327,7 @@ class Likelihood(SmoothCost):
         size = max(counts["signal"] / self.weights.mean(), FEWEST_SIGNAL)
         if self.setup.backgrounds:  # one may be a cascade itself, whose masses then draw every search
             explained = sum(members.chance(background.name) for background in self.setup.backgrounds)
-            if len(left := np.flatnonzero(explained + members.chance("signal") < 0.5)) > size:
+            if len(left := np.flatnonzero(explained + members.chance("signal") < 0.5)) > FEWEST_SIGNAL:
                 yield self.take(left)
         for component in (
             background

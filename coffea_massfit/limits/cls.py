@@ -264,8 +264,10 @@ class Toys:
         rows = np.flatnonzero(fitted < strength if strength else fitted > 0)
         costs, _ = self.model.fit(self.experiments.take(rows), self._best[rows], {self.model.poi: strength})
         found[rows] = costs - self.least[rows]
-        # The few that fail count as reaching any value, which can only weaken a limit.
-        failed = np.isnan(found + self.least)
+        # A fit whose signal rises without end, as an uncertainty shrinks its rate, has a q̃ of zero.
+        has_risen = (fitted > max(strength, self.data.best_strength)) & (strength > 0)
+        # The few others that fail count as reaching any value, which can only weaken a limit.
+        failed = np.isnan(found + self.least) & ~has_risen
         if self.weights(self.data, strength) @ failed > _MOST_FAILURES:
             raise FitError(f"the fits of the toys do not converge. {likely_causes(self.model)}")
         return np.where(failed, np.inf, found.clip(0))

@@ -23,11 +23,11 @@ def test_a_blind_fit_finds_realistic_toys(masses):
 
 @pytest.mark.slow
 def test_the_intervals_cover_and_the_fit_is_unbiased():
-    """120 samples measure the pulls' width to 7% and their median to 0.11, so intervals that are a
+    """240 samples measure the pulls' width to 5% and their median to 0.08, so intervals that are a
     quarter too narrow fail.
     """
     pulls = []
-    for seed, masses in enumerate(SPECTRA * 2):
+    for seed, masses in enumerate(SPECTRA * 4):
         toy = mf.generate(
             masses, 500, seed=seed, smearing=mf.Detector(), extra_jets=1.0, widths={"Z": masses[0] / 100}
         )
