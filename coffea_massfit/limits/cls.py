@@ -136,7 +136,7 @@ def _crossing(cls: Callable[[float], float], guess: float, tolerance: float) -> 
         strength = low + (0.5 if trial % 3 == 2 else min(max(share, 0.1), 0.9)) * (high - low)
     raise FitError(
         "no strength of the signal is excluded. Look for a free background that is shaped like the signal, "
-        "and check the signal's uncertainties"
+        "and for a variation that changes the signal by more than a quarter; declare that as its uncertainty"
     )
 
 

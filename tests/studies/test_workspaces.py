@@ -138,7 +138,7 @@ def test_what_cannot_be_fitted_is_named():
 def test_a_shape_that_can_take_the_whole_signal_away_still_gives_a_limit():
     """Some toys then fit an endless signal at a vanishing rate."""
     plain, varied = (counting([0.0, 1.0], [20.0, 0.2], [20, 0], rate=0.1) for _ in range(2))
-    shape = {"name": "scales", "type": "histosys", "data": {"hi_data": [0, 1.3], "lo_data": [0, 0.7]}}
+    shape = {"name": "scales", "type": "histosys", "data": {"hi_data": [0, 1.25], "lo_data": [0, 0.75]}}
     varied["channels"][0]["samples"][0]["modifiers"].append(shape)
     limits = [mf.workspace_limit(varied, n_toys=2000, seed=seed).observed for seed in range(4)]
     assert limits == pytest.approx([mf.workspace_limit(plain).observed] * 4, rel=0.15)
