@@ -86,8 +86,9 @@ def _fit_margins(figure: Figure, ax: Any, has_label: bool) -> None:
     longest = max(len(label.get_text()) for label in ax.get_yticklabels()) if is_categorical else 0
     left = min(0.25 + 0.085 * longest, 0.6 * width) if is_categorical else 0.9
     top = 0.15 + 0.28 * has_label + (0.29 * -(-len(legend.get_texts()) // 3) if legend else 0)
-    bottom = 0.62 if figure.axes[-1].get_xlabel() else 0.2
-    figure.subplots_adjust(left / width, bottom / height, 1 - 0.25 / width, 1 - top / height)
+    bottom = 0.62 if any(axis.get_xlabel() for axis in figure.axes) else 0.2
+    right = 0.75 if figure.axes[-1].get_label() == "<colorbar>" else 0.25
+    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height)
 
 
 def figure_series(folder: Path, names: str) -> Series:
