@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.container import BarContainer, ErrorbarContainer
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, StepPatch
@@ -107,6 +108,7 @@ def save_figure(
 ) -> str:
     """Write the PDF and its numbers, and return the figure as a data URL for the page."""
     figure, picture = Figure(figsize=size), io.BytesIO()
+    FigureCanvasAgg(figure)  # older versions of mplhep measure their label on it
     if is_simulated or is_expected:
         label = label or Label()
         label = label.replace(
